@@ -1,0 +1,23 @@
+import { ID_HEADER, KEY_HEADER, type Packet } from './contract.js';
+
+/** Adds a header whose name a stranger chose. Plain assignment would lose one named `__proto__`. */
+export function setHeader(headers: Record<string, string>, name: string, value: string): void {
+  if (name === '__proto__') {
+    Object.defineProperty(headers, name, { value, enumerable: true, writable: true, configurable: true });
+  } else {
+    headers[name] = value;
+  }
+}
+
+/** Sorts received headers into the application's own and the two that stand for `id` and `key`. */
+export function splitHeaders(entries: Iterable<readonly [string, string]>): Pick<Packet, 'headers' | 'id' | 'key'> {
+  const headers: Record<string, string> = {};
+  let id: string | undefined;
+  let key: string | undefined;
+  for (const [name, value] of entries) {
+    if (name === ID_HEADER) id = value;
+    else if (name === KEY_HEADER) key = value;
+    else setHeader(headers, name, value);
+  }
+  return { headers, id, key };
+}

@@ -1,0 +1,101 @@
+/** A promise with its two ends. */
+export interface Deferred<T> {
+  readonly promise: Promise<T>;
+  resolve(value: T): void;
+  reject(reason: unknown): void;
+}
+
+export function deferred<T = void>(): Deferred<T> {
+  let resolve!: (value: T) => void;
+  let reject!: (reason: unknown) => void;
+  const promise = new Promise<T>((onValue, onFailure) => {
+    resolve = onValue;
+    reject = onFailure;
+  });
+  return { promise, resolve, reject };
+}
+
+export function isPromiseLike(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
+}
+
+/** One real listener per signal: Node warns of a leak past ten, and many calls may share a signal. */
+const abortListeners = new WeakMap<AbortSignal, Set<() => void>>();
+
+/** Calls `listener` when `signal` aborts, at once if it has. Returns the remover. */
+export function onAbort(signal: AbortSignal, listener: () => void): () => void {
+  if (signal.aborted) {
+    listener();
+    return () => {};
+  }
+  const listeners = abortListeners.get(signal) ?? watch(signal);
+  listeners.add(listener);
+  return () => void listeners.delete(listener);
+}
+
+function watch(signal: AbortSignal): Set<() => void> {
+  const listeners = new Set<() => void>();
+  abortListeners.set(signal, listeners);
+  const notify = (): void => {
+    for (const listener of listeners) listener();
+    listeners.clear();
+  };
+  signal.addEventListener('abort', notify, { once: true });
+  return listeners;
+}
+
+/** Resolves after `ms`, or sooner when `signal` aborts. It never rejects. */
+export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    let forget: (() => void) | undefined;
+    const wake = (): void => {
+      clearTimeout(timer);
+      forget?.();
+      resolve();
+    };
+    const timer = setTimeout(wake, ms);
+    if (signal) forget = onAbort(signal, wake);
+  });
+}
+
+/** Follows `work`, but rejects with the signal's reason if that aborts first. */
+export function abortable<T>(work: PromiseLike<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const forget = onAbort(signal, () => reject(signal.reason));
+    Promise.resolve(work).then(resolve, reject).then(forget);
+  });
+}
+
+/** Waits at most `ms` for `work` to settle either way, and says whether it did. */
+export function settlesWithin(work: PromiseLike<unknown>, ms: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, ms, false);
+    const settled = (): void => {
+      clearTimeout(timer);
+      resolve(true);
+    };
+    work.then(settled, settled);
+  });
+}
+
+/** Lets callers wait until something holds. Its owner calls `check` whenever that may have changed. */
+export class Condition {
+  readonly #holds: () => boolean;
+  #waiting: Deferred<void> | undefined;
+
+  constructor(holds: () => boolean) {
+    this.#holds = holds;
+  }
+
+  wait(): Promise<void> {
+    if (this.#holds()) return Promise.resolve();
+    this.#waiting ??= deferred();
+    return this.#waiting.promise;
+  }
+
+  check(): void {
+    if (!this.#waiting || !this.#holds()) return;
+    this.#waiting.resolve();
+    this.#waiting = undefined;
+  }
+}

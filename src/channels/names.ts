@@ -1,0 +1,56 @@
+import { MessagingError } from '../errors/messaging-error.js';
+import { quote } from '../errors/text.js';
+
+export const MAX_NAME_LENGTH = 1024;
+export const MAX_LEVELS = 64;
+
+/** The first level of the library's own channels, which carry replies and cancellations. */
+export const INTERNAL_PREFIX = '_patchbus/';
+
+const UNPRINTABLE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u;
+const WILDCARD = /[+*#]/;
+/** Most names are of this kind, and need no closer look. */
+const PORTABLE = /^[A-Za-z0-9][\w/-]{0,63}$/;
+
+export function isInternal(name: string): boolean {
+  return name.startsWith(INTERNAL_PREFIX);
+}
+
+export function hasWildcard(name: string): boolean {
+  return WILDCARD.test(name);
+}
+
+/** Throws `INVALID_CHANNEL` unless `name` is one concrete channel that an application may use. */
+export function checkChannel(name: unknown): asserts name is string {
+  if (typeof name === 'string' && PORTABLE.test(name)) return;
+  checkName('channel', name);
+  if (hasWildcard(name)) throw invalid('channel', name, '"+", "*" and "#" are wildcards, for subscribing only');
+}
+
+/** Throws `INVALID_CHANNEL` unless `pattern` is a channel, perhaps with wildcards, that an application may use. */
+export function checkPattern(pattern: unknown): asserts pattern is string {
+  checkName('pattern', pattern);
+  const levels = pattern.split('/');
+  levels.forEach((level, index) => {
+    if (level.length > 1 && hasWildcard(level)) {
+      throw invalid('pattern', pattern, 'a wildcard must fill its level, as in "orders/+/created" or "orders/*"');
+    }
+    if ((level === '*' || level === '#') && index < levels.length - 1) {
+      throw invalid('pattern', pattern, `"${level}" may only come last; use "+" for one level in the middle`);
+    }
+  });
+}
+
+function checkName(what: string, name: unknown): asserts name is string {
+  if (typeof name !== 'string' || name === '') {
+    throw new MessagingError('INVALID_CHANNEL', `A ${what} must be a non-empty string, such as "orders/created".`);
+  }
+  if (name.length > MAX_NAME_LENGTH) throw invalid(what, name, `it may have at most ${MAX_NAME_LENGTH} characters`);
+  if (name.split('/').length > MAX_LEVELS) throw invalid(what, name, `it may have at most ${MAX_LEVELS} levels`);
+  if (UNPRINTABLE.test(name)) throw invalid(what, name, 'it may hold no control characters or broken Unicode');
+  if (isInternal(`${name}/`)) throw invalid(what, name, `"${INTERNAL_PREFIX}" is kept for the library's own channels`);
+}
+
+function invalid(what: string, name: string, why: string): MessagingError {
+  return new MessagingError('INVALID_CHANNEL', `The ${what} ${quote(name)} is not valid: ${why}.`);
+}

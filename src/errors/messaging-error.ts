@@ -1,0 +1,43 @@
+/** What kind of failure a {@link MessagingError} is. */
+export type ErrorCode =
+  | 'INVALID_CHANNEL'
+  | 'INVALID_FILTER'
+  | 'INVALID_OPTION'
+  | 'UNSUPPORTED'
+  | 'CONNECTION'
+  | 'AUTH'
+  | 'TIMEOUT'
+  | 'NO_RESPONDER'
+  | 'REMOTE'
+  | 'ENCODE'
+  | 'DECODE'
+  | 'VALIDATION'
+  | 'TOO_LARGE'
+  | 'OVERFLOW'
+  | 'REJECTED'
+  | 'CLOSED';
+
+/**
+ * Every failure that patchbus raises. Branch on `code`; the text is for people.
+ *
+ * @example
+ * try {
+ *   await bus.request('math/add', { a: 1, b: 2 });
+ * } catch (error) {
+ *   if (error instanceof MessagingError && error.code === 'NO_RESPONDER') startWorker();
+ * }
+ */
+export class MessagingError extends Error {
+  override readonly name = 'MessagingError';
+  readonly code: ErrorCode;
+
+  constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
+    super(message, options);
+    this.code = code;
+  }
+}
+
+/** Whether `error` is a {@link MessagingError} with one of these codes. */
+export function hasCode(error: unknown, ...codes: ErrorCode[]): error is MessagingError {
+  return error instanceof MessagingError && codes.includes(error.code);
+}

@@ -1,0 +1,23 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+
+const root = fileURLToPath(new URL('.', import.meta.url));
+
+export default defineConfig({
+  // Tests import the package by its public names and get the source, as tsconfig.json's `paths` do for tsx.
+  resolve: {
+    alias: [
+      { find: /^patchbus$/, replacement: `${root}src/index.ts` },
+      { find: /^patchbus\/adapter$/, replacement: `${root}src/adapter/index.ts` },
+      { find: /^patchbus\/(conformance|gateway)$/, replacement: `${root}$1/index.ts` },
+      { find: /^patchbus\/(.+)$/, replacement: `${root}adapters/$1/index.ts` },
+    ],
+  },
+  test: {
+    include: ['test/**/*.test.ts'],
+    testTimeout: 60_000,
+    hookTimeout: 120_000,
+    maxWorkers: 2,
+    expect: { poll: { timeout: 20_000, interval: 10 } },
+  },
+});
