@@ -1,0 +1,80 @@
+/** Judges one property's value. */
+export type ValueTest = (value: unknown) => boolean;
+
+export const isPresent: ValueTest = (value) => value !== undefined && value !== null;
+
+const has = (holder: unknown, key: string): holder is Record<string, unknown> =>
+  typeof holder === 'object' && holder !== null && Object.hasOwn(holder, key);
+
+export function propertyReader(name: string): (properties: unknown, topic: string) => unknown {
+  if (name === 'event.topics') return (_properties, topic) => topic;
+  const path = name.split('.');
+  return (properties) => {
+    if (has(properties, name)) return properties[name];
+    let value = properties;
+    for (const key of path) {
+      if (!has(value, key)) return undefined;
+      value = value[key];
+    }
+    return value;
+  };
+}
+
+const loosen = (text: string): string => text.replace(/\s/g, '').toUpperCase().toLowerCase();
+
+/** Reads `text` once as every type that a property may turn out to have. What it cannot be is NaN, which never matches. */
+export function comparison(operator: string, text: string): ValueTest {
+  const trimmed = text.trim();
+  const number = /^(0[box]|$)/i.test(trimmed) ? Number.NaN : Number(trimmed);
+  const integer = /^[+-]?\d+$/.test(trimmed) ? BigInt(trimmed) : number;
+  // Engines disagree about dates that are not ISO 8601.
+  const time = /^\d{4}-\d\d/.test(trimmed) ? Date.parse(trimmed) : number;
+  const truth = trimmed.toLowerCase() === 'true';
+  const loose = loosen(text);
+  const holds = <T>(actual: T, wanted: T): boolean =>
+    (operator === '>=' || actual <= wanted) && (operator === '<=' || actual >= wanted);
+
+  return anyElement((value) => {
+    if (typeof value === 'string') {
+      if (operator === '=') return value === text;
+      return operator === '~=' ? loosen(value) === loose : holds(value, text);
+    }
+    if (typeof value === 'number') return holds(value, number);
+    if (typeof value === 'boolean') return holds(value, truth);
+    if (typeof value === 'bigint') return holds(value, integer);
+    return value instanceof Date && holds(value.getTime(), time);
+  });
+}
+
+/** Taking the earliest place for each part is always right, so nothing is tried twice. */
+export function substrings([first = '', ...middle]: readonly string[], last: string): ValueTest {
+  return anyElement((value) => {
+    if (typeof value !== 'string' || !value.startsWith(first)) return false;
+    let from = first.length;
+    for (const part of middle) {
+      const found = value.indexOf(part, from);
+      if (found < 0) return false;
+      from = found + part.length;
+    }
+    return value.length - last.length >= from && value.endsWith(last);
+  });
+}
+
+const isList = (value: unknown): value is Iterable<unknown> =>
+  typeof value === 'object' &&
+  (Array.isArray(value) || value instanceof Set || (ArrayBuffer.isView(value) && Symbol.iterator in value));
+
+function anyElement(test: ValueTest): ValueTest {
+  return (value) => {
+    if (!isList(value)) return test(value);
+    // A work list, not recursion: a payload's arrays may be nested past the stack's depth, or hold themselves.
+    const lists = new Set([value]);
+    for (const list of lists) {
+      for (const element of list) {
+        if (isList(element)) lists.add(element);
+        else if (test(element)) return true;
+      }
+    }
+    return false;
+  };
+}
