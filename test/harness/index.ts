@@ -1,0 +1,13 @@
+export type { Broker, BrokerOptions, Users } from './broker.js';
+export { type Authority, type Certificates, certificates, type Identity, type TlsOptions } from './certificates.js';
+export { temporaryFolder } from './janitor.js';
+export { type Mosquitto, type MosquittoOptions, startMosquitto } from './mosquitto.js';
+export {
+  type Direction,
+  type ProxyTarget,
+  type StallOptions,
+  startProxy,
+  type TcpProxy,
+  type Watcher,
+} from './proxy.js';
+export { requireTools, type Tool, toolPath } from './tools.js';
