@@ -1,0 +1,92 @@
+import { onAbort } from '../async/waiting.js';
+import { droppable, type Outcome } from './outcome.js';
+import { paced } from './pacing.js';
+import { Stage } from './stage.js';
+
+export function merge<T>(first: Stage<T>, others: Stage<T>[]): Stage<T> {
+  const inputs = [first, ...others].map((input) => input.claim());
+  const feed = async (input: Stage<T>, next: Stage<T>): Promise<void> => {
+    try {
+      await input.run((value) => next.emit(value));
+      // The other inputs may go on for ever.
+      if (!next.signal.aborted) await input.release();
+    } catch (error) {
+      if (!next.signal.aborted) next.fail(error);
+    }
+  };
+  return new Stage((next) => Promise.all(inputs.map((input) => feed(input, next))), first.clock, inputs);
+}
+
+export function split<T>(upstream: Stage<T>, predicates: ((value: T) => unknown)[]): Stage<T>[] {
+  const { signal } = upstream.claim();
+  let running: Promise<void> | undefined;
+  let started = false;
+  // Only a satisfied branch refuses a value while the source goes on, and that one has had all it wants.
+  const refused = (error: unknown): void => {
+    if (signal.aborted) throw error;
+  };
+  const route = (value: T): unknown => {
+    const waits: Promise<void>[] = [];
+    branches.forEach((branch, index) => {
+      if (branch.signal.aborted || !predicates[index]?.(value)) return;
+      try {
+        const outcome = branch.emit(value);
+        if (outcome) waits.push(droppable(outcome.catch(refused)));
+      } catch (error) {
+        refused(error);
+      }
+    });
+    return waits.length && Promise.all(waits);
+  };
+  const start = async (): Promise<void> => {
+    if (!started) {
+      started = true;
+      running = upstream.run(route);
+    }
+    // A consumer may start another branch from its callback, before `running` is assigned.
+    await undefined;
+    return running;
+  };
+  const branches = predicates.map(() => new Stage<T>(start, upstream.clock, [upstream]));
+  // A value that waits for a branch which nobody has started must not outlive the source.
+  onAbort(signal, () => {
+    for (const branch of branches) branch.gate.clear(signal.reason);
+  });
+  return branches;
+}
+
+/** `expand` gives a plain iterable where it can, which is far cheaper than a stage for each value. */
+export function flatMap<T, U>(upstream: Stage<T>, expand: (value: T) => Iterable<U> | Stage<U>): Stage<U> {
+  return upstream.pipe((next) => {
+    const emit = (value: U): Outcome => next.emit(value);
+    const emitStage = async (inner: Stage<U>): Promise<void> => {
+      const forget = onAbort(next.signal, () => inner.stop());
+      await inner.consume(emit).finally(forget);
+      next.signal.throwIfAborted();
+    };
+    return (value) => {
+      const inner = expand(value);
+      return inner instanceof Stage ? emitStage(inner.claim()) : emitAll(inner, paced(emit, next.clock));
+    };
+  });
+}
+
+/** Stays synchronous for as long as `emit` does. */
+function emitAll<T>(values: Iterable<T>, emit: (value: T) => Outcome): Outcome {
+  const waits = (function* () {
+    for (const value of values) {
+      const outcome = emit(value);
+      if (outcome) yield outcome;
+    }
+  })();
+  const first = waits.next();
+  if (first.done) return;
+  return (async () => {
+    try {
+      await first.value;
+      for (const wait of waits) await wait;
+    } finally {
+      waits.return();
+    }
+  })();
+}

@@ -1,0 +1,120 @@
+import { Fifo } from '../async/fifo.js';
+import { type Deferred, deferred, isPromiseLike } from '../async/waiting.js';
+import { droppable, type Outcome, type Sink } from './outcome.js';
+
+/** Hands values to one sink, one at a time and in order, and tells each sender when its value is finished with. */
+export class Gate {
+  readonly #waiting = new Fifo<[value: unknown, receipt: Deferred<void>]>();
+  readonly #onFailure: (error: unknown) => void;
+  #sink: Sink<unknown> | undefined;
+  #busy = false;
+  #current: Deferred<void> | undefined;
+  #cutBy: unknown;
+  #changed: Deferred<void> | undefined;
+
+  constructor(onFailure: (error: unknown) => void) {
+    this.#onFailure = onFailure;
+  }
+
+  /** How many values wait, besides the one that the sink has. */
+  get size(): number {
+    return this.#waiting.size;
+  }
+
+  /** Values sent before this call have waited for it. */
+  open(sink: Sink<unknown>): void {
+    this.#sink = sink;
+    this.#advance();
+  }
+
+  send(value: unknown): Outcome {
+    if (this.#busy || !this.#sink) {
+      const receipt = newReceipt();
+      this.#waiting.push([value, receipt]);
+      return receipt.promise;
+    }
+    try {
+      return this.#deliver(value);
+    } finally {
+      this.#advance();
+    }
+  }
+
+  /** Drops the value that has waited longest, and returns it. Its receipt never settles. */
+  dropOldest(): unknown {
+    return this.#waiting.shift()?.[0];
+  }
+
+  /** Refuses the values that wait. The one that the sink has may still finish. */
+  clear(reason: unknown): void {
+    for (const [, receipt] of this.#waiting.clear()) receipt.reject(reason);
+    this.#advance();
+  }
+
+  /** Gives up on the value that the sink has, without waiting for the sink. */
+  cut(reason: unknown): void {
+    this.#cutBy = reason;
+    this.#current?.reject(reason);
+  }
+
+  async until(holds: () => boolean): Promise<void> {
+    while (!holds()) {
+      this.#changed ??= deferred();
+      await this.#changed.promise;
+    }
+  }
+
+  idle(): Promise<void> {
+    return this.until(() => !this.#busy && !this.size);
+  }
+
+  #deliver(value: unknown, receipt?: Deferred<void>): Outcome {
+    this.#busy = true;
+    let work: unknown;
+    try {
+      work = this.#sink?.(value);
+    } catch (error) {
+      this.#onFailure(error);
+      this.#busy = false;
+      throw error;
+    }
+    if (!isPromiseLike(work)) {
+      this.#busy = false;
+      return receipt?.resolve();
+    }
+    const current = receipt ?? newReceipt();
+    this.#current = current;
+    // The sink itself may have closed the stream, and now waits for that close.
+    if (this.#cutBy) current.reject(this.#cutBy);
+    const moveOn = (): void => {
+      current.resolve();
+      this.#busy = false;
+      this.#advance();
+    };
+    Promise.resolve(work).then(moveOn, (error) => {
+      current.reject(error);
+      this.#onFailure(error);
+      moveOn();
+    });
+    return current.promise;
+  }
+
+  #advance(): void {
+    while (!this.#busy && this.size) {
+      const [value, receipt] = this.#waiting.shift() as [unknown, Deferred<void>];
+      try {
+        this.#deliver(value, receipt);
+      } catch (error) {
+        receipt.reject(error);
+      }
+    }
+    this.#changed?.resolve();
+    this.#changed = undefined;
+  }
+}
+
+function newReceipt(): Deferred<void> {
+  const receipt = deferred();
+  droppable(receipt.promise);
+  return receipt;
+}

@@ -1,0 +1,108 @@
+import { abortable } from '../async/waiting.js';
+import { checkArgument, type Rule, rule } from '../options/check-options.js';
+import { type BufferOptions, DEFAULT_BOUND, positive, type WindowOptions } from './options.js';
+import { andThen, droppable, ignore, type Outcome, overflowed, type Sink } from './outcome.js';
+import { mapAwaiting } from './passing-stages.js';
+import type { Stage } from './stage.js';
+
+// These stages tell the source that a value is finished with while they still hold it.
+
+/** The sink of a buffer. Its queue is the gate of `next`, into which it emits without waiting. */
+export function bufferSink<T>(
+  upstream: Stage<T>,
+  next: Stage<T>,
+  { size = 1024, overflow, pushback, onDiscard }: BufferOptions<T> = {},
+): Sink<T> {
+  const { gate } = next;
+  let timesFull = 0;
+  const pushBack = (): Outcome => {
+    if (!pushback) return;
+    timesFull = gate.size < size ? 0 : timesFull + 1;
+    const ms = pushback({ used: gate.size, size, timesFull });
+    checkArgument('The result of a pushback', ms, rule.delay);
+    if (ms) return abortable(new Promise<void>((resolve) => next.after(ms, resolve)), upstream.signal).catch(ignore);
+  };
+  return (value) => {
+    if (gate.size >= size) {
+      if (overflow === 'fail') throw overflowed('The buffer', 'size', size);
+      if (overflow === 'discard-oldest') {
+        const oldest = gate.dropOldest() as T;
+        onDiscard?.(oldest);
+      }
+    }
+    next.emit(value);
+    if (gate.size <= size) return pushBack();
+    return gate
+      .until(() => gate.size <= size)
+      .then(() => {
+        next.signal.throwIfAborted();
+        return pushBack();
+      });
+  };
+}
+
+export function buffer<T>(upstream: Stage<T>, options?: BufferOptions<T>): Stage<T> {
+  return upstream.pipe((next) => bufferSink(upstream, next, options));
+}
+
+/** Starts calls ahead and queues their promises, which keeps the results in order. */
+export function mapConcurrently<T, U>(
+  upstream: Stage<T>,
+  fn: (value: T, signal: AbortSignal) => U | PromiseLike<U>,
+  concurrency: number,
+): Stage<U> {
+  const calls = upstream.pipe<Promise<U>>((next) => {
+    // Two calls are outside the buffer: the one being awaited, and the one whose arrival blocks the source.
+    const queue = bufferSink<unknown>(upstream, next, { size: concurrency - 2 });
+    return (value) => queue(droppable((async () => fn(value, next.signal))()));
+  });
+  return mapAwaiting(calls, (call) => call);
+}
+
+export function sorted<T>(upstream: Stage<T>, compare: (a: T, b: T) => number, size = DEFAULT_BOUND): Stage<T> {
+  return upstream.derive(async (next) => {
+    const values: T[] = [];
+    await upstream.run((value) => {
+      if (values.push(value) > size) throw overflowed('sorted()', 'size', size);
+    });
+    for (const value of values.sort(compare)) await next.emit(value);
+  });
+}
+
+export function window<T>(upstream: Stage<T>, { time, count = DEFAULT_BOUND, keepEmpty }: WindowOptions): Stage<T[]> {
+  return upstream.derive((next) => {
+    let batch: T[] | undefined;
+    let room = 0;
+    let cancel = ignore;
+    // A window that its timer closed has no emit to hold up, so it holds up the next one.
+    let delivering: Outcome;
+    const open = (): T[] => {
+      if (batch) return batch;
+      room = read('count', count, positive);
+      if (time) cancel = next.after(read('time', time, rule.duration), () => (delivering = flush()));
+      batch = [];
+      return batch;
+    };
+    const flush = (): Outcome => {
+      const values = batch as T[];
+      batch = undefined;
+      cancel();
+      return andThen(next.emit(values), () => {
+        delivering = undefined;
+        if (keepEmpty) open();
+      });
+    };
+    const add = (value: T): Outcome => {
+      next.signal.throwIfAborted();
+      if (open().push(value) >= room) return flush();
+    };
+    if (keepEmpty) open();
+    return upstream.run((value) => andThen(delivering, () => add(value))).finally(() => batch?.length && flush());
+  });
+}
+
+function read(name: string, setting: number | (() => number), expected: Rule): number {
+  const value = typeof setting === 'function' ? setting() : setting;
+  checkArgument(`A window's ${name}`, value, expected);
+  return value;
+}

@@ -1,0 +1,85 @@
+import { Fifo } from '../async/fifo.js';
+import { abortable, isPromiseLike } from '../async/waiting.js';
+import { MessagingError } from '../errors/messaging-error.js';
+import { DEFAULT_BOUND, type DistinctOptions } from './options.js';
+import { andThen, overflowed } from './outcome.js';
+import type { Stage } from './stage.js';
+
+// These stages return what the next one returns, so a value is finished with only when the consumer says so.
+
+export function map<T, U>(upstream: Stage<T>, fn: (value: T) => U): Stage<U> {
+  return upstream.pipe((next) => (value) => next.emit(fn(value)));
+}
+
+export function mapAwaiting<T, U>(
+  upstream: Stage<T>,
+  fn: (value: T, signal: AbortSignal) => U | PromiseLike<U>,
+): Stage<U> {
+  return upstream.pipe(
+    (next) => (value) => andThen(unlessStopped(fn(value, next.signal), next), (to) => next.emit(to)),
+  );
+}
+
+export function filter<T>(upstream: Stage<T>, accepts: (value: T) => unknown): Stage<T> {
+  return upstream.pipe(
+    (next) => (value) => andThen(unlessStopped(accepts(value), next), (keep) => (keep ? next.emit(value) : undefined)),
+  );
+}
+
+export function distinct<T>(
+  upstream: Stage<T>,
+  { key = (value) => value, size = DEFAULT_BOUND, overflow }: DistinctOptions<T>,
+): Stage<T> {
+  const seen = new Set<unknown>();
+  // Finding a Set's first key gets slower with every key deleted before it.
+  const byAge = new Fifo<unknown>();
+  return filter(upstream, (value) => {
+    const id = key(value);
+    if (seen.has(id)) return false;
+    if (seen.size >= size) {
+      if (overflow !== 'discard-oldest') throw overflowed('distinct()', 'size', size);
+      seen.delete(byAge.shift());
+    }
+    byAge.push(id);
+    return seen.add(id);
+  });
+}
+
+export function limit<T>(upstream: Stage<T>, count: number): Stage<T> {
+  return upstream.pipe((next) => {
+    if (!count) next.stop();
+    return (value) => (--count ? next.emit(value) : andThen(next.emit(value), () => next.stop()));
+  });
+}
+
+export function limitTime<T>(upstream: Stage<T>, ms: number): Stage<T> {
+  return upstream.pipe((next) => {
+    const end = next.clock.now() + ms;
+    next.after(ms, () => next.stop());
+    return (value) => {
+      // A source that loops without awaiting gives the timer no turn.
+      if (next.clock.now() >= end) next.stop();
+      return next.emit(value);
+    };
+  });
+}
+
+export function timeout<T>(upstream: Stage<T>, ms: number): Stage<T> {
+  return upstream.pipe((next) => {
+    let cancel: () => void;
+    const watch = (): void => {
+      cancel = next.after(ms, () => {
+        throw new MessagingError('TIMEOUT', `The stream had no value for ${ms} ms. Check its source or allow longer.`);
+      });
+    };
+    watch();
+    return (value) => {
+      cancel();
+      return andThen(next.emit(value), watch);
+    };
+  });
+}
+
+function unlessStopped<T>(result: T | PromiseLike<T>, { signal }: Stage<unknown>): T | PromiseLike<T> {
+  return isPromiseLike(result) ? abortable(result as PromiseLike<T>, signal) : result;
+}
