@@ -1,0 +1,26 @@
+import { deferred } from '../async/waiting.js';
+import type { MessagingError } from '../errors/messaging-error.js';
+
+/** Collects the outcome of one event, for a caller who waits for its handlers. */
+export class Receipt {
+  readonly #done = deferred();
+  readonly done = this.#done.promise;
+  readonly errors: MessagingError[] = [];
+  /** Whether the caller may itself be a handler, and so must never be left waiting for one that is busy. */
+  readonly reentrant: boolean;
+  /** The caller holds the first share until the event has been handed out. */
+  #shares = 1;
+
+  constructor(reentrant: boolean) {
+    this.reentrant = reentrant;
+  }
+
+  hold(): void {
+    this.#shares++;
+  }
+
+  release(error?: MessagingError): void {
+    if (error) this.errors.push(error);
+    if (--this.#shares === 0) this.#done.resolve();
+  }
+}

@@ -1,0 +1,169 @@
+import { onAbort } from '../async/waiting.js';
+import { matches } from '../channels/matcher.js';
+import { checkPattern } from '../channels/names.js';
+import { type ChannelLike, patternOf } from '../channels/typed-channel.js';
+import { MessagingError } from '../errors/messaging-error.js';
+import { printable, quote } from '../errors/text.js';
+import { compileFilter } from '../filters/filter.js';
+import { checkArgument, checkOptions, rule } from '../options/check-options.js';
+import type { Dispatcher } from './dispatcher.js';
+import type { Posting, TopicEvent } from './event.js';
+import { interceptDelivery } from './interceptors.js';
+import { type Call, type Conduct, Mailbox } from './mailbox.js';
+import { changeRules, type EventHandlerOptions, type RegistrationChanges, type Topics } from './options.js';
+import { MONITOR, type Role, type Route } from './routes.js';
+import { typedReceiver } from './typed-events.js';
+
+/** A handler's place in an EventAdmin. */
+export interface EventRegistration<C = ChannelLike> extends Disposable, AsyncDisposable {
+  /** The patterns that it listens to. */
+  readonly topics: readonly string[];
+  /** A suspended handler gets no events; see `suspendAfter` and `overflow: 'fail'`. */
+  readonly state: 'active' | 'suspended' | 'closed';
+  /** How many events it has queued or is working on. */
+  readonly pending: number;
+  /** How many events were taken from its queue undelivered. */
+  readonly dropped: number;
+  /** Changes which later events it gets and how, and lifts a suspension. If it throws, nothing has changed. */
+  update(changes?: RegistrationChanges<C>): void;
+  /** The handler is not called again, even for events that it has queued. Twice is harmless. */
+  close(): void;
+}
+
+/** Whoever takes a registration's events. */
+export interface Recipient extends Conduct {
+  readonly role: Role;
+  /** Names it in errors, after "The". */
+  readonly name: string;
+  handle(event: TopicEvent): unknown;
+  /** Is called in place of closing the registration when the EventAdmin closes. */
+  onShutdown?(): void;
+}
+
+/** Checks and compiles what selects events. */
+export function select(topics: Topics, { filter, origin, ordered, concurrency }: EventHandlerOptions) {
+  const targets: readonly ChannelLike[] = Array.isArray(topics) ? [...topics] : [topics];
+  const patterns = targets.map(patternOf);
+  for (const pattern of patterns) checkPattern(pattern);
+  if (concurrency !== undefined && ordered !== false) {
+    throw new MessagingError('INVALID_OPTION', 'The option "concurrency" needs "ordered: false".');
+  }
+  const test = filter === undefined ? undefined : compileFilter(filter);
+  const accepts = (event: TopicEvent): boolean =>
+    (!origin || (origin === 'local') === (event.origin === undefined)) &&
+    (!test || test(event.properties, event.topic));
+  return { targets, patterns: Object.freeze(patterns), accepts: test || origin ? accepts : undefined };
+}
+
+export class Registration implements EventRegistration {
+  readonly #dispatcher: Dispatcher;
+  readonly #recipient: Recipient;
+  readonly #mailbox: Mailbox;
+  readonly #rank: number;
+  readonly #shutDown: () => void;
+  readonly #forgetSignal: (() => void) | undefined;
+  #settings: EventHandlerOptions & { topics: Topics } = { topics: [] };
+  #patterns: readonly string[] = [];
+  #routes: readonly Route[] = [];
+
+  /** Resolves when `registration` has nothing queued or running. It is static to stay out of users' sight. */
+  static drained(registration: Registration): Promise<void> {
+    return registration.#mailbox.drained();
+  }
+
+  constructor(dispatcher: Dispatcher, topics: Topics, options: EventHandlerOptions, recipient: Recipient) {
+    const { replay, signal, ...settings } = options;
+    dispatcher.checkOpen();
+    signal?.throwIfAborted();
+    this.#dispatcher = dispatcher;
+    this.#recipient = recipient;
+    this.#mailbox = new Mailbox(dispatcher, recipient);
+    this.#rank = dispatcher.sequence++;
+    this.#apply({ ...settings, topics });
+    this.#shutDown = recipient.onShutdown ?? (() => this.close());
+    dispatcher.outlets.add(this.#shutDown);
+    this.#forgetSignal = signal && onAbort(signal, () => this.close());
+    if (replay) this.#replay(replay);
+  }
+
+  get topics(): readonly string[] {
+    return this.#patterns;
+  }
+
+  get state(): EventRegistration['state'] {
+    return this.#mailbox.state;
+  }
+
+  get pending(): number {
+    return this.#mailbox.pending;
+  }
+
+  get dropped(): number {
+    return this.#mailbox.dropped;
+  }
+
+  update(changes: RegistrationChanges = {}): void {
+    if (this.state === 'closed') throw new MessagingError('CLOSED', 'This registration is closed; subscribe again.');
+    checkArgument('The argument of update()', changes, rule.object);
+    const given = Object.entries(changes).flatMap(([name, value]) =>
+      value === undefined ? [] : [[name, value ?? undefined]],
+    );
+    const settings = { ...this.#settings, ...Object.fromEntries(given) };
+    if (settings.ordered !== false && !changes.concurrency) settings.concurrency = undefined;
+    checkOptions('update()', settings, changeRules);
+    this.#apply(settings);
+  }
+
+  close(): void {
+    this.#dispatcher.routes.replace(this.#routes, []);
+    this.#routes = [];
+    this.#dispatcher.outlets.delete(this.#shutDown);
+    this.#forgetSignal?.();
+    this.#mailbox.close();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.close();
+  }
+
+  #apply(settings: EventHandlerOptions & { topics: Topics }): void {
+    const { targets, patterns, accepts } = select(settings.topics, settings);
+    const { role, name } = this.#recipient;
+    const routes = targets.map((target, place): Route => {
+      const call = this.#caller(target);
+      return { pattern: patternOf(target), role, rank: this.#rank, place, mailbox: this.#mailbox, accepts, call };
+    });
+    this.#dispatcher.routes.replace(this.#routes, routes);
+    this.#routes = routes;
+    this.#patterns = patterns;
+    this.#settings = { ...settings, topics: targets };
+    this.#mailbox.configure(`The ${printable(name)} of ${quote(patterns.join(', '))}`, settings);
+  }
+
+  #caller(target: ChannelLike): Call {
+    const dispatcher = this.#dispatcher;
+    const { role, handle } = this.#recipient;
+    const receive = typedReceiver(target, handle) ?? handle;
+    if (role === MONITOR) return ({ event, time, handlers }) => receive(Object.freeze({ ...event, time, handlers }));
+    return ({ event }) =>
+      dispatcher.interceptors.length === 0
+        ? receive(event)
+        : interceptDelivery(dispatcher.interceptors, event, { topics: this.#patterns }, () => receive(event));
+  }
+
+  #replay(wanted: number | Date): void {
+    const found: [Posting, Route][] = [];
+    for (const posting of this.#dispatcher.history.read()) {
+      if (wanted instanceof Date && posting.time < +wanted) continue;
+      const route = this.#routes.find(({ pattern }) => matches(pattern, posting.event.topic));
+      if (route && this.#dispatcher.wants(route, posting)) found.push([posting, route]);
+    }
+    for (const [posting, { call }] of wanted instanceof Date ? found : found.slice(-wanted)) {
+      if (this.state === 'active') this.#mailbox.offer(posting, call);
+    }
+  }
+}

@@ -1,0 +1,72 @@
+type Fields = Record<string, unknown>;
+
+/** Whether `value` is an object literal's kind, from this realm or another, or has no prototype. */
+export function isPlain(value: unknown): value is Fields {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype = Object.getPrototypeOf(value);
+  return prototype === Object.prototype || !prototype || !Object.getPrototypeOf(prototype);
+}
+
+/** Whether the own fields of `value` are its content, which is not so for an array, a map, a date or an error. */
+export function isStructure(value: unknown): value is Fields {
+  return isPlain(value) || Object.prototype.toString.call(value) === '[object Object]';
+}
+
+/**
+ * Copies the own fields of `source`, and all data below them. Instances of other classes stay as they are, since a
+ * copy would lose their private state. Cycles and shared parts keep their shape.
+ */
+export function snapshot(source: object, freeze: boolean): Fields {
+  const root = copyFields(source);
+  for (const key in root) {
+    if (typeof root[key] === 'object' && root[key] !== null) return deepen(source, root, freeze);
+  }
+  return freeze ? Object.freeze(root) : root;
+}
+
+/** As {@link snapshot}, for a value of any kind. */
+export function frozenCopy(value: unknown): unknown {
+  return snapshot({ value }, true).value;
+}
+
+function copyFields(source: object): Fields {
+  // Spreading keeps a field named "__proto__" from setting the prototype, but V8 is slow to freeze what it makes.
+  return Object.hasOwn(source, '__proto__') ? { ...source } : Object.assign({} as Fields, source);
+}
+
+function deepen(source: object, root: Fields, freeze: boolean): Fields {
+  const copies = new Map<object, object>().set(source, root);
+  const copyOf = (value: unknown): unknown => {
+    if (typeof value !== 'object' || value === null) return value;
+    const copy = copies.get(value) ?? shallowCopy(value);
+    if (copy) copies.set(value, copy);
+    return copy ?? value;
+  };
+  // The map is also the work list, so that no depth of nesting overflows the stack.
+  for (const copy of copies.values()) {
+    if (copy instanceof Map) {
+      for (const [key, value] of copy) copy.set(key, copyOf(value));
+    } else if (copy instanceof Set) {
+      const members = [...copy];
+      copy.clear();
+      for (const member of members) copy.add(copyOf(member));
+    } else if (Array.isArray(copy)) {
+      for (let index = 0; index < copy.length; index++) copy[index] = copyOf(copy[index]);
+    } else if (isPlain(copy)) {
+      for (const key of Object.keys(copy)) copy[key] = copyOf(copy[key]);
+    }
+    if (freeze && !ArrayBuffer.isView(copy)) Object.freeze(copy);
+  }
+  return root;
+}
+
+function shallowCopy(value: object): object | undefined {
+  if (Array.isArray(value)) return [...value];
+  if (isPlain(value)) return copyFields(value);
+  const kind = value.constructor;
+  if (kind === Date || kind === Map || kind === Set) return new (kind as new (from: object) => object)(value);
+  if (value instanceof ArrayBuffer) return value.slice(0);
+  // A Buffer's own `slice` shares its memory. The one that typed arrays inherit copies, and keeps the class.
+  if (ArrayBuffer.isView(value) && Symbol.iterator in value) return Uint8Array.prototype.slice.call(value);
+  return undefined;
+}
