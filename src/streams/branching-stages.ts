@@ -4,7 +4,7 @@ import { paced } from './pacing.js';
 import { Stage } from './stage.js';
 
 export function merge<T>(first: Stage<T>, others: Stage<T>[]): Stage<T> {
-  const inputs = [first, ...others].map((input) => input.claim());
+  const inputs = [first.claim(...others), ...others];
   const feed = async (input: Stage<T>, next: Stage<T>): Promise<void> => {
     try {
       await input.run((value) => next.emit(value));

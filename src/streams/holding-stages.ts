@@ -42,7 +42,7 @@ export function bufferSink<T>(
 }
 
 export function buffer<T>(upstream: Stage<T>, options?: BufferOptions<T>): Stage<T> {
-  return upstream.pipe((next) => bufferSink(upstream, next, options));
+  return upstream.hold((next) => upstream.run(bufferSink(upstream, next, options)));
 }
 
 /** Starts calls ahead and queues their promises, which keeps the results in order. */
@@ -51,16 +51,16 @@ export function mapConcurrently<T, U>(
   fn: (value: T, signal: AbortSignal) => U | PromiseLike<U>,
   concurrency: number,
 ): Stage<U> {
-  const calls = upstream.pipe<Promise<U>>((next) => {
+  const calls = upstream.hold<Promise<U>>((next) => {
     // Two calls are outside the buffer: the one being awaited, and the one whose arrival blocks the source.
     const queue = bufferSink<unknown>(upstream, next, { size: concurrency - 2 });
-    return (value) => queue(droppable((async () => fn(value, next.signal))()));
+    return upstream.run((value) => queue(droppable((async () => fn(value, next.signal))())));
   });
   return mapAwaiting(calls, (call) => call);
 }
 
 export function sorted<T>(upstream: Stage<T>, compare: (a: T, b: T) => number, size = DEFAULT_BOUND): Stage<T> {
-  return upstream.derive(async (next) => {
+  return upstream.hold(async (next) => {
     const values: T[] = [];
     await upstream.run((value) => {
       if (values.push(value) > size) throw overflowed('sorted()', 'size', size);
@@ -70,7 +70,7 @@ export function sorted<T>(upstream: Stage<T>, compare: (a: T, b: T) => number, s
 }
 
 export function window<T>(upstream: Stage<T>, { time, count = DEFAULT_BOUND, keepEmpty }: WindowOptions): Stage<T[]> {
-  return upstream.derive((next) => {
+  return upstream.hold((next) => {
     let batch: T[] | undefined;
     let room = 0;
     let cancel = ignore;

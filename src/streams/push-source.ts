@@ -52,7 +52,7 @@ export class PushSource<T> {
     checkBuffer('stream()', options);
     const end = deferred();
     const source = sourceStage<T>(() => this.#ending ?? end.promise, this.#options);
-    const queue: Stage<T> = source.derive(() => running);
+    const queue: Stage<T> = source.hold(() => running);
     const running = droppable(source.run(bufferSink(source, queue, options)));
     if (!this.#ending) this.#streams.set(source, end);
     onAbort(source.signal, () => this.#streams.delete(source));

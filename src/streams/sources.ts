@@ -34,7 +34,12 @@ interface WebStream<T> {
 /** What a stream can be made from: an iterable, an async iterable such as a Node stream, a web stream, an observable. */
 export type Streamable<T> = Iterable<T> | AsyncIterable<T> | WebStream<T> | Observable<T>;
 
-type AnySource<T> = Partial<Iterable<T> & AsyncIterable<T> & WebStream<T> & Observable<T> & { destroy(): void }>;
+interface NodeStream {
+  pipe: unknown;
+  destroy(): void;
+}
+
+type AnySource<T> = Partial<Iterable<T> & AsyncIterable<T> & WebStream<T> & Observable<T> & NodeStream>;
 
 interface Cursor<T> {
   next(): { done?: boolean; value?: T } | Promise<{ done?: boolean; value?: T }>;
@@ -102,7 +107,7 @@ function fromCursor<T>(open: () => Cursor<T>, options: PushStreamOptions, source
   stage.onClose(() => {
     if (done) return;
     // A generator, which is what a Node stream iterates with, does not return before its next value has come.
-    source.destroy?.();
+    if (source.pipe) source.destroy?.();
     const returned = droppable((async () => (cursor ?? open()).return?.())());
     return reading || returned;
   });

@@ -27,6 +27,9 @@ export class Stage<T> {
   readonly #closing = deferred();
   #closed = this.#closing.promise;
   #claimed = false;
+  #holds = false;
+  /** Whether the stage has ended or been cut, so that it waits for no value any more. */
+  #spent = false;
   #released = false;
   #failure: { error: unknown } | undefined;
 
@@ -43,22 +46,26 @@ export class Stage<T> {
     for (const stage of upstream) stage.#downstream.push(this);
   }
 
-  claim(): this {
-    if (this.#claimed) {
+  /** Takes this stage and `others` for one consumer: all of them, or none. */
+  claim(...others: Stage<T>[]): this {
+    const stages = [this, ...others];
+    if (stages.some((stage, index) => stage.#claimed || stages.indexOf(stage) < index)) {
       throw new MessagingError('CLOSED', 'A stream can be consumed only once. Use split() for several consumers.');
     }
-    this.#claimed = true;
+    for (const stage of stages) stage.#claimed = true;
     return this;
   }
 
-  /** Adds the next stage, whose `produce` runs this one. */
-  derive<U>(produce: (next: Stage<U>) => unknown, clock = this.clock): Stage<U> {
-    return new Stage(produce, clock, [this.claim()]);
+  /** Adds a next stage that keeps no value after finishing with it. */
+  pipe<U>(sinkFor: (next: Stage<U>) => Sink<T>, clock = this.clock): Stage<U> {
+    return new Stage<U>((next) => this.run(sinkFor(next)), clock, [this.claim()]);
   }
 
-  /** Adds a next stage that has nothing to do at the end. */
-  pipe<U>(sinkFor: (next: Stage<U>) => Sink<T>, clock?: Clock): Stage<U> {
-    return this.derive((next) => this.run(sinkFor(next)), clock);
+  /** Adds a next stage that holds values back, and so outlives a close of this one. Its `produce` runs this one. */
+  hold<U>(produce: (next: Stage<U>) => unknown): Stage<U> {
+    const next = new Stage(produce, this.clock, [this.claim()]);
+    next.#holds = true;
+    return next;
   }
 
   emit(value: T): Outcome {
@@ -100,6 +107,7 @@ export class Stage<T> {
       if (!signal.aborted) this.fail(error);
     }
     await gate.idle();
+    this.#spent = true;
     this.stop();
     if (this.#failure) throw this.#failure.error;
   }
@@ -143,13 +151,17 @@ export class Stage<T> {
   close(): Promise<void> {
     const reason = new Stopped();
     const stages = new Set(this.#markReleased(true));
-    for (const stage of stages) {
+    const cut = (stage: Stage<unknown>): void => {
+      stage.#spent = true;
       stage.gate.cut(reason);
       stage.stop(reason);
-    }
-    // Later stages see an ordinary end and hand on what they hold. They may never be run, so their callbacks are due now.
+    };
+    for (const stage of stages) cut(stage);
     for (const stage of stages) {
       for (const next of stage.#downstream) {
+        // From the first stage that holds values on, the close looks like an ordinary end.
+        if (!next.#holds && next.#upstream.every((input) => input.#spent)) cut(next);
+        // Later stages may never be run, so their callbacks are due now.
         if (!next.#upstream.every((input) => input.#released)) continue;
         next.#released = true;
         stages.add(next);
