@@ -1,17 +1,26 @@
 import { execFileSync } from 'node:child_process';
 import { toolPath } from '../harness/index.js';
 
-/** Every live process in the sessions that the given processes lead, and every descendant of those. */
-export function family(...leaders) {
-  const rows = execFileSync('ps', ['-eo', 'pid=,ppid=,sid=,stat='], { encoding: 'utf8' })
+/** The id and the parent's id of every process that has not exited. */
+function processes() {
+  return execFileSync('ps', ['-eo', 'pid=,ppid=,stat='], { encoding: 'utf8' })
     .trim()
     .split('\n')
     .map((row) => row.trim().split(/\s+/))
-    .filter(([, , , state]) => !state.startsWith('Z'))
-    .map((row) => row.map(Number));
-  const members = new Set(rows.filter(([, , session]) => leaders.includes(session)).map(([pid]) => pid));
+    .filter(([, , state]) => !state.startsWith('Z'))
+    .map(([pid, parent]) => [Number(pid), Number(parent)]);
+}
+
+/** A process and all its descendants. */
+export function family(ancestor) {
+  const rows = processes();
+  const members = new Set([ancestor]);
   for (const member of members) for (const [pid, parent] of rows) if (parent === member) members.add(pid);
   return [...members];
+}
+
+export function stillAlive(pids) {
+  return processes().flatMap(([pid]) => (pids.includes(pid) ? [pid] : []));
 }
 
 /** The addresses, without their ports, on which the processes listen. */

@@ -4,6 +4,7 @@ import { closeSync, openSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { settlesWithin } from '../../src/async/waiting.js';
 import { killAtExit } from './janitor.js';
+import { lastLines } from './programs.js';
 
 const STOP_TIMEOUT = 60_000;
 
@@ -13,12 +14,17 @@ export interface Command {
   readonly env?: NodeJS.ProcessEnv;
 }
 
+interface Running {
+  readonly child: ChildProcess;
+  readonly exited: Promise<void>;
+}
+
 /** A server program that can be run again and again in one folder. It does not keep this process alive. */
 export class Daemon {
   readonly #command: Command;
   readonly #folder: string;
   readonly #logFile: string;
-  #running: { readonly child: ChildProcess; readonly exited: Promise<void> } | undefined;
+  #running: Running | undefined;
 
   constructor(command: Command, folder: string) {
     this.#command = command;
@@ -51,6 +57,15 @@ export class Daemon {
     });
     child.unref();
     this.#running = { child, exited };
+  }
+
+  /** Runs a program that ends by itself, and rejects unless it succeeds. */
+  async complete(): Promise<void> {
+    await this.start();
+    const { child, exited } = this.#running as Running;
+    child.ref();
+    await exited;
+    if (child.exitCode !== 0) throw new Error(`${this.#command.file} failed:\n${lastLines(this.log(), 40)}`);
   }
 
   async stop(): Promise<void> {

@@ -1,6 +1,7 @@
 export type { Broker, BrokerOptions, Users } from './broker.js';
 export { type Authority, type Certificates, certificates, type Identity, type TlsOptions } from './certificates.js';
 export { temporaryFolder } from './janitor.js';
+export { type Kafka, type KafkaOptions, startKafka } from './kafka.js';
 export { type Mosquitto, type MosquittoOptions, startMosquitto } from './mosquitto.js';
 export {
   type Direction,
@@ -10,4 +11,5 @@ export {
   type TcpProxy,
   type Watcher,
 } from './proxy.js';
+export { type RabbitMq, type RabbitMqOptions, startRabbitMq } from './rabbitmq.js';
 export { requireTools, type Tool, toolPath } from './tools.js';

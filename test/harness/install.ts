@@ -7,6 +7,8 @@ import { fileURLToPath } from 'node:url';
 import { temporaryFolder } from './janitor.js';
 import { findProgram, lastLines } from './programs.js';
 
+const PACKAGE_INSTALLER = 'install-packages.sh';
+
 /** Where downloads and locks are kept between runs. */
 export function cacheFolder(): string {
   const folder = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'patchbus');
@@ -24,7 +26,18 @@ export function canInstallPackages(): boolean {
 
 /** @param policyFile The program that Debian's packages ask before they start a service. */
 export function installPackages(packages: readonly string[], policyFile = '/usr/sbin/policy-rc.d'): Promise<void> {
-  return runInstaller('install-packages.sh', [policyFile, ...packages]);
+  return runInstaller(PACKAGE_INSTALLER, [policyFile, ...packages]);
+}
+
+/** Waits for any process that is installing packages: a program is on the disk well before it can run. */
+export async function packagesSettled(): Promise<void> {
+  const flock = findProgram('flock');
+  if (flock)
+    await once(spawn(flock, ['--shared', lockFile(PACKAGE_INSTALLER), '/bin/true'], { stdio: 'ignore' }), 'exit');
+}
+
+function lockFile(script: string): string {
+  return join(cacheFolder(), `${script}.lock`);
 }
 
 /**
@@ -34,7 +47,7 @@ export function installPackages(packages: readonly string[], policyFile = '/usr/
  */
 export async function runInstaller(script: string, args: readonly string[]): Promise<void> {
   const flock = findProgram('flock');
-  const lock = flock ? [flock, '--close', join(cacheFolder(), `${script}.lock`)] : [];
+  const lock = flock ? [flock, '--close', lockFile(script)] : [];
   const [file = '', ...rest] = [...lock, '/bin/sh', fileURLToPath(new URL(script, import.meta.url)), ...args];
   const logFile = join(temporaryFolder('install'), 'output');
   const log = openSync(logFile, 'a');

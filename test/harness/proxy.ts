@@ -22,8 +22,13 @@ export interface ProxyTarget {
   readonly url: string;
   readonly host?: string;
   readonly port?: number;
-  /** For a broker that tells its clients where to connect: the port it advertises, and the one that serves it. */
-  proxyRoute?(): { readonly advertised: number; readonly port: number };
+  proxyRoute?(): ProxyRoute;
+}
+
+/** For a broker that tells its clients where to connect: the port it advertises, and the one that serves it. */
+export interface ProxyRoute {
+  readonly advertised: number;
+  readonly port: number;
 }
 
 export interface TcpProxy {
@@ -77,7 +82,12 @@ export async function startProxy(target: ProxyTarget | string): Promise<TcpProxy
   });
   const ports = new Ports();
   const port = route?.advertised ?? (await ports.reserve());
-  await once(listener.listen(port, LOOPBACK), 'listening');
+  await once(listener.listen(port, LOOPBACK), 'listening').catch((error) => {
+    ports.release();
+    throw route
+      ? new Error('This broker advertises one proxy port: close the other proxy first.', { cause: error })
+      : error;
+  });
 
   const cut = (): void => {
     for (const link of links) link.cut();

@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { canInstallPackages, installPackages } from './install.js';
+import { canInstallPackages, installPackages, packagesSettled } from './install.js';
 import { findProgram } from './programs.js';
 import { orSkip, Unavailable } from './skips.js';
 
@@ -17,6 +17,7 @@ const TOOLS = {
   'amqp-tools': program('amqp-tools', 'amqp-publish'),
   chromium: program('chromium', 'chromium'),
   'docker-compose': program('docker-compose', 'docker-compose'),
+  epmd: program('erlang-base', 'epmd'),
   java: program('default-jdk-headless', 'java'),
   javac: program('default-jdk-headless', 'javac'),
   kcat: program('kcat', 'kcat'),
@@ -50,7 +51,7 @@ function sourceOf(tool: Tool): Source {
 /** Installs those of the tools that are missing, or throws `Unavailable`. */
 export async function provideTools(...tools: Tool[]): Promise<void> {
   const missing = tools.filter((tool) => !sourceOf(tool).find());
-  if (missing.length === 0) return;
+  if (missing.length === 0) return canInstallPackages() ? packagesSettled() : undefined;
   const packages = [...new Set(missing.map((tool) => sourceOf(tool).debianPackage))];
   const unavailable = (why: string) => new Unavailable(why, `sudo apt-get install ${packages.join(' ')}`);
   if (!canInstallPackages()) throw unavailable(`could not find ${missing.join(', ')}.`);
