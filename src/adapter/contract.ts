@@ -22,6 +22,8 @@ export interface Capabilities {
   readonly groups: boolean;
   /** The broker keeps a group's messages while all its members are away, and `declare` works. */
   readonly durableGroups: boolean;
+  /** What a member leaves unacknowledged goes to another. Without it, it waits for that member's `clientId`. */
+  readonly failover: boolean;
   /** A group can keep one member active, with failover. */
   readonly exclusive: boolean;
   /** `from: 'earliest'` replays a log. */
@@ -124,7 +126,8 @@ export interface Connection {
   /**
    * Starts a consumer, and resolves once every later `send`, from any client, will reach it. Deliveries may begin
    * before it resolves. Consumers are independent: each gets its own copy, and one that is full holds up no other.
-   * After a rejection with `CONNECTION` the core tries again later; any other code goes to the subscriber.
+   * It must settle in the end. After a rejection with `CONNECTION` the core tries again later; any other code goes
+   * to the subscriber.
    */
   consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer>;
 

@@ -2,10 +2,11 @@
 export { Fifo } from '../async/fifo.js';
 export { abortable, type Deferred, deferred, onAbort, settlesWithin, sleep } from '../async/waiting.js';
 export { Matcher, matches, patternLevels } from '../channels/matcher.js';
-export { hasWildcard, isInternal } from '../channels/names.js';
+export { checkChannel, hasWildcard, isInternal } from '../channels/names.js';
 export { type ErrorCode, MessagingError } from '../errors/messaging-error.js';
 export { quote, reasonOf } from '../errors/text.js';
 export { type BrokerUrl, parseBrokerUrl, withQueryOptions } from '../options/broker-url.js';
 export { checkOptions, type Rule, type Rules, rule } from '../options/check-options.js';
 export * from './contract.js';
 export { setHeader, splitHeaders } from './headers.js';
+export { encodeData, noResponder } from './packets.js';

@@ -1,0 +1,110 @@
+import type { OutgoingPacket } from '../adapter/contract.js';
+import { isPromiseLike } from '../async/waiting.js';
+import { type Schema, validate } from '../channels/standard-schema.js';
+import { quote } from '../errors/text.js';
+import type { Core } from './core.js';
+import { checkLabels } from './headers.js';
+import type { OutgoingMessage } from './middleware.js';
+import type { PublishOptions } from './options.js';
+
+/** Something to send, as the application gave it. */
+export interface Draft {
+  readonly kind: OutgoingPacket['kind'];
+  readonly channel: string;
+  readonly data: unknown;
+  readonly schema?: Schema | undefined;
+  readonly options: PublishOptions;
+}
+
+/** A packet that its sender may still complete. */
+export type OpenPacket = { -readonly [Field in keyof OutgoingPacket]: OutgoingPacket[Field] } & {
+  headers: Record<string, string>;
+};
+
+type Dispatch = (packet: OpenPacket) => Promise<void>;
+
+/** Takes what the application sends through its schema, the middleware and the codecs. */
+export class Composer {
+  readonly #core: Core;
+  /** Set while an asynchronous schema is at work: later messages wait, so that none overtakes. */
+  #turn: Promise<unknown> | undefined;
+  #active = 0;
+
+  constructor(core: Core) {
+    this.#core = core;
+  }
+
+  /** Resolves when no message is held up by a schema. */
+  async settled(): Promise<void> {
+    while (this.#turn) await this.#turn;
+  }
+
+  /** Calls `dispatch` with the packet, at once unless a schema or middleware is asynchronous. It may also throw. */
+  compose(draft: Draft, dispatch: Dispatch): Promise<void> {
+    this.#checkSupport(draft.options);
+    const { schema, data, kind, channel } = draft;
+    const subject = (): string => (kind === 'reply' ? 'The reply' : `The data for ${quote(channel)}`);
+    const checked = schema && validate(schema, data, subject);
+    if (!this.#turn && !isPromiseLike(checked)) return this.#wrap(draft, dispatch);
+
+    const previous = this.#turn;
+    // Boxed, so that the turn passes when the message is dispatched and not when it is confirmed.
+    const dispatched = Promise.allSettled([checked, previous]).then(([outcome]) => {
+      if (--this.#active === 0) this.#turn = undefined;
+      if (outcome.status === 'rejected') throw outcome.reason;
+      return { done: this.#wrap(draft, dispatch) };
+    });
+    this.#active++;
+    this.#turn = dispatched.catch(() => {});
+    return dispatched.then(({ done }) => done);
+  }
+
+  #checkSupport({ retain, ttl, delivery }: PublishOptions): void {
+    const { link } = this.#core;
+    if (retain) link.require('retain', 'the option "retain"');
+    if (ttl !== undefined) link.require('ttl', 'the option "ttl"');
+    if (delivery === 'at-least-once') link.require('confirms', 'at-least-once delivery');
+  }
+
+  #wrap({ kind, channel, data, options }: Draft, dispatch: Dispatch): Promise<void> {
+    const { link, middleware, nextId } = this.#core;
+    const message: OutgoingMessage = {
+      kind,
+      channel,
+      data,
+      headers: { ...options.headers },
+      key: options.key,
+      id: options.id ?? (link.capabilities.headers && kind !== 'reply' ? nextId() : undefined),
+      contentType: options.contentType,
+    };
+    if (middleware.outgoing.empty) return dispatch(this.#encode(message, options));
+    return middleware.outgoing.run(message, () => dispatch(this.#encode(message, options)));
+  }
+
+  #encode(message: OutgoingMessage, options: PublishOptions): OpenPacket {
+    const { link, codecs } = this.#core;
+    const { kind, channel, data, headers, key, id } = message;
+    const labelled = link.capabilities.headers;
+    if (!labelled && (Object.keys(headers).length > 0 || (key ?? id ?? message.contentType) !== undefined)) {
+      link.require('headers', 'headers, "key", "id" or "contentType"', 'Put them in the payload');
+    }
+    checkLabels(message);
+    const { body, contentType } = codecs.encode(channel, data, message.contentType);
+    this.#core.checkSize(channel, body);
+    return {
+      kind,
+      channel,
+      body,
+      contentType: labelled ? contentType : undefined,
+      headers,
+      key,
+      id,
+      correlationId: undefined,
+      replyTo: undefined,
+      tombstone: data === null && message.contentType === undefined,
+      confirm: link.capabilities.confirms && options.delivery !== 'at-most-once',
+      retain: options.retain,
+      ttl: options.ttl === undefined ? undefined : Math.ceil(options.ttl),
+    };
+  }
+}

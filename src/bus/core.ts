@@ -1,0 +1,64 @@
+import type { Adapter } from '../adapter/contract.js';
+import { Codecs } from '../codecs/codecs.js';
+import { MessagingError } from '../errors/messaging-error.js';
+import { Reporter } from '../errors/reporter.js';
+import { quote } from '../errors/text.js';
+import { Addresses } from './addresses.js';
+import { idSource } from './ids.js';
+import { Link } from './link.js';
+import { MiddlewareStack } from './middleware.js';
+import type { ConnectOptions } from './options.js';
+import { Sender } from './sender.js';
+
+/** Totals since the bus connected. */
+export interface Counters {
+  /** Publishes that resolved. */
+  published: number;
+  /** Messages and requests that arrived, once for each subscription that got them. */
+  received: number;
+  /** Those whose handler succeeded. */
+  handled: number;
+  retried: number;
+  /** Those whose handler failed for good. */
+  failed: number;
+  deadLettered: number;
+  reconnects: number;
+}
+
+/** The parts of one bus that its publishers, subscribers, requesters and responders share. */
+export class Core {
+  readonly reporter: Reporter;
+  readonly link: Link;
+  readonly sender: Sender;
+  readonly addresses: Addresses;
+  readonly codecs: Codecs;
+  readonly maxPending: number;
+  readonly middleware = new MiddlewareStack();
+  readonly nextId = idSource();
+  readonly counters: Counters = {
+    published: 0,
+    received: 0,
+    handled: 0,
+    retried: 0,
+    failed: 0,
+    deadLettered: 0,
+    reconnects: 0,
+  };
+
+  constructor(adapter: Adapter, options: ConnectOptions) {
+    this.maxPending = options.maxPending ?? 100_000;
+    this.reporter = new Reporter(options.logger);
+    this.link = new Link(adapter, options, this.reporter);
+    this.sender = new Sender(this.link, this.maxPending);
+    this.addresses = new Addresses(this.link);
+    this.codecs = new Codecs(options.codecs);
+  }
+
+  /** Throws `TOO_LARGE` for a body beyond `maxMessageBytes`. */
+  checkSize(channel: string, body: Uint8Array): void {
+    const limit = this.link.maxMessageBytes;
+    if (body.byteLength <= limit) return;
+    const text = `The message on ${quote(channel)} has ${body.byteLength} bytes, and the limit is ${limit}.`;
+    throw new MessagingError('TOO_LARGE', `${text} Make it smaller, or raise "maxMessageBytes".`);
+  }
+}

@@ -1,0 +1,244 @@
+import type { Adapter } from '../adapter/contract.js';
+import { deferred } from '../async/waiting.js';
+import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
+import { MessagingError } from '../errors/messaging-error.js';
+import { Listeners } from '../errors/reporter.js';
+import { quote } from '../errors/text.js';
+import { checkArgument, checkOptions, rule } from '../options/check-options.js';
+import { PushStream } from '../streams/push-stream.js';
+import type { Bus, BusState, BusStatus, Handler, Subscription } from './bus.js';
+import { Composer } from './composer.js';
+import { Core } from './core.js';
+import { SETUP_TIMEOUT } from './feed.js';
+import { Gathering } from './gathering.js';
+import { CLOSE_TIMEOUT, type Intake } from './intake.js';
+import type { LinkChange } from './link.js';
+import type { Message } from './message.js';
+import { MessageStream } from './message-stream.js';
+import type { Middleware } from './middleware.js';
+import * as rules from './option-rules.js';
+import type * as Options from './options.js';
+import { Requester } from './requester.js';
+import { Responder } from './responder.js';
+import { Subscriber } from './subscriber.js';
+
+const NO_OPTIONS = {};
+
+/** Connects an adapter and returns its bus. */
+export async function openBus(adapter: Adapter, options: Options.ConnectOptions = NO_OPTIONS): Promise<Bus> {
+  checkOptions('connect()', options, rules.connectRules);
+  const bus = new MessageBus(new Core(adapter, options));
+  await bus.core.link.open();
+  // The overloads of `Bus` only refine the types of payloads, which the class cannot know.
+  return bus as unknown as Bus;
+}
+
+/** Checks each call, hands it to the part that does the work, and closes those parts in order. */
+export class MessageBus {
+  readonly #core: Core;
+  readonly #composer: Composer;
+  readonly #requester: Requester;
+  readonly #intakes = new Set<Intake>();
+  readonly #stateListeners: Listeners<BusState>;
+  readonly #outOfTime = deferred();
+  readonly #closed = deferred();
+  #state: BusState = 'connected';
+  #closeReason: MessagingError | undefined;
+
+  constructor(core: Core) {
+    this.#core = core;
+    this.#composer = new Composer(core);
+    this.#requester = new Requester(core, this.#composer);
+    this.#stateListeners = new Listeners((thrown) => core.reporter.listenerThrew(thrown));
+    core.link.changes.add((change) => this.#follow(change));
+  }
+
+  /** For the library's own layers that work on packets. */
+  get core(): Core {
+    return this.#core;
+  }
+
+  async publish(target: ChannelLike, data: unknown, options: Options.PublishOptions = NO_OPTIONS): Promise<void> {
+    checkOptions('publish()', options, rules.publishRules);
+    this.#checkSending();
+    const { addresses, sender, counters } = this.#core;
+    const channel = addresses.channel(target);
+    const schema = isTyped(target) ? target.data : undefined;
+    await this.#composer.compose({ kind: 'event', channel, data, schema, options }, (packet) =>
+      sender.send(packet, options.timeout, options.signal),
+    );
+    counters.published++;
+  }
+
+  async subscribe(
+    target: ChannelLike,
+    handler: Handler,
+    options: Options.SubscribeOptions = NO_OPTIONS,
+  ): Promise<Subscription> {
+    checkArgument('The handler of subscribe()', handler, rule.function);
+    checkOptions('subscribe()', options, rules.subscribeRules);
+    const { intake } = new Subscriber(this.#core, target, handler, options);
+    await this.#adopt(intake).open(options.signal);
+    return started(intake);
+  }
+
+  async stream(target: ChannelLike, options: Options.SubscribeOptions = NO_OPTIONS): Promise<PushStream<Message>> {
+    checkOptions('stream()', options, rules.subscribeRules);
+    const { intake, stream } = new MessageStream(this.#core, target, options);
+    await this.#adopt(intake).open(options.signal);
+    return stream;
+  }
+
+  async declare(target: ChannelLike, options: { group: string }): Promise<void> {
+    checkOptions('declare()', options, { group: rules.groupRule });
+    checkArgument('The option "group" of declare()', options?.group, rules.groupRule);
+    this.#checkOpen();
+    const { addresses, link } = this.#core;
+    const pattern = addresses.pattern(target);
+    link.require('durableGroups', 'declare()', 'On MQTT 5, connect with a stable "clientId"');
+    const deadline = AbortSignal.timeout(SETUP_TIMEOUT);
+    await link
+      .persist((connection) => connection.declare(pattern, options.group), deadline)
+      .catch((error) => {
+        const text = `Could not declare ${quote(pattern)} at ${link.adapter.url} within ${SETUP_TIMEOUT} ms.`;
+        throw deadline.aborted ? new MessagingError('TIMEOUT', `${text} Check that the broker is running.`) : error;
+      });
+  }
+
+  async request(target: ChannelLike, data?: unknown, options: Options.RequestOptions = NO_OPTIONS): Promise<Message> {
+    checkOptions('request()', options, rules.requestRules);
+    this.#checkSending();
+    return await this.#requester.request(target, data, options);
+  }
+
+  requestMany(
+    target: ChannelLike,
+    data?: unknown,
+    options: Options.RequestManyOptions = NO_OPTIONS,
+  ): PushStream<Message> {
+    return new PushStream<Message>(async (emit, stop) => {
+      checkOptions('requestMany()', options, rules.requestManyRules);
+      this.#checkSending();
+      await new Gathering(this.#requester, target, data, options).pour(emit, stop);
+    });
+  }
+
+  async respond(
+    target: ChannelLike,
+    handler: Handler,
+    options: Options.RespondOptions = NO_OPTIONS,
+  ): Promise<Subscription> {
+    checkArgument('The handler of respond()', handler, rule.function);
+    checkOptions('respond()', options, rules.respondRules);
+    const responder = new Responder(this.#core, this.#composer, target, handler, options);
+    this.#adopt(responder.intake);
+    await responder.open(options.signal);
+    return started(responder.intake);
+  }
+
+  use(middleware: Middleware): () => void {
+    return this.#core.middleware.use(middleware);
+  }
+
+  on(name: 'state' | 'error', listener: (value: unknown) => unknown): () => void {
+    checkArgument('The name given to on()', name, rule.oneOf('state', 'error'));
+    checkArgument('The listener given to on()', listener, rule.function);
+    return (name === 'state' ? this.#stateListeners : this.#core.reporter.listeners).add(listener);
+  }
+
+  status(): BusStatus {
+    const { link, sender, counters } = this.#core;
+    return {
+      state: this.#state,
+      url: link.adapter.url,
+      clientId: link.clientId,
+      capabilities: { ...link.capabilities },
+      subscriptions: [...this.#intakes].map((intake) => intake.status()),
+      counters: { ...counters, pendingPublishes: sender.pending, pendingRequests: this.#requester.pending },
+    };
+  }
+
+  async close(options: Options.CloseOptions = NO_OPTIONS): Promise<void> {
+    checkOptions('close()', options, rules.closeRules);
+    const text = `The bus on ${this.#core.link.adapter.url} is closed. Connect again for a new one.`;
+    await this.#close(new MessagingError('CLOSED', text), options.timeout ?? CLOSE_TIMEOUT);
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(reason: MessagingError, timeout: number): Promise<void> {
+    const first = !this.#closeReason;
+    this.#closeReason ??= reason;
+    const intakes = [...this.#intakes];
+    // A second call may bring the deadline forward.
+    for (const intake of intakes) void intake.close(true, timeout);
+    const timer = setTimeout(this.#outOfTime.resolve, timeout);
+    if (first) void this.#shutDown(intakes, reason);
+    await this.#closed.promise;
+    clearTimeout(timer);
+  }
+
+  async #shutDown(intakes: readonly Intake[], reason: MessagingError): Promise<void> {
+    const { sender, link } = this.#core;
+    const inTime = (work: Promise<unknown>): Promise<unknown> => Promise.race([work, this.#outOfTime.promise]);
+    this.#setState('closing');
+    await Promise.all(intakes.map((intake) => intake.closed));
+    await inTime(this.#requester.idle.wait());
+    this.#requester.failAll(reason);
+    await inTime(this.#composer.settled());
+    await inTime(sender.empty.wait());
+    sender.close(reason);
+    await inTime(this.#requester.inboxes.close());
+    await link.close(reason);
+    this.#setState('closed');
+    this.#closed.resolve();
+  }
+
+  #follow(change: LinkChange): void {
+    if (change.state === 'failed') {
+      const { error } = change;
+      this.#core.reporter.report(error);
+      this.#requester.failAll(error);
+      this.#core.sender.close(error);
+      void this.#close(new MessagingError('CLOSED', error.message, { cause: error }), 0);
+    } else if (!this.#closeReason) {
+      if (change.state === 'connected' && this.#state === 'reconnecting') this.#core.counters.reconnects++;
+      this.#setState(change.state);
+    }
+  }
+
+  #setState(state: BusState): void {
+    if (state === this.#state) return;
+    this.#state = state;
+    this.#stateListeners.emit(state);
+  }
+
+  #adopt(intake: Intake): Intake {
+    this.#checkOpen();
+    this.#intakes.add(intake);
+    intake.closed.then(() => this.#intakes.delete(intake));
+    return intake;
+  }
+
+  #checkOpen(): void {
+    if (this.#closeReason) throw this.#closeReason;
+  }
+
+  /** While the bus drains, a handler that is still running may publish and ask. */
+  #checkSending(): void {
+    if (!this.#closeReason) return;
+    for (const intake of this.#intakes) if (intake.busy) return;
+    throw this.#closeReason;
+  }
+}
+
+function started(intake: Intake): Subscription {
+  intake.start();
+  const close = async (options?: Options.CloseOptions): Promise<void> => {
+    checkOptions('close()', options, rules.closeRules);
+    await intake.close(false, options?.timeout);
+  };
+  return { pattern: intake.spec.pattern, closed: intake.closed, close, [Symbol.asyncDispose]: () => close() };
+}

@@ -1,0 +1,135 @@
+import type { Packet } from '../adapter/contract.js';
+import { NO_PARAMS, type Params } from '../channels/typed-channel.js';
+import type { Codecs } from '../codecs/codecs.js';
+import { fromUtf8, plainBytes } from '../codecs/utf8.js';
+import { checkOptions, rule } from '../options/check-options.js';
+import { withoutProtocolHeaders } from './request-protocol.js';
+
+/** A received message. */
+export interface Message<Data = unknown, P = Params> {
+  readonly channel: string;
+  /** The payload, decoded on first read; that read throws `DECODE` if it cannot be. Middleware may replace it. */
+  data: Data;
+  /** The payload as it travelled. */
+  readonly body: Uint8Array;
+  readonly contentType: string | undefined;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly key: string | undefined;
+  readonly id: string | undefined;
+  readonly correlationId: string | undefined;
+  /** Where a request wants its reply, as the broker spells it. */
+  readonly replyTo: string | undefined;
+  /** The values in a typed channel's template. */
+  readonly params: P;
+  /** 1 at first, and higher for each retry or redelivery that is known of. */
+  readonly attempt: number;
+  /** Aborts when the work is no longer wanted here: the requester has gone, or the broker has the message back. */
+  readonly signal: AbortSignal;
+  /** The client library's own object. */
+  readonly native: unknown;
+  /** Tells the broker that the message is done with. The first settlement wins; later ones do nothing. */
+  readonly ack: () => void;
+  /** Asks for the message again after the retry delay or, with `requeue: false`, sends it to the dead letters. */
+  readonly nack: (options?: { requeue?: boolean }) => void;
+}
+
+/** The life cycle behind a message. */
+export interface Settler {
+  readonly signal: AbortSignal;
+  ack(): void;
+  nack(requeue: boolean): void;
+}
+
+/** What a message is made from. */
+export interface Arrival {
+  readonly packet: Packet;
+  readonly native?: unknown;
+}
+
+const UNREAD = Symbol('unread');
+const NACK_RULES = { requeue: rule.boolean };
+
+export class ReceivedMessage implements Message {
+  readonly channel: string;
+  readonly contentType: string | undefined;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly key: string | undefined;
+  readonly id: string | undefined;
+  readonly replyTo: string | undefined;
+  readonly params: Params;
+  readonly attempt: number;
+  readonly #arrival: Arrival;
+  readonly #codecs: Codecs;
+  readonly #settler: Settler;
+  #data: unknown = UNREAD;
+
+  constructor(arrival: Arrival, codecs: Codecs, settler: Settler, attempt = 1, params: Params = NO_PARAMS) {
+    const { packet } = arrival;
+    this.channel = packet.channel;
+    this.contentType = packet.contentType;
+    this.headers = withoutProtocolHeaders(packet.headers);
+    this.key = packet.key;
+    this.id = packet.id;
+    this.replyTo = packet.replyTo;
+    this.params = params;
+    this.attempt = attempt;
+    this.#arrival = arrival;
+    this.#codecs = codecs;
+    this.#settler = settler;
+  }
+
+  get data(): unknown {
+    if (this.#data === UNREAD) {
+      const { tombstone, body } = this.#arrival.packet;
+      this.#data = tombstone ? null : this.#codecs.decode(this.channel, body, this.contentType);
+    }
+    return this.#data;
+  }
+
+  set data(data: unknown) {
+    this.#data = data;
+  }
+
+  get body(): Uint8Array {
+    return plainBytes(this.#arrival.packet.body);
+  }
+
+  get correlationId(): string | undefined {
+    const { correlationId } = this.#arrival.packet;
+    return correlationId && fromUtf8(correlationId);
+  }
+
+  get signal(): AbortSignal {
+    return this.#settler.signal;
+  }
+
+  get native(): unknown {
+    return this.#arrival.native;
+  }
+
+  // Getters, so that `({ data, ack }) => …` works.
+  get ack(): Message['ack'] {
+    return () => this.#settler.ack();
+  }
+
+  get nack(): Message['nack'] {
+    return (options) => {
+      checkOptions('nack()', options, NACK_RULES);
+      this.#settler.nack(options?.requeue ?? true);
+    };
+  }
+
+  /** Shows the payload, which as a getter would be missing from logs. */
+  toJSON(): object {
+    const fields = { ...this, correlationId: this.correlationId };
+    try {
+      return { ...fields, data: this.data };
+    } catch {
+      return { ...fields, body: this.body };
+    }
+  }
+
+  [Symbol.for('nodejs.util.inspect.custom')](): object {
+    return this.toJSON();
+  }
+}

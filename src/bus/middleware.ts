@@ -1,0 +1,94 @@
+import { isPromiseLike } from '../async/waiting.js';
+import { MessagingError } from '../errors/messaging-error.js';
+import { isRecord } from '../options/check-options.js';
+import type { Message } from './message.js';
+
+/** A message before it is encoded. Middleware may change what is not read-only. */
+export interface OutgoingMessage {
+  readonly kind: 'event' | 'request' | 'reply';
+  /** For a reply, the requester's address. */
+  readonly channel: string;
+  data: unknown;
+  headers: Record<string, string>;
+  key: string | undefined;
+  id: string | undefined;
+  contentType: string | undefined;
+}
+
+/**
+ * Wraps messages on their way. Call `next` once to go on; not calling it drops the message.
+ *
+ * @example
+ * const remove = bus.use({
+ *   outgoing(message, next) {
+ *     message.headers.tenant = currentTenant();
+ *     return next();
+ *   },
+ * });
+ */
+export interface Middleware {
+  /** Runs for each publish, request and reply. `next` resolves when the broker has the message. */
+  outgoing?(message: OutgoingMessage, next: () => Promise<void>): unknown;
+  /** Runs around each attempt of a handler or responder, and for each reply. A throw counts as the handler's. */
+  incoming?(message: Message, next: () => Promise<void>): unknown;
+}
+
+type Layer<M> = (message: M, next: () => Promise<void>) => unknown;
+
+/** The layers for one direction, outermost first. A message keeps those it started with. */
+export class Chain<M> {
+  #layers: readonly Layer<M>[] = [];
+
+  get empty(): boolean {
+    return this.#layers.length === 0;
+  }
+
+  add(layer: Layer<M>): () => void {
+    this.#layers = [...this.#layers, layer];
+    return () => {
+      this.#layers = this.#layers.filter((other) => other !== layer);
+    };
+  }
+
+  run(message: M, last: () => unknown): Promise<void> {
+    const layers = this.#layers;
+    const enter = async (index: number): Promise<void> => {
+      const layer = layers[index];
+      if (!layer) return void (await last());
+      let inner: Promise<void> | undefined;
+      let finished = false;
+      const finish = (): void => {
+        finished = true;
+      };
+      const result = layer(message, () => {
+        inner ??= enter(index + 1);
+        inner.then(finish, finish);
+        return inner;
+      });
+      if (isPromiseLike(result)) await result;
+      // A layer that forgot to await `next` must not get a message acknowledged before its handler has finished.
+      if (!finished) await inner;
+    };
+    return enter(0);
+  }
+}
+
+export class MiddlewareStack {
+  readonly outgoing = new Chain<OutgoingMessage>();
+  readonly incoming = new Chain<Message>();
+
+  use(middleware: Middleware): () => void {
+    const hooks = isRecord(middleware) ? [middleware.outgoing, middleware.incoming].filter(Boolean) : [];
+    if (hooks.length === 0 || hooks.some((hook) => typeof hook !== 'function')) {
+      const text = 'use() takes an object with outgoing(message, next), incoming(message, next), or both.';
+      throw new MessagingError('INVALID_OPTION', text);
+    }
+    const removers = [
+      middleware.outgoing && this.outgoing.add(middleware.outgoing.bind(middleware)),
+      middleware.incoming && this.incoming.add(middleware.incoming.bind(middleware)),
+    ];
+    return () => {
+      for (const remove of removers) remove?.();
+    };
+  }
+}

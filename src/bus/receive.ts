@@ -1,0 +1,32 @@
+import { isPromiseLike } from '../async/waiting.js';
+import { type Schema, validate } from '../channels/standard-schema.js';
+import { quote } from '../errors/text.js';
+import type { Core } from './core.js';
+import type { Message } from './message.js';
+
+/**
+ * Takes a received message through the size limit, the middleware and its schema, and then to `handle`. It stays
+ * synchronous, and may throw, as long as all of those do.
+ */
+export function receive(
+  core: Core,
+  message: Message,
+  body: Uint8Array,
+  schema: Schema | undefined,
+  handle: (message: Message) => unknown,
+): unknown {
+  core.checkSize(message.channel, body);
+  const { incoming } = core.middleware;
+  if (incoming.empty) return check(message, schema, handle);
+  return incoming.run(message, () => check(message, schema, handle));
+}
+
+function check(message: Message, schema: Schema | undefined, handle: (message: Message) => unknown): unknown {
+  if (!schema) return handle(message);
+  const proceed = ({ value }: { value: unknown }): unknown => {
+    message.data = value;
+    return handle(message);
+  };
+  const checked = validate(schema, message.data, () => `The data on ${quote(message.channel)}`);
+  return isPromiseLike(checked) ? checked.then(proceed) : proceed(checked);
+}

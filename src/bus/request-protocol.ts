@@ -1,0 +1,103 @@
+/** What patchbus adds to plain request and reply. A foreign peer may ignore all of it. See docs/wire-format.md. */
+import type { Packet } from '../adapter/contract.js';
+import { INTERNAL_PREFIX } from '../channels/names.js';
+import { fromUtf8 } from '../codecs/utf8.js';
+import { reasonOf } from '../errors/text.js';
+import { isRecord, rule } from '../options/check-options.js';
+
+export const REQUEST_HEADER = 'patchbus-request';
+export const REPLY_HEADER = 'patchbus-reply';
+export const REPLY_PREFIX = `${INTERNAL_PREFIX}reply/`;
+export const CONTROL_PREFIX = `${INTERNAL_PREFIX}control/`;
+export const RESPONDER_GROUP = 'patchbus-responders';
+
+export interface RequestTerms {
+  /** Names the request in control messages. The correlation id cannot: the user may have chosen it. */
+  readonly id: string;
+  /** Counted from receipt, so that clocks need not agree. */
+  readonly timeout: number;
+  /** How many replies may be sent before credit comes. Absent when the requester wants only one. */
+  readonly window?: number | undefined;
+}
+
+export interface ReplyTerms {
+  /** `'more'` and `'last'` carry a value, `'end'` nothing, and `'error'` a {@link RemoteFailure}. */
+  readonly status: 'more' | 'last' | 'end' | 'error';
+  /** Tells apart the responders to one request. */
+  readonly from: string;
+  /** Counts one responder's replies from 0. */
+  readonly seq: number;
+  /** Other responders may answer too. */
+  readonly broadcast?: boolean | undefined;
+}
+
+/** A requester's word to the responders of one request. */
+export type Control =
+  | { readonly id: string; readonly cancel: true }
+  /** The responder `to` may send every reply whose `seq` is below `credit`. */
+  | { readonly id: string; readonly to: string; readonly credit: number };
+
+export interface RemoteFailure {
+  readonly name: string;
+  readonly message: string;
+  readonly code?: string | number | undefined;
+}
+
+const STATUSES: readonly unknown[] = ['more', 'last', 'end', 'error'];
+const MAX_FAILURE_TEXT = 4096;
+
+const isId = (value: unknown): value is string => typeof value === 'string' && value.length <= 128;
+const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0;
+
+function parse(text: string | undefined): Record<string, unknown> | undefined {
+  if (text === undefined) return undefined;
+  try {
+    const value: unknown = JSON.parse(text);
+    return isRecord(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Nothing, for a foreign request. */
+export function readRequestTerms(packet: Packet): RequestTerms | undefined {
+  const { id, timeout, window } = parse(packet.headers[REQUEST_HEADER]) ?? {};
+  if (!isId(id) || !rule.delay.accepts(timeout)) return undefined;
+  return { id, timeout: timeout as number, window: isCount(window) ? window : undefined };
+}
+
+/** Nothing, for a plain reply. */
+export function readReplyTerms(packet: Packet): ReplyTerms | undefined {
+  const { status, from, seq, broadcast } = parse(packet.headers[REPLY_HEADER]) ?? {};
+  if (!STATUSES.includes(status) || !isId(from) || !isCount(seq)) return undefined;
+  return { status: status as ReplyTerms['status'], from, seq, broadcast: broadcast === true };
+}
+
+export function readControl(packet: Packet): Control | undefined {
+  const { id, cancel, to, credit } = parse(fromUtf8(packet.body)) ?? {};
+  if (!isId(id)) return undefined;
+  if (cancel === true) return { id, cancel };
+  return isId(to) && isCount(credit) ? { id, to, credit } : undefined;
+}
+
+/** What may leave the process of something thrown: no stack, no cause and no other field. */
+export function describeFailure(thrown: unknown): RemoteFailure {
+  const { name, message, code } = isRecord(thrown) ? thrown : ({} as Record<string, unknown>);
+  return {
+    name: typeof name === 'string' ? name.slice(0, 100) : 'Error',
+    message: typeof message === 'string' ? message.slice(0, MAX_FAILURE_TEXT) : reasonOf(thrown),
+    code: typeof code === 'string' ? code.slice(0, 100) : Number.isFinite(code) ? (code as number) : undefined,
+  };
+}
+
+export function readFailure(packet: Packet): RemoteFailure {
+  const text = fromUtf8(packet.body);
+  return describeFailure(parse(text) ?? text);
+}
+
+/** Always a copy, so that what a handler does to it reaches neither a retry nor a dead letter. */
+export function withoutProtocolHeaders(headers: Packet['headers']): Record<string, string> {
+  if (headers[REQUEST_HEADER] === undefined && headers[REPLY_HEADER] === undefined) return { ...headers };
+  const { [REQUEST_HEADER]: _request, [REPLY_HEADER]: _reply, ...rest } = headers;
+  return rest;
+}

@@ -1,0 +1,69 @@
+import { Condition } from '../async/waiting.js';
+import type { ChannelLike } from '../channels/typed-channel.js';
+import { MessagingError } from '../errors/messaging-error.js';
+import { quote } from '../errors/text.js';
+import type { Composer } from './composer.js';
+import type { Core } from './core.js';
+import { Exchange, type ExchangeHost } from './exchange.js';
+import { Inboxes } from './inboxes.js';
+import type { Message } from './message.js';
+import type { RequestOptions } from './options.js';
+import { readReplyTerms } from './request-protocol.js';
+
+/** The requests of one bus. */
+export class Requester implements ExchangeHost {
+  readonly core: Core;
+  readonly composer: Composer;
+  readonly inboxes: Inboxes;
+  readonly idle = new Condition(() => this.pending === 0);
+  readonly #exchanges = new Set<Exchange>();
+
+  constructor(core: Core, composer: Composer) {
+    this.core = core;
+    this.composer = composer;
+    this.inboxes = new Inboxes(core);
+  }
+
+  get pending(): number {
+    return this.#exchanges.size;
+  }
+
+  /** Resolves with the first reply. */
+  request(target: ChannelLike, data: unknown, options: RequestOptions): Promise<Message> {
+    return new Promise((resolve, reject) => {
+      const exchange: Exchange = new Exchange(this, target, data, options, {
+        reply: (delivery) => {
+          if (readReplyTerms(delivery.packet)?.status === 'error') {
+            reject(exchange.remoteError(delivery));
+            exchange.end(false);
+            return;
+          }
+          // Until middleware has let a reply through, the deadline and the signal still count.
+          exchange
+            .read(delivery)
+            .then((reply) => reply && exchange.end(false) && resolve(reply))
+            .catch((error) => exchange.end(false) && reject(error));
+        },
+        fail: reject,
+        expire: reject,
+      });
+    });
+  }
+
+  enter(exchange: Exchange): void {
+    if (this.pending >= this.core.maxPending) {
+      const text = `Cannot ask on ${quote(exchange.channel)}: ${this.pending} requests already wait for a reply.`;
+      throw new MessagingError('OVERFLOW', `${text} Await them, or raise "maxPending".`);
+    }
+    this.#exchanges.add(exchange);
+  }
+
+  leave(exchange: Exchange): void {
+    this.#exchanges.delete(exchange);
+    this.idle.check();
+  }
+
+  failAll(reason: MessagingError): void {
+    for (const exchange of [...this.#exchanges]) exchange.fail(reason);
+  }
+}

@@ -1,0 +1,181 @@
+import type { Connection, OutgoingPacket } from '../adapter/contract.js';
+import { Condition, onAbort } from '../async/waiting.js';
+import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { quote, reasonOf } from '../errors/text.js';
+import type { Link } from './link.js';
+
+export const PUBLISH_TIMEOUT = 30_000;
+
+/** A packet on its way to the broker. */
+export class Parcel {
+  /** Whether some connection was given it, so that it may have arrived. */
+  sent = false;
+  settled = false;
+  previous: Parcel | undefined;
+  next: Parcel | undefined;
+  timer: ReturnType<typeof setTimeout> | undefined;
+  forgetSignal: (() => void) | undefined;
+  readonly packet: OutgoingPacket;
+  readonly queuedAt: number;
+  readonly resolve: () => void;
+  readonly reject: (reason: unknown) => void;
+
+  constructor(packet: OutgoingPacket, resolve: () => void, reject: (reason: unknown) => void) {
+    this.packet = packet;
+    this.queuedAt = packet.ttl === undefined ? 0 : performance.now();
+    this.resolve = resolve;
+    this.reject = reject;
+  }
+}
+
+/**
+ * Hands packets to the connection in order, within its window, and keeps each until it is confirmed. They form one
+ * linked list, sent ones first, so that any of them can leave it at once and a reconnection only rewinds a cursor.
+ */
+export class Sender {
+  /** Packets not yet confirmed, sent or not. */
+  pending = 0;
+  readonly empty = new Condition(() => this.pending === 0);
+  readonly #link: Link;
+  readonly #maxPending: number;
+  #first: Parcel | undefined;
+  #last: Parcel | undefined;
+  #firstUnsent: Parcel | undefined;
+  #connection: Connection | undefined;
+  #inFlight = 0;
+  #closed: MessagingError | undefined;
+
+  constructor(link: Link, maxPending: number) {
+    this.#link = link;
+    this.#maxPending = maxPending;
+    link.tenants.add({ attach: async () => {}, detach: (error) => this.#suspend(error) });
+    link.changes.add((change) => {
+      if (change.state !== 'connected') return;
+      this.#connection = change.connection;
+      this.#pump();
+    });
+  }
+
+  /** Resolves when the broker has the packet. */
+  send(packet: OutgoingPacket, timeout = PUBLISH_TIMEOUT, signal?: AbortSignal): Promise<void> {
+    return new Promise((resolve, reject) => {
+      signal?.throwIfAborted();
+      const parcel = new Parcel(packet, resolve, reject);
+      this.submit(parcel);
+      if (parcel.settled) return;
+      parcel.timer = setTimeout(() => this.withdraw(parcel, this.#timedOut(parcel, timeout)), timeout);
+      if (signal) parcel.forgetSignal = onAbort(signal, () => this.withdraw(parcel, signal.reason));
+    });
+  }
+
+  /** Queues a parcel whose deadline is the caller's business. Throws if it cannot be taken. */
+  submit(parcel: Parcel): void {
+    if (this.#closed) throw this.#closed;
+    if (this.pending >= this.#maxPending) {
+      const text = `Cannot send on ${quote(parcel.packet.channel)}: ${this.pending} messages already wait for`;
+      throw new MessagingError('OVERFLOW', `${text} ${this.#link.adapter.url}. Await them, or raise "maxPending".`);
+    }
+    this.pending++;
+    parcel.previous = this.#last;
+    if (this.#last) this.#last.next = parcel;
+    this.#first ??= parcel;
+    this.#firstUnsent ??= parcel;
+    this.#last = parcel;
+    this.#pump();
+  }
+
+  /** Rejects a parcel that is not settled yet, and makes sure that it is not sent from now on. */
+  withdraw(parcel: Parcel, reason: unknown): void {
+    if (this.#remove(parcel)) parcel.reject(reason);
+  }
+
+  /** Rejects everything, now and later. */
+  close(reason: MessagingError): void {
+    this.#closed ??= reason;
+    while (this.#first) this.withdraw(this.#first, reason);
+  }
+
+  #remove(parcel: Parcel): boolean {
+    if (parcel.settled) return false;
+    parcel.settled = true;
+    clearTimeout(parcel.timer);
+    parcel.forgetSignal?.();
+    const { previous, next } = parcel;
+    if (previous) previous.next = next;
+    else this.#first = next;
+    if (next) next.previous = previous;
+    else this.#last = previous;
+    if (this.#firstUnsent === parcel) this.#firstUnsent = next;
+    parcel.previous = parcel.next = undefined;
+    this.pending--;
+    this.empty.check();
+    return true;
+  }
+
+  #pump(): void {
+    while (this.#connection && this.#firstUnsent && this.#inFlight < this.#connection.sendWindow) {
+      const parcel = this.#firstUnsent;
+      this.#firstUnsent = parcel.next;
+      this.#transmit(this.#connection, parcel);
+    }
+  }
+
+  #transmit(connection: Connection, parcel: Parcel): void {
+    let { packet } = parcel;
+    if (packet.ttl !== undefined) {
+      const left = Math.ceil(packet.ttl - (performance.now() - parcel.queuedAt));
+      if (left < 1) {
+        const text = `The message for ${quote(packet.channel)} expired while it waited for ${this.#link.adapter.url}.`;
+        this.withdraw(parcel, new MessagingError('TIMEOUT', text));
+        return;
+      }
+      if (left < packet.ttl) packet = { ...packet, ttl: left };
+    }
+    parcel.sent = true;
+    this.#inFlight++;
+    const confirmed = (): void => {
+      if (connection !== this.#connection) return;
+      this.#inFlight--;
+      if (this.#remove(parcel)) parcel.resolve();
+      this.#pump();
+    };
+    const failed = (error: unknown): void => {
+      if (connection !== this.#connection) return;
+      this.#inFlight--;
+      if (hasCode(error, 'CONNECTION')) this.#link.lose(connection, error.cause ?? error);
+      else this.withdraw(parcel, this.#classified(packet, error));
+      this.#pump();
+    };
+    try {
+      connection.send(packet).then(confirmed, failed);
+    } catch (error) {
+      queueMicrotask(() => failed(error));
+    }
+  }
+
+  #suspend(error: MessagingError): void {
+    this.#connection = undefined;
+    this.#inFlight = 0;
+    for (let parcel = this.#first; parcel && parcel !== this.#firstUnsent; ) {
+      const { next, packet } = parcel;
+      // Sending it again could deliver it twice.
+      if (!packet.confirm) this.withdraw(parcel, error);
+      parcel = next;
+    }
+    this.#firstUnsent = this.#first;
+  }
+
+  #timedOut({ packet, sent }: Parcel, timeout: number): MessagingError {
+    const { url } = this.#link.adapter;
+    const why = this.#connection ? `${url} is too slow` : `the connection to ${url} is down`;
+    const outcome = sent ? 'It may still have arrived' : 'It was not sent';
+    const text = `The message for ${quote(packet.channel)} was not confirmed within ${timeout} ms: ${why}.`;
+    return new MessagingError('TIMEOUT', `${text} ${outcome}.`);
+  }
+
+  #classified(packet: OutgoingPacket, cause: unknown): MessagingError {
+    if (cause instanceof MessagingError) return cause;
+    const text = `${this.#link.adapter.name} did not take the message for ${quote(packet.channel)}`;
+    return new MessagingError('REJECTED', `${text}: ${reasonOf(cause)}.`, { cause });
+  }
+}

@@ -1,0 +1,55 @@
+/**
+ * `JSON.stringify`, except that it throws for what JSON would drop or garble. A property that is `undefined` may be
+ * left out, since it reads back the same, and `toJSON` is the value's own say in the matter.
+ */
+export function strictJson(value: unknown): string {
+  // First, because it finds the cycles that the walk below would follow for ever.
+  const text = JSON.stringify(value);
+  const fault = findFault(value, true);
+  if (fault) throw new TypeError(`data${fault}, which JSON cannot carry`);
+  return text;
+}
+
+/** The path to the first bad value and what it is, such as `.items[2] is a Map`. */
+function findFault(value: unknown, askToJson: boolean): string | undefined {
+  switch (typeof value) {
+    case 'string':
+    case 'boolean':
+    // A bigint that got past JSON.stringify has a toJSON.
+    case 'bigint':
+      return undefined;
+    case 'number':
+      return Number.isFinite(value) ? undefined : ` is ${value}`;
+    case 'object':
+      return value === null ? undefined : findFaultInObject(value, askToJson);
+    default:
+      return value === undefined ? ' is undefined' : ` is a ${typeof value}`;
+  }
+}
+
+function findFaultInObject(value: object, askToJson: boolean): string | undefined {
+  const { toJSON } = value as { toJSON?: unknown };
+  if (askToJson && typeof toJSON === 'function') {
+    if (ArrayBuffer.isView(value)) return ' is bytes';
+    if (value instanceof Date && Number.isNaN(value.getTime())) return ' is an invalid Date';
+    return findFault(toJSON.call(value), false);
+  }
+  if (Array.isArray(value)) {
+    for (let index = 0; index < value.length; index++) {
+      const fault = findFault(value[index], true);
+      if (fault) return `[${index}]${fault}`;
+    }
+    return undefined;
+  }
+  if (Object.getPrototypeOf(value) !== Object.prototype) {
+    // Built-in types keep their contents where JSON does not look; instances of ordinary classes report "Object".
+    const type = Object.prototype.toString.call(value).slice(8, -1);
+    if (type !== 'Object') return ` is of type ${type}`;
+  }
+  for (const name of Object.keys(value)) {
+    const field = (value as Record<string, unknown>)[name];
+    const fault = field === undefined ? undefined : findFault(field, true);
+    if (fault) return `.${name}${fault}`;
+  }
+  return undefined;
+}

@@ -1,0 +1,24 @@
+interface BufferLike {
+  from(text: string): Uint8Array;
+}
+
+// Node's pooled Buffer is several times faster than TextEncoder for short text.
+const nodeBuffer = (globalThis as { Buffer?: BufferLike }).Buffer;
+const encoder = new TextEncoder();
+const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
+
+export const EMPTY_BODY: Uint8Array = new Uint8Array(0);
+
+export function toUtf8(text: string): Uint8Array {
+  return nodeBuffer ? nodeBuffer.from(text) : encoder.encode(text);
+}
+
+/** Lenient: bytes that are not UTF-8 become U+FFFD. */
+export function fromUtf8(bytes: Uint8Array): string {
+  return decoder.decode(bytes);
+}
+
+/** The same bytes as a plain `Uint8Array`, so that users see one type whatever the client library gave. */
+export function plainBytes(bytes: Uint8Array): Uint8Array {
+  return bytes.constructor === Uint8Array ? bytes : new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
