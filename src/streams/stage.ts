@@ -16,7 +16,7 @@ import { droppable, ignore, type Outcome, overflowed, type Sink, Stopped } from 
  */
 export class Stage<T> {
   readonly #controller = new AbortController();
-  readonly signal = this.#controller.signal;
+  readonly signal: AbortSignal = this.#controller.signal;
   readonly gate = new Gate((error) => this.fail(error));
   readonly clock: Clock;
   readonly #produce: () => Promise<unknown>;
