@@ -47,7 +47,7 @@ export interface Broker<Listener extends string = string> {
 }
 
 /** What differs between Mosquitto, RabbitMQ and Kafka. */
-export interface Kind {
+export interface Kind<Node extends Prepared = Prepared> {
   readonly name: string;
   /** The environment variable that may hold a URL. */
   readonly variable: string;
@@ -59,7 +59,7 @@ export interface Kind {
   /** A first message of the protocol, which the broker answers only once it serves. */
   readonly greeting: Uint8Array;
   /** Installs and configures a process without starting it. */
-  prepare(folder: string, ports: Ports): Promise<Prepared>;
+  prepare(folder: string, ports: Ports): Promise<Node>;
 }
 
 export interface Prepared {
@@ -70,6 +70,12 @@ export interface Prepared {
   readonly companion?: Daemon;
 }
 
+export interface Found<Node> {
+  readonly broker: Broker;
+  /** What `prepare` returned, if the broker is a process. */
+  readonly node?: Node;
+}
+
 type Switches = Pick<Broker, 'start' | 'stop' | 'kill'>;
 
 export function loopbackUrl(scheme: string, port: number, users: Users = {}): string {
@@ -78,11 +84,14 @@ export function loopbackUrl(scheme: string, port: number, users: Users = {}): st
 }
 
 /** The environment's broker, else a container, else a process; `undefined` when there is none to be had. */
-export async function findBroker(kind: Kind, options: BrokerOptions): Promise<Broker | undefined> {
+export async function findBroker<Node extends Prepared>(
+  kind: Kind<Node>,
+  options: BrokerOptions,
+): Promise<Found<Node> | undefined> {
   const own = Object.values(options).some(Boolean);
   const url = process.env[kind.variable];
-  if (!own && url) return fromEnvironment(kind, url);
-  if (!own && (await dockerAnswers())) return inContainer(kind);
+  if (!own && url) return { broker: await fromEnvironment(kind, url) };
+  if (!own && (await dockerAnswers())) return { broker: await inContainer(kind) };
   return orSkip(own ? `a ${kind.name} process of its own` : kind.name, () => asProcess(kind));
 }
 
@@ -103,10 +112,10 @@ async function inContainer(kind: Kind): Promise<Broker> {
   return assemble(kind, 'container', urls, { ...container, start, remove });
 }
 
-async function asProcess(kind: Kind): Promise<Broker> {
+async function asProcess<Node extends Prepared>(kind: Kind<Node>): Promise<Found<Node>> {
   const ports = new Ports();
   const folder = temporaryFolder(kind.service);
-  let prepared: Prepared | undefined;
+  let prepared: Node | undefined;
   const remove = async (): Promise<void> => {
     await prepared?.daemon.kill();
     await prepared?.companion?.kill();
@@ -123,7 +132,7 @@ async function asProcess(kind: Kind): Promise<Broker> {
     };
     await start();
     const controls = { start, stop: () => daemon.stop(), kill: () => daemon.kill(), remove };
-    return assemble(kind, 'process', urls, controls, daemon);
+    return { broker: assemble(kind, 'process', urls, controls, daemon), node: prepared };
   } catch (error) {
     await remove();
     throw error;

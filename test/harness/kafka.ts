@@ -54,8 +54,7 @@ const SCRAM = { 'SCRAM-SHA-256': ['sha256', 32], 'SCRAM-SHA-512': ['sha512', 64]
 /** A running Kafka of one node, or `undefined` when none can be had and CI is not `true`. */
 export async function startKafka(options: KafkaOptions = {}): Promise<Kafka | undefined> {
   checkOptions('startKafka()', options, RULES);
-  let node: Node | undefined;
-  const broker = await findBroker(
+  const found = await findBroker(
     {
       name: 'Kafka',
       variable: 'PATCHBUS_TEST_KAFKA_URL',
@@ -63,14 +62,12 @@ export async function startKafka(options: KafkaOptions = {}): Promise<Kafka | un
       service: 'kafka',
       containerUrl: (port) => loopbackUrl('kafka', port),
       greeting: API_VERSIONS,
-      async prepare(folder, ports) {
-        node = await prepare(options, folder, ports);
-        return node;
-      },
+      prepare: (folder, ports) => prepare(options, folder, ports),
     },
     options,
   );
-  if (!broker) return undefined;
+  if (!found) return undefined;
+  const { broker, node } = found;
   const own = (what: string): Node => {
     if (!node) throw notOwn(what);
     return node;

@@ -38,7 +38,7 @@ const CONNECT = Buffer.from('\x10\x0c\x00\x04MQTT\x04\x02\x00\x3c\x00\x00', 'lat
 /** A running Mosquitto, or `undefined` when none can be had and CI is not `true`. */
 export async function startMosquitto(options: MosquittoOptions = {}): Promise<Mosquitto | undefined> {
   checkOptions('startMosquitto()', options, RULES);
-  return findBroker(
+  const found = await findBroker(
     {
       name: 'Mosquitto',
       variable: 'PATCHBUS_TEST_MQTT_URL',
@@ -50,6 +50,7 @@ export async function startMosquitto(options: MosquittoOptions = {}): Promise<Mo
     },
     options,
   );
+  return found?.broker;
 }
 
 async function prepare(options: MosquittoOptions, folder: string, ports: Ports): Promise<Prepared> {

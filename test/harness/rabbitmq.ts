@@ -36,8 +36,7 @@ const GUEST = { guest: 'guest' };
 /** A running RabbitMQ, or `undefined` when none can be had and CI is not `true`. */
 export async function startRabbitMq(options: RabbitMqOptions = {}): Promise<RabbitMq | undefined> {
   checkOptions('startRabbitMq()', options, RULES);
-  let node: Node | undefined;
-  const broker = await findBroker(
+  const found = await findBroker(
     {
       name: 'RabbitMQ',
       variable: 'PATCHBUS_TEST_AMQP_URL',
@@ -45,14 +44,12 @@ export async function startRabbitMq(options: RabbitMqOptions = {}): Promise<Rabb
       service: 'rabbitmq',
       containerUrl: (port) => loopbackUrl('amqp', port, GUEST),
       greeting: Buffer.from('AMQP\x00\x00\x09\x01', 'latin1'),
-      async prepare(folder, ports) {
-        node = await prepare(options, folder, ports);
-        return node;
-      },
+      prepare: (folder, ports) => prepare(options, folder, ports),
     },
     options,
   );
-  if (!broker) return undefined;
+  if (!found) return undefined;
+  const { broker, node } = found;
   // The file is read at every start, and would undo a test's changes to the users.
   if (node) await writeFile(node.definitionsFile, '{}');
   return Object.assign(broker, {
