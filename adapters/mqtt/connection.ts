@@ -1,0 +1,123 @@
+import type { IClientOptions } from 'mqtt';
+import {
+  type Capabilities,
+  type ConnectContext,
+  type Connection,
+  type Consumer,
+  type ConsumerSpec,
+  MessagingError,
+  noResponder,
+  type OutgoingPacket,
+  onAbort,
+  quote,
+  type Receiver,
+} from '../../src/adapter/index.js';
+import { asBuffer } from '../buffers.js';
+import { connectFailure, refusal } from './failures.js';
+import { Lanes } from './lanes.js';
+import type { Settings } from './options.js';
+import { type Qos, Session } from './session.js';
+import { Switchboard } from './switchboard.js';
+import { checkResponseTopic, toProperties } from './wire.js';
+
+const NO_MATCHING_SUBSCRIBERS = 0x10;
+/** Well below the 65,535 packet ids, at which MQTT.js stalls. */
+const MAX_SEND_WINDOW = 1000;
+/** Version 3.1.1 cannot say how many QoS 2 messages the broker will hold. This is Mosquitto's default. */
+const BLIND_QOS2_WINDOW = 20;
+
+/** The connection that publishes and takes replies, and with it the lanes of the bus's subscriptions. */
+export class MqttConnection implements Connection {
+  readonly capabilities: Capabilities;
+  readonly sendWindow: number;
+  readonly #url: string;
+  readonly #session: Session;
+  readonly #switchboard: Switchboard;
+  readonly #lanes: Lanes;
+  readonly #qos: Qos;
+  readonly #v5: boolean;
+  /** PUBACK's reason code, which MQTT.js does not pass to the publisher when it counts as success. */
+  #lastReasonCode: number | undefined;
+
+  static async open(settings: Settings, context: ConnectContext, will: IClientOptions['will']): Promise<Connection> {
+    if (context.tls && (settings.protocol === 'mqtt' || settings.protocol === 'ws')) {
+      const text = `The option "tls" is set, but ${settings.url.safe} is not encrypted. Use mqtts:// or mqtt+wss://.`;
+      throw new MessagingError('INVALID_OPTION', text);
+    }
+    const switchboard = new Switchboard();
+    const session: Session = new Session(settings, context, {
+      clientId: context.clientId,
+      receiveMaximum: 65_535,
+      will,
+      receive: (packet) => switchboard.receive(session, packet),
+      lost: context.lost,
+    });
+    onAbort(context.signal, () => void session.close());
+    await session.open();
+    return new MqttConnection(settings, context, session, switchboard);
+  }
+
+  private constructor(settings: Settings, context: ConnectContext, session: Session, switchboard: Switchboard) {
+    const broker = session.connack.properties ?? {};
+    const v5 = settings.version !== '3.1.1';
+    const qos = Math.min(settings.qos ?? 1, broker.maximumQoS ?? 2) as Qos;
+    const shares = v5 && broker.sharedSubscriptionAvailable !== false;
+    this.capabilities = {
+      headers: v5,
+      confirms: qos > 0,
+      groups: shares,
+      durableGroups: shares && qos > 0 && context.stableClientId,
+      failover: false,
+      exclusive: false,
+      replay: false,
+      retain: broker.retainAvailable !== false,
+      ttl: v5,
+      requests: v5,
+      noResponder: v5 && qos > 0,
+      dotSeparator: false,
+    };
+    this.sendWindow = Math.min(
+      broker.receiveMaximum ?? (!v5 && qos === 2 ? BLIND_QOS2_WINDOW : Infinity),
+      MAX_SEND_WINDOW,
+    );
+    this.#url = settings.url.safe;
+    this.#session = session;
+    this.#switchboard = switchboard;
+    this.#lanes = new Lanes(settings, context, qos);
+    this.#qos = qos;
+    this.#v5 = v5;
+    session.client.on('packetreceive', (packet) => {
+      if (packet.cmd === 'puback') this.#lastReasonCode = packet.reasonCode;
+    });
+  }
+
+  send(packet: OutgoingPacket): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const { kind, channel, retain = false } = packet;
+      if (kind === 'reply') checkResponseTopic(channel);
+      // Requests stay below QoS 2, whose handshake does not say that nobody listens.
+      const qos = (!packet.confirm ? 0 : kind === 'event' ? this.#qos : Math.min(this.#qos, 1)) as Qos;
+      const properties = this.#v5 ? toProperties(packet) : undefined;
+      this.#session.client.publish(channel, asBuffer(packet.body), { qos, retain, properties }, (error) => {
+        if (error && !this.#session.live) reject(connectFailure(this.#url, error));
+        else if (error) reject(refusal(`the message for ${quote(channel)}`, error));
+        else if (kind === 'request' && qos === 1 && this.#lastReasonCode === NO_MATCHING_SUBSCRIBERS) {
+          reject(noResponder(channel));
+        } else resolve();
+      });
+    });
+  }
+
+  consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
+    if (spec.role === 'subscriber' || spec.role === 'responder') return this.#lanes.consume(spec, receiver);
+    return this.#switchboard.consume(this.#session, spec.pattern, Math.min(this.#qos, 1) as Qos, receiver);
+  }
+
+  declare(pattern: string, group: string): Promise<void> {
+    return this.#lanes.declare(pattern, group);
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#lanes.close(), this.#session.close()]);
+  }
+}
