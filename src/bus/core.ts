@@ -5,6 +5,7 @@ import { Reporter } from '../errors/reporter.js';
 import { quote } from '../errors/text.js';
 import { Addresses } from './addresses.js';
 import { idSource } from './ids.js';
+import { Inboxes } from './inboxes.js';
 import { Link } from './link.js';
 import { MiddlewareStack } from './middleware.js';
 import type { ConnectOptions } from './options.js';
@@ -30,6 +31,7 @@ export class Core {
   readonly reporter: Reporter;
   readonly link: Link;
   readonly sender: Sender;
+  readonly inboxes: Inboxes;
   readonly addresses: Addresses;
   readonly codecs: Codecs;
   readonly maxPending: number;
@@ -50,6 +52,7 @@ export class Core {
     this.reporter = new Reporter(options.logger);
     this.link = new Link(adapter, options, this.reporter);
     this.sender = new Sender(this.link, this.maxPending);
+    this.inboxes = new Inboxes(this);
     this.addresses = new Addresses(this.link);
     this.codecs = new Codecs(options.codecs);
   }

@@ -9,7 +9,6 @@ import { printable, quote } from '../errors/text.js';
 import type { Composer, OpenPacket } from './composer.js';
 import type { Core } from './core.js';
 import type { Inbox, ReplyListener } from './inbox.js';
-import type { Inboxes } from './inboxes.js';
 import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { RequestOptions } from './options.js';
 import { receive } from './receive.js';
@@ -22,7 +21,6 @@ const REQUEST_TIMEOUT = 15_000;
 export interface ExchangeHost {
   readonly core: Core;
   readonly composer: Composer;
-  readonly inboxes: Inboxes;
   /** Throws if the bus cannot take another. */
   enter(exchange: Exchange): void;
   leave(exchange: Exchange): void;
@@ -77,7 +75,7 @@ export class Exchange implements ReplyListener {
     this.#deadline = performance.now() + timeout;
     host.enter(this);
     try {
-      this.#inbox = host.inboxes.get(replyTo);
+      this.#inbox = core.inboxes.get(replyTo);
       this.#inbox.listen(this.#correlationId, this);
     } catch (error) {
       host.leave(this);

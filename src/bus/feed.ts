@@ -9,6 +9,11 @@ import { type Link, RELEASE_TIMEOUT, type Tenant } from './link.js';
 /** How long a new subscription or declaration waits for the broker. Joining a Kafka group can take most of it. */
 export const SETUP_TIMEOUT = 90_000;
 
+export interface FeedHost {
+  readonly link: Link;
+  readonly reporter: Reporter;
+}
+
 export interface FeedSink {
   deliver(delivery: Delivery): void;
   /** The consumer has gone, and its deliveries can no longer be settled. Another will follow. */
@@ -39,7 +44,7 @@ export class Feed implements Tenant {
   #retry: ReturnType<typeof setTimeout> | undefined;
   #ended: { reason: unknown } | undefined;
 
-  constructor({ link, reporter }: { link: Link; reporter: Reporter }, spec: ConsumerSpec, sink: FeedSink) {
+  constructor({ link, reporter }: FeedHost, spec: ConsumerSpec, sink: FeedSink) {
     this.spec = spec;
     this.#link = link;
     this.#reporter = reporter;

@@ -2,8 +2,7 @@ import type { Delivery } from '../adapter/contract.js';
 import { fromUtf8 } from '../codecs/utf8.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
-import type { Core } from './core.js';
-import { Feed, plainSpec } from './feed.js';
+import { Feed, type FeedHost, plainSpec } from './feed.js';
 
 export interface ReplyListener {
   reply(delivery: Delivery): void;
@@ -20,9 +19,9 @@ export class Inbox {
   readonly #opened: Promise<void>;
   readonly #listeners = new Map<string, ReplyListener>();
 
-  constructor(core: Core, channel: string) {
+  constructor(host: FeedHost, channel: string) {
     this.channel = channel;
-    this.#feed = new Feed(core, plainSpec('inbox', channel), {
+    this.#feed = new Feed(host, plainSpec('inbox', channel), {
       deliver: (delivery) => {
         delivery.ack();
         const { correlationId } = delivery.packet;

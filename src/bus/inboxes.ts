@@ -1,4 +1,4 @@
-import type { Core } from './core.js';
+import type { FeedHost } from './feed.js';
 import { randomId } from './ids.js';
 import { Inbox } from './inbox.js';
 import { REPLY_PREFIX } from './request-protocol.js';
@@ -8,12 +8,12 @@ const MAX_IDLE = 16;
 
 /** A bus's inboxes: its own, opened by its first request, and those that `replyTo` asks for. */
 export class Inboxes {
-  readonly #core: Core;
+  readonly #host: FeedHost;
   readonly #own = REPLY_PREFIX + randomId();
   readonly #open = new Map<string, Inbox>();
 
-  constructor(core: Core) {
-    this.#core = core;
+  constructor(host: FeedHost) {
+    this.#host = host;
   }
 
   /** Listen on the result before yielding: an inbox without listeners may be closed to make room. */
@@ -25,7 +25,7 @@ export class Inboxes {
       this.#open.delete(inbox.channel);
       void inbox.close();
     }
-    const inbox = new Inbox(this.#core, channel);
+    const inbox = new Inbox(this.#host, channel);
     this.#open.set(channel, inbox);
     return inbox;
   }

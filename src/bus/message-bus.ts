@@ -27,8 +27,9 @@ const NO_OPTIONS = {};
 /** Connects an adapter and returns its bus. */
 export async function openBus(adapter: Adapter, options: Options.ConnectOptions = NO_OPTIONS): Promise<Bus> {
   checkOptions('connect()', options, rules.connectRules);
-  const bus = new MessageBus(new Core(adapter, options));
-  await bus.core.link.open();
+  const core = new Core(adapter, options);
+  const bus = new MessageBus(core);
+  await core.link.open();
   // The overloads of `Bus` only refine the types of payloads, which the class cannot know.
   return bus as unknown as Bus;
 }
@@ -53,9 +54,15 @@ export class MessageBus {
     core.link.changes.add((change) => this.#follow(change));
   }
 
-  /** For the library's own layers that work on packets. */
-  get core(): Core {
-    return this.#core;
+  /** The inside of a bus, for the library's own layers that work on packets. */
+  static coreOf(bus: Bus): Core {
+    if (bus instanceof MessageBus) return bus.#core;
+    throw new MessagingError('INVALID_OPTION', 'Expected a bus, as connect() resolves with.');
+  }
+
+  /** Makes an intake part of the bus: `status()` lists it, and `close()` drains it. Throws if the bus is closed. */
+  static adopt(bus: Bus, intake: Intake): Intake {
+    return (bus as unknown as MessageBus).#adopt(intake);
   }
 
   async publish(target: ChannelLike, data: unknown, options: Options.PublishOptions = NO_OPTIONS): Promise<void> {
@@ -181,7 +188,7 @@ export class MessageBus {
   }
 
   async #shutDown(intakes: readonly Intake[], reason: MessagingError): Promise<void> {
-    const { sender, link } = this.#core;
+    const { sender, link, inboxes } = this.#core;
     const inTime = (work: Promise<unknown>): Promise<unknown> => Promise.race([work, this.#outOfTime.promise]);
     this.#setState('closing');
     await Promise.all(intakes.map((intake) => intake.closed));
@@ -190,7 +197,7 @@ export class MessageBus {
     await inTime(this.#composer.settled());
     await inTime(sender.empty.wait());
     sender.close(reason);
-    await inTime(this.#requester.inboxes.close());
+    await inTime(inboxes.close());
     await link.close(reason);
     this.#setState('closed');
     this.#closed.resolve();

@@ -5,7 +5,6 @@ import { quote } from '../errors/text.js';
 import type { Composer } from './composer.js';
 import type { Core } from './core.js';
 import { Exchange, type ExchangeHost } from './exchange.js';
-import { Inboxes } from './inboxes.js';
 import type { Message } from './message.js';
 import type { RequestOptions } from './options.js';
 import { readReplyTerms } from './request-protocol.js';
@@ -14,14 +13,12 @@ import { readReplyTerms } from './request-protocol.js';
 export class Requester implements ExchangeHost {
   readonly core: Core;
   readonly composer: Composer;
-  readonly inboxes: Inboxes;
   readonly idle = new Condition(() => this.pending === 0);
   readonly #exchanges = new Set<Exchange>();
 
   constructor(core: Core, composer: Composer) {
     this.core = core;
     this.composer = composer;
-    this.inboxes = new Inboxes(core);
   }
 
   get pending(): number {
