@@ -78,9 +78,7 @@ export class Dispatcher implements Office {
   async close(timeout: number): Promise<void> {
     this.state = 'closing';
     for (const stop of this.inlets) stop();
-    const deadline = Date.now() + timeout;
-    // An event may be posted between the moment that all are idle and this code's learning of it.
-    while (this.#unfinished > 0 && (await settlesWithin(this.#idle.wait(), Math.max(deadline - Date.now(), 0))));
+    await settlesWithin(this.#closeWhenIdle(), timeout);
     const left = this.#unfinished;
     this.state = 'closed';
     for (const end of this.outlets) end();
@@ -91,24 +89,32 @@ export class Dispatcher implements Office {
     this.reporter.report(new MessagingError('TIMEOUT', text));
   }
 
+  async #closeWhenIdle(): Promise<void> {
+    // An event may be posted between the moment that all are idle and this code's learning of it.
+    while (this.#unfinished > 0) await this.#idle.wait();
+    this.state = 'closed';
+  }
+
   #dispatch(event: TopicEvent, routes: readonly Route[], receipt: Receipt | undefined): void {
     this.checkOpen(true);
     const posting: Posting = { event, sequence: this.sequence++, time: Date.now(), handlers: 0 };
     this.history.add(posting);
     for (const route of routes) {
-      if (!this.wants(route, posting)) continue;
+      const awaited = route.role === MONITOR ? undefined : receipt;
+      if (!this.wants(route, posting, awaited)) continue;
       if (route.role === HANDLER) posting.handlers++;
-      route.mailbox.offer(posting, route.call, route.role === MONITOR ? undefined : receipt);
+      route.mailbox.offer(posting, route.call, awaited);
     }
   }
 
-  wants({ mailbox, role, accepts }: Route, { event, handlers }: Posting): boolean {
+  wants({ mailbox, role, accepts }: Route, { event, handlers }: Posting, receipt?: Receipt): boolean {
     if (mailbox.state !== 'active' || (role === FALLBACK && handlers > 0)) return false;
     try {
-      return accepts === undefined || accepts(event);
+      // A predicate is users' code, and may close the registration.
+      return accepts === undefined || (accepts(event) && mailbox.state === 'active');
     } catch (thrown) {
-      // A getter of an object that the event holds by reference.
-      this.#failed('A filter', event, thrown);
+      const error = this.#failed('A filter', event, thrown);
+      receipt?.errors.push(error);
       return false;
     }
   }

@@ -4,12 +4,31 @@ import { type ChannelLike, nameOf, patternOf } from '../channels/typed-channel.j
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
+import type { PushStream } from '../streams/push-stream.js';
 import { Dispatcher, dispatchers } from './dispatcher.js';
-import { checkedEvent, createEvent, type EventHandler, type EventOf, type TopicEvent } from './event.js';
+import {
+  checkedEvent,
+  createEvent,
+  type EventHandler,
+  type EventOf,
+  type MonitoredEvent,
+  type TopicEvent,
+} from './event.js';
+import { eventStream } from './event-stream.js';
 import { callerOf, type EventInterceptor, interceptorRules } from './interceptors.js';
-import { adminRules, type EventAdminOptions, type EventHandlerOptions, handlerRules, type Topics } from './options.js';
+import {
+  adminRules,
+  type EventAdminOptions,
+  type EventHandlerOptions,
+  type EventStreamOptions,
+  handlerRules,
+  type MonitorOptions,
+  monitorRules,
+  streamRules,
+  type Topics,
+} from './options.js';
 import { type EventRegistration, Registration } from './registration.js';
-import { FALLBACK, HANDLER, type Role } from './routes.js';
+import { FALLBACK, HANDLER, MONITOR, type Role } from './routes.js';
 import { isPlain } from './snapshot.js';
 import { type EventSourceLike, listen, type PublishFromOptions } from './sources.js';
 import { checkPosted, type PropertiesArgument } from './typed-events.js';
@@ -65,18 +84,36 @@ export class EventAdmin implements AsyncDisposable {
   /** Calls `handler` with each later event that matches. If it throws, stalls or falls behind, no other suffers. */
   subscribe<C extends ChannelLike>(
     topics: Topics<C>,
-    handler: EventHandler<EventOf<NoInfer<C>>>,
+    handler: EventHandler<EventOf<C>>,
     options: EventHandlerOptions = {},
-  ): EventRegistration<C extends string ? string : C> {
+  ): EventRegistration<C extends string ? ChannelLike : C> {
     checkOptions('subscribe()', options, handlerRules);
     return this.#register(HANDLER, topics, handler as EventHandler, options);
+  }
+
+  /**
+   * The matching events as a stream. It counts as a handler from the moment that its consumer starts, but `sendEvent`,
+   * `flush` and `close` do not wait for that consumer.
+   *
+   * @example
+   * for await (const event of events.stream('orders/*')) console.log(event.topic);
+   */
+  stream<C extends ChannelLike>(topics: Topics<C>, options: EventStreamOptions = {}): PushStream<EventOf<C>> {
+    checkOptions('stream()', options, streamRules);
+    return eventStream(this.#dispatcher, HANDLER, topics, options);
+  }
+
+  /** All traffic as a stream, with each event's time and number of handlers. It does not count as a handler. */
+  monitor(options: MonitorOptions = {}): PushStream<MonitoredEvent> {
+    checkOptions('monitor()', options, monitorRules);
+    return eventStream(this.#dispatcher, MONITOR, options.topics ?? '#', options);
   }
 
   /** Calls `handler` with each event for which no handler or stream was chosen. */
   onUnhandled(
     handler: EventHandler,
     options: EventHandlerOptions & { topics?: Topics<string> } = {},
-  ): EventRegistration<string> {
+  ): EventRegistration {
     checkOptions('onUnhandled()', options, { ...handlerRules, topics: rule.anything });
     return this.#register(FALLBACK, options.topics ?? '#', handler, options);
   }

@@ -103,6 +103,7 @@ export class Mailbox implements Task {
   turn(): void {
     this.#turns--;
     if (this.#head && this.#running < this.#concurrency) this.#run(this.#shift(), 1);
+    this.#askForTurn();
   }
 
   drained(): Promise<void> {
@@ -209,7 +210,8 @@ export class Mailbox implements Task {
   #finish(delivery: Delivery, slots: 0 | 1, error: MessagingError | undefined): void {
     this.#running -= slots;
     if (error) {
-      this.#office.reporter.report(error);
+      // A stream that its consumer has failed or closed has told that consumer.
+      if (!this.#conduct.detached || this.state === 'active') this.#office.reporter.report(error);
       if (++this.#failuresInARow === this.#options.suspendAfter && this.state === 'active') {
         this.#suspend(this.#error(error.code, `failed ${this.#failuresInARow} times in a row`, error));
       }

@@ -1,6 +1,7 @@
 import type { ChannelLike } from '../channels/typed-channel.js';
 import type { Logger } from '../errors/reporter.js';
 import { isRecord, type Rule, type Rules, rule } from '../options/check-options.js';
+import type { TopicEvent } from './event.js';
 
 /** One pattern or typed channel, or several. An event that matches more than one is delivered once. */
 export type Topics<C = ChannelLike> = C | readonly C[];
@@ -19,8 +20,8 @@ export interface EventAdminOptions {
 
 /** The options of `events.stream()`, which handlers and monitors have too. */
 export interface EventStreamOptions {
-  /** An OSGi filter on the properties, such as `'(amount>=100)'`. */
-  filter?: string;
+  /** An OSGi filter on the properties, such as `'(amount>=100)'`, or a predicate. It sees the event as it was posted. */
+  filter?: string | ((event: TopicEvent) => boolean);
   /** Takes only events posted here, or only those from a bridge. Default: both. */
   origin?: 'local' | 'remote';
   /** Begins with matching events from the history: this many of the latest, or those since this date. */
@@ -75,7 +76,7 @@ export const adminRules: Rules<EventAdminOptions> = {
 };
 
 const queueRules = {
-  // The filter's own compiler has the better error.
+  // What is no function goes to the compiler, which has the better error.
   filter: rule.anything,
   origin: rule.oneOf('local', 'remote'),
   maxPending: count,
