@@ -1,5 +1,6 @@
 /** `patchbus/conformance`: the promises of the bus, as tests that any adapter must pass. */
 import { acknowledgement } from './cases/acknowledgement.js';
+import { bridging } from './cases/bridging.js';
 import { channels } from './cases/channels.js';
 import { closing } from './cases/closing.js';
 import { connection } from './cases/connection.js';
@@ -32,6 +33,7 @@ const SECTIONS: Readonly<Record<string, Cases>> = {
   requests,
   'many replies': replyStreams,
   middleware,
+  'bridge and relay': bridging,
   connection,
   closing,
 };

@@ -1,5 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 export type { Adapter, Capabilities, Credentials, TlsOptions } from './adapter/contract.js';
+export * from './bridge/index.js';
 export type { Bus, BusState, BusStatus, Handler, RequestHandler, Subscription } from './bus/bus.js';
 export type { SubscriptionStatus } from './bus/intake.js';
 export type { Message } from './bus/message.js';

@@ -26,6 +26,13 @@ export interface Counters {
   reconnects: number;
 }
 
+/** Something with messages of its own still to publish, such as a bridge. Closing the bus waits for it. */
+export interface Backlog {
+  readonly busy: boolean;
+  /** It never rejects. */
+  drained(): Promise<void>;
+}
+
 /** The parts of one bus that its publishers, subscribers, requesters and responders share. */
 export class Core {
   readonly reporter: Reporter;
@@ -36,6 +43,7 @@ export class Core {
   readonly codecs: Codecs;
   readonly maxPending: number;
   readonly middleware = new MiddlewareStack();
+  readonly backlogs = new Set<Backlog>();
   readonly nextId = idSource();
   readonly counters: Counters = {
     published: 0,

@@ -15,7 +15,7 @@ import { receive } from './receive.js';
 import { CONTROL_PREFIX, type Control, REQUEST_HEADER, type RequestTerms, readFailure } from './request-protocol.js';
 import { Parcel } from './sender.js';
 
-const REQUEST_TIMEOUT = 15_000;
+export const REQUEST_TIMEOUT = 15_000;
 
 /** What an exchange needs of its bus. */
 export interface ExchangeHost {

@@ -7,7 +7,7 @@ import type { Core } from './core.js';
 import { Feed } from './feed.js';
 import { Job } from './job.js';
 import { MAX_PREFETCH } from './option-rules.js';
-import { Scheduler } from './scheduler.js';
+import { type Pace, Scheduler } from './scheduler.js';
 
 export const CLOSE_TIMEOUT = 10_000;
 
@@ -45,11 +45,11 @@ export class Intake {
   #insideHandler = false;
 
   /** @param run Settles the job or leaves it to the broker. It neither throws nor rejects. */
-  constructor(core: Core, spec: ConsumerSpec, concurrency: number, run: (job: Job) => Promise<void> | undefined) {
+  constructor(core: Core, spec: ConsumerSpec, pace: Pace, run: (job: Job) => Promise<void> | undefined) {
     this.spec = spec;
     this.redelivered = spec.role === 'subscriber' && spec.group !== undefined && spec.acknowledge;
     this.#core = core;
-    this.#scheduler = new Scheduler(concurrency, (job) => {
+    this.#scheduler = new Scheduler(pace, (job) => {
       this.#insideHandler = true;
       const pending = run(job);
       this.#insideHandler = false;

@@ -188,10 +188,11 @@ export class MessageBus {
   }
 
   async #shutDown(intakes: readonly Intake[], reason: MessagingError): Promise<void> {
-    const { sender, link, inboxes } = this.#core;
+    const { sender, link, inboxes, backlogs } = this.#core;
     const inTime = (work: Promise<unknown>): Promise<unknown> => Promise.race([work, this.#outOfTime.promise]);
     this.#setState('closing');
     await Promise.all(intakes.map((intake) => intake.closed));
+    await inTime(Promise.all([...backlogs].map((backlog) => backlog.drained())));
     await inTime(this.#requester.idle.wait());
     this.#requester.failAll(reason);
     await inTime(this.#composer.settled());
@@ -236,7 +237,7 @@ export class MessageBus {
   /** While the bus drains, a handler that is still running may publish and ask. */
   #checkSending(): void {
     if (!this.#closeReason) return;
-    for (const intake of this.#intakes) if (intake.busy) return;
+    for (const { busy } of [...this.#intakes, ...this.#core.backlogs]) if (busy) return;
     throw this.#closeReason;
   }
 }

@@ -63,6 +63,11 @@ export class ReceivedMessage implements Message {
   readonly #settler: Settler;
   #data: unknown = UNREAD;
 
+  /** For the layers that pass a message on as it came. */
+  static packetOf(message: Message): Packet {
+    return (message as ReceivedMessage).#arrival.packet;
+  }
+
   constructor(arrival: Arrival, codecs: Codecs, settler: Settler, attempt = 1, params: Params = NO_PARAMS) {
     const { packet } = arrival;
     this.channel = packet.channel;

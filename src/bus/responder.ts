@@ -69,7 +69,7 @@ export class Responder implements Answerer {
     this.#readParams = core.addresses.paramsReader(target);
     const group = broadcast ? undefined : RESPONDER_GROUP;
     const spec = { ...plainSpec('responder', pattern), group, prefetch: defaultPrefetch(concurrency) };
-    this.intake = new Intake(core, spec, concurrency, (job) => this.#run(job));
+    this.intake = new Intake(core, spec, { concurrency }, (job) => this.#run(job));
     this.#control = new Feed(core, plainSpec('control', CONTROL_PREFIX + pattern), {
       deliver: (delivery) => this.#obey(delivery),
       interrupted: () => {},

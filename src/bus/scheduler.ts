@@ -1,12 +1,19 @@
 import { Fifo } from '../async/fifo.js';
 import { Condition } from '../async/waiting.js';
 
+export interface Pace {
+  readonly concurrency: number;
+  /** Jobs need only start in order, so that those with one key may overlap. */
+  readonly pipelined?: boolean | undefined;
+}
+
 /** Runs jobs in order, so many at a time, and never two with the same key. It starts out paused. */
 export class Scheduler<Job extends { readonly key: string | undefined }> {
   waiting = 0;
   running = 0;
   readonly idle = new Condition(() => this.waiting + this.running === 0);
   readonly #concurrency: number;
+  readonly #keyed: boolean;
   readonly #run: (job: Job) => Promise<void> | undefined;
   readonly #ready = new Fifo<Job>();
   /** For each key with a job ready or running, the jobs behind that one. */
@@ -15,8 +22,9 @@ export class Scheduler<Job extends { readonly key: string | undefined }> {
   #pumping = false;
 
   /** @param run Neither throws nor rejects. It returns nothing if it has finished already. */
-  constructor(concurrency: number, run: (job: Job) => Promise<void> | undefined) {
+  constructor({ concurrency, pipelined }: Pace, run: (job: Job) => Promise<void> | undefined) {
     this.#concurrency = concurrency;
+    this.#keyed = concurrency > 1 && !pipelined;
     this.#run = run;
   }
 
@@ -47,7 +55,7 @@ export class Scheduler<Job extends { readonly key: string | undefined }> {
   }
 
   #keyOf(job: Job): string | undefined {
-    return this.#concurrency > 1 ? job.key : undefined;
+    return this.#keyed ? job.key : undefined;
   }
 
   #pump(): void {

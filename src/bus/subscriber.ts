@@ -15,7 +15,7 @@ import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { SubscribeOptions } from './options.js';
 import { receive } from './receive.js';
 
-/** Thrown by a stream's handler when its consumer has gone: the message is not at fault, and stays with the broker. */
+/** Thrown by the library's own handlers when what they feed has gone: the message is not at fault, and stays with the broker. */
 export const CONSUMER_GONE = Symbol('consumer gone');
 
 /** One attempt's view of a job. */
@@ -56,7 +56,13 @@ export class Subscriber {
   readonly #deadLetters: DeadLetters | undefined;
   readonly #dedupe: Dedupe | undefined;
 
-  constructor(core: Core, target: ChannelLike, handler: (message: Message) => unknown, options: SubscribeOptions) {
+  constructor(
+    core: Core,
+    target: ChannelLike,
+    handler: (message: Message) => unknown,
+    options: SubscribeOptions,
+    pipelined = false,
+  ) {
     const spec = subscriberSpec(core, core.addresses.pattern(target), options);
     const { filter, retry, dedupe } = options;
     const test = typeof filter === 'string' ? compileFilter(filter) : undefined;
@@ -70,7 +76,7 @@ export class Subscriber {
     this.#retry = new Backoff(retry || {}, { attempts: once ? 1 : 3, maxDelay: 30_000 });
     this.#deadLetters = DeadLetters.of(core, spec.pattern, options);
     this.#dedupe = dedupe ? new Dedupe(dedupe) : undefined;
-    this.intake = new Intake(core, spec, options.concurrency ?? 1, (job) => {
+    this.intake = new Intake(core, spec, { concurrency: options.concurrency ?? 1, pipelined }, (job) => {
       const { id } = job.delivery.packet;
       return this.#dedupe && id !== undefined ? this.#dedupe.alone(id, () => this.#run(job)) : this.#run(job);
     });

@@ -14,7 +14,7 @@ export interface Rule {
 export type Rules<T> = { readonly [Name in keyof T]-?: Rule };
 
 /** Timers take a signed 32-bit delay and fire at once beyond it. */
-const MAX_DELAY = 2 ** 31 - 1;
+export const MAX_DELAY = 2 ** 31 - 1;
 
 const parseNumber = (text: string): number => (text.trim() === '' ? Number.NaN : Number(text));
 

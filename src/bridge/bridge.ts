@@ -1,0 +1,111 @@
+import type { Bus } from '../bus/bus.js';
+import { MessageBus } from '../bus/message-bus.js';
+import { connectRules } from '../bus/option-rules.js';
+import type { CloseOptions } from '../bus/options.js';
+import type { ChannelLike } from '../channels/typed-channel.js';
+import { MessagingError } from '../errors/messaging-error.js';
+import { bridgePort } from '../events/bridge-port.js';
+import type { EventAdmin } from '../events/event-admin.js';
+import { checkOptions, type Rules, rule } from '../options/check-options.js';
+import { InboundLeg, type InboundRoute, type Inlet, inboundRules } from './inbound-route.js';
+import { OutboundMapping, type OutboundRoute, outboundRules } from './outbound-route.js';
+import { Outlet } from './outlet.js';
+import { type AddedRoutes, expand, type RouteStatus, RouteTable } from './route-table.js';
+import { Site } from './site.js';
+
+/** A pattern alone is a route that keeps the name. */
+export interface BridgeRoutes {
+  outbound?: readonly (ChannelLike | OutboundRoute)[];
+  inbound?: readonly (ChannelLike | InboundRoute)[];
+}
+
+export interface BridgeOptions extends BridgeRoutes {
+  /** What other nodes see as the `origin` of events from here. Default: the bus's `clientId`. */
+  node?: string;
+  /** How many events may queue for the broker before the oldest is dropped. Default: as for the EventAdmin's handlers. */
+  maxPending?: number;
+}
+
+export interface BridgeStatus {
+  readonly state: 'open' | 'closed';
+  readonly node: string;
+  /** Events that the broker has not confirmed yet. */
+  readonly pending: number;
+  readonly routes: readonly RouteStatus[];
+}
+
+/** A running bridge. It closes by itself with its bus or its EventAdmin. */
+export interface Bridge extends AsyncDisposable {
+  /** Adds all of these routes or, if one is refused, none. */
+  add(routes: BridgeRoutes): Promise<AddedRoutes>;
+  /**
+   * Resolves when everything posted so far is confirmed. Rejects if, since the last flush, the broker failed to take
+   * an event. One that could never be sent, such as one that cannot be encoded, is only reported.
+   */
+  flush(): Promise<void>;
+  status(): BridgeStatus;
+  /** Lets what is under way finish, and removes the routes. The bus and the EventAdmin stay open. */
+  close(options?: CloseOptions): Promise<void>;
+}
+
+const ROUTES_RULES: Rules<BridgeRoutes> = { outbound: rule.array, inbound: rule.array };
+const RULES: Rules<BridgeOptions> = { ...ROUTES_RULES, node: connectRules.clientId, maxPending: rule.integer(1) };
+
+/**
+ * Carries local events to a broker's channels, and messages from there to local handlers. Only events posted here go
+ * out and none comes back, whatever the routes. Failures go to the bus's `'error'` listeners.
+ *
+ * @example
+ * const link = await bridge(events, bus, {
+ *   outbound: ['orders/*'],
+ *   inbound: [{ channels: 'devices/*', to: 'remote/devices/*', group: 'shop' }],
+ * });
+ */
+export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOptions = {}): Promise<Bridge> {
+  const port = bridgePort(events);
+  if (!port) throw new MessagingError('INVALID_OPTION', 'bridge() takes an EventAdmin, a bus and the routes.');
+  const core = MessageBus.coreOf(bus);
+  checkOptions('bridge()', options, RULES);
+  const { node = core.link.clientId, maxPending, ...routes } = options;
+  const inlet: Inlet = { bus, core, node, port, site: Site.of(events), plainLegs: new Set(), closing: false };
+  const outlet = new Outlet(inlet, events, port, maxPending);
+  const table = new RouteTable();
+
+  const add = async (more: BridgeRoutes): Promise<AddedRoutes> => {
+    checkOptions('add()', more ?? null, ROUTES_RULES);
+    const outbound = expand<'topics', OutboundRoute>('outbound route', more.outbound ?? [], 'topics', outboundRules);
+    const inbound = expand<'channels', InboundRoute>('inbound route', more.inbound ?? [], 'channels', inboundRules);
+    return table.add([
+      ...outbound.map(([topics, route]) => outlet.leg(new OutboundMapping(inlet, topics, route))),
+      ...inbound.map(([channels, route]) => new InboundLeg(inlet, channels, route)),
+    ]);
+  };
+  const close = async (closeOptions?: CloseOptions): Promise<void> => {
+    await table.close(closeOptions);
+    outlet.close();
+    for (const forget of watchers) forget();
+  };
+  const watchers = [
+    bus.on('state', (state) => state === 'closed' && close({ timeout: 0 })),
+    port.onClosing(() => {
+      inlet.closing = true;
+      // What the handlers post while they finish must still get out.
+      void events.flush().then(() => close());
+    }),
+  ];
+
+  try {
+    if (bus.status().state === 'closed') throw new MessagingError('CLOSED', 'bridge() needs a bus that is open.');
+    await add(routes);
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  return {
+    add,
+    flush: () => outlet.flush(),
+    status: () => ({ state: table.state, node, pending: outlet.pending, routes: table.status() }),
+    close,
+    [Symbol.asyncDispose]: () => close(),
+  };
+}

@@ -1,0 +1,125 @@
+import type { Bus } from '../bus/bus.js';
+import type { Core } from '../bus/core.js';
+import { publishRules } from '../bus/option-rules.js';
+import type { PublishOptions } from '../bus/options.js';
+import { checkChannel, checkPattern } from '../channels/names.js';
+import { type ChannelLike, patternOf } from '../channels/typed-channel.js';
+import type { TopicEvent } from '../events/event.js';
+import { compileFilter } from '../filters/filter.js';
+import { type Rules, rule } from '../options/check-options.js';
+import { type CloudEventsOptions, type CloudEventWriter, cloudEventWriter } from './cloud-events.js';
+import { type Rename, renameRule, renamer } from './rename.js';
+import { newTally, type Tally } from './route-table.js';
+import { ORIGIN_HEADER, type Site } from './site.js';
+
+/** Carries local events to the broker. */
+export interface OutboundRoute extends Pick<PublishOptions, 'headers' | 'delivery' | 'retain' | 'ttl' | 'timeout'> {
+  topics: ChannelLike | readonly ChannelLike[];
+  /** An OSGi filter on the properties, or a predicate. */
+  filter?: string | ((event: TopicEvent) => boolean);
+  to?: Rename<TopicEvent>;
+  /** Returns the data to publish in place of the properties, or `undefined` to leave the event out. */
+  transform?(event: TopicEvent): unknown;
+  /** The message's key, under which order holds. */
+  key?(event: TopicEvent): string | undefined;
+  /** A local topic on which to post an {@link OutboundStatus} for each event that the route takes. */
+  status?: string;
+  /** Writes each event as a CloudEvent. */
+  cloudEvents?: CloudEventsOptions['mode'] | CloudEventsOptions;
+}
+
+/** The properties of a status event. */
+export type OutboundStatus = {
+  readonly topic: string;
+  readonly properties: TopicEvent['properties'];
+  /** Absent if the event failed before it had one. */
+  readonly channel?: string;
+  /** Whether the broker has it. If not, `code` and `reason` say why. */
+  readonly confirmed: boolean;
+  readonly code?: string;
+  readonly reason?: string;
+};
+
+export type OutboundOptions = Omit<OutboundRoute, 'topics'>;
+
+const { headers, delivery, retain, ttl, timeout } = publishRules;
+export const outboundRules: Rules<OutboundOptions> = {
+  ...{ headers, delivery, retain, ttl, timeout },
+  filter: rule.either(rule.text, rule.function),
+  to: renameRule,
+  transform: rule.function,
+  key: rule.function,
+  status: rule.text,
+  cloudEvents: rule.either(rule.oneOf('binary', 'structured'), rule.object),
+};
+
+/** What the routes of one bridge share. */
+export interface BridgeEnds {
+  readonly bus: Bus;
+  readonly core: Core;
+  readonly site: Site;
+  readonly node: string;
+}
+
+/** Turns the events of one pattern into messages. */
+export class OutboundMapping {
+  readonly tally: Tally;
+  readonly status: string | undefined;
+  readonly #ends: BridgeEnds;
+  readonly #options: OutboundOptions;
+  readonly #accepts: ((event: TopicEvent) => boolean) | undefined;
+  readonly #rename: (topic: string, event: TopicEvent) => string;
+  readonly #wrap: CloudEventWriter | undefined;
+
+  constructor(ends: BridgeEnds, topics: ChannelLike, options: OutboundOptions) {
+    const pattern = patternOf(topics);
+    checkPattern(pattern);
+    const { filter, to, status } = options;
+    const cloudEvents = typeof options.cloudEvents === 'string' ? { mode: options.cloudEvents } : options.cloudEvents;
+    const { link, addresses } = ends.core;
+    if (status !== undefined) checkChannel(status);
+    if (typeof to === 'string') addresses.pattern(to);
+    if (options.retain) link.require('retain', 'the option "retain"');
+    if (options.ttl !== undefined) link.require('ttl', 'the option "ttl"');
+    if (options.headers || options.key || cloudEvents?.mode === 'binary') {
+      link.require('headers', 'the "headers", "key" or binary CloudEvents of a route');
+    }
+    const test = typeof filter === 'string' ? compileFilter(filter) : undefined;
+    this.tally = newTally('outbound', pattern);
+    this.status = status;
+    this.#ends = ends;
+    this.#options = options;
+    this.#accepts =
+      typeof filter === 'function' ? filter : test && (({ properties, topic }) => test(properties, topic));
+    this.#rename = renamer(pattern, to);
+    this.#wrap = cloudEvents && cloudEventWriter(cloudEvents, ends.node, link.adapter.url);
+  }
+
+  /** The event's channel, or nothing if the filter rejects it. */
+  channelFor(event: TopicEvent): string | undefined {
+    if (this.#accepts && !this.#accepts(event)) return undefined;
+    return this.#ends.core.addresses.channel(this.#rename(event.topic, event));
+  }
+
+  /** Returns nothing if the transform leaves the event out. */
+  publish(event: TopicEvent, channel: string): Promise<void> | undefined {
+    const { bus, core, site, node } = this.#ends;
+    const { transform, key, headers, delivery, retain, ttl, timeout } = this.#options;
+    const plain = transform ? transform(event) : event.properties;
+    if (plain === undefined) return undefined;
+    const id = site.nextId();
+    const wrapped = this.#wrap?.(event.topic, id, plain);
+    const data = wrapped ? wrapped.data : plain;
+    const options: PublishOptions = { delivery, retain, ttl, timeout };
+    if (core.link.capabilities.headers) {
+      options.id = id;
+      options.key = key?.(event);
+      options.contentType = wrapped?.contentType;
+      options.headers = { ...headers, ...wrapped?.headers, [ORIGIN_HEADER]: node };
+    }
+    const retract = site.footprints.leave(core, channel, () => core.codecs.encode(channel, data).body, true);
+    const published = bus.publish(channel, data, options);
+    if (retract) published.catch(retract);
+    return published;
+  }
+}

@@ -1,0 +1,111 @@
+import { closeRules, subscribeRules } from '../bus/option-rules.js';
+import type { CloseOptions, SubscribeOptions } from '../bus/options.js';
+import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
+import { MessagingError } from '../errors/messaging-error.js';
+import { checkArgument, checkOptions, type Rule, type Rules, rule } from '../options/check-options.js';
+
+/** One pattern of a route, in `status()`. */
+export interface RouteStatus {
+  readonly direction: 'outbound' | 'inbound' | 'relay';
+  readonly pattern: string;
+  /** How many reached the other side. */
+  readonly carried: number;
+  /** How many were echoes, or were left out by the filter or the transform. */
+  readonly skipped: number;
+  readonly failed: number;
+}
+
+/** Routes that were added together. */
+export interface AddedRoutes extends AsyncDisposable {
+  /** Removes them, once what they have taken on is through or `timeout` has passed. */
+  close(options?: CloseOptions): Promise<void>;
+}
+
+export type Tally = { -readonly [Field in keyof RouteStatus]: RouteStatus[Field] };
+
+export function newTally(direction: RouteStatus['direction'], pattern: string): Tally {
+  return { direction, pattern, carried: 0, skipped: 0, failed: 0 };
+}
+
+/** A route for one pattern. Its constructor checks its options, and starts nothing. */
+export interface Leg {
+  readonly tally: Tally;
+  open(): Promise<void>;
+  close(options?: CloseOptions): Promise<void>;
+}
+
+/** The options of `subscribe` that a route passes on. */
+export type ConsumingOptions = Omit<SubscribeOptions, 'filter' | 'ack' | 'signal'>;
+
+const { filter: _filter, ack: _ack, signal: _signal, ...rest } = subscribeRules;
+export const consumingRules: Rules<ConsumingOptions> = rest;
+
+const isChannelLike = (value: unknown): boolean => typeof value === 'string' || isTyped(value);
+const patternsRule: Rule = {
+  expected: 'a pattern or a typed channel, or an array of them',
+  accepts: (value) => (Array.isArray(value) ? value.length > 0 && value.every(isChannelLike) : isChannelLike(value)),
+};
+
+/** Checks a list of routes, and gives each of their patterns with its route's other options. */
+export function expand<Field extends string, Route extends Record<Field, ChannelLike | readonly ChannelLike[]>>(
+  owner: string,
+  routes: readonly (ChannelLike | Route)[],
+  field: Field,
+  rules: Rules<Omit<Route, Field>>,
+): [ChannelLike, Omit<Route, Field>][] {
+  checkArgument(`The ${owner}s`, routes, rule.array);
+  return routes.flatMap((given) => {
+    const route = (isChannelLike(given) ? { [field]: given } : given) as Route;
+    checkOptions(`the ${owner}`, route ?? null, { ...rules, [field]: rule.anything });
+    const { [field]: patterns, ...options } = route;
+    checkArgument(`The option "${field}" of the ${owner}`, patterns, patternsRule);
+    return ([patterns].flat() as ChannelLike[]).map((pattern): [ChannelLike, Omit<Route, Field>] => [pattern, options]);
+  });
+}
+
+/** The running routes of a bridge or relay. */
+export class RouteTable {
+  readonly #legs = new Set<Leg>();
+  #closed = false;
+
+  get state(): 'open' | 'closed' {
+    return this.#closed ? 'closed' : 'open';
+  }
+
+  /** Opens all of them or none. */
+  async add(legs: readonly Leg[]): Promise<AddedRoutes> {
+    this.#checkOpen();
+    const close = (options?: CloseOptions): Promise<void> => this.#remove(legs, options);
+    for (const leg of legs) this.#legs.add(leg);
+    const outcomes = await Promise.allSettled(legs.map((leg) => leg.open()));
+    const refused = outcomes.find((outcome) => outcome.status === 'rejected');
+    if (refused || this.#closed) await close();
+    if (refused) throw refused.reason;
+    this.#checkOpen();
+    return { close, [Symbol.asyncDispose]: () => close() };
+  }
+
+  status(): RouteStatus[] {
+    return [...this.#legs].map(({ tally }) => ({ ...tally }));
+  }
+
+  /** Inbound routes go first: what their handlers post in response must still get out. */
+  async close(options?: CloseOptions): Promise<void> {
+    checkOptions('close()', options, closeRules);
+    this.#closed = true;
+    await this.#remove([...this.#legs], options);
+  }
+
+  async #remove(legs: readonly Leg[], options?: CloseOptions): Promise<void> {
+    checkOptions('close()', options, closeRules);
+    for (const outbound of [false, true]) {
+      const now = legs.filter(({ tally }) => (tally.direction === 'outbound') === outbound);
+      await Promise.all(now.map((leg) => leg.close(options)));
+    }
+    for (const leg of legs) this.#legs.delete(leg);
+  }
+
+  #checkOpen(): void {
+    if (this.#closed) throw new MessagingError('CLOSED', 'This bridge or relay is closed. Make a new one.');
+  }
+}
