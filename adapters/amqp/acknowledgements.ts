@@ -1,0 +1,59 @@
+import type { Channel, Message } from 'amqplib';
+import type { Socket } from './socket.js';
+
+/** Settles the deliveries of one channel, with one cumulative acknowledgement per turn where that is safe. */
+export class Acknowledgements {
+  readonly #socket: Socket;
+  readonly #channel: Channel;
+  /** In the order of delivery. */
+  readonly #unfinished = new Set<Message>();
+  #finished: Message[] = [];
+  #ended = false;
+
+  constructor(socket: Socket, channel: Channel) {
+    this.#socket = socket;
+    this.#channel = channel;
+    channel.on('close', () => this.end());
+  }
+
+  /** Every delivery must come through here, or a cumulative acknowledgement would cover it unseen. */
+  track(message: Message): void {
+    this.#unfinished.add(message);
+  }
+
+  ack(message: Message): void {
+    if (!this.#unfinished.delete(message)) return;
+    if (this.#finished.push(message) === 1) setImmediate(() => this.flush());
+  }
+
+  requeue(message: Message): void {
+    if (this.#unfinished.delete(message) && this.#open) this.#channel.nack(message, false, true);
+  }
+
+  flush(): void {
+    const finished = this.#finished;
+    this.#finished = [];
+    if (!this.#open) return;
+    const [oldest] = this.#unfinished;
+    const barrier = oldest ? oldest.fields.deliveryTag : Number.POSITIVE_INFINITY;
+    let last: Message | undefined;
+    for (const message of finished) {
+      const tag = message.fields.deliveryTag;
+      // Holding it back until the older one has finished would let one slow message use up the prefetch.
+      if (tag > barrier) this.#channel.ack(message);
+      else if (!last || tag > last.fields.deliveryTag) last = message;
+    }
+    if (last) this.#channel.ack(last, true);
+  }
+
+  /** Settles nothing from now on. */
+  end(): void {
+    this.#ended = true;
+    this.#unfinished.clear();
+  }
+
+  /** amqplib throws on a channel or connection that is closing. */
+  get #open(): boolean {
+    return !this.#ended && this.#socket.live;
+  }
+}

@@ -1,0 +1,106 @@
+/** Every use of amqplib beyond its documented API. Its version is pinned for their sake. */
+import type { Duplex } from 'node:stream';
+import type { Channel, ChannelModel, MessageProperties } from 'amqplib';
+
+interface Internals {
+  readonly frameMax: number;
+  readonly stream: Duplex;
+  readonly muxer: { _readIncoming(): void };
+  readonly unparsed: { readonly bytes: Buffer };
+  readonly channels: Record<number, { readonly buffer: Duplex }>;
+  readonly freeChannels: { set(channel: number): void; clear(channel: number): void };
+  recvFrame(): false | { readonly fields?: Partial<MessageProperties> };
+  releaseChannel(channel: number): void;
+}
+
+const HEADER_FRAME = 2;
+/** A frame's type, channel and length before its payload, and the byte after it. */
+const FRAME_OVERHEAD = 8;
+
+const exactIds = new WeakMap<object, Buffer>();
+
+function internalsOf({ connection }: ChannelModel | Channel): Internals {
+  return connection as unknown as Internals;
+}
+
+/** The negotiated frame size. The broker ends the connection over properties that do not fit in one frame. */
+export function frameMax(model: ChannelModel): number {
+  return internalsOf(model).frameMax;
+}
+
+/** amqplib gathers the frames of one turn of the event loop, but then writes each with a system call of its own. */
+export function coalesceWrites(model: ChannelModel): void {
+  const { muxer, stream } = internalsOf(model);
+  const writeAll = muxer._readIncoming.bind(muxer);
+  muxer._readIncoming = () => {
+    stream.cork();
+    writeAll();
+    stream.uncork();
+  };
+}
+
+/**
+ * amqplib reuses a closed channel's number while that channel's last frames still wait to be written. The new
+ * channel's opening then overtakes them, and the broker ends the connection.
+ */
+export function reuseChannelNumbersLate(model: ChannelModel): void {
+  const connection = internalsOf(model);
+  const release = connection.releaseChannel.bind(connection);
+  connection.releaseChannel = (channel) => {
+    connection.channels[channel]?.buffer.once('end', () => connection.freeChannels.clear(channel));
+    release(channel);
+    connection.freeChannels.set(channel);
+  };
+}
+
+/** amqplib decodes a correlation id as UTF-8. This keeps the bytes of those that it garbles. */
+export function keepCorrelationBytes(model: ChannelModel): void {
+  const connection = internalsOf(model);
+  const receive = connection.recvFrame.bind(connection);
+  connection.recvFrame = () => {
+    const { bytes } = connection.unparsed;
+    const frame = receive();
+    const fields = frame ? frame.fields : undefined;
+    // The method calls itself until a frame is whole, so only the innermost call has seen the frame's bytes.
+    if (fields?.correlationId?.includes('\ufffd') && !exactIds.has(fields)) {
+      exactIds.set(fields, Buffer.from(correlationIdIn(bytes)));
+    }
+    return frame;
+  };
+}
+
+/** A received correlation id, byte for byte. */
+export function correlationBytes(properties: MessageProperties): Buffer | undefined {
+  const text: string | undefined = properties.correlationId;
+  return text === undefined ? undefined : (exactIds.get(properties) ?? Buffer.from(text));
+}
+
+/** amqplib sends only strings. `publish` gives it one as long as `id`, whose bytes this writes over it. */
+export function withCorrelationBytes<T>(channel: Channel, id: Uint8Array, publish: () => T): T {
+  const { buffer } = internalsOf(channel).channels[(channel as Channel & { ch: number }).ch] as { buffer: Duplex };
+  const { write } = buffer;
+  buffer.write = (frames: Buffer) => {
+    for (let at = 0; at < frames.length; at += frames.readUInt32BE(at + 3) + FRAME_OVERHEAD) {
+      if (frames[at] === HEADER_FRAME) correlationIdIn(frames.subarray(at)).set(id);
+    }
+    return write.call(buffer, frames, 'binary');
+  };
+  try {
+    return publish();
+  } finally {
+    buffer.write = write;
+  }
+}
+
+/** A view of the correlation id in a content header frame that has one. */
+function correlationIdIn(frame: Buffer): Buffer {
+  const flags = frame.readUInt16BE(19);
+  let at = 21;
+  // Past the content type, content encoding, headers, delivery mode and priority, each if it is there.
+  if (flags & 0x8000) at += 1 + frame.readUInt8(at);
+  if (flags & 0x4000) at += 1 + frame.readUInt8(at);
+  if (flags & 0x2000) at += 4 + frame.readUInt32BE(at);
+  if (flags & 0x1000) at += 1;
+  if (flags & 0x0800) at += 1;
+  return frame.subarray(at + 1, at + 1 + frame.readUInt8(at));
+}

@@ -1,0 +1,211 @@
+import {
+  type Capabilities,
+  type ConnectContext,
+  type Connection,
+  type Consumer,
+  type ConsumerSpec,
+  isInternal,
+  MessagingError,
+  type OutgoingPacket,
+  onAbort,
+  quote,
+  type Receiver,
+} from '../../src/adapter/index.js';
+import { type ConsumerHost, QueueConsumer } from './consumer.js';
+import { type Inbox, takeDirectReplies } from './direct-replies.js';
+import { NOT_FOUND, replyCode } from './failures.js';
+import { CONTROL_PREFIX } from './names.js';
+import type { Settings } from './options.js';
+import { Publisher, SEND_WINDOW } from './publisher.js';
+import { queueFor } from './queues.js';
+import { Socket } from './socket.js';
+import { Topology } from './topology.js';
+import { toPublication } from './wire.js';
+
+/** The group under which the core has dead letters kept. */
+const DEAD_LETTER_GROUP = 'dead-letter';
+
+/**
+ * Two connections to the broker. During a resource alarm it stops reading those that publish, and the acknowledgements
+ * that would end the alarm must still get through.
+ */
+export class AmqpConnection implements Connection {
+  readonly capabilities: Capabilities;
+  readonly sendWindow = SEND_WINDOW;
+  readonly #settings: Settings;
+  readonly #context: ConnectContext;
+  readonly #publishing: Socket;
+  readonly #publisher: Publisher;
+  readonly #consuming: ConsumerHost;
+  readonly #inboxes = new Map<string, Inbox>();
+  readonly #deadLetterChannels: Set<string>;
+  readonly #redeclaring = new Map<string, Promise<void>>();
+
+  static async open(settings: Settings, context: ConnectContext, deadLetterChannels: Set<string>): Promise<Connection> {
+    if (context.tls && settings.url.scheme === 'amqp') {
+      const text = `The option "tls" is set, but ${settings.url.safe} is not encrypted. Use amqps://.`;
+      throw new MessagingError('INVALID_OPTION', text);
+    }
+    const [publishing, consuming] = await openSockets(settings, context);
+    const connection = new AmqpConnection(settings, context, publishing, consuming, deadLetterChannels);
+    const forget = onAbort(context.signal, () => void connection.close());
+    try {
+      await Promise.all([connection.#publisher.open(), connection.#consuming.topology.ensureExchange()]);
+      return connection;
+    } catch (cause) {
+      const failure = (publishing.live ? consuming : publishing).failure(
+        `the exchange ${quote(settings.exchange)}`,
+        cause,
+      );
+      await connection.close();
+      throw failure;
+    } finally {
+      forget();
+    }
+  }
+
+  private constructor(
+    settings: Settings,
+    context: ConnectContext,
+    publishing: Socket,
+    consuming: Socket,
+    deadLetterChannels: Set<string>,
+  ) {
+    this.capabilities = {
+      headers: true,
+      confirms: true,
+      groups: true,
+      durableGroups: true,
+      failover: true,
+      exclusive: settings.declare,
+      replay: false,
+      retain: false,
+      ttl: true,
+      requests: true,
+      noResponder: true,
+      dotSeparator: true,
+    };
+    this.#settings = settings;
+    this.#context = context;
+    this.#deadLetterChannels = deadLetterChannels;
+    this.#publishing = publishing;
+    this.#publisher = new Publisher(publishing, context, (cause) => this.#heedRefusal(cause));
+    this.#consuming = {
+      socket: consuming,
+      settings,
+      topology: new Topology(consuming, settings, context),
+      // A reply is just a message for a queue that may have gone.
+      sendToken: (queue) =>
+        this.#publish({ kind: 'reply', channel: queue, body: new Uint8Array(0), headers: {}, confirm: true }),
+    };
+  }
+
+  send(packet: OutgoingPacket): Promise<void> {
+    const { kind, channel } = packet;
+    if (kind !== 'event') return this.#publish(packet);
+    if (this.#deadLetterChannels.has(channel)) return this.#redeclare(channel).then(() => this.#publish(packet, true));
+    // Responders on a named queue take no cancellations.
+    const unheard =
+      channel.startsWith(CONTROL_PREFIX) && this.#settings.sendTo.has(channel.slice(CONTROL_PREFIX.length));
+    return unheard ? Promise.resolve() : this.#publish(packet);
+  }
+
+  async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
+    if (spec.role !== 'inbox')
+      return QueueConsumer.start(this.#consuming, queueFor(this.#settings, spec), spec, receiver);
+    const { pattern } = spec;
+    let inbox: Inbox | undefined;
+    const forget = (): void => void (this.#inboxes.get(pattern) === inbox && this.#inboxes.delete(pattern));
+    const lost = (cause: unknown): void => {
+      forget();
+      receiver.lost(cause);
+    };
+    inbox = await this.#openInbox(spec, { deliver: (delivery) => receiver.deliver(delivery), lost });
+    this.#inboxes.set(pattern, inbox);
+    const { stop, close } = inbox;
+    return { stop, close: () => close().finally(forget) };
+  }
+
+  async declare(pattern: string, group: string): Promise<void> {
+    if (group === DEAD_LETTER_GROUP) {
+      if (this.#settings.sendTo.has(pattern)) return;
+      this.#deadLetterChannels.add(pattern);
+    }
+    await this.#consuming.topology.keep(pattern, group);
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#publisher.close(), this.#consuming.socket.close()]);
+  }
+
+  #publish(packet: OutgoingPacket, mustArrive = false): Promise<void> {
+    try {
+      const replyTo = packet.replyTo === undefined ? undefined : this.#addressOf(packet.replyTo, packet.channel);
+      const { frameMax } = this.#publishing;
+      return this.#publisher.send(toPublication(packet, this.#settings, { replyTo, mustArrive, frameMax }));
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  #addressOf(inbox: string, channel: string): string {
+    const address = this.#inboxes.get(inbox)?.address;
+    if (address !== undefined) return address;
+    const text = `The request on ${quote(channel)} was not sent, because no reply could be taken just then. Try again.`;
+    throw new MessagingError('REJECTED', text);
+  }
+
+  async #openInbox(spec: ConsumerSpec, receiver: Receiver): Promise<Inbox> {
+    if (isInternal(spec.pattern)) {
+      return takeDirectReplies(this.#publishing, this.#publisher, receiver).catch((cause) => {
+        throw this.#publishing.failure('to deliver replies', cause);
+      });
+    }
+    // Both kinds of responder reach it: those that reply to `replyTo`, and those that publish on the chosen channel.
+    const queue = queueFor(this.#settings, spec);
+    const consumer = await QueueConsumer.start(this.#consuming, queue, spec, receiver);
+    return { address: queue.name, stop: (drain) => consumer.stop(drain), close: () => consumer.close() };
+  }
+
+  /** Before every dead letter: that the broker routes one to some wildcard does not show that its queue is there. */
+  #redeclare(channel: string): Promise<void> {
+    const { declare, consumeFrom } = this.#settings;
+    if (!declare || consumeFrom.has(channel)) return Promise.resolve();
+    const done =
+      this.#redeclaring.get(channel) ??
+      this.#consuming.topology.keep(channel, DEAD_LETTER_GROUP).finally(() => this.#redeclaring.delete(channel));
+    this.#redeclaring.set(channel, done);
+    return done;
+  }
+
+  /** A deleted exchange takes all its bindings along, and tells no consumer. Connecting again brings them back. */
+  #heedRefusal(cause: unknown): void {
+    const { declare, exchange } = this.#settings;
+    if (replyCode(cause) !== NOT_FOUND || !declare || exchange.startsWith('amq.')) return;
+    // A turn later, so that the refused publish has first failed for its own reason.
+    setImmediate(() => this.#context.lost(new Error(`the exchange ${quote(exchange)} was deleted`, { cause })));
+  }
+}
+
+/** Both go to the first host that answers. */
+async function openSockets(settings: Settings, context: ConnectContext): Promise<[Socket, Socket]> {
+  const { hosts } = settings.url;
+  const credentials = await context.credentials();
+  // The core ends the whole attempt at `connectTimeout`.
+  const timeout = hosts.length > 1 ? Math.ceil(context.connectTimeout / hosts.length) : undefined;
+  let failure: unknown;
+  for (const address of hosts) {
+    context.signal.throwIfAborted();
+    const destination = { address, credentials, timeout };
+    let publishing: Socket | undefined;
+    try {
+      publishing = await Socket.open(settings, context, destination, 'publishing');
+      return [publishing, await Socket.open(settings, context, destination, 'consuming')];
+    } catch (error) {
+      await publishing?.close();
+      if ((error as MessagingError).code === 'AUTH') throw error;
+      failure = error;
+    }
+  }
+  throw failure;
+}

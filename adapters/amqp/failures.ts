@@ -1,0 +1,51 @@
+import { type ErrorCode, MessagingError, reasonOf } from '../../src/adapter/index.js';
+
+export const ACCESS_REFUSED = 403;
+export const NOT_FOUND = 404;
+
+/** The reply code with which the broker closed a channel, if it did. */
+export function replyCode(error: unknown): unknown {
+  return (error as { code?: unknown } | undefined)?.code;
+}
+
+/** What the broker said, without amqplib's wrapping. */
+export function replyText(error: unknown): string {
+  const text = reasonOf(error);
+  return /with message "(.*)"$/s.exec(text)?.[1] ?? text;
+}
+
+export function connectFailure(url: string, cause: unknown): MessagingError {
+  if (cause instanceof MessagingError) return cause;
+  const said = reasonOf(cause);
+  const failure = (code: ErrorCode, reason: string, cure: string): MessagingError =>
+    new MessagingError(code, `Cannot connect to ${url}: ${reason}. ${cure}.`, { cause });
+  // During the handshake, amqplib gives its errors no code.
+  if (/^Handshake terminated by server: 403|^SASL mechanism/.test(said)) {
+    return failure('AUTH', replyText(cause), 'Check the user name and password');
+  }
+  if (said.startsWith('Expected ConnectionOpenOk')) {
+    const cure = 'Check that it exists, that the user has permissions on it, and that it takes more connections';
+    return failure('AUTH', 'the broker refused the virtual host', cure);
+  }
+  const cure = /CERT|SSL|TLS|SIGNATURE/.test(String(replyCode(cause)))
+    ? 'Check the option "tls", and the host name in the URL'
+    : 'Check the address, and that the broker is running';
+  return failure('CONNECTION', said, cure);
+}
+
+/** @param what Completes "The broker refused …". */
+export function refusal(what: string, cause: unknown): MessagingError {
+  if (cause instanceof MessagingError) return cause;
+  const said = replyText(cause);
+  const [code, cure] = diagnose(replyCode(cause), said);
+  return new MessagingError(code, `The broker refused ${what}: ${said}. ${cure}.`, { cause });
+}
+
+function diagnose(code: unknown, said: string): [ErrorCode, string] {
+  if (code === NOT_FOUND) return ['REJECTED', 'Create it, or check its name'];
+  if (code === ACCESS_REFUSED && said.includes(' - access to ')) return ['AUTH', "Check the user's permissions"];
+  if (said.includes(' - message size '))
+    return ['TOO_LARGE', "Make it smaller, or raise the broker's max_message_size"];
+  if (said.includes(' - invalid arg ')) return ['INVALID_OPTION', 'Check the option "queueArguments"'];
+  return ['REJECTED', "See the broker's log"];
+}

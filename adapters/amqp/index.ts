@@ -1,0 +1,29 @@
+import type { Adapter } from '../../src/adapter/index.js';
+import { AmqpConnection } from './connection.js';
+import { checkName } from './names.js';
+import { type AmqpOptions, readSettings } from './options.js';
+
+export type { AmqpNativeOptions, AmqpOptions } from './options.js';
+
+/**
+ * AMQP 0-9-1 as RabbitMQ speaks it, over TCP or TLS.
+ *
+ * @example
+ * const bus = await connect(amqp({ url: 'amqp://localhost/shop', queueType: 'quorum' }));
+ *
+ * @example
+ * // A broker that someone else has set up.
+ * const consumeFrom = { 'orders/*': 'billing.orders' };
+ * const bus = await connect(amqp({ url: 'amqp://localhost', exchange: 'shop', declare: false, consumeFrom }));
+ */
+export function amqp(options: AmqpOptions): Adapter {
+  const settings = readSettings(options);
+  // Outlives each connection, as a dead letter that waits to be sent does.
+  const deadLetterChannels = new Set<string>();
+  return {
+    name: 'AMQP',
+    url: settings.url.safe,
+    checkName,
+    connect: (context) => AmqpConnection.open(settings, context, deadLetterChannels),
+  };
+}

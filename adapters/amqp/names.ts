@@ -1,0 +1,51 @@
+/** Channels as routing keys, and the names of queues. Brokers store both, so neither may change. */
+import { createHash } from 'node:crypto';
+import { patternLevels } from '../../src/adapter/index.js';
+
+export const DEFAULT_EXCHANGE = 'amq.topic';
+export const CONTROL_PREFIX = '_patchbus/control/';
+
+const MAX_SHORT_STRING = 255;
+/** A request's cancellations travel under its name with a prefix, and must fit as well. */
+const MAX_KEY = MAX_SHORT_STRING - CONTROL_PREFIX.length;
+/** Stands in a channel for a `/` inside one word of a routing key. */
+const SLASH = '%2F';
+
+export function isShortString(text: string): boolean {
+  return Buffer.byteLength(text) <= MAX_SHORT_STRING;
+}
+
+export function checkName(name: string): string | undefined {
+  if (name.length * 3 <= MAX_KEY || Buffer.byteLength(toBindingKey(name)) <= MAX_KEY) return undefined;
+  return `its routing key may take at most ${MAX_KEY} bytes`;
+}
+
+export function toRoutingKey(channel: string): string {
+  const key = channel.replaceAll('/', '.');
+  return key.includes(SLASH) ? key.replaceAll(SLASH, '/') : key;
+}
+
+export function fromRoutingKey(key: string): string {
+  return (key.includes('/') ? key.replaceAll('/', SLASH) : key).replaceAll('.', '/');
+}
+
+export function toBindingKey(pattern: string): string {
+  return patternLevels(pattern)
+    .map((level) => (level === '+' ? '*' : toRoutingKey(level)))
+    .join('.');
+}
+
+/** `patchbus.<kind>:<subject>`, with `@<exchange>` after the kind unless that is the default one. */
+export function queueName(
+  kind: 'group' | 'responders' | 'private' | 'turn',
+  subject: string,
+  exchange = DEFAULT_EXCHANGE,
+): string {
+  const place = exchange === DEFAULT_EXCHANGE ? '' : `@${exchange.replaceAll('%', '%25').replaceAll(':', '%3A')}`;
+  const name = `patchbus.${kind}${place}:${subject}`;
+  if (isShortString(name)) return name;
+  // No name that fits has "~" after its kind, so none can be mistaken for a shortened one.
+  const digest = createHash('sha256').update(name).digest('hex').slice(0, 32);
+  const long = `patchbus.${kind}~${digest}${place}:${subject}`;
+  return long.slice(0, new TextEncoder().encodeInto(long, new Uint8Array(MAX_SHORT_STRING)).read);
+}
