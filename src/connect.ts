@@ -8,6 +8,8 @@ import { parseBrokerUrl } from './options/broker-url.js';
 type Loader = (url: string) => Promise<Adapter>;
 
 // Imported on first use, so that a program loads only the client library it needs.
+const amqp: Loader = async (url) => (await import('../adapters/amqp/index.js')).amqp({ url });
+const websocket: Loader = async (url) => (await import('../adapters/websocket/index.js')).websocket({ url });
 const memory: Loader = async (url) => (await import('../adapters/memory/index.js')).memory({ url });
 const mqtt: Loader = async (url) => (await import('../adapters/mqtt/index.js')).mqtt({ url });
 
@@ -17,6 +19,10 @@ const LOADERS: Readonly<Record<string, Loader>> = {
   mqtts: mqtt,
   'mqtt+ws': mqtt,
   'mqtt+wss': mqtt,
+  amqp,
+  amqps: amqp,
+  ws: websocket,
+  wss: websocket,
 };
 
 /**

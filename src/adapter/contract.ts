@@ -183,6 +183,8 @@ export interface OutgoingPacket extends Packet {
   readonly kind: 'event' | 'request' | 'reply';
   /** False for `'at-most-once'`. */
   readonly confirm: boolean;
+  /** The application gave bytes, not text or JSON. For adapters without `headers`, which get no `contentType`. */
+  readonly binary?: boolean | undefined;
   readonly retain?: boolean | undefined;
   /** Whole milliseconds, at least 1. Set only with the `ttl` capability. */
   readonly ttl?: number | undefined;
@@ -215,6 +217,8 @@ export interface ConsumerSpec {
   readonly prefetch: number;
   /** False for `'at-most-once'`: the broker may forget a message as it sends it. The core still calls `ack`. */
   readonly acknowledge: boolean;
+  /** The application settles by hand, and may wait for `prefetch` deliveries first: keep none of it in reserve. */
+  readonly manual?: boolean | undefined;
   /**
    * The same object each time the core restores this consumer on a new connection. An adapter may note here what
    * it needs to carry on from where it was, such as its position in a log.

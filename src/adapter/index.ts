@@ -4,7 +4,7 @@ export { abortable, type Deferred, deferred, onAbort, settlesWithin, sleep } fro
 export { Matcher, matches, patternLevels } from '../channels/matcher.js';
 export { checkChannel, hasWildcard, isInternal } from '../channels/names.js';
 export { type ErrorCode, MessagingError } from '../errors/messaging-error.js';
-export { quote, reasonOf } from '../errors/text.js';
+export { printable, quote, reasonOf } from '../errors/text.js';
 export { type BrokerUrl, parseBrokerUrl, withQueryOptions } from '../options/broker-url.js';
 export { checkOptions, type Rule, type Rules, rule } from '../options/check-options.js';
 export * from './contract.js';

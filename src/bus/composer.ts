@@ -1,6 +1,7 @@
 import type { OutgoingPacket } from '../adapter/contract.js';
 import { isPromiseLike } from '../async/waiting.js';
 import { type Schema, validate } from '../channels/standard-schema.js';
+import { BYTES_TYPE } from '../codecs/content-type.js';
 import { quote } from '../errors/text.js';
 import type { Core } from './core.js';
 import { checkLabels } from './headers.js';
@@ -103,6 +104,7 @@ export class Composer {
       replyTo: undefined,
       tombstone: data === null && message.contentType === undefined,
       confirm: link.capabilities.confirms && options.delivery !== 'at-most-once',
+      binary: contentType === BYTES_TYPE,
       retain: options.retain,
       ttl: options.ttl === undefined ? undefined : Math.ceil(options.ttl),
     };

@@ -3,7 +3,7 @@ import { NO_PARAMS, type Params } from '../channels/typed-channel.js';
 import type { Codecs } from '../codecs/codecs.js';
 import { fromUtf8, plainBytes } from '../codecs/utf8.js';
 import { checkOptions, rule } from '../options/check-options.js';
-import { withoutProtocolHeaders } from './request-protocol.js';
+import { readRequestTerms, withoutProtocolHeaders } from './request-protocol.js';
 
 /** A received message. */
 export interface Message<Data = unknown, P = Params> {
@@ -100,8 +100,8 @@ export class ReceivedMessage implements Message {
   }
 
   get correlationId(): string | undefined {
-    const { correlationId } = this.#arrival.packet;
-    return correlationId && fromUtf8(correlationId);
+    const { packet } = this.#arrival;
+    return readRequestTerms(packet)?.label ?? (packet.correlationId && fromUtf8(packet.correlationId));
   }
 
   get signal(): AbortSignal {

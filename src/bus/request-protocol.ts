@@ -18,6 +18,8 @@ export interface RequestTerms {
   readonly timeout: number;
   /** How many replies may be sent before credit comes. Absent when the requester wants only one. */
   readonly window?: number | undefined;
+  /** The correlation id that the requester chose, where a gateway has put its own on the wire. */
+  readonly label?: string | undefined;
 }
 
 export interface ReplyTerms {
@@ -61,9 +63,14 @@ function parse(text: string | undefined): Record<string, unknown> | undefined {
 
 /** Nothing, for a foreign request. */
 export function readRequestTerms(packet: Packet): RequestTerms | undefined {
-  const { id, timeout, window } = parse(packet.headers[REQUEST_HEADER]) ?? {};
+  const { id, timeout, window, label } = parse(packet.headers[REQUEST_HEADER]) ?? {};
   if (!isId(id) || !rule.delay.accepts(timeout)) return undefined;
-  return { id, timeout: timeout as number, window: isCount(window) ? window : undefined };
+  return {
+    id,
+    timeout: timeout as number,
+    window: isCount(window) ? window : undefined,
+    label: typeof label === 'string' && label.length <= 255 ? label : undefined,
+  };
 }
 
 /** Nothing, for a plain reply. */

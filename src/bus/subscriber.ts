@@ -213,5 +213,15 @@ export function subscriberSpec({ link }: Core, pattern: string, options: Subscri
   if (options.dedupe) link.require('headers', 'the option "dedupe", which needs message ids');
   const prefetch = options.prefetch ?? defaultPrefetch(concurrency);
   const acknowledge = delivery !== 'at-most-once';
-  return { role: 'subscriber', pattern, group, exclusive, from, prefetch, acknowledge, memo: {} };
+  return {
+    role: 'subscriber',
+    pattern,
+    group,
+    exclusive,
+    from,
+    prefetch,
+    acknowledge,
+    manual: options.ack === 'manual',
+    memo: {},
+  };
 }
