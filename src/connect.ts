@@ -1,11 +1,7 @@
 import type { Adapter } from './adapter/contract.js';
 import type { Bus } from './bus/bus.js';
-import { openBus } from './bus/message-bus.js';
 import type { ConnectOptions } from './bus/options.js';
-import { MessagingError } from './errors/messaging-error.js';
-import { parseBrokerUrl } from './options/broker-url.js';
-
-type Loader = (url: string) => Promise<Adapter>;
+import { connectThrough, type Loader } from './connector.js';
 
 // Imported on first use, so that a program loads only the client library it needs.
 const amqp: Loader = async (url) => (await import('../adapters/amqp/index.js')).amqp({ url });
@@ -35,14 +31,6 @@ const LOADERS: Readonly<Record<string, Loader>> = {
  * await bus.publish('orders/eu/created', { id: 7 });
  * await bus.close();
  */
-export async function connect(target: string | URL | Adapter, options?: ConnectOptions): Promise<Bus> {
-  if (typeof target === 'string' || target instanceof URL) {
-    const url = String(target);
-    const { scheme } = parseBrokerUrl(url, Object.keys(LOADERS));
-    return openBus(await (LOADERS[scheme] as Loader)(url), options);
-  }
-  if (typeof target?.connect !== 'function') {
-    throw new MessagingError('INVALID_OPTION', 'connect() takes a URL, such as "mqtt://localhost", or an adapter.');
-  }
-  return openBus(target, options);
+export function connect(target: string | URL | Adapter, options?: ConnectOptions): Promise<Bus> {
+  return connectThrough(LOADERS, target, options);
 }

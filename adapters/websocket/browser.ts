@@ -1,0 +1,12 @@
+/** `patchbus/websocket` under the `browser` condition. */
+import type { Adapter } from '../../src/adapter/index.js';
+import { adapterOn } from './adapter.js';
+import { dialNatively } from './browser-wire.js';
+import type { WebSocketOptions } from './options.js';
+
+export type { PlainOptions, PlainSocket, WebSocketOptions } from './options.js';
+
+/** A patchbus gateway or, with `plain`, somebody else's WebSocket feed, on the browser's own `WebSocket`. */
+export function websocket(options: WebSocketOptions): Adapter {
+  return adapterOn(dialNatively, options);
+}

@@ -1,0 +1,66 @@
+/** What both ends of the gateway's subprotocol share. docs/gateway-protocol.md describes it in full. */
+import { rule } from '../../src/adapter/index.js';
+
+export const SUBPROTOCOL = 'patchbus.v1';
+
+export const CloseCode = {
+  normal: 1000,
+  goingAway: 1001,
+  internal: 1011,
+  tryLater: 1013,
+  malformed: 4400,
+  unauthenticated: 4401,
+  foreignOrigin: 4403,
+  tooSlow: 4408,
+} as const;
+
+/** One WebSocket message: a string is a text frame, and bytes a binary one. */
+export type FrameData = string | Uint8Array;
+
+export interface Frame {
+  readonly head: Record<string, unknown>;
+  readonly body: Uint8Array;
+}
+
+/** Its text never quotes the frame, so it is fit to be the reason of a close. */
+export class MalformedFrame extends Error {}
+
+const LENGTH_BYTES = 4;
+const encoder = new TextEncoder();
+const decoder = new TextDecoder('utf-8', { fatal: true });
+
+/** Without a body, the head as JSON text. With one: the head's length, the head, and the body as it is. */
+export function encodeFrame(head: object, body?: Uint8Array): FrameData {
+  const json = JSON.stringify(head);
+  if (!body) return json;
+  const start = encoder.encode(json);
+  const frame = new Uint8Array(LENGTH_BYTES + start.length + body.length);
+  new DataView(frame.buffer).setUint32(0, start.length);
+  frame.set(start, LENGTH_BYTES);
+  frame.set(body, LENGTH_BYTES + start.length);
+  return frame;
+}
+
+/** Throws `MalformedFrame`, and nothing else. The body is a view into `data`. */
+export function decodeFrame(data: FrameData): Frame {
+  if (typeof data === 'string') return { head: parseHead(data), body: new Uint8Array(0) };
+  const length = data.length < LENGTH_BYTES ? 0 : new DataView(data.buffer, data.byteOffset).getUint32(0);
+  const end = LENGTH_BYTES + length;
+  if (end > data.length) throw new MalformedFrame('a binary frame is shorter than its head');
+  return { head: parseHead(data.subarray(LENGTH_BYTES, end)), body: data.subarray(end) };
+}
+
+export function sizeOfFrame(data: FrameData): number {
+  return (typeof data === 'string' ? encoder.encode(data) : data).length;
+}
+
+function parseHead(data: FrameData): Frame['head'] {
+  let head: unknown;
+  try {
+    head = JSON.parse(typeof data === 'string' ? data : decoder.decode(data));
+  } catch {
+    // The parser's own error would quote the frame.
+  }
+  if (!rule.object.accepts(head)) throw new MalformedFrame('the head of a frame must be a JSON object in UTF-8');
+  return head as Frame['head'];
+}

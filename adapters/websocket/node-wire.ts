@@ -1,0 +1,57 @@
+import type { Socket } from 'node:net';
+import { type ClientOptions, WebSocket } from 'ws';
+import { MessagingError } from '../../src/adapter/index.js';
+import type { Dial } from './socket.js';
+
+/** Gathers what one turn of the event loop writes into one system call. */
+export function corkForThisTurn(socket: Pick<Socket, 'cork' | 'uncork' | 'writableCorked'>): void {
+  if (socket.writableCorked > 0) return;
+  socket.cork();
+  process.nextTick(() => socket.uncork());
+}
+
+export const dialWithWs: Dial = ({ address, url, headers, native }, { tls }, options, events) => {
+  if (tls && !address.startsWith('wss:')) {
+    throw new MessagingError('INVALID_OPTION', `The option "tls" is set, but ${url} is not encrypted. Use wss://.`);
+  }
+  const { protocols, authorization, maxFrameBytes } = options;
+  const ws = new WebSocket(address, [...protocols], {
+    // Compression fragments the heap and shares one thread pool with the whole process.
+    perMessageDeflate: false,
+    ...native,
+    ...(tls as ClientOptions),
+    headers: { ...(native as ClientOptions)?.headers, ...headers, ...(authorization && { authorization }) },
+    maxPayload: maxFrameBytes,
+  });
+  let socket: Socket | undefined;
+  ws.on('upgrade', (response) => {
+    socket = response.socket;
+  });
+  ws.on('open', () => {
+    socket?.on('data', events.stirred);
+    events.opened();
+  });
+  ws.on('message', (data: Buffer, isBinary) => events.frame(isBinary ? data : data.toString()));
+  ws.on('unexpected-response', (_request, { statusCode }) => {
+    events.ended({ status: statusCode });
+    ws.terminate();
+  });
+  ws.on('error', (cause) => events.ended({ cause }));
+  ws.on('close', (code, reason) => events.ended({ code, reason: reason.toString() }));
+
+  return {
+    get bufferedAmount() {
+      return ws.bufferedAmount;
+    },
+    send(data) {
+      if (!socket || ws.readyState !== WebSocket.OPEN) return;
+      corkForThisTurn(socket);
+      ws.send(data);
+    },
+    close: (code) => ws.close(code),
+    terminate: () => ws.terminate(),
+    ping: () => ws.ping(),
+    pause: () => ws.pause(),
+    resume: () => ws.resume(),
+  };
+};

@@ -1,0 +1,34 @@
+/** What of a broker's packet a client gets to see. */
+import type { Capabilities, OutgoingPacket, Packet } from '../../src/adapter/contract.js';
+import type { Core } from '../../src/bus/core.js';
+import { CONTROL_PREFIX, type Control, readFailure, withoutProtocolHeaders } from '../../src/bus/request-protocol.js';
+import { JSON_TYPE } from '../../src/codecs/content-type.js';
+import { toUtf8 } from '../../src/codecs/utf8.js';
+
+/** The message without anything that would let its reader answer it. */
+export function visible({ channel, body, contentType, headers, key, id, tombstone }: Packet): Packet {
+  return { channel, body, contentType, headers: withoutProtocolHeaders(headers), key, id, tombstone };
+}
+
+export function controlPacket(channel: string, control: Control, { confirms }: Capabilities): OutgoingPacket {
+  const body = toUtf8(JSON.stringify(control));
+  return {
+    kind: 'event',
+    channel: CONTROL_PREFIX + channel,
+    body,
+    contentType: JSON_TYPE,
+    headers: {},
+    confirm: confirms,
+  };
+}
+
+/** The body of a responder's failure. One that let its own bus's error escape has quoted the broker's address. */
+export function withoutBrokerAddress(packet: Packet, { link }: Core): Uint8Array {
+  const { url } = link.adapter;
+  const hosts = /:\/\/([^/]*)/.exec(url)?.[1]?.split(',') ?? [];
+  const failure = readFailure(packet);
+  // Without its port, a host's name may be an ordinary word.
+  const addresses = [url, ...hosts.filter((host) => host.includes(':'))];
+  const message = addresses.reduce((text, address) => text.replaceAll(address, 'the broker'), failure.message);
+  return message === failure.message ? packet.body : toUtf8(JSON.stringify({ ...failure, message }));
+}

@@ -1,0 +1,25 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+/** `patchbus` under the `browser` condition. Nothing that it reaches may import from Node. */
+import type { Adapter } from './adapter/contract.js';
+import type { Bus } from './bus/bus.js';
+import type { ConnectOptions } from './bus/options.js';
+import { connectThrough, type Loader } from './connector.js';
+
+export * from './portable.js';
+
+const memory: Loader = async (url) => (await import('../adapters/memory/index.js')).memory({ url });
+const websocket: Loader = async (url) => (await import('../adapters/websocket/browser.js')).websocket({ url });
+
+const LOADERS: Readonly<Record<string, Loader>> = { ws: websocket, wss: websocket, memory };
+
+/**
+ * Connects to a gateway, or to a broker inside the page, named by its URL or by an adapter that holds its own
+ * settings. It makes one attempt, which fails within `connectTimeout`; once connected, the bus reconnects by itself.
+ *
+ * @example
+ * const bus = await connect('wss://example.com/bus');
+ * await bus.subscribe('orders/+/created', ({ data }) => console.log(data));
+ */
+export function connect(target: string | URL | Adapter, options?: ConnectOptions): Promise<Bus> {
+  return connectThrough(LOADERS, target, options);
+}
