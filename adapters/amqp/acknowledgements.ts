@@ -3,6 +3,8 @@ import type { Socket } from './socket.js';
 
 /** Settles the deliveries of one channel, with one cumulative acknowledgement per turn where that is safe. */
 export class Acknowledgements {
+  /** How many acknowledgements and returns have been written. */
+  written = 0;
   readonly #socket: Socket;
   readonly #channel: Channel;
   /** In the order of delivery. */
@@ -27,7 +29,9 @@ export class Acknowledgements {
   }
 
   requeue(message: Message): void {
-    if (this.#unfinished.delete(message) && this.#open) this.#channel.nack(message, false, true);
+    if (!this.#unfinished.delete(message) || !this.#open) return;
+    this.written++;
+    this.#channel.nack(message, false, true);
   }
 
   flush(): void {
@@ -40,16 +44,21 @@ export class Acknowledgements {
     for (const message of finished) {
       const tag = message.fields.deliveryTag;
       // Holding it back until the older one has finished would let one slow message use up the prefetch.
-      if (tag > barrier) this.#channel.ack(message);
+      if (tag > barrier) this.#write(message, false);
       else if (!last || tag > last.fields.deliveryTag) last = message;
     }
-    if (last) this.#channel.ack(last, true);
+    if (last) this.#write(last, true);
   }
 
   /** Settles nothing from now on. */
   end(): void {
     this.#ended = true;
     this.#unfinished.clear();
+  }
+
+  #write(message: Message, cumulative: boolean): void {
+    this.written++;
+    this.#channel.ack(message, cumulative);
   }
 
   /** amqplib throws on a channel or connection that is closing. */

@@ -18,12 +18,20 @@ import { CONTROL_PREFIX } from './names.js';
 import type { Settings } from './options.js';
 import { Publisher, SEND_WINDOW } from './publisher.js';
 import { queueFor } from './queues.js';
+import type { ReplyAddresses } from './reply-addresses.js';
 import { Socket } from './socket.js';
 import { Topology } from './topology.js';
 import { toPublication } from './wire.js';
 
 /** The group under which the core has dead letters kept. */
 const DEAD_LETTER_GROUP = 'dead-letter';
+
+/** What outlives each connection, as a message that waits to be sent does. */
+export interface Memory {
+  /** The channels whose dead letters the broker must keep. */
+  readonly deadLetterChannels: Set<string>;
+  readonly replyAddresses: ReplyAddresses;
+}
 
 /**
  * Two connections to the broker. During a resource alarm it stops reading those that publish, and the acknowledgements
@@ -41,13 +49,13 @@ export class AmqpConnection implements Connection {
   readonly #deadLetterChannels: Set<string>;
   readonly #redeclaring = new Map<string, Promise<void>>();
 
-  static async open(settings: Settings, context: ConnectContext, deadLetterChannels: Set<string>): Promise<Connection> {
+  static async open(settings: Settings, context: ConnectContext, memory: Memory): Promise<Connection> {
     if (context.tls && settings.url.scheme === 'amqp') {
       const text = `The option "tls" is set, but ${settings.url.safe} is not encrypted. Use amqps://.`;
       throw new MessagingError('INVALID_OPTION', text);
     }
     const [publishing, consuming] = await openSockets(settings, context);
-    const connection = new AmqpConnection(settings, context, publishing, consuming, deadLetterChannels);
+    const connection = new AmqpConnection(settings, context, publishing, consuming, memory);
     const forget = onAbort(context.signal, () => void connection.close());
     try {
       await Promise.all([connection.#publisher.open(), connection.#consuming.topology.ensureExchange()]);
@@ -69,7 +77,7 @@ export class AmqpConnection implements Connection {
     context: ConnectContext,
     publishing: Socket,
     consuming: Socket,
-    deadLetterChannels: Set<string>,
+    memory: Memory,
   ) {
     this.capabilities = {
       headers: true,
@@ -87,9 +95,9 @@ export class AmqpConnection implements Connection {
     };
     this.#settings = settings;
     this.#context = context;
-    this.#deadLetterChannels = deadLetterChannels;
+    this.#deadLetterChannels = memory.deadLetterChannels;
     this.#publishing = publishing;
-    this.#publisher = new Publisher(publishing, context, (cause) => this.#heedRefusal(cause));
+    this.#publisher = new Publisher(publishing, context, memory.replyAddresses, (cause) => this.#heedRefusal(cause));
     this.#consuming = {
       socket: consuming,
       settings,

@@ -27,6 +27,8 @@ export interface ConsumerHost {
 
 const MAX_START_ATTEMPTS = 5;
 const DRAIN_POLL = 20;
+/** Half of the 32 commands that a channel passes to a quorum queue without waiting. */
+const SAFE_UNCOMMITTED = 16;
 
 /** Takes the messages of one queue, on a channel of its own. */
 export class QueueConsumer implements Consumer {
@@ -41,6 +43,8 @@ export class QueueConsumer implements Consumer {
   #failure: unknown;
   #tag: string | undefined;
   #received = 0;
+  /** The acknowledgements written before the cancellation, which the queue answers only when it has them. */
+  #committed = 0;
 
   static async start(host: ConsumerHost, queue: Queue, spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     for (let attempt = 1; ; attempt++) {
@@ -75,7 +79,11 @@ export class QueueConsumer implements Consumer {
     const transient = this.#queue.declaration?.autoDelete;
     const last = transient && (await this.#isLast(drain));
     // Cancelling would start the next member while this one's handlers still run. What comes meanwhile goes back.
-    if (this.#tag !== undefined && !this.#spec.exclusive) await this.#channel.cancel(this.#tag);
+    if (this.#tag !== undefined && !(this.#spec.exclusive && this.#spec.acknowledge)) {
+      const { written } = this.#acknowledgements;
+      await this.#channel.cancel(this.#tag);
+      this.#committed = written;
+    }
     if (this.#state === 'running') this.#state = 'stopped';
     if (transient) await this.#awaitDeletion(last === true);
   }
@@ -85,7 +93,19 @@ export class QueueConsumer implements Consumer {
     this.#state = 'closed';
     this.#acknowledgements.flush();
     this.#acknowledgements.end();
-    await settlesWithin(closeChannel(this.#channel), GOODBYE_TIMEOUT);
+    const leave = (): Promise<void> => closeChannel(this.#channel);
+    await settlesWithin(this.#commit().then(leave, leave), GOODBYE_TIMEOUT);
+  }
+
+  /**
+   * While a quorum queue is behind, the broker holds acknowledgements back, and drops them if the channel closes.
+   * Starting a consumer is a call that waits for the queue to catch up. Whatever it is given goes back.
+   */
+  async #commit(): Promise<void> {
+    if (this.#failure || this.#queue.declaration?.autoDelete || !this.#spec.acknowledge) return;
+    if (this.#tag === undefined || this.#acknowledgements.written - this.#committed <= SAFE_UNCOMMITTED) return;
+    await this.#channel.prefetch(1);
+    await this.#channel.consume(this.#queue.name, () => {});
   }
 
   async #start(takesTurns: boolean): Promise<void> {

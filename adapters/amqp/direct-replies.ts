@@ -3,11 +3,10 @@ import { randomUUID } from 'node:crypto';
 import type { Channel, ConfirmChannel, Message } from 'amqplib';
 import type { Consumer, Receiver } from '../../src/adapter/index.js';
 import { replyText } from './failures.js';
+import { DIRECT_REPLY_TO } from './names.js';
 import type { Publisher } from './publisher.js';
 import { closeChannel, type Socket } from './socket.js';
 import { toPacket } from './wire.js';
-
-const PSEUDO_QUEUE = 'amq.rabbitmq.reply-to';
 
 export interface Inbox extends Consumer {
   /** What a request gives as `replyTo`. */
@@ -25,7 +24,7 @@ export async function takeDirectReplies(socket: Socket, publisher: Publisher, re
     return { ...inbox, close: async () => void closeChannel(own) };
   } catch {
     void closeChannel(own);
-    return listen(await publisher.open(), receiver, async () => PSEUDO_QUEUE);
+    return listen(await publisher.open(), receiver, async () => DIRECT_REPLY_TO);
   }
 }
 
@@ -33,7 +32,7 @@ async function listen(channel: Channel, receiver: Receiver, learnAddress: () => 
   let wanted = true;
   const ack = (): void => {};
   const { consumerTag } = await channel.consume(
-    PSEUDO_QUEUE,
+    DIRECT_REPLY_TO,
     (message) => message && wanted && receiver.deliver({ packet: toPacket(message), native: message, ack }),
     { noAck: true },
   );
@@ -54,9 +53,9 @@ async function listen(channel: Channel, receiver: Receiver, learnAddress: () => 
 function addressOf(channel: ConfirmChannel): Promise<string> {
   return new Promise((resolve, reject) => {
     channel.once('return', ({ properties }: Message) => {
-      if (properties.replyTo?.startsWith(`${PSEUDO_QUEUE}.`)) resolve(properties.replyTo);
+      if (properties.replyTo?.startsWith(`${DIRECT_REPLY_TO}.`)) resolve(properties.replyTo);
     });
-    const options = { mandatory: true, replyTo: PSEUDO_QUEUE };
+    const options = { mandatory: true, replyTo: DIRECT_REPLY_TO };
     channel.sendToQueue(`patchbus.nowhere:${randomUUID()}`, Buffer.alloc(0), options, reject);
   });
 }

@@ -2,8 +2,9 @@ import { type ErrorCode, MessagingError, reasonOf } from '../../src/adapter/inde
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
+export const INTERNAL_ERROR = 541;
 
-/** The reply code with which the broker closed a channel, if it did. */
+/** The reply code with which the broker closed a channel or connection, if it did. */
 export function replyCode(error: unknown): unknown {
   return (error as { code?: unknown } | undefined)?.code;
 }

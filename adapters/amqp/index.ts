@@ -2,6 +2,7 @@ import type { Adapter } from '../../src/adapter/index.js';
 import { AmqpConnection } from './connection.js';
 import { checkName } from './names.js';
 import { type AmqpOptions, readSettings } from './options.js';
+import { ReplyAddresses } from './reply-addresses.js';
 
 export type { AmqpNativeOptions, AmqpOptions } from './options.js';
 
@@ -18,12 +19,11 @@ export type { AmqpNativeOptions, AmqpOptions } from './options.js';
  */
 export function amqp(options: AmqpOptions): Adapter {
   const settings = readSettings(options);
-  // Outlives each connection, as a dead letter that waits to be sent does.
-  const deadLetterChannels = new Set<string>();
+  const memory = { deadLetterChannels: new Set<string>(), replyAddresses: new ReplyAddresses() };
   return {
     name: 'AMQP',
     url: settings.url.safe,
     checkName,
-    connect: (context) => AmqpConnection.open(settings, context, deadLetterChannels),
+    connect: (context) => AmqpConnection.open(settings, context, memory),
   };
 }

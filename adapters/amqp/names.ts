@@ -3,6 +3,8 @@ import { createHash } from 'node:crypto';
 import { patternLevels } from '../../src/adapter/index.js';
 
 export const DEFAULT_EXCHANGE = 'amq.topic';
+/** The pseudo-queue of direct reply-to, and the start of each address that the broker gives out for it. */
+export const DIRECT_REPLY_TO = 'amq.rabbitmq.reply-to';
 export const CONTROL_PREFIX = '_patchbus/control/';
 
 const MAX_SHORT_STRING = 255;

@@ -2,7 +2,8 @@ import type { ConfirmChannel, Message } from 'amqplib';
 import { type ConnectContext, Fifo, MessagingError, noResponder, quote } from '../../src/adapter/index.js';
 import { asBuffer } from '../buffers.js';
 import { withCorrelationBytes } from './client-internals.js';
-import { refusal, replyText } from './failures.js';
+import { INTERNAL_ERROR, refusal, replyCode, replyText } from './failures.js';
+import type { ReplyAddresses } from './reply-addresses.js';
 import type { Socket } from './socket.js';
 import type { Publication } from './wire.js';
 
@@ -33,6 +34,7 @@ interface Entry {
 export class Publisher {
   readonly #socket: Socket;
   readonly #context: ConnectContext;
+  readonly #replies: ReplyAddresses;
   readonly #onRefusal: (cause: unknown) => void;
   readonly #inFlight = new Set<Entry>();
   readonly #refusedRoutes = new Set<string>();
@@ -44,10 +46,11 @@ export class Publisher {
   #congested = false;
 
   /** @param onRefusal Is told why the broker closed the channel. */
-  constructor(socket: Socket, context: ConnectContext, onRefusal: (cause: unknown) => void) {
-    this.#onRefusal = onRefusal;
+  constructor(socket: Socket, context: ConnectContext, replies: ReplyAddresses, onRefusal: (cause: unknown) => void) {
     this.#socket = socket;
     this.#context = context;
+    this.#replies = replies;
+    this.#onRefusal = onRefusal;
   }
 
   /** The channel that messages go out on, opened if there is none. */
@@ -58,6 +61,7 @@ export class Publisher {
 
   send(publication: Publication): Promise<void> {
     return new Promise((resolve, reject) => {
+      if (publication.packet.kind === 'reply') this.#replies.check(publication.routingKey);
       this.#waiting.push({ publication, resolve, reject, alone: false, returned: false, forgotten: false });
       this.#pump();
     });
@@ -74,7 +78,10 @@ export class Publisher {
     channel.on('error', (error) => this.#refused(error));
     // Ahead of amqplib's own listener, which fails every callback much as a nack does.
     channel.prependListener('close', () => {
-      if (this.#channel === channel) this.#channel = undefined;
+      if (this.#channel !== channel) return;
+      this.#channel = undefined;
+      if (replyCode(this.#socket.cause) !== INTERNAL_ERROR) return;
+      this.#replies.crashed([...this.#inFlight].map(({ publication }) => publication.packet));
     });
     channel.on('drain', () => {
       if (this.#channel !== channel) return;
@@ -98,7 +105,8 @@ export class Publisher {
   }
 
   #isSuspect(publication: Publication): boolean {
-    if (publication.packet.body.length > this.#acceptedSize) return true;
+    const { packet } = publication;
+    if (packet.body.length > this.#acceptedSize || this.#replies.isSuspect(packet)) return true;
     return this.#refusedRoutes.size > 0 && this.#refusedRoutes.has(routeOf(publication));
   }
 
@@ -126,6 +134,7 @@ export class Publisher {
     this.#inFlight.delete(entry);
     this.#acceptedSize = Math.max(this.#acceptedSize, publication.packet.body.length);
     if (this.#refusedRoutes.size > 0) this.#refusedRoutes.delete(routeOf(publication));
+    this.#replies.confirmed(publication.packet);
     if (nack) {
       const text = `The broker refused ${subjectOf(entry)}: a queue that should take it is full or has failed.`;
       this.#fail(entry, new MessagingError('REJECTED', `${text} Other queues may have it.`, { cause: nack }));

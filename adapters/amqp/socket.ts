@@ -32,6 +32,8 @@ export function closeChannel(channel: Channel): Promise<void> {
 
 /** One network connection to the broker. It is never reopened, so a late acknowledgement cannot reach another. */
 export class Socket {
+  /** Why it ended, unless we closed it. */
+  cause: unknown;
   readonly #model: ChannelModel;
   readonly #url: string;
   /** Aborting destroys the socket, which amqplib only ever half-closes. */
@@ -87,6 +89,7 @@ export class Socket {
     const end = (cause: unknown = new Error('the broker closed the connection')): void => {
       if (!this.#live) return;
       this.#live = false;
+      this.cause = cause;
       context.lost(cause);
     };
     model.on('error', end).on('close', end).on('handler-error', end);

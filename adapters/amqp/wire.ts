@@ -44,9 +44,6 @@ export interface Handling {
 
 export function toPublication(packet: OutgoingPacket, settings: Settings, handling: Handling): Publication {
   const { kind, channel, contentType, id, ttl } = packet;
-  if (kind === 'reply' && !isShortString(channel)) {
-    throw new MessagingError('INVALID_CHANNEL', `The requester's reply address ${quote(channel)} is no queue's name.`);
-  }
   const queue = kind === 'reply' ? channel : settings.sendTo.get(channel);
   const correlationId = packet.correlationId && asBuffer(packet.correlationId);
   const binary = correlationId && !isUtf8(correlationId) ? correlationId : undefined;
