@@ -1,0 +1,93 @@
+import { gunzipSync } from 'node:zlib';
+import { MessagingError } from '../../../src/adapter/index.js';
+import { asBuffer } from '../../buffers.js';
+
+/** Yields the output in pieces, so that an oversized batch can be given up early. */
+type Inflate = (bytes: Buffer, limit: number) => Iterable<Uint8Array>;
+
+interface Optional {
+  readonly name: string;
+  readonly dependency: string;
+  load(): Promise<Inflate>;
+}
+
+/** The Java client wraps snappy's blocks in a stream: this, two version numbers, and each block behind its length. */
+const XERIAL_MAGIC = Buffer.from('82534e4150505900', 'hex');
+const XERIAL_HEADER = 16;
+
+/** By their number in a batch's attributes. */
+const loaded = new Map<number, Inflate>([[1, (bytes, limit) => [gunzipSync(bytes, { maxOutputLength: limit })]]]);
+const OPTIONAL: Readonly<Record<number, Optional>> = {
+  2: { name: 'snappy', dependency: 'snappy', load: loadSnappy },
+  3: { name: 'lz4', dependency: 'lz4-napi', load: loadLz4 },
+  4: { name: 'zstd', dependency: 'zstddec', load: loadZstd },
+};
+
+export function canDecompress(compression: number): boolean {
+  return compression === 0 || loaded.has(compression);
+}
+
+/** Throws `UNSUPPORTED`, with a text that completes "The batch …". */
+export async function loadDecompressor(compression: number): Promise<void> {
+  const optional = OPTIONAL[compression];
+  if (!optional) throw new MessagingError('UNSUPPORTED', `uses an unknown compression, number ${compression}`);
+  try {
+    loaded.set(compression, await optional.load());
+  } catch (cause) {
+    const text = `is compressed with ${optional.name}, which needs a package: run "npm install ${optional.dependency}"`;
+    throw new MessagingError('UNSUPPORTED', text, { cause });
+  }
+}
+
+/** Throws `TOO_LARGE` beyond `limit` bytes. */
+export function decompress(compression: number, bytes: Buffer, limit: number): Buffer {
+  if (compression === 0) return bytes;
+  const pieces: Uint8Array[] = [];
+  let size = 0;
+  try {
+    for (const piece of (loaded.get(compression) as Inflate)(bytes, limit)) {
+      size += piece.length;
+      if (size > limit) throw tooLarge(limit);
+      pieces.push(piece);
+    }
+  } catch (error) {
+    throw (error as { code?: unknown }).code === 'ERR_BUFFER_TOO_LARGE' ? tooLarge(limit) : error;
+  }
+  return pieces.length === 1 ? asBuffer(pieces[0] as Uint8Array) : Buffer.concat(pieces, size);
+}
+
+function tooLarge(limit: number): MessagingError {
+  return new MessagingError('TOO_LARGE', `it decompresses to more than ${limit} bytes; "maxMessageBytes" raises that`);
+}
+
+async function loadSnappy(): Promise<Inflate> {
+  const { uncompressSync } = await import('snappy');
+  return function* (bytes) {
+    const framed = bytes.subarray(0, XERIAL_MAGIC.length).equals(XERIAL_MAGIC);
+    for (let at = framed ? XERIAL_HEADER : 0; at < bytes.length; ) {
+      const start = framed ? at + 4 : at;
+      at = framed ? start + bytes.readUInt32BE(at) : bytes.length;
+      yield uncompressSync(bytes.subarray(start, at), { asBuffer: true }) as Buffer;
+    }
+  };
+}
+
+async function loadLz4(): Promise<Inflate> {
+  const { decompressFrameSync } = await import('lz4-napi');
+  return (bytes) => [decompressFrameSync(bytes)];
+}
+
+async function loadZstd(): Promise<Inflate> {
+  const { ZSTDDecoder } = await import('zstddec/stream');
+  const decoder = new ZSTDDecoder();
+  await decoder.init();
+  return function* (bytes) {
+    let fruitless = 0;
+    for (const piece of decoder.decodeStreaming([bytes])) {
+      // zstddec ignores the decoder's errors, and would go on yielding nothing for ever.
+      fruitless = piece.length === 0 ? fruitless + 1 : 0;
+      if (fruitless > 8) throw new RangeError('its zstd data is malformed');
+      yield piece;
+    }
+  };
+}

@@ -1,0 +1,48 @@
+import type { Catalog } from '../catalog.js';
+import { type Address, byTopic, flatten, keyOf, type Partition } from '../client/requests.js';
+import type { Cluster } from '../cluster.js';
+import { BrokerError, Code } from '../failures.js';
+import type { Position } from './cursor.js';
+
+const TIMESTAMPS = { latest: -1, earliest: -2 } as const;
+
+/** Where the logs of these partitions start or end. Those of a topic that has gone meanwhile are left out. */
+export async function logOffsets(
+  cluster: Cluster,
+  catalog: Catalog,
+  partitions: readonly Partition[],
+  end: keyof typeof TIMESTAMPS,
+): Promise<Position[]> {
+  const found = new Map<string, Position>();
+  const missing = (): Partition[] =>
+    partitions.filter((one) => !found.has(keyOf(one)) && catalog.get(one.topic)?.leaders[one.partition] !== undefined);
+
+  const ask = async (leader: Address | undefined, led: readonly Partition[]): Promise<void> => {
+    if (!leader) throw new BrokerError(Code.leaderNotAvailable);
+    const topicIds = new Map(led.map(({ topic }) => [topic, catalog.get(topic)?.id]));
+    const topics = byTopic(led.map((one) => ({ ...one, timestamp: TIMESTAMPS[end] })));
+    const { responses } = await (await cluster.socket(leader, 'offsets')).call('ListOffsets', { topics });
+    let failure: number | undefined;
+    for (const { topic, partition, errorCode, offset } of flatten(responses)) {
+      const position = { topic, partition, topicId: topicIds.get(topic), offset: Number(offset) };
+      if (errorCode === Code.none) found.set(keyOf(position), position);
+      else failure = errorCode;
+    }
+    if (failure !== undefined) throw new BrokerError(failure);
+  };
+
+  await cluster.persist(async () => {
+    const byLeader = new Map<Address | undefined, Partition[]>();
+    for (const { topic, partition } of missing()) {
+      const one = { topic, partition };
+      const leader = catalog.leaderOf(one);
+      if (!byLeader.get(leader)?.push(one)) byLeader.set(leader, [one]);
+    }
+    const outcomes = await Promise.allSettled([...byLeader].map(([leader, led]) => ask(leader, led)));
+    const failed = outcomes.find((outcome) => outcome.status === 'rejected');
+    if (!failed) return;
+    await catalog.refresh(missing().map(({ topic }) => topic));
+    throw failed.reason;
+  });
+  return [...found.values()];
+}

@@ -1,0 +1,45 @@
+import { type Consumer, type ConsumerSpec, type Delivery, Matcher, type Receiver } from '../../../src/adapter/index.js';
+import type { Catalog } from '../catalog.js';
+import type { Cluster } from '../cluster.js';
+import { Tail } from './tail.js';
+
+/** Reads the control topic once for all of a connection's responders, and for as long as there is one. */
+export class Switchboard {
+  readonly #cluster: Cluster;
+  readonly #catalog: Catalog;
+  readonly #receivers = new Matcher<Receiver>();
+  #count = 0;
+  #tail: Promise<Tail> | undefined;
+
+  constructor(cluster: Cluster, catalog: Catalog) {
+    this.#cluster = cluster;
+    this.#catalog = catalog;
+  }
+
+  async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
+    const everything = { ...spec, pattern: '_patchbus/control/#' };
+    this.#tail ??= Tail.open(this.#cluster, this.#catalog, everything, { deliver: (one) => this.#route(one) });
+    const tail = this.#tail;
+    this.#count++;
+    this.#receivers.add(spec.pattern, receiver);
+    const stop = async (): Promise<void> => this.#receivers.delete(spec.pattern, receiver);
+    const close = async (): Promise<void> => {
+      await stop();
+      if (--this.#count > 0) return;
+      this.#tail = undefined;
+      await tail.then((open) => open.close()).catch(() => {});
+    };
+    try {
+      await tail;
+      return { stop, close };
+    } catch (error) {
+      await close();
+      throw error;
+    }
+  }
+
+  #route({ packet, native, ack }: Delivery): void {
+    ack();
+    for (const receiver of this.#receivers.match(packet.channel)) receiver.deliver({ packet, native, ack });
+  }
+}

@@ -1,0 +1,124 @@
+import { type Consumer, type ConsumerSpec, onAbort, type Receiver } from '../../../src/adapter/index.js';
+import { type Catalog, partitionsOf, type Topic } from '../catalog.js';
+import { keyOf, type Partition } from '../client/requests.js';
+import type { Cluster } from '../cluster.js';
+import type { Position } from './cursor.js';
+import { logOffsets } from './log-offsets.js';
+import { Reader } from './reader.js';
+
+export interface TailOptions {
+  /** Reads only this partition. */
+  readonly partition?: number | undefined;
+  /** If given, the consumer ends when its partitions have been deleted, and says so here. */
+  gone?(): void;
+}
+
+/** A consumer without a group. It reads the partitions directly, so the cluster keeps no trace of it. */
+export class Tail implements Consumer {
+  readonly #cluster: Cluster;
+  readonly #catalog: Catalog;
+  readonly #spec: ConsumerSpec;
+  readonly #options: TailOptions;
+  readonly #reader: Reader;
+  /** Where to start the partitions that were there at first. Any other is newer than we are, and is read whole. */
+  #starts: Map<string, Position> | undefined;
+  #forgetCluster: (() => void) | undefined;
+  #stopping = false;
+
+  static async open(
+    cluster: Cluster,
+    catalog: Catalog,
+    spec: ConsumerSpec,
+    receiver: Pick<Receiver, 'deliver'>,
+    options: TailOptions = {},
+  ): Promise<Tail> {
+    const tail = new Tail(cluster, catalog, spec, receiver, options);
+    try {
+      await tail.#start();
+      return tail;
+    } catch (error) {
+      await tail.close();
+      throw error;
+    }
+  }
+
+  private constructor(
+    cluster: Cluster,
+    catalog: Catalog,
+    spec: ConsumerSpec,
+    receiver: Pick<Receiver, 'deliver'>,
+    options: TailOptions,
+  ) {
+    this.#cluster = cluster;
+    this.#catalog = catalog;
+    this.#spec = spec;
+    this.#options = options;
+    this.#reader = new Reader(cluster, catalog, spec, {
+      deliver: (delivery) => receiver.deliver(delivery),
+      topicChanged: (name) => {
+        const topic = catalog.get(name);
+        if (topic) this.#follow(topic);
+        if (options.gone && this.#starts && this.#reader.cursors.size === 0) this.close().then(options.gone);
+      },
+    });
+  }
+
+  async stop(drain: boolean): Promise<void> {
+    try {
+      if (drain) await this.#drain();
+    } finally {
+      this.#reader.stop();
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#forgetCluster?.();
+    this.#reader.stop();
+  }
+
+  async #start(): Promise<void> {
+    const { topicPattern } = this.#reader;
+    const { memo, from, role } = this.#spec;
+    await this.#catalog.ensureForReading(topicPattern);
+    const topics = await this.#catalog.matching(topicPattern);
+    const partitions = topics.flatMap((topic) => this.#partitionsOf(topic));
+    const starts =
+      (memo.positions as Position[] | undefined) ?? (await logOffsets(this.#cluster, this.#catalog, partitions, from));
+    this.#starts = new Map(starts.map((position) => [keyOf(position), position]));
+    for (const topic of this.#catalog.known(topicPattern)) this.#follow(topic);
+    // Requests and replies from the time of an outage are of use to nobody.
+    if (role === 'responder' || role === 'inbox') return;
+    // The core keeps what it has been given, so the next connection goes on from there.
+    this.#forgetCluster = onAbort(this.#cluster.halted, () => {
+      const current = [...this.#reader.cursors.values()].map((cursor) => cursor.at(cursor.delivered));
+      memo.positions = [...(this.#starts?.values() ?? []), ...current];
+    });
+  }
+
+  #partitionsOf(topic: Topic): Partition[] {
+    return partitionsOf(topic).filter(({ partition }) => partition === (this.#options.partition ?? partition));
+  }
+
+  #follow(topic: Topic): void {
+    if (!this.#starts || this.#stopping) return;
+    for (const partition of this.#partitionsOf(topic)) {
+      const key = keyOf(partition);
+      if (this.#reader.cursors.has(key)) continue;
+      const start = this.#starts.get(key);
+      this.#starts.delete(key);
+      this.#reader.add(start && start.topicId === topic.id ? start : { ...partition, topicId: topic.id, offset: 0 });
+    }
+  }
+
+  /** Delivers what has been published so far, as a broker that pushes would have. */
+  async #drain(): Promise<void> {
+    await this.#catalog.matching(this.#reader.topicPattern);
+    this.#stopping = true;
+    const { cursors } = this.#reader;
+    for (const end of await logOffsets(this.#cluster, this.#catalog, [...cursors.values()], 'latest')) {
+      const cursor = cursors.get(keyOf(end));
+      if (cursor) cursor.limit = end.offset;
+    }
+    await this.#reader.drain();
+  }
+}

@@ -1,0 +1,116 @@
+import { type ErrorCode, MessagingError, reasonOf } from '../../src/adapter/index.js';
+import { describeCode } from './client/client-internals.js';
+
+/** The error codes of Kafka's protocol that the adapter acts on. */
+export const Code = {
+  none: 0,
+  offsetOutOfRange: 1,
+  corruptMessage: 2,
+  unknownTopic: 3,
+  leaderNotAvailable: 5,
+  requestTimedOut: 7,
+  brokerNotAvailable: 8,
+  messageTooLarge: 10,
+  noteTooLarge: 12,
+  networkException: 13,
+  coordinatorLoading: 14,
+  coordinatorNotAvailable: 15,
+  notCoordinator: 16,
+  invalidTopic: 17,
+  batchTooLarge: 18,
+  notEnoughReplicasAfterAppend: 20,
+  illegalGeneration: 22,
+  inconsistentGroupProtocol: 23,
+  unknownMember: 25,
+  invalidSessionTimeout: 26,
+  rebalanceInProgress: 27,
+  topicDenied: 29,
+  groupDenied: 30,
+  clusterDenied: 31,
+  topicExists: 36,
+  invalidReplicationFactor: 38,
+  groupNotFound: 69,
+  offsetNotAvailable: 78,
+  memberIdRequired: 79,
+  invalidRecord: 87,
+} as const;
+
+const DENIED = ['AUTH', "Check the broker's access rules"] as const;
+const TOO_LARGE = ['TOO_LARGE', 'Make it smaller, or raise the topic\'s "max.message.bytes"'] as const;
+
+const REFUSALS: Readonly<Record<number, readonly [ErrorCode, string]>> = {
+  [Code.messageTooLarge]: TOO_LARGE,
+  [Code.batchTooLarge]: TOO_LARGE,
+  [Code.invalidTopic]: ['INVALID_CHANNEL', 'Use another name: Kafka counts "." and "_" as the same letter'],
+  [Code.inconsistentGroupProtocol]: [
+    'REJECTED',
+    'Its other members must offer the "range" or "roundrobin" assignor, and cannot be joined with "exclusive"',
+  ],
+  [Code.invalidSessionTimeout]: ['INVALID_OPTION', 'Keep "sessionTimeout" within the broker\'s limits'],
+  [Code.topicDenied]: DENIED,
+  [Code.groupDenied]: DENIED,
+  [Code.clusterDenied]: DENIED,
+  [Code.invalidReplicationFactor]: ['REJECTED', 'Lower the option "replicas"'],
+  [Code.invalidRecord]: ['REJECTED', 'If the topic is compacted, give the message a "key"'],
+};
+
+/** A socket has died, or could not be opened. */
+export class SocketError extends Error {
+  override readonly name = 'SocketError';
+}
+
+/** An error code in a broker's response. */
+export class BrokerError extends Error {
+  override readonly name = 'BrokerError';
+  readonly errorCode: number;
+  readonly retriable: boolean;
+
+  constructor(errorCode: number, detail?: string | null) {
+    const { type, message, retriable } = describeCode(errorCode);
+    super(`${(detail || message).replace(/\.$/, '')} (${type})`);
+    this.errorCode = errorCode;
+    this.retriable = retriable || errorCode === Code.offsetNotAvailable || errorCode === Code.brokerNotAvailable;
+  }
+}
+
+export function check(errorCode: number): void {
+  if (errorCode !== Code.none) throw new BrokerError(errorCode);
+}
+
+export function hasErrorCode(error: unknown, ...codes: number[]): error is BrokerError {
+  return error instanceof BrokerError && codes.includes(error.errorCode);
+}
+
+export function isDenied(error: unknown): boolean {
+  return hasErrorCode(error, Code.topicDenied, Code.groupDenied, Code.clusterDenied);
+}
+
+/** Whether the cluster may get over it: a leader is moving, say. */
+export function isTransient(error: unknown): boolean {
+  return error instanceof SocketError || (error instanceof BrokerError && error.retriable);
+}
+
+/** @param what Completes "Kafka refused …". */
+export function refusal(what: string, cause: unknown): MessagingError {
+  if (cause instanceof MessagingError) return cause;
+  if (isTransient(cause)) {
+    const text = `Kafka is not ready for ${what}: ${reasonOf(cause)}. Check that its brokers are running.`;
+    return new MessagingError('CONNECTION', text, { cause });
+  }
+  const [code, cure] = (cause instanceof BrokerError && REFUSALS[cause.errorCode]) || [
+    'REJECTED',
+    "See the broker's log",
+  ];
+  return new MessagingError(code, `Kafka refused ${what}: ${reasonOf(cause)}. ${cure}.`, { cause });
+}
+
+export function connectFailure(url: string, cause: unknown): MessagingError {
+  if (cause instanceof MessagingError) return cause;
+  const code = String(((cause as Error).cause as { code?: unknown } | undefined)?.code);
+  const cure = /CERT|SSL|TLS|SIGNATURE/.test(code)
+    ? 'Check the option "tls", and the host name in the URL'
+    : /REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code)
+      ? 'Check the address, and that the broker is running'
+      : 'Check the address, and whether this port needs kafkas:// or a user and password';
+  return new MessagingError('CONNECTION', `Cannot connect to ${url}: ${reasonOf(cause)}. ${cure}.`, { cause });
+}

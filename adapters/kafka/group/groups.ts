@@ -1,0 +1,72 @@
+import { type Consumer, type ConsumerSpec, type Receiver, settlesWithin } from '../../../src/adapter/index.js';
+import type { Catalog } from '../catalog.js';
+import type { Cluster } from '../cluster.js';
+import { topicPatternOf } from '../names.js';
+import { cannotRemember, Ledger, Overlap, ownGroupId } from './ledger.js';
+import { type GroupMemo, Member } from './member.js';
+
+/** How long closing the connection waits for the coordinators to hear that its members have gone. */
+const LEAVE_TIMEOUT = 1000;
+
+/** One connection's group members, and which consumer group each of them joins. */
+export class Groups {
+  readonly #cluster: Cluster;
+  readonly #catalog: Catalog;
+  readonly #ledger: Ledger;
+  readonly #members = new Set<Member>();
+
+  constructor(cluster: Cluster, catalog: Catalog) {
+    this.#cluster = cluster;
+    this.#catalog = catalog;
+    this.#ledger = new Ledger(cluster, catalog);
+  }
+
+  async consume(group: string, spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
+    const memo: GroupMemo = spec.memo;
+    // So that responders on different channels do not rebalance each other.
+    if (spec.role === 'responder') memo.groupId = ownGroupId(group, spec.pattern);
+    else if (memo.groupId === undefined) Object.assign(memo, await this.#ledger.locate(group, spec.pattern));
+    return this.#join(group, spec, receiver);
+  }
+
+  /** Only a member may commit for a group that has members, so a new pattern is declared by joining for a moment. */
+  async declare(pattern: string, group: string): Promise<void> {
+    const memo = await this.#ledger.locate(group, pattern);
+    if (memo.begun) return;
+    const spec = {
+      role: 'subscriber',
+      pattern,
+      exclusive: false,
+      from: 'latest',
+      prefetch: 1,
+      acknowledge: true,
+    } as const;
+    const member = await this.#join(group, { ...spec, memo });
+    await member.leave();
+    if (!member.remembered) throw cannotRemember(pattern, group);
+  }
+
+  async leaveAll(): Promise<void> {
+    await settlesWithin(Promise.all([...this.#members].map((member) => member.leave())), LEAVE_TIMEOUT);
+  }
+
+  async #join(group: string, spec: ConsumerSpec, receiver?: Receiver): Promise<Member> {
+    const memo: GroupMemo = spec.memo;
+    await Promise.all([
+      this.#catalog.ensureForReading(topicPatternOf(spec.pattern, this.#cluster.settings.topicLevels)),
+      spec.role === 'subscriber' && this.#ledger.prepare(),
+    ]);
+    const member = new Member(this.#cluster, this.#catalog, memo.groupId as string, spec, receiver);
+    this.#members.add(member);
+    member.left.then(() => this.#members.delete(member));
+    try {
+      await member.open();
+      return member;
+    } catch (error) {
+      await member.leave();
+      if (!(error instanceof Overlap) || memo.groupId !== group) throw error;
+      Object.assign(memo, { groupId: ownGroupId(group, spec.pattern), memberId: undefined });
+      return this.#join(group, spec, receiver);
+    }
+  }
+}

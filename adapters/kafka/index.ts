@@ -1,0 +1,23 @@
+import type { Adapter } from '../../src/adapter/index.js';
+import { KafkaConnection } from './connection.js';
+import { whyNotCarried } from './names.js';
+import { type KafkaOptions, readSettings } from './options.js';
+
+export type { KafkaRecord } from './native.js';
+export type { KafkaNativeOptions, KafkaOptions } from './options.js';
+
+/**
+ * Apache Kafka, over TCP or TLS, with or without SASL.
+ *
+ * @example
+ * const bus = await connect(kafka({ url: 'kafka://a:9092,b:9092', partitions: 6, replicas: 3 }));
+ */
+export function kafka(options: KafkaOptions): Adapter {
+  const settings = readSettings(options);
+  return {
+    name: 'Kafka',
+    url: settings.url.safe,
+    checkName: (name) => whyNotCarried(name, settings.topicLevels),
+    connect: (context) => KafkaConnection.open(settings, context),
+  };
+}

@@ -1,0 +1,35 @@
+import { describeConformance } from 'patchbus/conformance';
+import { kafka } from 'patchbus/kafka';
+import { afterAll, describe, it } from 'vitest';
+import { startKafka, startProxy } from '../harness/index.js';
+
+const broker = await startKafka({ users: { app: 'secret' } });
+afterAll(() => broker?.dispose());
+
+const quick = { partitions: 2, metadataInterval: 250, heartbeatInterval: 100 };
+const restarts = (name: string): boolean => name.includes('broker restarts');
+
+const target = {
+  name: 'a topic for each channel',
+  adapter: () => kafka({ url: broker.url, ...quick }),
+  withPassword: (password) => kafka({ url: broker.urls.sasl.replace('secret', password) }),
+  restart: () => broker.restart(),
+  async unreachable() {
+    const proxy = await startProxy(broker.url);
+    await proxy.close();
+    return kafka({ url: proxy.url });
+  },
+};
+
+// Each test's names start with a level of their own, so here all its channels share one topic.
+const folded = { name: 'topicLevels: 1', adapter: () => kafka({ url: broker.url, ...quick, topicLevels: 1 }) };
+
+describe.skipIf(!broker).concurrent('Kafka', () => {
+  describeConformance(target, { describe, it: (name, body) => restarts(name) || it(name, body) });
+  describeConformance(folded, { describe, it });
+});
+
+// The restart would disturb every other test, so it runs alone.
+describe.skipIf(!broker)('Kafka, restarted', () => {
+  describeConformance(target, { describe: (_, body) => body(), it: (name, body) => restarts(name) && it(name, body) });
+});
