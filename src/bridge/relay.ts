@@ -57,6 +57,7 @@ export async function relay(
 
   const add = async (more: readonly (ChannelLike | RelayRoute)[]): Promise<AddedRoutes> => {
     const expanded = expand<'channels', RelayRoute>('relay route', more, 'channels', relayRules);
+    if (!from.core.link.known) await from.core.meetBroker();
     return table.add(expanded.map(([channels, route]) => new RelayLeg(from, to, inFlight, channels, route)));
   };
   const close = async (closeOptions?: CloseOptions): Promise<void> => {

@@ -37,8 +37,10 @@ export class Addresses {
   }
 
   #carried(name: string): string {
-    const why = this.#link.adapter.checkName?.(name);
-    if (why) throw this.#refusal(name, why);
+    const { adapter, known } = this.#link;
+    const why = adapter.checkName?.(name);
+    // Before the first connection it is open whether the broker reads a dot as a separator.
+    if (why && (known || adapter.checkName?.(name.replaceAll('.', '/')))) throw this.#refusal(name, why);
     return name;
   }
 

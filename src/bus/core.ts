@@ -1,9 +1,11 @@
-import type { Adapter } from '../adapter/contract.js';
+import type { Adapter, Connection } from '../adapter/contract.js';
+import { onAbort } from '../async/waiting.js';
 import { Codecs } from '../codecs/codecs.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { Reporter } from '../errors/reporter.js';
 import { quote } from '../errors/text.js';
 import { Addresses } from './addresses.js';
+import { SETUP_TIMEOUT } from './feed.js';
 import { idSource } from './ids.js';
 import { Inboxes } from './inboxes.js';
 import { Link } from './link.js';
@@ -63,6 +65,25 @@ export class Core {
     this.inboxes = new Inboxes(this);
     this.addresses = new Addresses(this.link);
     this.codecs = new Codecs(options.codecs);
+  }
+
+  /** Runs `work` when there is a connection, and again if that fails it, but not for ever. */
+  async setUp(work: (connection: Connection) => Promise<void>, signal?: AbortSignal): Promise<void> {
+    const limit = new AbortController();
+    const text = `${this.link.adapter.url} did not answer within ${SETUP_TIMEOUT} ms. Check that the broker is running.`;
+    const timer = setTimeout(() => limit.abort(new MessagingError('TIMEOUT', text)), SETUP_TIMEOUT);
+    const forget = signal && onAbort(signal, () => limit.abort(signal.reason));
+    try {
+      await this.link.persist(work, limit.signal);
+    } finally {
+      clearTimeout(timer);
+      forget?.();
+    }
+  }
+
+  /** Waits for the first connection, which tells what the broker can do. Only a bus with an outbox starts without. */
+  meetBroker(signal?: AbortSignal): Promise<void> {
+    return this.setUp(async () => {}, signal);
   }
 
   /** Throws `TOO_LARGE` for a body beyond `maxMessageBytes`. */

@@ -22,6 +22,22 @@ export type LinkChange =
 /** How long an adapter may take to let go of something. */
 export const RELEASE_TIMEOUT = 5000;
 
+/** Refuses nothing: what waits in an outbox is checked again once the broker is known. */
+const ASSUMED: Capabilities = {
+  headers: true,
+  confirms: true,
+  groups: true,
+  durableGroups: true,
+  failover: true,
+  exclusive: true,
+  replay: true,
+  retain: true,
+  ttl: true,
+  requests: true,
+  noResponder: true,
+  dotSeparator: false,
+};
+
 /** Keeps a connection to the broker: makes the first, and replaces each that is lost. */
 export class Link {
   readonly adapter: Adapter;
@@ -32,7 +48,7 @@ export class Link {
   /** `'connected'` comes only once the tenants are back, so that waiting publishes reach them. */
   readonly changes: Listeners<LinkChange>;
   /** Those of the latest connection. */
-  capabilities!: Capabilities;
+  capabilities = ASSUMED;
   connection: Connection | undefined;
   readonly #options: ConnectOptions;
   readonly #connectTimeout: number;
@@ -57,9 +73,21 @@ export class Link {
     this.#reporter = reporter;
   }
 
-  /** Makes the first connection, in one attempt. */
-  async open(): Promise<void> {
-    await this.#restore(await this.#connect());
+  /** Whether there has ever been a connection. Until then, the capabilities are only assumed. */
+  get known(): boolean {
+    return this.capabilities !== ASSUMED;
+  }
+
+  /** Makes the first connection, in one attempt. If `patient`, a broker that is away is waited for in the background. */
+  async open(patient: boolean): Promise<void> {
+    try {
+      await this.#restore(await this.#connect());
+    } catch (error) {
+      if (!patient || this.backoff.attempts === 0 || !hasCode(error, 'CONNECTION')) throw error;
+      this.#reporter.log('warn', `${error.message} Publishes wait in the outbox meanwhile.`);
+      this.changes.emit({ state: 'reconnecting', error });
+      void this.#reconnect(error);
+    }
   }
 
   /** Throws `UNSUPPORTED` unless the broker has the capability. */

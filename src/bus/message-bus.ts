@@ -1,18 +1,17 @@
 import type { Adapter } from '../adapter/contract.js';
-import { deferred } from '../async/waiting.js';
+import { deferred, settlesWithin } from '../async/waiting.js';
 import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { Listeners } from '../errors/reporter.js';
-import { quote } from '../errors/text.js';
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
+import { Courier } from '../outbox/courier.js';
 import { PushStream } from '../streams/push-stream.js';
 import type { Bus, BusState, BusStatus, Handler, Subscription } from './bus.js';
 import { Composer } from './composer.js';
 import { Core } from './core.js';
-import { SETUP_TIMEOUT } from './feed.js';
 import { Gathering } from './gathering.js';
 import { CLOSE_TIMEOUT, type Intake } from './intake.js';
-import type { LinkChange } from './link.js';
+import { type LinkChange, RELEASE_TIMEOUT } from './link.js';
 import type { Message } from './message.js';
 import { MessageStream } from './message-stream.js';
 import type { Middleware } from './middleware.js';
@@ -28,8 +27,14 @@ const NO_OPTIONS = {};
 export async function openBus(adapter: Adapter, options: Options.ConnectOptions = NO_OPTIONS): Promise<Bus> {
   checkOptions('connect()', options, rules.connectRules);
   const core = new Core(adapter, options);
-  const bus = new MessageBus(core);
-  await core.link.open();
+  const courier = options.outbox && new Courier(core, options.outbox);
+  const bus = new MessageBus(core, courier);
+  try {
+    await core.link.open(courier !== undefined);
+  } catch (error) {
+    await courier?.close(error as MessagingError);
+    throw error;
+  }
   // The overloads of `Bus` only refine the types of payloads, which the class cannot know.
   return bus as unknown as Bus;
 }
@@ -37,6 +42,7 @@ export async function openBus(adapter: Adapter, options: Options.ConnectOptions 
 /** Checks each call, hands it to the part that does the work, and closes those parts in order. */
 export class MessageBus {
   readonly #core: Core;
+  readonly #courier: Courier | undefined;
   readonly #composer: Composer;
   readonly #requester: Requester;
   readonly #intakes = new Set<Intake>();
@@ -46,8 +52,9 @@ export class MessageBus {
   #state: BusState = 'connected';
   #closeReason: MessagingError | undefined;
 
-  constructor(core: Core) {
+  constructor(core: Core, courier: Courier | undefined) {
     this.#core = core;
+    this.#courier = courier;
     this.#composer = new Composer(core);
     this.#requester = new Requester(core, this.#composer);
     this.#stateListeners = new Listeners((thrown) => core.reporter.listenerThrew(thrown));
@@ -71,8 +78,9 @@ export class MessageBus {
     const { addresses, sender, counters } = this.#core;
     const channel = addresses.channel(target);
     const schema = isTyped(target) ? target.data : undefined;
+    const courier = options.delivery === 'at-most-once' ? undefined : this.#courier;
     await this.#composer.compose({ kind: 'event', channel, data, schema, options }, (packet) =>
-      sender.send(packet, options.timeout, options.signal),
+      (courier ?? sender).send(packet, options.timeout, options.signal),
     );
     counters.published++;
   }
@@ -84,6 +92,7 @@ export class MessageBus {
   ): Promise<Subscription> {
     checkArgument('The handler of subscribe()', handler, rule.function);
     checkOptions('subscribe()', options, rules.subscribeRules);
+    if (!this.#core.link.known) await this.#core.meetBroker(options.signal);
     const { intake } = new Subscriber(this.#core, target, handler, options);
     await this.#adopt(intake).open(options.signal);
     return started(intake);
@@ -91,6 +100,7 @@ export class MessageBus {
 
   async stream(target: ChannelLike, options: Options.SubscribeOptions = NO_OPTIONS): Promise<PushStream<Message>> {
     checkOptions('stream()', options, rules.subscribeRules);
+    if (!this.#core.link.known) await this.#core.meetBroker(options.signal);
     const { intake, stream } = new MessageStream(this.#core, target, options);
     await this.#adopt(intake).open(options.signal);
     return stream;
@@ -100,16 +110,11 @@ export class MessageBus {
     checkOptions('declare()', options, { group: rules.groupRule });
     checkArgument('The option "group" of declare()', options?.group, rules.groupRule);
     this.#checkOpen();
-    const { addresses, link } = this.#core;
-    const pattern = addresses.pattern(target);
-    link.require('durableGroups', 'declare()', 'On MQTT 5, connect with a stable "clientId"');
-    const deadline = AbortSignal.timeout(SETUP_TIMEOUT);
-    await link
-      .persist((connection) => connection.declare(pattern, options.group), deadline)
-      .catch((error) => {
-        const text = `Could not declare ${quote(pattern)} at ${link.adapter.url} within ${SETUP_TIMEOUT} ms.`;
-        throw deadline.aborted ? new MessagingError('TIMEOUT', `${text} Check that the broker is running.`) : error;
-      });
+    const core = this.#core;
+    if (!core.link.known) await core.meetBroker();
+    const pattern = core.addresses.pattern(target);
+    core.link.require('durableGroups', 'declare()', 'On MQTT 5, connect with a stable "clientId"');
+    await core.setUp((connection) => connection.declare(pattern, options.group));
   }
 
   async request(target: ChannelLike, data?: unknown, options: Options.RequestOptions = NO_OPTIONS): Promise<Message> {
@@ -137,6 +142,7 @@ export class MessageBus {
   ): Promise<Subscription> {
     checkArgument('The handler of respond()', handler, rule.function);
     checkOptions('respond()', options, rules.respondRules);
+    if (!this.#core.link.known) await this.#core.meetBroker(options.signal);
     const responder = new Responder(this.#core, this.#composer, target, handler, options);
     this.#adopt(responder.intake);
     await responder.open(options.signal);
@@ -161,7 +167,11 @@ export class MessageBus {
       clientId: link.clientId,
       capabilities: { ...link.capabilities },
       subscriptions: [...this.#intakes].map((intake) => intake.status()),
-      counters: { ...counters, pendingPublishes: sender.pending, pendingRequests: this.#requester.pending },
+      counters: {
+        ...counters,
+        pendingPublishes: sender.pending + (this.#courier?.pending ?? 0),
+        pendingRequests: this.#requester.pending,
+      },
     };
   }
 
@@ -196,6 +206,10 @@ export class MessageBus {
     await inTime(this.#requester.idle.wait());
     this.#requester.failAll(reason);
     await inTime(this.#composer.settled());
+    if (this.#courier) {
+      await inTime(this.#courier.drained());
+      await settlesWithin(this.#courier.close(reason), RELEASE_TIMEOUT);
+    }
     await inTime(sender.empty.wait());
     sender.close(reason);
     await inTime(inboxes.close());

@@ -24,11 +24,6 @@ const nested = (owner: string, rules: Record<string, Rule>): Rule => ({
   },
 });
 
-const withMethods = (...names: string[]): Rule => ({
-  expected: `an object with the methods ${names.join(' and ')}`,
-  accepts: (value) => isRecord(value) && names.every((name) => typeof value[name] === 'function'),
-});
-
 const shaped = (pattern: RegExp, expected: string): Rule => ({
   expected,
   accepts: (value) => typeof value === 'string' && pattern.test(value),
@@ -74,9 +69,10 @@ export const connectRules: Rules<ConnectOptions> = {
   connectTimeout: rule.duration,
   reconnect: rule.either(rule.boolean, backoff('reconnect')),
   codecs: codecsRule,
-  logger: withMethods('warn', 'error'),
+  logger: rule.withMethods('warn', 'error'),
   maxMessageBytes: rule.integer(1),
   maxPending: rule.integer(1),
+  outbox: rule.withMethods('append', 'read', 'remove', 'setAside'),
 };
 
 export const publishRules: Rules<PublishOptions> = {
@@ -112,7 +108,10 @@ export const subscribeRules: Rules<SubscribeOptions> = {
   ack: rule.oneOf('auto', 'manual'),
   retry: rule.either(rule.oneOf(false), backoff('retry')),
   deadLetter: rule.either(rule.text, rule.oneOf(false)),
-  dedupe: rule.either(rule.boolean, nested('dedupe', { window: rule.integer(1), store: withMethods('has', 'add') })),
+  dedupe: rule.either(
+    rule.boolean,
+    nested('dedupe', { window: rule.integer(1), store: rule.withMethods('has', 'add') }),
+  ),
   delivery,
   signal: rule.signal,
 };

@@ -2,6 +2,7 @@ import type { Credentials, TlsOptions } from '../adapter/contract.js';
 import type { Params } from '../channels/typed-channel.js';
 import type { Codec } from '../codecs/codecs.js';
 import type { Logger } from '../errors/reporter.js';
+import type { Outbox } from '../outbox/contract.js';
 import type { Message } from './message.js';
 
 /** Delays that grow from one attempt to the next. */
@@ -33,6 +34,8 @@ export interface ConnectOptions {
   maxMessageBytes?: number;
   /** How many publishes may await the broker, and how many requests their reply. Default: 100,000 of each. */
   maxPending?: number;
+  /** Stores publishes until the broker has them, and lets `connect` succeed while it is down. The bus closes it. */
+  outbox?: Outbox;
 }
 
 export type DeliveryMode = 'at-least-once' | 'at-most-once';

@@ -5,12 +5,20 @@ import { quote, reasonOf } from '../errors/text.js';
 import type { Link } from './link.js';
 
 export const PUBLISH_TIMEOUT = 30_000;
+/**
+ * Some brokers refuse a message by hanging up. One that has seen this many connections end is sent alone, to tell it
+ * from its neighbours, and is given up after this many more.
+ */
+const SUSPECT_AFTER = 2;
+const GUILTY_AFTER = SUSPECT_AFTER + 3;
 
 /** A packet on its way to the broker. */
 export class Parcel {
   /** Whether some connection was given it, so that it may have arrived. */
   sent = false;
   settled = false;
+  /** How many connections were lost while it was the oldest unconfirmed. */
+  losses = 0;
   previous: Parcel | undefined;
   next: Parcel | undefined;
   timer: ReturnType<typeof setTimeout> | undefined;
@@ -86,7 +94,9 @@ export class Sender {
 
   /** Rejects a parcel that is not settled yet, and makes sure that it is not sent from now on. */
   withdraw(parcel: Parcel, reason: unknown): void {
-    if (this.#remove(parcel)) parcel.reject(reason);
+    if (!this.#remove(parcel)) return;
+    parcel.reject(reason);
+    if (parcel.losses >= SUSPECT_AFTER && !this.#closed) this.#pump();
   }
 
   /** Rejects everything, now and later. */
@@ -115,6 +125,7 @@ export class Sender {
   #pump(): void {
     while (this.#connection && this.#firstUnsent && this.#inFlight < this.#connection.sendWindow) {
       const parcel = this.#firstUnsent;
+      if (parcel !== this.#first && (this.#first?.losses ?? 0) >= SUSPECT_AFTER) return;
       this.#firstUnsent = parcel.next;
       this.#transmit(this.#connection, parcel);
     }
@@ -156,6 +167,12 @@ export class Sender {
   #suspend(error: MessagingError): void {
     this.#connection = undefined;
     this.#inFlight = 0;
+    const oldest = this.#first;
+    if (oldest && oldest !== this.#firstUnsent && ++oldest.losses >= GUILTY_AFTER) {
+      const text = `The connection was lost each time the message for ${quote(oldest.packet.channel)} was sent.`;
+      const cure = "The broker may be refusing its size or name that way; see the broker's log.";
+      this.withdraw(oldest, new MessagingError('REJECTED', `${text} ${cure}`, { cause: error }));
+    }
     for (let parcel = this.#first; parcel && parcel !== this.#firstUnsent; ) {
       const { next, packet } = parcel;
       // Sending it again could deliver it twice.

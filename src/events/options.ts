@@ -1,6 +1,6 @@
 import type { ChannelLike } from '../channels/typed-channel.js';
 import type { Logger } from '../errors/reporter.js';
-import { isRecord, type Rule, type Rules, rule } from '../options/check-options.js';
+import { type Rule, type Rules, rule } from '../options/check-options.js';
 import type { TopicEvent } from './event.js';
 
 /** One pattern or typed channel, or several. An event that matches more than one is delivered once. */
@@ -69,10 +69,7 @@ export const adminRules: Rules<EventAdminOptions> = {
   history: rule.integer(0),
   timeout,
   maxPending: count,
-  logger: {
-    expected: 'an object with the methods warn and error',
-    accepts: (value) => isRecord(value) && typeof value.warn === 'function' && typeof value.error === 'function',
-  },
+  logger: rule.withMethods('warn', 'error'),
 };
 
 const queueRules = {

@@ -63,6 +63,10 @@ export const rule = {
     accepts: (value) => (values as readonly unknown[]).includes(value),
     parse: (text) => values.find((value) => String(value) === text) ?? text,
   }),
+  withMethods: (...names: readonly string[]): Rule => ({
+    expected: `an object with the methods ${names.join(' and ')}`,
+    accepts: (value) => isRecord(value) && names.every((name) => typeof value[name] === 'function'),
+  }),
   either: (...rules: readonly Rule[]): Rule => ({
     expected: rules.map(({ expected }) => expected).join(', or '),
     accepts: (value) => rules.some((one) => one.accepts(value)),
