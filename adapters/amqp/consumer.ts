@@ -93,8 +93,8 @@ export class QueueConsumer implements Consumer {
     this.#state = 'closed';
     this.#acknowledgements.flush();
     this.#acknowledgements.end();
-    const leave = (): Promise<void> => closeChannel(this.#channel);
-    await settlesWithin(this.#commit().then(leave, leave), GOODBYE_TIMEOUT);
+    await settlesWithin(this.#commit(), GOODBYE_TIMEOUT);
+    await settlesWithin(closeChannel(this.#channel), GOODBYE_TIMEOUT);
   }
 
   /**

@@ -3,6 +3,8 @@ import { type ErrorCode, MessagingError, reasonOf } from '../../src/adapter/inde
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
 export const INTERNAL_ERROR = 541;
+/** The class of the methods that declare and bind queues. */
+const QUEUE_CLASS = 50;
 
 /** The reply code with which the broker closed a channel or connection, if it did. */
 export function replyCode(error: unknown): unknown {
@@ -38,13 +40,17 @@ export function connectFailure(url: string, cause: unknown): MessagingError {
 export function refusal(what: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const said = replyText(cause);
-  const [code, cure] = diagnose(replyCode(cause), said);
+  const [code, cure] = diagnose(cause, said);
   return new MessagingError(code, `The broker refused ${what}: ${said}. ${cure}.`, { cause });
 }
 
-function diagnose(code: unknown, said: string): [ErrorCode, string] {
+function diagnose(cause: unknown, said: string): [ErrorCode, string] {
+  const code = replyCode(cause);
   if (code === NOT_FOUND) return ['REJECTED', 'Create it, or check its name'];
-  if (code === ACCESS_REFUSED && said.includes(' - access to ')) return ['AUTH', "Check the user's permissions"];
+  if (code === ACCESS_REFUSED && / - (\w+ )?access to /.test(said)) {
+    const declaring = (cause as { classId?: number }).classId === QUEUE_CLASS;
+    return ['AUTH', `Check the user's permissions${declaring ? ', or use existing queues with "declare: false"' : ''}`];
+  }
   if (said.includes(' - message size '))
     return ['TOO_LARGE', "Make it smaller, or raise the broker's max_message_size"];
   if (said.includes(' - invalid arg ')) return ['INVALID_OPTION', 'Check the option "queueArguments"'];

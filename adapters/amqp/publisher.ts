@@ -214,7 +214,7 @@ function routeOf({ exchange, routingKey }: Publication): string {
 
 /** Whether RabbitMQ's reason for closing the channel fits this message. */
 function blames(said: string, { packet, exchange, routingKey }: Publication): boolean {
-  if (said.includes(' - access to topic ')) return exchange !== '' && said.includes(`topic '${routingKey}' in `);
+  if (said.includes(' access to topic ')) return exchange !== '' && said.includes(`topic '${routingKey}' in `);
   if (said.includes(' - message size ')) return said.includes(` - message size ${packet.body.length} `);
   return said.includes(`exchange '${exchange || 'amq.default'}' in `);
 }

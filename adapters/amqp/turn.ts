@@ -27,15 +27,20 @@ export async function awaitTurn(options: TurnOptions): Promise<void> {
   const { channel, acknowledgements, queue, sendToken, begin, lost } = options;
   const begun = deferred();
   let token: Message | undefined;
+  let renewing = false;
+  // Those who wait send one too, in case a policy has let the only token expire.
   const renew = async (): Promise<void> => {
+    if (renewing) return;
+    renewing = true;
     await sendToken();
+    renewing = false;
     if (token) acknowledgements.ack(token);
   };
   await channel.prefetch(1);
   const timer = setInterval(() => renew().catch(lost), RENEWAL).unref();
   channel.once('close', () => clearInterval(timer));
   await channel.consume(queue, (message) => {
-    if (!message) return lost(new Error(`the broker cancelled the consumer of its queue of turns`));
+    if (!message) return lost(new Error('the broker cancelled the consumer of its queue of turns'));
     acknowledgements.track(message);
     if (!token) begin();
     token = message;
