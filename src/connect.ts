@@ -6,6 +6,7 @@ import { connectThrough, type Loader } from './connector.js';
 // Imported on first use, so that a program loads only the client library it needs.
 const amqp: Loader = async (url) => (await import('../adapters/amqp/index.js')).amqp({ url });
 const websocket: Loader = async (url) => (await import('../adapters/websocket/index.js')).websocket({ url });
+const kafka: Loader = async (url) => (await import('../adapters/kafka/index.js')).kafka({ url });
 const memory: Loader = async (url) => (await import('../adapters/memory/index.js')).memory({ url });
 const mqtt: Loader = async (url) => (await import('../adapters/mqtt/index.js')).mqtt({ url });
 
@@ -17,6 +18,8 @@ const LOADERS: Readonly<Record<string, Loader>> = {
   'mqtt+wss': mqtt,
   amqp,
   amqps: amqp,
+  kafka,
+  kafkas: kafka,
   ws: websocket,
   wss: websocket,
 };
