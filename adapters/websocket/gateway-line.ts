@@ -11,7 +11,7 @@ import {
 } from '../../src/adapter/index.js';
 import { decodeFrame, encodeFrame, type Frame, type FrameData, SUBPROTOCOL, sizeOfFrame } from './frames.js';
 import type { Settings } from './options.js';
-import { type Dial, Socket } from './socket.js';
+import { type Dial, NO_GATEWAY, Socket } from './socket.js';
 
 /** The gateway's first frame. */
 export interface Welcome {
@@ -51,7 +51,7 @@ export class GatewayLine {
         const frame = decodeFrame(data);
         if (!this.#answered(frame.head)) hear(frame);
       } catch (cause) {
-        this.socket.fail(cause);
+        this.socket.fail(this.welcome ? cause : new Error(NO_GATEWAY));
       }
     });
     const { over } = this.socket;
@@ -128,7 +128,7 @@ export class GatewayLine {
 
   #answered(head: Frame['head']): boolean {
     if (!this.welcome) {
-      if (!isWelcome(head)) throw new Error('the server did not greet as a patchbus gateway does');
+      if (!isWelcome(head)) throw new Error(NO_GATEWAY);
       this.welcome = head;
       this.#welcomed.resolve();
       return true;

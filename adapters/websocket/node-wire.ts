@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { type ClientOptions, WebSocket } from 'ws';
 import { MessagingError } from '../../src/adapter/index.js';
-import type { Dial } from './socket.js';
+import { type Dial, NO_GATEWAY } from './socket.js';
 
 /** Gathers what one turn of the event loop writes into one system call. */
 export function corkForThisTurn(socket: Pick<Socket, 'cork' | 'uncork' | 'writableCorked'>): void {
@@ -10,7 +10,7 @@ export function corkForThisTurn(socket: Pick<Socket, 'cork' | 'uncork' | 'writab
   process.nextTick(() => socket.uncork());
 }
 
-export const dialWithWs: Dial = ({ address, url, headers, native }, { tls }, options, events) => {
+export const dialWithWs: Dial = ({ address, url, plain, headers, native }, { tls }, options, events) => {
   if (tls && !address.startsWith('wss:')) {
     throw new MessagingError('INVALID_OPTION', `The option "tls" is set, but ${url} is not encrypted. Use wss://.`);
   }
@@ -36,7 +36,10 @@ export const dialWithWs: Dial = ({ address, url, headers, native }, { tls }, opt
     events.ended({ status: statusCode });
     ws.terminate();
   });
-  ws.on('error', (cause) => events.ended({ cause }));
+  ws.on('error', (cause) => {
+    const foreign = !plain && cause.message === 'Server sent no subprotocol';
+    events.ended({ cause: foreign ? new Error(NO_GATEWAY) : cause });
+  });
   ws.on('close', (code, reason) => events.ended({ code, reason: reason.toString() }));
 
   return {

@@ -40,6 +40,8 @@ export interface WireOptions {
 /** Starts to open a WebSocket, with the listeners in place before it returns. */
 export type Dial = (settings: Settings, context: ConnectContext, options: WireOptions, events: WireEvents) => Wire;
 
+export const NO_GATEWAY = 'it is no patchbus gateway; for a foreign feed, set the option "plain" of websocket()';
+
 /** How long the other side may take to answer a close. */
 const CLOSE_TIMEOUT = 1000;
 /** Silence is counted in beats, so that a process that was suspended or busy does not blame its peer. */

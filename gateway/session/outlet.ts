@@ -36,6 +36,7 @@ export class Outlet implements Consumer {
   #withheld: Withheld | undefined;
   #stall: NodeJS.Timeout | undefined;
   #opened = false;
+  #stopped: Promise<void> | undefined;
   #closed: Promise<void> | undefined;
 
   /** @param present Returns nothing for a message that is of no use any more. */
@@ -63,7 +64,8 @@ export class Outlet implements Consumer {
   }
 
   async stop(drain: boolean): Promise<void> {
-    await this.#feed.stop(drain);
+    this.#stopped ??= this.#feed.stop(drain);
+    await this.#stopped;
     await this.#turns.idle.wait();
   }
 
@@ -73,7 +75,7 @@ export class Outlet implements Consumer {
   }
 
   async #leave(): Promise<void> {
-    void this.#feed.stop(false);
+    this.#stopped ??= this.#feed.stop(false);
     this.#withheld?.close();
     for (const held of this.#held) this.#release(held);
     clearTimeout(this.#stall);
@@ -158,7 +160,7 @@ export class Outlet implements Consumer {
   #release(held: Held): boolean {
     if (!this.#held.delete(held)) return false;
     if (held.presented) this.lent--;
-    held.presented?.revoke?.();
+    held.presented?.settled?.();
     this.#parts.hold(-held.bytes);
     this.#parts.progressed();
     return true;

@@ -1,9 +1,11 @@
 import type { Consumer, Delivery, OutgoingPacket, Packet } from '../../src/adapter/contract.js';
 import { Fifo } from '../../src/async/fifo.js';
 import { abortable } from '../../src/async/waiting.js';
+import { REQUEST_TIMEOUT } from '../../src/bus/exchange.js';
 import { randomId } from '../../src/bus/ids.js';
 import type { Inbox } from '../../src/bus/inbox.js';
 import {
+  CONTROL_PREFIX,
   REPLY_HEADER,
   REQUEST_HEADER,
   readControl,
@@ -17,7 +19,6 @@ import { controlPacket, visible, withoutBrokerAddress } from './disguise.js';
 import type { ClientReceiver } from './grounds.js';
 import type { SessionParts } from './parts.js';
 
-const DEFAULT_TIMEOUT = 15_000;
 const MAX_ID_LENGTH = 255;
 /** A client does not say when it has had its one reply, and its middleware may have dropped the first. */
 const ANSWERED_KEPT = 32;
@@ -33,8 +34,8 @@ export interface Mailbox {
 }
 
 interface Asked {
-  /** The client's name for it. */
-  readonly id: string;
+  /** What the client's control messages know it by. */
+  readonly key: string;
   /** The request's id and correlation id on the broker. */
   readonly realId: string;
   readonly channel: string;
@@ -42,6 +43,9 @@ interface Asked {
   readonly timer: NodeJS.Timeout;
   open: boolean;
 }
+
+/** A relay may pass one request on to two channels, under the same id. */
+const keyOf = (controlChannel: string, id: string): string => `${controlChannel}\n${id}`;
 
 /** The requests that one client makes. Each goes out under a random id, so its replies can reach nobody else. */
 export class Requests {
@@ -94,18 +98,19 @@ export class Requests {
     if (!correlationId?.length || correlationId.length > MAX_ID_LENGTH) {
       throw new Refusal('INVALID_OPTION', `A request needs a "correlationId" of 1 to ${MAX_ID_LENGTH} bytes.`);
     }
-    const label = fromUtf8(correlationId);
-    const { id = label, timeout = DEFAULT_TIMEOUT, window } = readRequestTerms(given) ?? {};
-    const earlier = this.#asked.get(id);
+    const chosen = fromUtf8(correlationId);
+    const { id = chosen, label = chosen, timeout = REQUEST_TIMEOUT, window } = readRequestTerms(given) ?? {};
+    const key = keyOf(CONTROL_PREFIX + given.channel, id);
+    const earlier = this.#asked.get(key);
     if (earlier) this.#abandon(earlier);
     const { maxRequests } = this.#parts.settings;
     if (this.open >= maxRequests) throw overLimit('unanswered requests of one client', 'maxRequests', maxRequests);
 
     const realId = randomId();
     const timer = setTimeout(() => this.#abandon(asked), timeout);
-    const asked: Asked = { id, realId, channel: packet.channel, mailbox, timer, open: true };
+    const asked: Asked = { key, realId, channel: packet.channel, mailbox, timer, open: true };
     this.open++;
-    this.#asked.set(id, asked);
+    this.#asked.set(key, asked);
     mailbox.inbox.listen(realId, {
       reply: (delivery) => this.#pass(asked, delivery, correlationId, window !== undefined),
       interrupted: () => {},
@@ -123,7 +128,7 @@ export class Requests {
   /** Passes on a cancellation or credit, if it is for a request of this client's. */
   async control(packet: Packet): Promise<void> {
     const control = readControl(packet);
-    const asked = control && this.#asked.get(control.id);
+    const asked = control && this.#asked.get(keyOf(packet.channel, control.id));
     if (!asked) return;
     if ('cancel' in control) this.#forget(asked);
     await this.#parts.send(controlPacket(asked.channel, { ...control, id: asked.realId }, this.#parts.capabilities));
@@ -156,7 +161,7 @@ export class Requests {
   #forget(asked: Asked): void {
     clearTimeout(asked.timer);
     asked.mailbox.inbox.forget(asked.realId);
-    if (this.#asked.get(asked.id) === asked) this.#asked.delete(asked.id);
+    if (this.#asked.get(asked.key) === asked) this.#asked.delete(asked.key);
     this.#settle(asked);
   }
 

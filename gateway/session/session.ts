@@ -9,7 +9,6 @@ import { checked, goingAway, Refusal, refusalFor } from '../refusal.js';
 import { Answers } from './answers.js';
 import { checkConsumer, checkGroup, requireCapability, vetted } from './checks.js';
 import { Consumers } from './consumers.js';
-import { visible } from './disguise.js';
 import type { ClientReceiver, Grounds, Peer } from './grounds.js';
 import { Outlet } from './outlet.js';
 import type { SessionParts } from './parts.js';
@@ -184,9 +183,7 @@ export class Session {
       const resumes = position !== undefined && from === 'earliest' && group === undefined;
       const memo = resumes ? positions.open(pattern, position) : {};
       const spec = { role, pattern, group: name, exclusive, from, prefetch, acknowledge, manual, memo };
-      const present = (packet: Packet) =>
-        responds ? this.#answers.present(packet, spec) : { packet: visible(packet) };
-      return new Outlet(this.#parts, spec, receiver, present);
+      return new Outlet(this.#parts, spec, receiver, (packet) => this.#answers.present(packet, spec));
     };
     const joins = responds || group === undefined ? undefined : { group };
     return { needs: [{ action: responds ? 'respond' : 'subscribe', channel: pattern, ...joins }], act };
