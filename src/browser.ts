@@ -1,5 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 /** `patchbus` under the `browser` condition. Nothing that it reaches may import from Node. */
+import { websocket } from '../adapters/websocket/browser.js';
 import type { Adapter } from './adapter/contract.js';
 import type { Bus } from './bus/bus.js';
 import type { ConnectOptions } from './bus/options.js';
@@ -7,10 +8,11 @@ import { connectThrough, type Loader } from './connector.js';
 
 export * from './portable.js';
 
+// Few pages want it, so a bundler that splits code leaves it unloaded.
 const memory: Loader = async (url) => (await import('../adapters/memory/index.js')).memory({ url });
-const websocket: Loader = async (url) => (await import('../adapters/websocket/browser.js')).websocket({ url });
+const ws: Loader = async (url) => websocket({ url });
 
-const LOADERS: Readonly<Record<string, Loader>> = { ws: websocket, wss: websocket, memory };
+const LOADERS: Readonly<Record<string, Loader>> = { ws, wss: ws, memory };
 
 /**
  * Connects to a gateway, or to a broker inside the page, named by its URL or by an adapter that holds its own

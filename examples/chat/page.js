@@ -24,8 +24,8 @@ async function enter(name) {
   const seen = new Set();
   const hear = ({ channel, data, id }) => {
     // The history overlaps with what was heard live.
-    if (typeof data !== 'string' || seen.has(id)) return;
-    seen.add(id);
+    if (typeof data !== 'string' || seen.has(channel + id)) return;
+    seen.add(channel + id);
     const speaker = channel.split('/').at(-1);
     show(speaker === name ? 'own' : '', data, speaker);
   };

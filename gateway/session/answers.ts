@@ -110,8 +110,12 @@ export class Answers {
       // The feed comes back by itself, and what is missed meanwhile only leaves a responder to its deadline.
       interrupted: () => {},
     });
-    await feed.open(this.#parts.ended);
+    // Counted at once: after a reconnection, a relay's subscriber does not wait for this to open.
     this.#countControl(pattern, 1);
+    await feed.open(this.#parts.ended).catch((error) => {
+      this.#countControl(pattern, -1);
+      throw error;
+    });
     const close = async (): Promise<void> => {
       this.#countControl(pattern, -1);
       void feed.stop(false);

@@ -1,13 +1,13 @@
 import type { Consumer, Delivery, OutgoingPacket, Packet } from '../../src/adapter/contract.js';
 import { Fifo } from '../../src/async/fifo.js';
 import { abortable } from '../../src/async/waiting.js';
-import { REQUEST_TIMEOUT } from '../../src/bus/exchange.js';
 import { randomId } from '../../src/bus/ids.js';
 import type { Inbox } from '../../src/bus/inbox.js';
 import {
   CONTROL_PREFIX,
   REPLY_HEADER,
   REQUEST_HEADER,
+  REQUEST_TIMEOUT,
   readControl,
   readReplyTerms,
   readRequestTerms,

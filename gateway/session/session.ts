@@ -51,8 +51,10 @@ export class Session {
 
   constructor(grounds: Grounds, user: unknown, peer: Peer) {
     const { core, settings, hooks } = grounds;
-    const noGroups = settings.maxGroups === 0 && { groups: false, durableGroups: false, exclusive: false };
-    this.capabilities = { ...core.link.capabilities, ...noGroups };
+    const behind = core.link.capabilities;
+    // Unless the broker keeps a group, what a client holds when it dies would go with the gateway's consumer.
+    const groups = behind.durableGroups && settings.maxGroups > 0;
+    this.capabilities = groups ? { ...behind } : { ...behind, groups, durableGroups: false, exclusive: false };
     this.consumers = new Consumers(settings.maxSubscriptions);
     this.#user = user;
     this.#parts = {
@@ -104,7 +106,7 @@ export class Session {
       const keepsLetters = group === DEAD_LETTER_GROUP && /^dead-letter\/[^+*#]+$/.test(channel);
       const act = (): Promise<void> => {
         const name = groups.admit(group, channel);
-        return core.link.persist((link) => link.declare(channel, name), this.#ended.signal);
+        return core.setUp((link) => link.declare(channel, name), this.#ended.signal);
       };
       return { needs: [keepsLetters ? { action: 'publish', channel } : { action: 'subscribe', channel, group }], act };
     });

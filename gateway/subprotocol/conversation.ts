@@ -11,6 +11,8 @@ import { Calls } from './calls.js';
 import { type Command, readCommand } from './commands.js';
 
 const SEND_WINDOW = 256;
+/** What a stranger may make the gateway read. The limit on a frame is for clients that it knows. */
+const MAX_BYTES_BEFORE_WELCOME = 32 * 1024;
 const HEARTBEAT = encodeFrame({ type: 'heartbeat' });
 
 /** One connection in the patchbus subprotocol, from its hello to its close. */
@@ -37,6 +39,13 @@ export class Conversation implements Visitor {
         void this.#visit.leave();
       },
     });
+    let allowance = MAX_BYTES_BEFORE_WELCOME;
+    const meter = (chunk: Buffer): void => {
+      allowance -= chunk.length;
+      if (this.#calls) socket.off('data', meter);
+      else if (allowance < 0) ws.terminate();
+    };
+    socket.on('data', meter);
     this.#visit = gate.enter(this);
     if (!gate.origins.allow(request)) {
       this.#refuse(

@@ -31,6 +31,13 @@ describe('the limit on a frame', () => {
     expect((await crumbs.closed).code).toBe(1008);
   });
 
+  it('is far lower until a client is authenticated', async () => {
+    const { gateway } = await start({ accessTimeout: 600_000 });
+    const stranger = await RawClient.open(gateway.url);
+    stranger.ws.send(' '.repeat(40 * KIB), { fin: false });
+    expect((await stranger.closed).code).toBe(1006);
+  });
+
   it("holds a body to the bus's own maxMessageBytes in both directions, and says so", async () => {
     const broker = memory();
     const { as } = await start({}, await open(broker, { maxMessageBytes: 100 }));

@@ -47,10 +47,25 @@ describe.skipIf(!broker)('Mosquitto behind a gateway', () => {
     expect(inspect(errors, { depth: 9 })).not.toMatch(new RegExp(`mqtt:|:${broker.port}|secret`));
   });
 
+  it("offers groups only with a stable clientId, under which a dead client's message comes back", async () => {
+    const name = randomUUID();
+    const fleeting = await start({}, await open(broker.url));
+    expect(await codeOf(collect(await fleeting.as('ada'), name, { group: 'g' }))).toBe('UNSUPPORTED');
+
+    const { bus, gateway, as } = await start({}, await open(broker.url, { clientId: name }));
+    const doomed = await RawClient.greet(gateway.url);
+    await doomed.consume({ pattern: name, group: 'g' });
+    await bus.publish(name, 'half done');
+    await doomed.frame({ type: 'deliver' });
+    doomed.ws.terminate();
+    await expect.poll(() => gateway.status().connections).toBe(0);
+    expect(dataOf(await arrived(await collect(await as('heir'), name, { group: 'g' }), 1))).toEqual(['half done']);
+  });
+
   it('keeps a message that a member may not receive as a dead letter, since MQTT cannot hand it back', async () => {
     const name = randomUUID();
     const authorize = ({ channel }) => !channel.endsWith('secret');
-    const { bus, as } = await start({ authorize }, await open(broker.url));
+    const { bus, as } = await start({ authorize }, await open(broker.url, { clientId: name }));
     const kept = await collect(bus, 'dead-letter/patchbus-client-staff');
     const received = await collect(await as('intern'), `${name}/+`, { group: 'staff', prefetch: 1 });
     for (const job of ['secret', 'open']) await bus.publish(`${name}/${job}`, job);

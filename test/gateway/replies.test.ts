@@ -1,8 +1,9 @@
 import { inspect } from 'node:util';
+import { relay } from 'patchbus';
 import { deferred } from 'patchbus/adapter';
 import { describe, expect, it } from 'vitest';
 import { RawClient } from './raw-client.js';
-import { arrived, codeOf, collect, dataOf, failureOf, range, start } from './setup.js';
+import { arrived, codeOf, collect, dataOf, failureOf, open, range, start } from './setup.js';
 
 /** A server-side responder that holds each request until `release`. */
 async function holding(bus, channel) {
@@ -165,6 +166,24 @@ describe('requests through a gateway', () => {
     const options = { correlationId: 'order-7' };
     const replies = [await ada.request('server', 1, options), await bus.request('client', 1, options)];
     expect(dataOf(replies)).toEqual(['order-7', 'order-7']);
+  });
+
+  it.each([
+    [true, 'far'],
+    [false, 'TIMEOUT'],
+  ])("are answered through a client's relay only if it may respond: %s", async (mayRespond, outcome) => {
+    const { bus, as } = await start({ authorize: ({ action }) => action !== 'respond' || mayRespond });
+    const far = await open('memory://');
+    await far.respond('ask', () => 'far');
+    await relay(await as('ada'), far, [{ channels: 'ask' }]);
+    const reply = bus.request('ask', 1, { timeout: mayRespond ? 20_000 : 300 });
+    expect(
+      await reply.then(
+        ({ data }) => data,
+        ({ code }) => code,
+      ),
+    ).toBe(outcome);
+    await expect.poll(() => far.status().counters.handled).toBe(1);
   });
 
   it('are cancelled when their client goes', async () => {

@@ -61,6 +61,16 @@ describe('a plain feed', () => {
     expect(await arrived(server.frames, 5)).toEqual(['{"subscribe":1}', [1], '{"subscribe":2}', [2], 'waited']);
   });
 
+  it('lets a hook keep its send, which does nothing once that connection has gone', async () => {
+    const server = await foreignServer();
+    const sends = [];
+    const bus = await open(feed(server.url, { onOpen: ({ send }) => sends.push(send) }));
+    server.sockets[0].terminate();
+    await reconnected(bus);
+    for (const [index, send] of sends.entries()) send(`on connection ${index + 1}`);
+    expect(await arrived(server.frames, 1)).toEqual(['on connection 2']);
+  });
+
   it('fails the attempt, and leaves nothing open, when onOpen throws or hangs', async () => {
     const server = await foreignServer();
     const error = await failureOf(connect(feed(server.url, { onOpen: () => JSON.parse('{') })));
