@@ -1,9 +1,11 @@
 import {
   type Capabilities,
+  CONTROL_PREFIX,
   type ConnectContext,
   type Connection,
   type Consumer,
   type ConsumerSpec,
+  DEAD_LETTER_GROUP,
   isInternal,
   MessagingError,
   type OutgoingPacket,
@@ -14,7 +16,6 @@ import {
 import { type ConsumerHost, QueueConsumer } from './consumer.js';
 import { type Inbox, takeDirectReplies } from './direct-replies.js';
 import { NOT_FOUND, replyCode } from './failures.js';
-import { CONTROL_PREFIX } from './names.js';
 import type { Settings } from './options.js';
 import { Publisher, SEND_WINDOW } from './publisher.js';
 import { queueFor } from './queues.js';
@@ -22,9 +23,6 @@ import type { ReplyAddresses } from './reply-addresses.js';
 import { Socket } from './socket.js';
 import { Topology } from './topology.js';
 import { toPublication } from './wire.js';
-
-/** The group under which the core has dead letters kept. */
-const DEAD_LETTER_GROUP = 'dead-letter';
 
 /** What outlives each connection, as a message that waits to be sent does. */
 export interface Memory {

@@ -1,11 +1,10 @@
 /** Channels as routing keys, and the names of queues. Brokers store both, so neither may change. */
 import { createHash } from 'node:crypto';
-import { patternLevels } from '../../src/adapter/index.js';
+import { CONTROL_PREFIX, patternLevels } from '../../src/adapter/index.js';
 
 export const DEFAULT_EXCHANGE = 'amq.topic';
 /** The pseudo-queue of direct reply-to, and the start of each address that the broker gives out for it. */
 export const DIRECT_REPLY_TO = 'amq.rabbitmq.reply-to';
-export const CONTROL_PREFIX = '_patchbus/control/';
 
 const MAX_SHORT_STRING = 255;
 /** A request's cancellations travel under its name with a prefix, and must fit as well. */

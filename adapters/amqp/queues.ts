@@ -1,8 +1,8 @@
 /** Which queue serves a consumer, and how it is declared. */
 import { randomBytes } from 'node:crypto';
 import type { Options } from 'amqplib';
-import { type ConsumerSpec, MessagingError, quote } from '../../src/adapter/index.js';
-import { CONTROL_PREFIX, queueName, toBindingKey } from './names.js';
+import { CONTROL_PREFIX, type ConsumerSpec, MessagingError, quote } from '../../src/adapter/index.js';
+import { queueName, toBindingKey } from './names.js';
 import type { Settings } from './options.js';
 
 export interface Queue {

@@ -1,5 +1,5 @@
-// Taken now, so that a test's fake timers cannot hold up the broker.
-const nextTurn: (callback: () => void) => unknown = globalThis.setImmediate ?? globalThis.setTimeout;
+import { nextTurn } from '../../src/adapter/index.js';
+
 const STEPS_PER_TURN = 1000;
 
 let steps = 0;

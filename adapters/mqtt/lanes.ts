@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import {
   type ConnectContext,
   type Consumer,
@@ -28,7 +28,6 @@ export class Lanes {
   readonly #shareable = new Set<Lane>();
   /** Client ids that a declaration or a departing lane still uses: connecting under one would throw that out. */
   readonly #busy = new Map<string, { session: Session; done: Promise<unknown> }>();
-  #count = 0;
   #closed = false;
 
   constructor(settings: Settings, context: ConnectContext, qos: Qos) {
@@ -127,7 +126,8 @@ export class Lanes {
         .sort((a, b) => a.routes.size - b.routes.size);
       if (emptiest) return emptiest;
     }
-    const lane = this.#open(`${this.#context.clientId}-${++this.#count}`, spec.prefetch);
+    // Random, since a counter would make "worker" throw out the client "worker-1".
+    const lane = this.#open(`${this.#context.clientId}-${randomBytes(5).toString('hex')}`, spec.prefetch);
     this.#shareable.add(lane);
     return lane;
   }

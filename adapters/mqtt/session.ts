@@ -37,6 +37,9 @@ export class Session {
   readonly #context: ConnectContext;
   readonly #options: SessionOptions;
   readonly #ending = new AbortController();
+  /** The QoS 2 messages between our PUBREC and the broker's PUBREL. */
+  readonly #handshakes = new Set<number | undefined>();
+  #handshakesDone: (() => void) | undefined;
   #live = false;
   #closed: Promise<void> | undefined;
   #corked = false;
@@ -84,6 +87,7 @@ export class Session {
   }
 
   acknowledge({ qos, messageId }: Pick<IPublishPacket, 'qos' | 'messageId'>): void {
+    if (this.#live && qos === 2) this.#handshakes.add(messageId);
     if (this.#live && qos > 0)
       sendPacket(this.client, { cmd: qos === 1 ? 'puback' : 'pubrec', messageId, reasonCode: 0 });
   }
@@ -104,8 +108,14 @@ export class Session {
     if (this.#live) {
       this.#live = false;
       this.#readOn();
-      // The broker hangs up once it has read this, and with it our last acknowledgements.
       const gone = new Promise<void>((resolve) => onAbort(this.#ending.signal, resolve));
+      if (this.#handshakes.size > 0) {
+        const done = new Promise<void>((resolve) => {
+          this.#handshakesDone = resolve;
+        });
+        await settlesWithin(Promise.race([done, gone]), GOODBYE_TIMEOUT);
+      }
+      // The broker hangs up once it has read this, and with it our last acknowledgements.
       sendPacket(this.client, { cmd: 'disconnect', ...(forget && { properties: { sessionExpiryInterval: 0 } }) });
       this.client.stream.end();
       await settlesWithin(gone, GOODBYE_TIMEOUT);
@@ -146,6 +156,10 @@ export class Session {
       if (packet.cmd !== 'connack' || (packet.reasonCode ?? packet.returnCode)) return;
       this.connack = packet;
       this.#live = true;
+    });
+    client.on('packetreceive', ({ cmd, messageId }) => {
+      if (cmd === 'pubrel' && this.#handshakes.delete(messageId) && this.#handshakes.size === 0)
+        this.#handshakesDone?.();
     });
     client.on('connect', connected);
     client.on('error', (error) => isWithheldAck(error) || this.#end(error));

@@ -17,6 +17,9 @@ type Properties = NonNullable<IClientPublishOptions['properties']>;
 
 /** A broker may drop the connection over these in any string, and Mosquitto does. */
 const FORBIDDEN = /[\p{Cc}\p{Noncharacter_Code_Point}]/u;
+const UNFIT_TOPIC = /^$|[+#]|^\$(?:SYS|share|CONTROL)/;
+/** Mosquitto's limit. */
+const MAX_LEVELS = 200;
 
 export function toFilter(pattern: string, group?: string): string {
   const filter = patternLevels(pattern).join('/');
@@ -25,7 +28,7 @@ export function toFilter(pattern: string, group?: string): string {
 
 /** A requester chose this topic, and publishing to a malformed one would cost us the connection. */
 export function checkResponseTopic(topic: string): void {
-  if (topic !== '' && !/[+#]/.test(topic) && !FORBIDDEN.test(topic)) return;
+  if (!UNFIT_TOPIC.test(topic) && !FORBIDDEN.test(topic) && topic.split('/').length <= MAX_LEVELS) return;
   throw new MessagingError('INVALID_CHANNEL', `The requester's response topic ${quote(topic)} is not a valid topic.`);
 }
 

@@ -54,15 +54,19 @@ export const channels: Cases = (test) => {
 
   test("keeps the library's own channels from wildcard subscribers", async (s) => {
     if (await s.lacks('requests')) return;
-    const everything = await s.collect('#');
+    // These match the names of the control and reply channels. "#" would too, but would hear other tests' requests.
+    const heard = await Promise.all([s.collect(`+/control/${s.prefix}/#`), s.collect('+/reply/+')]);
     await s.bus.respond(s.name('count'), async function* () {
       for (let value = 0; ; value++) yield value;
     });
     await s.bus.requestMany(s.name('count'), 'ask', { count: 40 }).toArray();
-    await s.until('the request has reached the wildcard', () => everything.some((m) => m.channel === s.name('count')));
+    const ordinary = [s.name(`control/${s.prefix}/end`), s.name('reply/end')];
+    for (const name of ordinary) await s.bus.publish(name, 1);
+    const names = (): string[] => heard.flat().map((message) => message.channel);
+    await s.until('the ordinary channels are heard', () => ordinary.every((name) => names().includes(name)));
     await s.roundTrip();
     assert.deepEqual(
-      everything.map((message) => message.channel).filter((name) => name.includes('patchbus')),
+      names().filter((name) => name.includes('patchbus')),
       [],
     );
   });

@@ -80,6 +80,16 @@ export const failures: Cases = (test) => {
     assert.deepEqual(dataOf(await s.arrived(received, 1)), ['next']);
   });
 
+  test('dead-letters again a letter that was sent back with its headers', async (s) => {
+    if (await s.lacks('headers')) return;
+    s.expect('REJECTED');
+    const dead = await s.collect(s.name('dead'));
+    await s.bus.subscribe(s.name('a'), () => failing(), { retry: false, deadLetter: s.name('dead') });
+    await s.bus.publish(s.name('a'), 1);
+    await s.bus.publish(s.name('a'), 2, { headers: (await s.arrived(dead, 1))[0]?.headers });
+    assert.deepEqual(dataOf(await s.arrived(dead, 2)), [1, 2]);
+  });
+
   test('never loops dead letters, whether through a wildcard or a ring', async (s) => {
     if (await s.lacks('headers')) return;
     s.expect('REJECTED');

@@ -36,6 +36,21 @@ export const replyStreams: Cases = (test) => {
     await s.until('the generator is closed', () => stopped);
   });
 
+  test('does not run an endless responder for a plain publish', async (s) => {
+    if (await s.lacks('requests')) return;
+    let [produced, stopped] = [0, false];
+    await s.bus.respond(s.name('a'), async function* () {
+      try {
+        while (produced < 1000) yield produced++;
+      } finally {
+        stopped = true;
+      }
+    });
+    await s.bus.publish(s.name('a'), 1);
+    await s.until('the generator is closed', () => stopped);
+    assert.equal(produced, 1);
+  });
+
   test('gathers from broadcast responders, until count or quietly until the timeout', async (s) => {
     if (await s.lacks('requests')) return;
     for (const name of ['one', 'two']) await (await s.connect()).respond(s.name('a'), () => name, { broadcast: true });

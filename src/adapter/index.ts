@@ -1,8 +1,10 @@
 /** `patchbus/adapter`: the contract that an adapter fulfils, and the pieces that adapters share. */
+
 export { Fifo } from '../async/fifo.js';
+export { nextTurn } from '../async/next-turn.js';
 export { abortable, type Deferred, deferred, onAbort, settlesWithin, sleep } from '../async/waiting.js';
 export { Matcher, matches, patternLevels } from '../channels/matcher.js';
-export { checkChannel, hasWildcard, isInternal } from '../channels/names.js';
+export { CONTROL_PREFIX, checkChannel, DEAD_LETTER_GROUP, hasWildcard, isInternal } from '../channels/names.js';
 export { type ErrorCode, MessagingError } from '../errors/messaging-error.js';
 export { printable, quote, reasonOf } from '../errors/text.js';
 export { type BrokerUrl, parseBrokerUrl, withQueryOptions } from '../options/broker-url.js';

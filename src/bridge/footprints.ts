@@ -1,3 +1,4 @@
+import type { Packet } from '../adapter/contract.js';
 import type { Core } from '../bus/core.js';
 import { matches } from '../channels/matcher.js';
 import { toUtf8 } from '../codecs/utf8.js';
@@ -56,21 +57,15 @@ export class Reader<Note> {
 export class Footprints<Note> {
   readonly readers = new Set<Reader<Note>>();
 
-  /** Call it before sending. If some reader needed the note, returns what takes it back should the send fail. */
-  leave(core: Core, channel: string, body: () => Uint8Array, note: Note): (() => void) | undefined {
-    let print: string | undefined;
-    const told: Reader<Note>[] = [];
+  /** Call it in the turn in which the packet is sent. The note is taken back if `sent` rejects. */
+  leave(core: Core, { channel, body }: Packet, note: Note, sent: Promise<void>): void {
     for (const reader of this.readers) {
       const { link } = reader.core;
       if (link.capabilities.headers && core.link.capabilities.headers) continue;
       if (link.adapter.url !== core.link.adapter.url || !matches(reader.pattern, channel)) continue;
-      print ??= fingerprint(channel, body());
+      const print = fingerprint(channel, body);
       reader.expect(print, note);
-      told.push(reader);
+      sent.catch(() => reader.take(print));
     }
-    if (print === undefined) return undefined;
-    return () => {
-      for (const reader of told) reader.take(print);
-    };
   }
 }

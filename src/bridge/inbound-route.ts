@@ -1,14 +1,15 @@
-import type { Subscription } from '../bus/bus.js';
+import type { Intake } from '../bus/intake.js';
 import type { Message } from '../bus/message.js';
+import { MessageBus } from '../bus/message-bus.js';
 import type { CloseOptions } from '../bus/options.js';
-import { CONSUMER_GONE } from '../bus/subscriber.js';
+import { CONSUMER_GONE, Subscriber } from '../bus/subscriber.js';
 import { matches } from '../channels/matcher.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode } from '../errors/messaging-error.js';
 import type { BridgePort } from '../events/bridge-port.js';
 import type { EventProperties } from '../events/event.js';
 import { isPlain } from '../events/snapshot.js';
-import { compileFilter } from '../filters/filter.js';
+import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { type CloudEventAttributes, readCloudEvent } from './cloud-events.js';
 import { Reader } from './footprints.js';
@@ -68,17 +69,15 @@ export class InboundLeg implements Leg {
   readonly #transform: InboundRoute['transform'];
   readonly #reader: Reader<true>;
   readonly #plain: boolean;
-  #subscription: Subscription | undefined;
+  #intake: Intake | undefined;
 
   constructor(inlet: Inlet, target: ChannelLike, { filter, to, transform, ...subscribe }: InboundOptions) {
     const pattern = inlet.core.addresses.pattern(target);
-    const test = typeof filter === 'string' ? compileFilter(filter) : undefined;
     this.tally = newTally('inbound', pattern);
     this.#inlet = inlet;
     this.#target = target;
     this.#subscribe = { ...subscribe, retry: subscribe.retry ?? false };
-    this.#accepts =
-      typeof filter === 'function' ? filter : test && ((one) => test(one.properties, one.message.channel));
+    this.#accepts = predicateOf(filter, (test, { properties, message }) => test(properties, message.channel));
     this.#rename = renamer(pattern, to);
     this.#transform = transform;
     this.#reader = new Reader(inlet.core, pattern);
@@ -86,19 +85,20 @@ export class InboundLeg implements Leg {
   }
 
   async open(): Promise<void> {
-    const { bus, site, plainLegs } = this.#inlet;
+    const { bus, core, site, plainLegs } = this.#inlet;
     site.footprints.readers.add(this.#reader);
-    this.#subscription = await bus.subscribe(
-      this.#target as string,
-      (message) => this.#carry(message),
-      this.#subscribe,
-    );
+    if (!core.link.known) await core.meetBroker();
+    const { intake } = new Subscriber(core, this.#target, (message) => this.#carry(message), this.#subscribe);
+    this.#intake = intake;
+    await MessageBus.adopt(bus, intake).open();
+    intake.start();
     if (this.#plain) plainLegs.add(this);
   }
 
   async close(options?: CloseOptions): Promise<void> {
     this.#inlet.plainLegs.delete(this);
-    await this.#subscription?.close(options);
+    // Its backlog is still wanted: an overlapping route has skipped those messages on its account.
+    await this.#intake?.close(true, options?.timeout);
     this.#inlet.site.footprints.readers.delete(this.#reader);
   }
 

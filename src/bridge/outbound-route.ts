@@ -1,11 +1,12 @@
 import type { Bus } from '../bus/bus.js';
 import type { Core } from '../bus/core.js';
+import { MessageBus } from '../bus/message-bus.js';
 import { publishRules } from '../bus/option-rules.js';
 import type { PublishOptions } from '../bus/options.js';
 import { checkChannel, checkPattern } from '../channels/names.js';
 import { type ChannelLike, patternOf } from '../channels/typed-channel.js';
 import type { TopicEvent } from '../events/event.js';
-import { compileFilter } from '../filters/filter.js';
+import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { type CloudEventsOptions, type CloudEventWriter, cloudEventWriter } from './cloud-events.js';
 import { type Rename, renameRule, renamer } from './rename.js';
@@ -84,13 +85,11 @@ export class OutboundMapping {
     if (options.headers || options.key || cloudEvents?.mode === 'binary') {
       link.require('headers', 'the "headers", "key" or binary CloudEvents of a route');
     }
-    const test = typeof filter === 'string' ? compileFilter(filter) : undefined;
     this.tally = newTally('outbound', pattern);
     this.status = status;
     this.#ends = ends;
     this.#options = options;
-    this.#accepts =
-      typeof filter === 'function' ? filter : test && (({ properties, topic }) => test(properties, topic));
+    this.#accepts = predicateOf(filter, (test, { properties, topic }) => test(properties, topic));
     this.#rename = renamer(pattern, to);
     this.#wrap = cloudEvents && cloudEventWriter(cloudEvents, ends.node, link.adapter.url);
   }
@@ -117,9 +116,8 @@ export class OutboundMapping {
       options.contentType = wrapped?.contentType;
       options.headers = { ...headers, ...wrapped?.headers, [ORIGIN_HEADER]: node };
     }
-    const retract = site.footprints.leave(core, channel, () => core.codecs.encode(channel, data).body, true);
-    const published = bus.publish(channel, data, options);
-    if (retract) published.catch(retract);
-    return published;
+    return MessageBus.publish(bus, channel, data, options, (packet, sent) =>
+      site.footprints.leave(core, packet, true, sent),
+    );
   }
 }

@@ -3,19 +3,19 @@ import type { Bus } from '../bus/bus.js';
 import type { Core } from '../bus/core.js';
 import { randomId } from '../bus/ids.js';
 import type { Intake } from '../bus/intake.js';
-import { type Message, ReceivedMessage } from '../bus/message.js';
+import { type Message, ReceivedMessage, VIA_HEADER } from '../bus/message.js';
 import { MessageBus } from '../bus/message-bus.js';
 import type { CloseOptions, SubscribeOptions } from '../bus/options.js';
 import { CONSUMER_GONE, Subscriber } from '../bus/subscriber.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
-import { compileFilter } from '../filters/filter.js';
-import { MAX_DELAY, type Rules, rule } from '../options/check-options.js';
+import { predicateOf } from '../filters/predicate.js';
+import { type Rules, rule } from '../options/check-options.js';
 import { Footprints, Reader } from './footprints.js';
 import { type Rename, renameRule, renamer } from './rename.js';
 import { cargoOf, RequestRelay } from './request-relay.js';
 import { type ConsumingOptions, consumingRules, type Leg, newTally, type Tally } from './route-table.js';
-import { MAX_HOPS, VIA_HEADER } from './trail.js';
+import { MAX_HOPS } from './trail.js';
 
 /** Carries messages from one bus to another. */
 export interface RelayRoute extends Omit<ConsumingOptions, 'concurrency'> {
@@ -72,7 +72,6 @@ export class RelayLeg implements Leg {
   ) {
     const { filter, to, transform: _transform, retain, prefetch = 100, ...subscribe } = options;
     const pattern = source.core.addresses.pattern(channels);
-    const test = typeof filter === 'string' ? compileFilter(filter) : undefined;
     if (typeof to === 'string') target.core.addresses.pattern(to);
     if (retain) target.core.link.require('retain', 'the option "retain"');
     this.tally = newTally('relay', pattern);
@@ -81,7 +80,7 @@ export class RelayLeg implements Leg {
     this.#inFlight = inFlight;
     this.#options = options;
     this.#reader = new Reader(source.core, pattern);
-    this.#accepts = typeof filter === 'function' ? filter : test && (({ data, channel }) => test(data, channel));
+    this.#accepts = predicateOf(filter, (test, { data, channel }) => test(data, channel));
     this.#rename = renamer(pattern, to);
     const bothAsk = source.core.link.capabilities.requests && target.core.link.capabilities.requests;
     this.#requests = bothAsk ? new RequestRelay(source.core, target.core, pattern) : undefined;
@@ -149,11 +148,10 @@ export class RelayLeg implements Leg {
     const confirm = confirms && delivery !== 'at-most-once';
     const packet: OutgoingPacket = { ...labels, body: cargo.body, kind: 'event', channel, confirm, retain };
     // It waits out any outage of the target: giving up on one message would let later ones overtake its retry.
-    const send = (one: OutgoingPacket): Promise<void> => core.sender.send(one, MAX_DELAY, message.signal);
-    const retract = footprints.leave(core, channel, () => packet.body, via);
+    const send = (one: OutgoingPacket): Promise<void> => core.sender.carry(one, message.signal);
     const sending =
       received.replyTo !== undefined && this.#requests ? this.#requests.forward(received, packet, send) : send(packet);
-    if (retract) sending.catch(retract);
+    footprints.leave(core, packet, via, sending);
     return sending;
   }
 }

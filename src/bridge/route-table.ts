@@ -1,3 +1,4 @@
+import { synchronous } from '../async/synchronous.js';
 import { closeRules, subscribeRules } from '../bus/option-rules.js';
 import type { CloseOptions, SubscribeOptions } from '../bus/options.js';
 import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
@@ -58,6 +59,11 @@ export function expand<Field extends string, Route extends Record<Field, Channel
     const route = (isChannelLike(given) ? { [field]: given } : given) as Route;
     checkOptions(`the ${owner}`, route ?? null, { ...rules, [field]: rule.anything });
     const { [field]: patterns, ...options } = route;
+    const callbacks: Record<string, unknown> = options;
+    for (const name of ['to', 'transform', 'key']) {
+      const callback = callbacks[name];
+      if (typeof callback === 'function') callbacks[name] = synchronous(name, callback as () => unknown);
+    }
     checkArgument(`The option "${field}" of the ${owner}`, patterns, patternsRule);
     return ([patterns].flat() as ChannelLike[]).map((pattern): [ChannelLike, Omit<Route, Field>] => [pattern, options]);
   });

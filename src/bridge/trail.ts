@@ -3,8 +3,6 @@ import type { Core } from '../bus/core.js';
 import { randomId } from '../bus/ids.js';
 import { fingerprint } from './footprints.js';
 
-/** Lists, with commas, the places and relay routes that a message has been through. */
-export const VIA_HEADER = 'patchbus-via';
 /** The backstop for rings that change identity as they go, such as relays that run in many copies. */
 export const MAX_HOPS = 16;
 

@@ -2,10 +2,18 @@ import { abortable, Condition, onAbort } from '../async/waiting.js';
 import type { Schema } from '../channels/standard-schema.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
 import { EMPTY_BODY, toUtf8 } from '../codecs/utf8.js';
+import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import type { Composer, OpenPacket } from './composer.js';
 import type { Core } from './core.js';
 import type { Job } from './job.js';
-import { describeFailure, REPLY_HEADER, type ReplyTerms, type RequestTerms } from './request-protocol.js';
+import {
+  describeFailure,
+  REPLY_HEADER,
+  REQUEST_TIMEOUT,
+  type ReplyTerms,
+  type RequestTerms,
+} from './request-protocol.js';
+import { isHangUp } from './sender.js';
 
 /** What an answer needs of its responder. */
 export interface Answerer {
@@ -20,9 +28,13 @@ export interface Answerer {
 
 const NO_OPTIONS = {};
 
+export const requestTimedOut = (): MessagingError => new MessagingError('TIMEOUT', 'The request has timed out.');
+
 /** Sends the replies to one request. */
 export class Answer {
   readonly job: Job;
+  /** The broker has refused the reply address, so that a failure cannot be sent there either. */
+  unreachable = false;
   readonly #by: Answerer;
   readonly #terms: RequestTerms | undefined;
   #sent = 0;
@@ -56,6 +68,9 @@ export class Answer {
   async #stream(iterable: AsyncIterable<unknown>): Promise<void> {
     const { signal, lease } = this.job;
     const many = this.#terms?.window !== undefined;
+    const foreign = !this.#terms && this.job.delivery.packet.replyTo !== undefined;
+    // A foreign requester can neither cancel nor say how long it waits, and a stream may be endless.
+    const timer = foreign ? setTimeout(() => this.job.abort(requestTimedOut()), REQUEST_TIMEOUT) : undefined;
     const iterator = iterable[Symbol.asyncIterator]();
     const mayContinue = new Condition(() => this.#sent < this.#credit);
     this.#mayContinue = mayContinue;
@@ -67,12 +82,13 @@ export class Answer {
         await abortable(mayContinue.wait(), signal);
         const next = await abortable(iterator.next(), signal);
         done = next.done === true;
-        // `request` takes one reply, so there is no point in making more.
-        if (this.#terms && !many) return await this.#value(done ? undefined : next.value, 'last');
+        // `request` takes one reply and a plain publish none, so there is no point in making more.
+        if (!foreign && !many) return await this.#value(done ? undefined : next.value, 'last');
         if (done) return many ? await this.#bare('end', EMPTY_BODY) : undefined;
         await this.#value(next.value, 'more');
       }
     } finally {
+      clearTimeout(timer);
       forget();
       // Not awaited: a generator that is stuck in an await would never come back.
       if (!done) (async () => iterator.return?.())().catch(() => {});
@@ -104,6 +120,7 @@ export class Answer {
     } catch (error) {
       // The failure that follows takes this reply's place, and must not look like a gap.
       this.#sent = seq;
+      this.unreachable = hasCode(error, 'AUTH', 'INVALID_CHANNEL') || isHangUp(error);
       throw error;
     }
   }

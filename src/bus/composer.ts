@@ -1,5 +1,5 @@
 import type { OutgoingPacket } from '../adapter/contract.js';
-import { isPromiseLike } from '../async/waiting.js';
+import { Condition, isPromiseLike } from '../async/waiting.js';
 import { type Schema, validate } from '../channels/standard-schema.js';
 import { BYTES_TYPE } from '../codecs/content-type.js';
 import { quote } from '../errors/text.js';
@@ -26,18 +26,16 @@ type Dispatch = (packet: OpenPacket) => Promise<void>;
 
 /** Takes what the application sends through its schema, the middleware and the codecs. */
 export class Composer {
+  /** Holds when no message is with a schema or middleware. */
+  readonly idle = new Condition(() => this.#validating + this.#wrapped === 0);
   readonly #core: Core;
   /** Set while an asynchronous schema is at work: later messages wait, so that none overtakes. */
   #turn: Promise<unknown> | undefined;
-  #active = 0;
+  #validating = 0;
+  #wrapped = 0;
 
   constructor(core: Core) {
     this.#core = core;
-  }
-
-  /** Resolves when no message is held up by a schema. */
-  async settled(): Promise<void> {
-    while (this.#turn) await this.#turn;
   }
 
   /** Calls `dispatch` with the packet, at once unless a schema or middleware is asynchronous. It may also throw. */
@@ -51,11 +49,15 @@ export class Composer {
     const previous = this.#turn;
     // Boxed, so that the turn passes when the message is dispatched and not when it is confirmed.
     const dispatched = Promise.allSettled([checked, previous]).then(([outcome]) => {
-      if (--this.#active === 0) this.#turn = undefined;
-      if (outcome.status === 'rejected') throw outcome.reason;
-      return { done: this.#wrap(draft, dispatch) };
+      try {
+        if (outcome.status === 'rejected') throw outcome.reason;
+        return { done: this.#wrap(draft, dispatch) };
+      } finally {
+        if (--this.#validating === 0) this.#turn = undefined;
+        this.idle.check();
+      }
     });
-    this.#active++;
+    this.#validating++;
     this.#turn = dispatched.catch(() => {});
     return dispatched.then(({ done }) => done);
   }
@@ -79,7 +81,19 @@ export class Composer {
       contentType: options.contentType,
     };
     if (middleware.outgoing.empty) return dispatch(this.#encode(message, options));
-    return middleware.outgoing.run(message, () => dispatch(this.#encode(message, options)));
+    let held = true;
+    const release = (): void => {
+      if (held) this.#wrapped--;
+      held = false;
+      this.idle.check();
+    };
+    this.#wrapped++;
+    const last = (): Promise<void> => {
+      const sent = dispatch(this.#encode(message, options));
+      release();
+      return sent;
+    };
+    return middleware.outgoing.run(message, last).finally(release);
   }
 
   #encode(message: OutgoingMessage, options: PublishOptions): OpenPacket {

@@ -1,6 +1,6 @@
 import type { Connection, OutgoingPacket, Packet } from '../adapter/contract.js';
 import { sleep } from '../async/waiting.js';
-import { hasWildcard } from '../channels/names.js';
+import { DEAD_LETTER_GROUP, hasWildcard } from '../channels/names.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { printable, quote, reasonOf } from '../errors/text.js';
 import type { Core } from './core.js';
@@ -8,8 +8,8 @@ import type { Job } from './job.js';
 import type { SubscribeOptions } from './options.js';
 import { describeFailure, withoutProtocolHeaders } from './request-protocol.js';
 
-/** The group under which the broker keeps each `dead-letter/<group>`. */
-export const DEAD_LETTER_GROUP = 'dead-letter';
+export { DEAD_LETTER_GROUP };
+
 /** The dead-letter channels that a message has been sent to, split by `+`, which no channel holds. */
 const TRAIL_HEADER = 'dead-letter-trail';
 const MAX_TRAIL = 4;
@@ -49,25 +49,44 @@ export class DeadLetters {
     return trail.length === 0 || (trail.length < MAX_TRAIL && !hasWildcard(this.#pattern));
   }
 
-  /** Tries until the broker has the dead letter or the job's lease ends, and says which. It never rejects. */
-  async send(job: Job, failure: unknown): Promise<boolean> {
-    const { link, sender, reporter, counters } = this.#core;
-    const packet = this.#letter(job, failure);
+  /**
+   * Acknowledges the message once the broker has its dead letter. It resolves after the first attempt and never
+   * rejects; further attempts go on behind the subscription's back, so that one bad letter cannot stop it.
+   */
+  async send(job: Job, failure: unknown): Promise<void> {
+    const letter = this.#letter(job, failure);
+    if (!(await this.#attempt(job, letter))) void this.#persist(job, letter);
+  }
+
+  async #persist(job: Job, letter: OutgoingPacket): Promise<void> {
     for (let failures = 1; !job.lease.aborted; failures++) {
-      try {
-        await this.#keep(job.lease);
-        await sender.send(packet, undefined, job.lease);
-        counters.deadLettered++;
-        return true;
-      } catch (cause) {
-        if (job.lease.aborted) break;
-        const text = `Cannot send a dead letter to ${quote(this.channel)}: ${reasonOf(cause)}.`;
-        const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
-        reporter.report(new MessagingError(code, `${text} The message is held, and will be tried again.`, { cause }));
-        await sleep(link.backoff.jittered(failures), job.lease);
-      }
+      await sleep(this.#core.link.backoff.jittered(failures), job.lease);
+      if (await this.#attempt(job, letter)) return;
     }
-    return false;
+  }
+
+  async #attempt(job: Job, letter: OutgoingPacket): Promise<boolean> {
+    const { sender, reporter, counters } = this.#core;
+    try {
+      await this.#keep(job.lease);
+      await sender.carry(letter, job.lease).catch((error) => {
+        if (!hasCode(error, 'TOO_LARGE', 'UNSUPPORTED')) throw error;
+        // The headers may be all that the broker minds, and the body matters more.
+        return sender.carry(
+          { ...letter, headers: { [TRAIL_HEADER]: letter.headers[TRAIL_HEADER] as string } },
+          job.lease,
+        );
+      });
+      counters.deadLettered++;
+      job.delivery.ack();
+      return true;
+    } catch (cause) {
+      if (job.lease.aborted) return false;
+      const text = `Cannot send a dead letter to ${quote(this.channel)}: ${reasonOf(cause)}.`;
+      const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
+      reporter.report(new MessagingError(code, `${text} The message is held, and will be tried again.`, { cause }));
+      return false;
+    }
   }
 
   /** Declared on first use, so that a group that never fails leaves no empty queue or topic behind. */
@@ -94,13 +113,16 @@ export class DeadLetters {
       'dead-letter-attempts': String(attempt),
       [TRAIL_HEADER]: [...trail, this.channel].join('+'),
     };
-    if (this.#group !== undefined) headers['dead-letter-group'] ??= this.#group;
+    if (this.#group !== undefined)
+      headers['dead-letter-group'] = (trail.length > 0 && headers['dead-letter-group']) || this.#group;
     const { body, contentType, key, id, tombstone } = packet;
     const confirm = this.#core.link.capabilities.confirms;
     return { kind: 'event', channel: this.channel, body, contentType, headers, key, id, tombstone, confirm };
   }
 }
 
-function trailOf(packet: Packet): string[] {
-  return packet.headers[TRAIL_HEADER]?.split('+') ?? [];
+/** Empty for a dead letter that somebody has published elsewhere, headers and all: that is a fresh start. */
+function trailOf({ channel, headers }: Packet): string[] {
+  const trail = headers[TRAIL_HEADER]?.split('+') ?? [];
+  return trail.at(-1) === channel ? trail : [];
 }

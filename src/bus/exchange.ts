@@ -12,10 +12,15 @@ import type { Inbox, ReplyListener } from './inbox.js';
 import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { RequestOptions } from './options.js';
 import { receive } from './receive.js';
-import { CONTROL_PREFIX, type Control, REQUEST_HEADER, type RequestTerms, readFailure } from './request-protocol.js';
+import {
+  CONTROL_PREFIX,
+  type Control,
+  REQUEST_HEADER,
+  REQUEST_TIMEOUT,
+  type RequestTerms,
+  readFailure,
+} from './request-protocol.js';
 import { Parcel } from './sender.js';
-
-export const REQUEST_TIMEOUT = 15_000;
 
 /** What an exchange needs of its bus. */
 export interface ExchangeHost {

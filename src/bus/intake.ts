@@ -1,4 +1,5 @@
 import type { ConsumerSpec, Delivery } from '../adapter/contract.js';
+import { nextTurn } from '../async/next-turn.js';
 import { deferred, onAbort } from '../async/waiting.js';
 import { isInternal } from '../channels/names.js';
 import { MessagingError } from '../errors/messaging-error.js';
@@ -88,7 +89,7 @@ export class Intake {
   start(): void {
     this.#started = true;
     // A backlog waits a turn, so that a handler can use the subscription that `subscribe` is about to return.
-    if (this.#scheduler.waiting > 0) setTimeout(() => this.#scheduler.start());
+    if (this.#scheduler.waiting > 0) nextTurn(() => this.#scheduler.start());
     else this.#scheduler.start();
   }
 
@@ -99,8 +100,9 @@ export class Intake {
 
   /** Makes closing wait for work that outlives its handler. The work must not reject. */
   track(chore: Promise<void>): Promise<void> {
-    this.#chores.add(chore);
-    return chore.then(() => void this.#chores.delete(chore));
+    const tracked: Promise<void> = chore.then(() => void this.#chores.delete(tracked));
+    this.#chores.add(tracked);
+    return tracked;
   }
 
   /** Starts no further handler: what waits goes back to the broker when the intake closes. */
@@ -136,20 +138,22 @@ export class Intake {
     return { kind, pattern, group: kind === 'responder' ? undefined : group, state, waiting, running };
   }
 
+  get #unfinished(): number {
+    return this.#scheduler.waiting + this.#scheduler.running + this.#chores.size;
+  }
+
   async #shutDown(drain: boolean): Promise<void> {
     if (!drain) this.leave();
-    const finished = (async (): Promise<void> => {
-      await this.#feed.stop(drain);
-      await this.#scheduler.idle.wait();
-      await Promise.all(this.#chores);
-    })();
     // Draining ends early if the application stops taking messages, as a stream's consumer may.
     const abandoned = deferred();
-    if (drain) onAbort(this.leaving, () => void this.#scheduler.idle.wait().then(abandoned.resolve));
-    await Promise.race([finished, abandoned.promise, this.#outOfTime.promise]);
+    if (drain) onAbort(this.leaving, abandoned.resolve);
+    const finished = Promise.race([this.#feed.stop(drain), abandoned.promise]).then(async () => {
+      while (this.#unfinished > 0) await Promise.all([this.#scheduler.idle.wait(), ...this.#chores]);
+    });
+    await Promise.race([finished, this.#outOfTime.promise]);
 
     const name = quote(this.spec.pattern);
-    const unfinished = this.#scheduler.waiting + this.#scheduler.running;
+    const unfinished = this.#unfinished;
     if (unfinished > 0) {
       const fate = this.redelivered ? 'They stay unacknowledged' : 'They are given up';
       const text = `The subscription to ${name} closed with ${unfinished} message(s) unfinished. ${fate}.`;

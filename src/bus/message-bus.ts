@@ -1,4 +1,4 @@
-import type { Adapter } from '../adapter/contract.js';
+import type { Adapter, Packet } from '../adapter/contract.js';
 import { deferred, settlesWithin } from '../async/waiting.js';
 import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
@@ -22,6 +22,8 @@ import { Responder } from './responder.js';
 import { Subscriber } from './subscriber.js';
 
 const NO_OPTIONS = {};
+
+type Observer = (packet: Packet, sent: Promise<void>) => void;
 
 /** Connects an adapter and returns its bus. */
 export async function openBus(adapter: Adapter, options: Options.ConnectOptions = NO_OPTIONS): Promise<Bus> {
@@ -72,16 +74,38 @@ export class MessageBus {
     return (bus as unknown as MessageBus).#adopt(intake);
   }
 
-  async publish(target: ChannelLike, data: unknown, options: Options.PublishOptions = NO_OPTIONS): Promise<void> {
+  /** Publishes, and shows `observe` the packet as the middleware and the codecs have left it. */
+  static publish(
+    bus: Bus,
+    channel: string,
+    data: unknown,
+    options: Options.PublishOptions,
+    observe: Observer,
+  ): Promise<void> {
+    return (bus as unknown as MessageBus).#publish(channel, data, options, observe);
+  }
+
+  publish(target: ChannelLike, data: unknown, options: Options.PublishOptions = NO_OPTIONS): Promise<void> {
+    return this.#publish(target, data, options);
+  }
+
+  async #publish(
+    target: ChannelLike,
+    data: unknown,
+    options: Options.PublishOptions,
+    observe?: Observer,
+  ): Promise<void> {
     checkOptions('publish()', options, rules.publishRules);
     this.#checkSending();
     const { addresses, sender, counters } = this.#core;
     const channel = addresses.channel(target);
     const schema = isTyped(target) ? target.data : undefined;
     const courier = options.delivery === 'at-most-once' ? undefined : this.#courier;
-    await this.#composer.compose({ kind: 'event', channel, data, schema, options }, (packet) =>
-      (courier ?? sender).send(packet, options.timeout, options.signal),
-    );
+    await this.#composer.compose({ kind: 'event', channel, data, schema, options }, (packet) => {
+      const sent = (courier ?? sender).send(packet, options.timeout, options.signal);
+      observe?.(packet, sent);
+      return sent;
+    });
     counters.published++;
   }
 
@@ -205,7 +229,7 @@ export class MessageBus {
     await inTime(Promise.all([...backlogs].map((backlog) => backlog.drained())));
     await inTime(this.#requester.idle.wait());
     this.#requester.failAll(reason);
-    await inTime(this.#composer.settled());
+    await inTime(this.#composer.idle.wait());
     if (this.#courier) {
       await inTime(this.#courier.drained());
       await settlesWithin(this.#courier.close(reason), RELEASE_TIMEOUT);

@@ -46,6 +46,12 @@ export interface Arrival {
   readonly native?: unknown;
 }
 
+/**
+ * Lists, with commas, the places and relay routes that a message has been through. Handlers do not see it: a new
+ * message that inherited it with the other headers would be taken for one that had been relayed already.
+ */
+export const VIA_HEADER = 'patchbus-via';
+
 const UNREAD = Symbol('unread');
 const NACK_RULES = { requeue: rule.boolean };
 
@@ -72,7 +78,9 @@ export class ReceivedMessage implements Message {
     const { packet } = arrival;
     this.channel = packet.channel;
     this.contentType = packet.contentType;
-    this.headers = withoutProtocolHeaders(packet.headers);
+    const headers = withoutProtocolHeaders(packet.headers);
+    if (VIA_HEADER in headers) delete headers[VIA_HEADER];
+    this.headers = headers;
     this.key = packet.key;
     this.id = packet.id;
     this.replyTo = packet.replyTo;

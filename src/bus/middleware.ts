@@ -35,6 +35,35 @@ export interface Middleware {
 
 type Layer<M> = (message: M, next: () => Promise<void>) => unknown;
 
+/** What `next` returns: a promise that knows whether the layer has looked at it. */
+class Continuation extends Promise<undefined> {
+  observed = false;
+  finished = false;
+
+  static override get [Symbol.species](): PromiseConstructor {
+    return Promise;
+  }
+
+  static of(work: Promise<void>): Continuation {
+    const continuation = new Continuation((resolve) => resolve(work as Promise<undefined>));
+    const finish = (): void => {
+      continuation.finished = true;
+    };
+    continuation.then(finish, finish);
+    continuation.observed = false;
+    return continuation;
+  }
+
+  // biome-ignore lint/suspicious/noThenProperty: `await` calls this, which is how it is noticed
+  override then<A, B>(
+    onValue?: ((value: undefined) => A | PromiseLike<A>) | null,
+    onFailure?: ((reason: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    this.observed = true;
+    return super.then(onValue, onFailure);
+  }
+}
+
 /** The layers for one direction, outermost first. A message keeps those it started with. */
 export class Chain<M> {
   #layers: readonly Layer<M>[] = [];
@@ -55,19 +84,14 @@ export class Chain<M> {
     const enter = async (index: number): Promise<void> => {
       const layer = layers[index];
       if (!layer) return void (await last());
-      let inner: Promise<void> | undefined;
-      let finished = false;
-      const finish = (): void => {
-        finished = true;
-      };
+      let inner: Continuation | undefined;
       const result = layer(message, () => {
-        inner ??= enter(index + 1);
-        inner.then(finish, finish);
+        inner ??= Continuation.of(enter(index + 1));
         return inner;
       });
       if (isPromiseLike(result)) await result;
-      // A layer that forgot to await `next` must not get a message acknowledged before its handler has finished.
-      if (!finished) await inner;
+      // A layer that forgot to await `next` must neither hide a failure nor get a message acknowledged early.
+      if (inner && !(inner.observed && inner.finished)) await inner;
     };
     return enter(0);
   }

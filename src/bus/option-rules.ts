@@ -90,8 +90,11 @@ export const publishRules: Rules<PublishOptions> = {
   signal: rule.signal,
 };
 
+// A retained request would reach every later subscriber, long after its requester has gone.
+const { retain: _retain, ...sendRules } = publishRules;
+
 export const requestRules: Rules<RequestOptions> = {
-  ...publishRules,
+  ...sendRules,
   replyTo: rule.text,
   correlationId: shaped(/^[ -~]{1,255}$/, 'from 1 to 255 printable ASCII characters'),
 };

@@ -59,7 +59,7 @@ export interface PublishOptions {
   signal?: AbortSignal;
 }
 
-export interface RequestOptions extends PublishOptions {
+export interface RequestOptions extends Omit<PublishOptions, 'retain'> {
   /** How long the whole exchange may take. Default: 15 s. */
   timeout?: number;
   /** The channel for replies, where the responder or the broker's rules need a particular one. */

@@ -3,7 +3,7 @@ import type { Schema } from '../channels/standard-schema.js';
 import { type ChannelLike, isTyped, type Params } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
-import { Answer, type Answerer } from './answer.js';
+import { Answer, type Answerer, requestTimedOut } from './answer.js';
 import type { Composer } from './composer.js';
 import type { Core } from './core.js';
 import { Feed, plainSpec } from './feed.js';
@@ -118,7 +118,7 @@ export class Responder implements Answerer {
       const left = Math.ceil(timeout - (performance.now() - job.receivedAt));
       // The broker may deliver a request again, after a reconnection, while its first copy is still at work.
       if (left > 0 && !this.#cancelled.has(id) && !this.#answers.has(id)) {
-        const timer = setTimeout(() => job.abort(new MessagingError('TIMEOUT', 'The request has timed out.')), left);
+        const timer = setTimeout(() => job.abort(requestTimedOut()), left);
         this.#answers.set(id, answer);
         await this.#answer(answer);
         this.#answers.delete(id);
@@ -141,6 +141,7 @@ export class Responder implements Answerer {
       if (job.aborted) return;
       core.counters.failed++;
       if (packet.replyTo === undefined) this.#report(packet.channel, 'failed, and nobody asked for a reply', thrown);
+      else if (answer.unreachable) this.#report(packet.channel, 'could not reply', thrown);
       else await answer.fail(thrown).catch((cause) => this.#report(packet.channel, 'could not reply', cause));
     }
   }

@@ -6,11 +6,19 @@ import type { Link } from './link.js';
 
 export const PUBLISH_TIMEOUT = 30_000;
 /**
- * Some brokers refuse a message by hanging up. One that has seen this many connections end is sent alone, to tell it
- * from its neighbours, and is given up after this many more.
+ * Some brokers refuse a message by hanging up. Once so many connections have ended under the oldest packet, it is put
+ * to the test: sent alone, on a connection that has first shown for a while that it can last. It is given up if that
+ * connection ends soon afterwards, three times.
  */
 const SUSPECT_AFTER = 2;
 const GUILTY_AFTER = SUSPECT_AFTER + 3;
+const PROBATION = 500;
+const SOON = 2000;
+
+/** Whether this is the error for a packet that the broker refuses by hanging up. */
+export function isHangUp(error: unknown): boolean {
+  return hasCode(error, 'REJECTED') && hasCode(error.cause, 'CONNECTION');
+}
 
 /** A packet on its way to the broker. */
 export class Parcel {
@@ -51,6 +59,8 @@ export class Sender {
   #firstUnsent: Parcel | undefined;
   #connection: Connection | undefined;
   #inFlight = 0;
+  #resumedAt = 0;
+  #probation: ReturnType<typeof setTimeout> | undefined;
   #closed: MessagingError | undefined;
 
   constructor(link: Link, maxPending: number) {
@@ -59,8 +69,13 @@ export class Sender {
     link.tenants.add({ attach: async () => {}, detach: (error) => this.#suspend(error) });
     link.changes.add((change) => {
       if (change.state !== 'connected') return;
-      this.#connection = change.connection;
-      this.#pump();
+      const resume = (): void => {
+        this.#connection = change.connection;
+        this.#resumedAt = performance.now();
+        this.#pump();
+      };
+      if (this.#suspect) this.#probation = setTimeout(resume, PROBATION);
+      else resume();
     });
   }
 
@@ -76,10 +91,23 @@ export class Sender {
     });
   }
 
+  /**
+   * As `send`, for a caller that bounds its own packets and must not give up on them: there is no timeout, and
+   * `maxPending` does not apply.
+   */
+  carry(packet: OutgoingPacket, signal: AbortSignal): Promise<void> {
+    return new Promise((resolve, reject) => {
+      signal.throwIfAborted();
+      const parcel = new Parcel(packet, resolve, reject);
+      this.submit(parcel, Number.POSITIVE_INFINITY);
+      if (!parcel.settled) parcel.forgetSignal = onAbort(signal, () => this.withdraw(parcel, signal.reason));
+    });
+  }
+
   /** Queues a parcel whose deadline is the caller's business. Throws if it cannot be taken. */
-  submit(parcel: Parcel): void {
+  submit(parcel: Parcel, limit = this.#maxPending): void {
     if (this.#closed) throw this.#closed;
-    if (this.pending >= this.#maxPending) {
+    if (this.pending >= limit) {
       const text = `Cannot send on ${quote(parcel.packet.channel)}: ${this.pending} messages already wait for`;
       throw new MessagingError('OVERFLOW', `${text} ${this.#link.adapter.url}. Await them, or raise "maxPending".`);
     }
@@ -102,7 +130,12 @@ export class Sender {
   /** Rejects everything, now and later. */
   close(reason: MessagingError): void {
     this.#closed ??= reason;
+    clearTimeout(this.#probation);
     while (this.#first) this.withdraw(this.#first, reason);
+  }
+
+  get #suspect(): boolean {
+    return (this.#first?.losses ?? 0) >= SUSPECT_AFTER;
   }
 
   #remove(parcel: Parcel): boolean {
@@ -125,7 +158,7 @@ export class Sender {
   #pump(): void {
     while (this.#connection && this.#firstUnsent && this.#inFlight < this.#connection.sendWindow) {
       const parcel = this.#firstUnsent;
-      if (parcel !== this.#first && (this.#first?.losses ?? 0) >= SUSPECT_AFTER) return;
+      if (parcel !== this.#first && this.#suspect) return;
       this.#firstUnsent = parcel.next;
       this.#transmit(this.#connection, parcel);
     }
@@ -167,8 +200,10 @@ export class Sender {
   #suspend(error: MessagingError): void {
     this.#connection = undefined;
     this.#inFlight = 0;
+    clearTimeout(this.#probation);
     const oldest = this.#first;
-    if (oldest && oldest !== this.#firstUnsent && ++oldest.losses >= GUILTY_AFTER) {
+    const counts = oldest !== this.#firstUnsent && (!this.#suspect || performance.now() - this.#resumedAt < SOON);
+    if (oldest && counts && ++oldest.losses >= GUILTY_AFTER) {
       const text = `The connection was lost each time the message for ${quote(oldest.packet.channel)} was sent.`;
       const cure = "The broker may be refusing its size or name that way; see the broker's log.";
       this.withdraw(oldest, new MessagingError('REJECTED', `${text} ${cure}`, { cause: error }));

@@ -4,7 +4,7 @@ import type { Schema } from '../channels/standard-schema.js';
 import { type ChannelLike, isTyped, type Params } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
-import { compileFilter } from '../filters/filter.js';
+import { predicateOf } from '../filters/predicate.js';
 import { Backoff } from './backoff.js';
 import type { Core } from './core.js';
 import { DeadLetters } from './dead-letters.js';
@@ -65,12 +65,11 @@ export class Subscriber {
   ) {
     const spec = subscriberSpec(core, core.addresses.pattern(target), options);
     const { filter, retry, dedupe } = options;
-    const test = typeof filter === 'string' ? compileFilter(filter) : undefined;
     this.#core = core;
     this.#handler = handler;
     this.#schema = isTyped(target) ? target.data : undefined;
     this.#readParams = core.addresses.paramsReader(target);
-    this.#filter = typeof filter === 'function' ? filter : test && (({ data, channel }) => test(data, channel));
+    this.#filter = predicateOf(filter, (test, { data, channel }) => test(data, channel));
     this.#manual = options.ack === 'manual';
     const once = retry === false || (!retry && options.delivery === 'at-most-once');
     this.#retry = new Backoff(retry || {}, { attempts: once ? 1 : 3, maxDelay: 30_000 });
@@ -102,11 +101,12 @@ export class Subscriber {
       return;
     }
     // Without the delay, a handler that always refuses would spin.
-    sleep(this.#retry.after(job.attempt), this.intake.leaving).then(() => {
+    const again = sleep(this.#retry.after(job.attempt), this.intake.leaving).then(() => {
       if (this.intake.leaving.aborted || job.lease.aborted) return;
       if (job.delivery.requeue) job.delivery.requeue();
       else this.intake.repeat(job);
     });
+    void this.intake.track(again);
   }
 
   /** Stays synchronous for a synchronous handler that succeeds. */
@@ -179,7 +179,8 @@ export class Subscriber {
     const deadLetters = this.#deadLetters?.accepts(job.delivery.packet) ? this.#deadLetters : undefined;
     const dropped = this.#deadLetters ? 'It is a dead letter already' : 'It is dropped; "deadLetter" would keep it';
     this.#report(job, failure, deadLetters ? `It goes to ${quote(deadLetters.channel)}` : dropped);
-    if (!deadLetters || (await deadLetters.send(job, failure))) job.delivery.ack();
+    if (deadLetters) await deadLetters.send(job, failure);
+    else job.delivery.ack();
   }
 
   async #remember({ store }: Dedupe, id: string, job: Job): Promise<void> {

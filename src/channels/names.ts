@@ -6,6 +6,10 @@ export const MAX_LEVELS = 64;
 
 /** The first level of the library's own channels, which carry replies and cancellations. */
 export const INTERNAL_PREFIX = '_patchbus/';
+/** Followed by a request's channel, it names where that request's cancellation and credits travel. */
+export const CONTROL_PREFIX = `${INTERNAL_PREFIX}control/`;
+/** The group under which the broker keeps each `dead-letter/<group>`. */
+export const DEAD_LETTER_GROUP = 'dead-letter';
 
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u;
 const WILDCARD = /[+*#]/;

@@ -17,6 +17,7 @@ export const stderrLogger: Logger = {
 /** A set of callbacks, none of which can harm the caller or the others. */
 export class Listeners<T> {
   readonly #entries = new Set<{ listener: (value: T) => unknown }>();
+  readonly #queue: T[] = [];
   readonly #onThrow: (thrown: unknown) => void;
 
   constructor(onThrow: (thrown: unknown) => void) {
@@ -33,7 +34,14 @@ export class Listeners<T> {
     return () => void this.#entries.delete(entry);
   }
 
+  /** A value emitted from inside a listener waits its turn, so that all listeners hear the same order. */
   emit(value: T): void {
+    if (this.#queue.push(value) > 1) return;
+    for (const next of this.#queue) this.#tell(next);
+    this.#queue.length = 0;
+  }
+
+  #tell(value: T): void {
     for (const { listener } of [...this.#entries]) {
       try {
         const result = listener(value);

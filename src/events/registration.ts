@@ -4,7 +4,7 @@ import { checkPattern } from '../channels/names.js';
 import { type ChannelLike, patternOf } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { printable, quote } from '../errors/text.js';
-import { compileFilter, type Filter } from '../filters/filter.js';
+import { predicateOf } from '../filters/predicate.js';
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { Posting, TopicEvent } from './event.js';
@@ -48,14 +48,12 @@ export function select(topics: Topics, { filter, origin, ordered, concurrency }:
   if (concurrency !== undefined && ordered !== false) {
     throw new MessagingError('INVALID_OPTION', 'The option "concurrency" needs "ordered: false".');
   }
-  const test = filter === undefined || typeof filter === 'function' ? filter : predicateOf(compileFilter(filter));
+  const test = predicateOf(filter, (compiled, { properties, topic }) => compiled(properties, topic));
   const accepts = origin
     ? (event: TopicEvent) => (origin === 'local') === (event.origin === undefined) && (!test || test(event))
     : test;
   return { targets, patterns: Object.freeze(patterns), accepts };
 }
-
-const predicateOf = (filter: Filter) => (event: TopicEvent) => filter(event.properties, event.topic);
 
 export class Registration implements EventRegistration {
   readonly #dispatcher: Dispatcher;

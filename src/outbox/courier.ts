@@ -1,11 +1,10 @@
 import type { OutgoingPacket } from '../adapter/contract.js';
 import { abortable, Condition, sleep } from '../async/waiting.js';
 import type { Core } from '../bus/core.js';
-import { PUBLISH_TIMEOUT } from '../bus/sender.js';
+import { isHangUp, PUBLISH_TIMEOUT } from '../bus/sender.js';
 import { BYTES_TYPE } from '../codecs/content-type.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
-import { MAX_DELAY } from '../options/check-options.js';
 import type { Outbox, OutboxEntry, OutboxMessage } from './contract.js';
 import { Depositor } from './depositor.js';
 
@@ -160,11 +159,10 @@ export class Courier {
       if (ttl !== undefined && ttl < 1) return;
       const packet = this.#packetOf(message, ttl);
       try {
-        return await sender.send(packet, MAX_DELAY, signal);
+        return await sender.carry(packet, signal);
       } catch (error) {
         // TIMEOUT is the ttl running out, or an adapter's own deadline: neither is a refusal.
-        const hungUp = hasCode((error as Error | undefined)?.cause, 'CONNECTION');
-        const mightPass = hasCode(error, 'REJECTED', 'OVERFLOW') && !hungUp && attempt < REFUSAL_ATTEMPTS;
+        const mightPass = hasCode(error, 'REJECTED', 'OVERFLOW') && !isHangUp(error) && attempt < REFUSAL_ATTEMPTS;
         if (signal.aborted || !(mightPass || hasCode(error, 'TIMEOUT'))) throw error;
         await sleep(link.backoff.jittered(attempt), signal);
       }

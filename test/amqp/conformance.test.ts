@@ -43,12 +43,11 @@ function casesFor(queueType) {
   return cases;
 }
 
-// A subscription to "#" hears every request, so that no other test could get NO_RESPONDER beside it.
-const phaseOf = (name) => (/broker restarts/.test(name) ? 'restart' : /wildcard subscribers/.test(name) ? '#' : 'rest');
+const phaseOf = (name) => (/broker restarts/.test(name) ? 'restart' : 'rest');
 const cases = QUEUE_TYPES.flatMap(casesFor);
 
 describe.skipIf(!broker)('AMQP', () => {
-  for (const phase of ['rest', '#', 'restart']) {
+  for (const phase of ['rest', 'restart']) {
     describe(phase, () => {
       for (const { name, body } of cases) if (phaseOf(name) === phase) it.concurrent(name, body, 120_000);
     });

@@ -179,6 +179,24 @@ describe('inbound routes', () => {
     expect(seen.map(({ topic }) => topic).sort()).toEqual(['a/b', 'other']);
   });
 
+  it('lose nothing when the older of two overlapping routes is removed', async () => {
+    const { peer, events, link } = await setUp({});
+    const older = await link.add({ inbound: ['d/a'] });
+    await link.add({ inbound: ['d/*'] });
+    const seen = new Set();
+    events.subscribe('d/a', ({ properties }) => seen.add(properties.n) && new Promise((done) => setTimeout(done)));
+    await Promise.all(range(50).map((n) => peer.publish('d/a', { n })));
+    await older.close();
+    await expect.poll(() => seen.size).toBe(50);
+  });
+
+  it('report a transform that is async, and deliver nothing of it', async () => {
+    const { bus, peer, heard } = await setUp({ inbound: [{ channels: 'a', transform: () => Promise.reject(1) }] });
+    const seen = heard('a');
+    await peer.publish('a', {});
+    await expect.poll(() => [bus.errors, seen]).toEqual([[failure('REJECTED', /"transform".*not a promise/)], []]);
+  });
+
   it('let remote data neither pass for local nor pollute a prototype', async () => {
     const { peer, events, heard } = await setUp({ inbound: ['a'], outbound: ['a'] });
     const [seen, local, onBroker] = [heard('a'), [], await collect(peer, 'a')];

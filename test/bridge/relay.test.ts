@@ -1,6 +1,7 @@
 import { relay } from 'patchbus';
 import { memory } from 'patchbus/memory';
 import { describe, expect, it } from 'vitest';
+import { Wiretap } from '../../conformance/wiretap.js';
 import { collect, dataOf, failure, openBus, range } from '../bus/fixture.js';
 
 const buses = (count) => Promise.all(range(count).map(() => openBus()));
@@ -45,6 +46,29 @@ describe('relay', () => {
     await Promise.all(ring.map((bus, index) => bus.publish('x', index)));
     await expect.poll(() => links.map((link) => link.status().routes[0].skipped)).toEqual(ring.map(() => 1));
     expect(received.map((messages) => dataOf(messages).sort())).toEqual(ring.map(() => range(count)));
+  });
+
+  it('carries a new message that inherited the headers of a relayed one', async () => {
+    const [a, b] = await buses(2);
+    await Promise.all([relay(a, b, ['command']), relay(b, a, ['event'])]);
+    await b.subscribe('command', ({ data, headers }) => b.publish('event', data, { headers }));
+    await a.subscribe('event', ({ data, headers }) => data < 3 && a.publish('command', data + 1, { headers }));
+    const commands = await collect(b, 'command');
+    await a.publish('command', 1);
+    await expect.poll(() => dataOf(commands)).toEqual([1, 2, 3]);
+  });
+
+  it("waits out an outage of the target, whatever the target's maxPending", async () => {
+    const [broker, a] = [memory(), await openBus()];
+    const tap = new Wiretap(broker);
+    const b = await openBus(tap.adapter, { maxPending: 5, reconnect: { delay: 1 } });
+    const [received, link] = [await collect(await openBus(broker), 'x'), await relay(a, b, ['x'])];
+    tap.cut();
+    await Promise.all(range(60).map((n) => a.publish('x', n)));
+    await expect.poll(() => link.status().pending).toBe(60);
+    tap.mend();
+    await link.flush();
+    await expect.poll(() => dataOf(received)).toEqual(range(60));
   });
 
   it('stops a message whose name grows at each pass', async () => {

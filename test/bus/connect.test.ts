@@ -4,6 +4,7 @@ import { connect, MessagingError } from 'patchbus';
 import { parseBrokerUrl } from 'patchbus/adapter';
 import { memory } from 'patchbus/memory';
 import { describe, expect, it, vi } from 'vitest';
+import { Wiretap } from '../../conformance/wiretap.js';
 import { collect, dataOf, failure, openBus } from './fixture.js';
 
 describe('broker URLs', () => {
@@ -94,6 +95,15 @@ describe('connect()', () => {
     await Promise.all([buses[0].publish('a', 'named'), buses[3].publish('a', 'unnamed')]);
     await expect.poll(() => received.map(dataOf)).toEqual([['named'], ['named'], [], ['unnamed'], []]);
   });
+});
+
+it('tells every listener of states in the same order, even if one closes the bus', async () => {
+  const tap = new Wiretap(memory());
+  const [bus, states] = [await openBus(tap.adapter), []];
+  bus.on('state', () => bus.close());
+  bus.on('state', (state) => states.push(state));
+  tap.cut();
+  await expect.poll(() => states).toEqual(['reconnecting', 'closing', 'closed']);
 });
 
 describe('background failures', () => {

@@ -37,8 +37,12 @@ describe('retry', () => {
     const bus = await openBus(memory({ maxQueued: 1 }), { reconnect: { delay: 1, maxDelay: 5 } });
     await bus.declare('dead', { group: 'full' });
     await bus.publish('dead', 'filler');
-    await bus.subscribe('a', () => Promise.reject(new Error('no')), { retry: false, deadLetter: 'dead' });
+    const handler = vi.fn(({ data }) => data === 'precious' && Promise.reject(new Error('no')));
+    await bus.subscribe('a', handler, { retry: false, deadLetter: 'dead' });
     await bus.publish('a', 'precious');
+    await expect.poll(() => handler.mock.calls).toHaveLength(1);
+    await bus.publish('a', 'not held up');
+    await expect.poll(() => handler.mock.calls).toHaveLength(2);
     await expect.poll(() => bus.errors).toContainEqual(failure('OVERFLOW', /held, and will be tried again/));
     const dead = await collect(bus, 'dead', { group: 'full' });
     await expect.poll(() => dataOf(dead)).toEqual(['filler', 'precious']);
@@ -80,12 +84,34 @@ describe('middleware', () => {
     received[0].ack();
   });
 
-  it("does not lose a handler's failure by forgetting to await next", async () => {
+  it.each([
+    (_, next) => void next(),
+    async (_, next) => void next(),
+    (_, next) => next() && new Promise((done) => setTimeout(done)),
+  ])('does not lose a failure by forgetting to await next (%#)', async (careless) => {
     const bus = await openBus();
-    bus.use({ incoming: (_, next) => void next() });
+    bus.use({ incoming: careless, outgoing: careless });
+    await expect(bus.publish('a', 1n)).rejects.toEqual(failure('ENCODE'));
     await bus.subscribe('a', () => Promise.reject(new Error('late')), { retry: false });
     await bus.publish('a', 1);
     await expect.poll(() => bus.errors).toEqual([failure('REJECTED', /late/)]);
+  });
+
+  it('may catch a failure, which then counts as handled', async () => {
+    const bus = await openBus();
+    bus.use({ incoming: (_, next) => next().catch(() => {}) });
+    await bus.subscribe('a', () => Promise.reject(new Error('no')));
+    await bus.publish('a', 1);
+    await bus.close();
+    expect([bus.status().counters.retried, bus.errors]).toEqual([0, []]);
+  });
+
+  it('is waited for by close()', async () => {
+    const broker = memory();
+    const [bus, received] = [await openBus(broker), await collect(await openBus(broker), 'a')];
+    bus.use({ outgoing: (_, next) => new Promise((done) => setTimeout(done, 5)).then(next) });
+    await Promise.all([bus.publish('a', 1), bus.close()]);
+    await expect.poll(() => dataOf(received)).toEqual([1]);
   });
 
   it('must be an object with a hook', async () => {
@@ -122,6 +148,21 @@ describe('publishing', () => {
     tap.cut();
     tap.mend();
     await expect(bus.publish('a', 1, { ttl: 1 })).rejects.toEqual(failure('TIMEOUT', /expired/));
+  });
+
+  it('does not blame a message for a connection that keeps dying', async () => {
+    const broker = memory();
+    const received = await collect(await openBus(broker), 'a');
+    let deaths = 8;
+    const flapping = async (context) => {
+      const connection = await broker.connect(context);
+      if (deaths-- <= 0) return connection;
+      setTimeout(() => context.lost(new Error('flap')), 5);
+      return Object.assign(connection, { send: () => new Promise(() => {}) });
+    };
+    const bus = await openBus({ ...broker, connect: flapping }, { reconnect: { delay: 1, maxDelay: 1 } });
+    await Promise.all(range(3).map((n) => bus.publish('a', n)));
+    await expect.poll(() => dataOf(received)).toEqual(range(3));
   });
 
   it('lets many calls share one signal without a leak warning', async () => {
@@ -165,6 +206,28 @@ describe('a subscription', () => {
     expect(log).toEqual([1, 'finished', 'closed']);
   });
 
+  it('gets its backlog under fake timers', async () => {
+    vi.useFakeTimers();
+    const bus = await openBus();
+    await bus.publish('a', 1, { retain: true });
+    expect((await (await bus.stream('a')).first()).data).toBe(1);
+  });
+
+  it('refuses a filter that is async, rather than let everything pass', async () => {
+    const bus = await openBus();
+    const received = await collect(bus, 'a', { filter: () => Promise.reject(new Error('late')), retry: false });
+    await bus.publish('a', 1);
+    await expect.poll(() => [bus.errors, received]).toEqual([[failure('REJECTED', /not a promise/)], []]);
+  });
+
+  it('says so if the bus closes on a message that waits to be tried again', async () => {
+    const bus = await openBus();
+    await bus.subscribe('a', ({ nack }) => nack(), { retry: { delay: 600_000 } });
+    await bus.publish('a', 1);
+    await bus.close({ timeout: 10 });
+    expect(bus.errors).toEqual([failure('TIMEOUT', /1 message\(s\) unfinished/)]);
+  });
+
   it('gives messages that show their data when logged', async () => {
     const bus = await openBus();
     const received = await collect(bus, 'a');
@@ -193,6 +256,19 @@ describe('requests', () => {
     await bus.respond('a', () => Promise.reject(new Error('no')));
     await bus.publish('a', 1);
     await expect.poll(() => bus.errors).toEqual([failure('REJECTED', /nobody asked/)]);
+  });
+
+  it('from a foreign client get at most 15 s of a stream, since it cannot cancel', async () => {
+    vi.useFakeTimers();
+    const broker = memory();
+    const [bus, foreign] = [await openBus(broker), await broker.connect({})];
+    let produced = 0;
+    await bus.respond('a', async function* () {
+      for (;;) yield await new Promise((done) => setTimeout(done, 2000, produced++));
+    });
+    await foreign.send({ kind: 'request', channel: 'a', body: new Uint8Array(), headers: {}, replyTo: 'gone' });
+    await vi.advanceTimersByTimeAsync(60_000);
+    expect([produced, bus.status().subscriptions[0].running]).toEqual([8, 0]);
   });
 
   it('fail when a reply goes missing from a stream', async () => {

@@ -102,6 +102,17 @@ describe.skipIf(!broker)('MQTT access and limits', () => {
     expect(bus.status().counters.reconnects).toBeLessThanOrEqual(1);
   });
 
+  it('sends a dead letter without its headers if only they make it too large', async () => {
+    const [bus, name] = [await openBus(broker.url), unique()];
+    const dead = await collect(bus, `${name}-dead`);
+    await bus.subscribe(name, () => Promise.reject(new Error('x'.repeat(500))), {
+      retry: false,
+      deadLetter: `${name}-dead`,
+    });
+    await bus.publish(name, 'x'.repeat(99_700));
+    await expect.poll(() => dead.map(({ data }) => data.length)).toEqual([99_700]);
+  });
+
   it('follows what a lesser broker says it lacks', async () => {
     const lesser = await startMosquitto({ config: ['retain_available false', 'max_qos 0'] });
     onTestFinished(() => lesser.dispose());

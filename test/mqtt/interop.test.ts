@@ -70,14 +70,17 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
     expect(dataOf(await bus.requestMany(name, null, { timeout: 1500 }).toArray())).toEqual([1, 2]);
   });
 
-  it('does not reply to a response topic with a wildcard, which would cost it the connection', async () => {
-    const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await foreignClient(broker.url)];
-    await bus.respond(name, () => 1);
-    await foreign.publishAsync(name, '', { qos: 1, properties: { responseTopic: 'a/#' } });
-    await expect.poll(() => bus.errors).toEqual([failure('INVALID_CHANNEL', /response topic "a\/#"/)]);
-    expect([(await bus.request(name)).data, bus.status().counters.reconnects]).toEqual([1, 0]);
-  });
+  it.each(['a/#', '$SYS/a', '$share/g/a', 'a/'.repeat(250)])(
+    'does not reply to a topic that would cost it the connection (%#)',
+    async (responseTopic) => {
+      const name = unique();
+      const [bus, foreign] = [await openBus(broker.url), await foreignClient(broker.url)];
+      await bus.respond(name, () => 1);
+      await foreign.publishAsync(name, '', { qos: 1, properties: { responseTopic } });
+      await expect.poll(() => bus.errors).toEqual([failure('INVALID_CHANNEL', /response topic/)]);
+      expect([(await bus.request(name)).data, bus.status().counters.reconnects]).toEqual([1, 0]);
+    },
+  );
 
   it('has the will published when the connection dies, and not on close()', async () => {
     const [name, proxy] = [unique(), await watchedProxy(broker)];

@@ -1,0 +1,15 @@
+import { MessagingError } from '../errors/messaging-error.js';
+import { isPromiseLike } from './waiting.js';
+
+/** Wraps a user's callback that must not be async. Its promise would pass for a result, and its rejection go unhandled. */
+export function synchronous<Args extends unknown[], Result>(
+  option: string,
+  callback: (...args: Args) => Result,
+): (...args: Args) => Result {
+  return (...args) => {
+    const result = callback(...args);
+    if (!isPromiseLike(result)) return result;
+    result.then(undefined, () => {});
+    throw new MessagingError('INVALID_OPTION', `The function given as "${option}" must return a value, not a promise.`);
+  };
+}
