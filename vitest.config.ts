@@ -9,7 +9,10 @@ export default defineConfig({
     alias: [
       { find: /^patchbus$/, replacement: `${root}src/index.ts` },
       { find: /^patchbus\/adapter$/, replacement: `${root}src/adapter/index.ts` },
-      { find: /^patchbus\/(conformance|gateway|outbox)$/, replacement: `${root}$1/index.ts` },
+      {
+        find: /^patchbus\/(conformance|gateway|outbox|schedule|services|pandino|otel|asyncapi)$/,
+        replacement: `${root}$1/index.ts`,
+      },
       { find: /^patchbus\/(.+)$/, replacement: `${root}adapters/$1/index.ts` },
     ],
   },
