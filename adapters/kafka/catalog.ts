@@ -2,7 +2,7 @@ import { Matcher, matches, sleep } from '../../src/adapter/index.js';
 import type { Address, Metadata, Partition } from './client/requests.js';
 import type { Cluster } from './cluster.js';
 import { Coalescer } from './coalescer.js';
-import { BrokerError, Code, check, isDenied } from './failures.js';
+import { BrokerError, Code, check } from './failures.js';
 import { channelOf, isHiddenFrom, isLibraryTopic, soleTopicOf } from './names.js';
 
 export interface Topic {
@@ -101,13 +101,6 @@ export class Catalog {
       // The controller has it, but our broker may not have heard yet.
       return (await this.lookUp(name)) ?? Promise.reject(new BrokerError(Code.unknownTopic));
     });
-  }
-
-  /** As `ensure`, for a reader: it can wait for a topic that it may not create, but not for one it may not see. */
-  async ensureForReading(topicPattern: string): Promise<void> {
-    const name = soleTopicOf(topicPattern);
-    if (name === undefined) return;
-    await this.ensure(name).catch((error) => (isDenied(error) ? this.lookUp(name) : Promise.reject(error)));
   }
 
   /** Calls `changed` when a matching topic appears, goes, grows or changes a leader. Returns the remover. */

@@ -54,6 +54,13 @@ const REFUSALS: Readonly<Record<number, readonly [ErrorCode, string]>> = {
   [Code.invalidRecord]: ['REJECTED', 'If the topic is compacted, give the message a "key"'],
 };
 
+/** Where we differ from kafkajs. Old brokers call any record that fails their checks corrupt. */
+const RETRIABLE: Readonly<Record<number, boolean>> = {
+  [Code.corruptMessage]: false,
+  [Code.brokerNotAvailable]: true,
+  [Code.offsetNotAvailable]: true,
+};
+
 /** A socket has died, or could not be opened. */
 export class SocketError extends Error {
   override readonly name = 'SocketError';
@@ -69,7 +76,7 @@ export class BrokerError extends Error {
     const { type, message, retriable } = describeCode(errorCode);
     super(`${(detail || message).replace(/\.$/, '')} (${type})`);
     this.errorCode = errorCode;
-    this.retriable = retriable || errorCode === Code.offsetNotAvailable || errorCode === Code.brokerNotAvailable;
+    this.retriable = RETRIABLE[errorCode] ?? retriable;
   }
 }
 

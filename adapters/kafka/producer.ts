@@ -178,11 +178,10 @@ export class Producer {
       return;
     }
     const error = new BrokerError(errorCode);
-    const badRecord = BAD_RECORD.includes(errorCode);
-    if (badRecord && count > 1) {
+    if (count > 1 && BAD_RECORD.includes(errorCode)) {
       lane.maxRecords = Math.ceil(count / 2);
-    } else if (badRecord || !error.retriable) {
-      this.#fail(lane.entries.splice(0, count), errorCode === Code.corruptMessage ? refusedRecord() : error);
+    } else if (!error.retriable) {
+      this.#fail(lane.entries.splice(0, count), error);
     } else {
       // Sending an 'at-most-once' message again could deliver it twice.
       if (MAYBE_WRITTEN.includes(errorCode)) {
@@ -226,9 +225,6 @@ export class Producer {
     }
   }
 }
-
-/** Brokers answer so, to the version of the request that kafkajs speaks, for a record that fails their checks. */
-const refusedRecord = (): BrokerError => new BrokerError(Code.invalidRecord);
 
 /** Messages without a key go round the partitions of their topic. */
 const turns = new WeakMap<Topic, number>();

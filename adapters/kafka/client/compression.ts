@@ -5,23 +5,13 @@ import { asBuffer } from '../../buffers.js';
 /** Yields the output in pieces, so that an oversized batch can be given up early. */
 type Inflate = (bytes: Buffer, limit: number) => Iterable<Uint8Array>;
 
-interface Optional {
-  readonly name: string;
-  readonly dependency: string;
-  load(): Promise<Inflate>;
-}
-
 /** The Java client wraps snappy's blocks in a stream: this, two version numbers, and each block behind its length. */
 const XERIAL_MAGIC = Buffer.from('82534e4150505900', 'hex');
 const XERIAL_HEADER = 16;
 
 /** By their number in a batch's attributes. */
 const loaded = new Map<number, Inflate>([[1, (bytes, limit) => [gunzipSync(bytes, { maxOutputLength: limit })]]]);
-const OPTIONAL: Readonly<Record<number, Optional>> = {
-  2: { name: 'snappy', dependency: 'snappy', load: loadSnappy },
-  3: { name: 'lz4', dependency: 'lz4-napi', load: loadLz4 },
-  4: { name: 'zstd', dependency: 'zstddec', load: loadZstd },
-};
+const OPTIONAL: Readonly<Record<number, () => Promise<Inflate>>> = { 2: loadSnappy, 3: loadLz4, 4: loadZstd };
 
 export function canDecompress(compression: number): boolean {
   return compression === 0 || loaded.has(compression);
@@ -29,14 +19,9 @@ export function canDecompress(compression: number): boolean {
 
 /** Throws `UNSUPPORTED`, with a text that completes "The batch …". */
 export async function loadDecompressor(compression: number): Promise<void> {
-  const optional = OPTIONAL[compression];
-  if (!optional) throw new MessagingError('UNSUPPORTED', `uses an unknown compression, number ${compression}`);
-  try {
-    loaded.set(compression, await optional.load());
-  } catch (cause) {
-    const text = `is compressed with ${optional.name}, which needs a package: run "npm install ${optional.dependency}"`;
-    throw new MessagingError('UNSUPPORTED', text, { cause });
-  }
+  const load = OPTIONAL[compression];
+  if (!load) throw new MessagingError('UNSUPPORTED', `uses an unknown compression, number ${compression}`);
+  loaded.set(compression, await load());
 }
 
 /** Throws `TOO_LARGE` beyond `limit` bytes. */
@@ -60,8 +45,16 @@ function tooLarge(limit: number): MessagingError {
   return new MessagingError('TOO_LARGE', `it decompresses to more than ${limit} bytes; "maxMessageBytes" raises that`);
 }
 
+/** Chained to each `import`, where it also tells a bundler that the package may be absent. */
+function missing(compression: string, dependency: string): (cause: unknown) => never {
+  return (cause) => {
+    const text = `is compressed with ${compression}, which needs a package: run "npm install ${dependency}" and restart`;
+    throw new MessagingError('UNSUPPORTED', text, { cause });
+  };
+}
+
 async function loadSnappy(): Promise<Inflate> {
-  const { uncompressSync } = await import('snappy');
+  const { uncompressSync } = await import('snappy').catch(missing('snappy', 'snappy'));
   return function* (bytes) {
     const framed = bytes.subarray(0, XERIAL_MAGIC.length).equals(XERIAL_MAGIC);
     for (let at = framed ? XERIAL_HEADER : 0; at < bytes.length; ) {
@@ -73,12 +66,12 @@ async function loadSnappy(): Promise<Inflate> {
 }
 
 async function loadLz4(): Promise<Inflate> {
-  const { decompressFrameSync } = await import('lz4-napi');
+  const { decompressFrameSync } = await import('lz4-napi').catch(missing('lz4', 'lz4-napi'));
   return (bytes) => [decompressFrameSync(bytes)];
 }
 
 async function loadZstd(): Promise<Inflate> {
-  const { ZSTDDecoder } = await import('zstddec/stream');
+  const { ZSTDDecoder } = await import('zstddec/stream').catch(missing('zstd', 'zstddec'));
   const decoder = new ZSTDDecoder();
   await decoder.init();
   return function* (bytes) {

@@ -178,9 +178,8 @@ export class Reader {
 
   #wants({ channel }: Packet, cursor: Cursor): boolean {
     const { role, pattern } = this.#spec;
-    // A foreign responder names no channel, only the topic.
-    if (channel === cursor.channel && (role === 'inbox' || this.#cluster.settings.topicLevels === undefined))
-      return true;
-    return matches(pattern, channel);
+    // An inbox takes what names no channel, because a foreign responder knows only the topic.
+    const wholeTopic = role === 'inbox' || this.#cluster.settings.topicLevels === undefined;
+    return (wholeTopic && channel === cursor.channel) || matches(pattern, channel);
   }
 }

@@ -4,6 +4,7 @@ import { keyOf, type Partition } from '../client/requests.js';
 import type { Cluster } from '../cluster.js';
 import type { Position } from './cursor.js';
 import { logOffsets } from './log-offsets.js';
+import { makeReadable } from './readable.js';
 import { Reader } from './reader.js';
 
 export interface TailOptions {
@@ -79,7 +80,7 @@ export class Tail implements Consumer {
   async #start(): Promise<void> {
     const { topicPattern } = this.#reader;
     const { memo, from, role } = this.#spec;
-    await this.#catalog.ensureForReading(topicPattern);
+    await makeReadable(this.#cluster, this.#catalog, topicPattern);
     const topics = await this.#catalog.matching(topicPattern);
     const partitions = topics.flatMap((topic) => this.#partitionsOf(topic));
     const starts =

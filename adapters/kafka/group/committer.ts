@@ -113,9 +113,10 @@ export class Committer {
     return taken;
   }
 
-  /** At most once: what has been fetched is committed before it is delivered, and the rest given back on parting. */
   #offsetOf(cursor: Cursor): number {
+    if (cursor.paused && this.#spec.role === 'responder') return cursor.delivered;
     if (this.#spec.acknowledge) return cursor.finished;
+    // At most once: what has been fetched is committed before it is delivered, and the rest given back on parting.
     return cursor.paused || this.#leaving ? cursor.delivered : cursor.fetchOffset;
   }
 
@@ -125,6 +126,8 @@ export class Committer {
   }
 
   #isOver({ unsettled: { size } }: Cursor, handover: Handover): boolean {
+    // A responder answers what it has, but at once hands over the rest: one slow request must not hold up the others.
+    if (this.#spec.role === 'responder') return true;
     if (size < handover.unsettled) Object.assign(handover, { unsettled: size, since: performance.now() });
     return size === 0 || performance.now() - handover.since >= this.#handoverTimeout;
   }

@@ -24,6 +24,7 @@ export interface Generation {
 }
 
 const MOVED: readonly number[] = [Code.coordinatorLoading, Code.coordinatorNotAvailable, Code.notCoordinator];
+const OF_ONE_PARTITION: readonly number[] = [Code.unknownTopic, Code.topicDenied, Code.noteTooLarge];
 
 /** The broker that keeps one consumer group. It is found again whenever it moves. */
 export class Coordinator {
@@ -73,8 +74,8 @@ export class Coordinator {
       }));
   }
 
-  /** Throws if the group refuses the member. Returns the refusals that concern only a partition. */
-  commit({ id, memberId }: Generation, commits: readonly Commit[]): Promise<Map<string, BrokerError>> {
+  /** Throws if the group refuses the member. Returns the keys of the partitions that were refused alone. */
+  commit({ id, memberId }: Generation, commits: readonly Commit[]): Promise<Set<string>> {
     const topics = byTopic(
       commits.map(({ topic, partition, offset, patterns, topicId }) => {
         return { topic, partition, offset, metadata: JSON.stringify({ patchbus: patterns, topicId }) };
@@ -82,12 +83,9 @@ export class Coordinator {
     );
     return this.#prompt(async (socket) => {
       const request = { groupId: this.groupId, groupGenerationId: id, memberId, topics };
-      const refusals = new Map<string, BrokerError>();
+      const refusals = new Set<string>();
       for (const one of flatten((await socket.call('OffsetCommit', request)).responses)) {
-        const ofPartition = [Code.unknownTopic, Code.topicDenied, Code.noteTooLarge].some(
-          (code) => code === one.errorCode,
-        );
-        if (ofPartition) refusals.set(keyOf(one), new BrokerError(one.errorCode));
+        if (OF_ONE_PARTITION.includes(one.errorCode)) refusals.add(keyOf(one));
         else check(one.errorCode);
       }
       return refusals;

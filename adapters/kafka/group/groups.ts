@@ -1,6 +1,8 @@
-import { type Consumer, type ConsumerSpec, type Receiver, settlesWithin } from '../../../src/adapter/index.js';
+import { type Consumer, type ConsumerSpec, quote, type Receiver, settlesWithin } from '../../../src/adapter/index.js';
 import type { Catalog } from '../catalog.js';
 import type { Cluster } from '../cluster.js';
+import { makeReadable } from '../consumer/readable.js';
+import { refusal } from '../failures.js';
 import { topicPatternOf } from '../names.js';
 import { cannotRemember, Ledger, Overlap, ownGroupId } from './ledger.js';
 import { type GroupMemo, Member } from './member.js';
@@ -53,7 +55,7 @@ export class Groups {
   async #join(group: string, spec: ConsumerSpec, receiver?: Receiver): Promise<Member> {
     const memo: GroupMemo = spec.memo;
     await Promise.all([
-      this.#catalog.ensureForReading(topicPatternOf(spec.pattern, this.#cluster.settings.topicLevels)),
+      makeReadable(this.#cluster, this.#catalog, topicPatternOf(spec.pattern, this.#cluster.settings.topicLevels)),
       spec.role === 'subscriber' && this.#ledger.prepare(),
     ]);
     const member = new Member(this.#cluster, this.#catalog, memo.groupId as string, spec, receiver);
@@ -64,8 +66,10 @@ export class Groups {
       return member;
     } catch (error) {
       await member.leave();
-      if (!(error instanceof Overlap) || memo.groupId !== group) throw error;
-      Object.assign(memo, { groupId: ownGroupId(group, spec.pattern), memberId: undefined });
+      if (!(error instanceof Overlap) || memo.groupId !== group) {
+        throw refusal(`the consumer group ${quote(memo.groupId as string)} on ${quote(spec.pattern)}`, error);
+      }
+      memo.groupId = ownGroupId(group, spec.pattern);
       return this.#join(group, spec, receiver);
     }
   }

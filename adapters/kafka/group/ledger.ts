@@ -12,7 +12,7 @@ import type { Cluster } from '../cluster.js';
 import type { Position } from '../consumer/cursor.js';
 import { logOffsets } from '../consumer/log-offsets.js';
 import { isDenied } from '../failures.js';
-import { GROUPS_TOPIC, soleTopicOf, topicPatternOf } from '../names.js';
+import { GROUPS_TOPIC, topicPatternOf } from '../names.js';
 import { type Commit, Coordinator, type Generation } from './coordinator.js';
 import type { Claim } from './group-protocol.js';
 
@@ -85,10 +85,7 @@ export class Ledger {
     const firsts = [...admitted].flatMap(([one, surveyed]) => firstCommits(one, surveyed, commits));
     const list = this.#list([...noted, ...admitted.keys()], [...commits, ...firsts]);
     const all = [...firsts, ...list];
-    const refusals = all.length > 0 ? await coordinator.commit(generation, all) : new Map<string, Error>();
-    const sole = soleTopicOf(this.#topicsOf(pattern));
-    const refusal = sole === undefined ? undefined : refusals.get(keyOf({ topic: sole, partition: 0 }));
-    if (isDenied(refusal)) throw refusal;
+    const refusals = all.length > 0 ? await coordinator.commit(generation, all) : new Set<string>();
     return all.some((commit) => commit.patterns.includes(pattern) && !refusals.has(keyOf(commit)));
   }
 

@@ -171,9 +171,7 @@ export class Member implements Consumer {
     } else if (this.#ends?.length && !claims.some(({ begun }) => begun)) {
       // Whatever earlier responders left is stale.
       const commits = this.#ends.map((end) => ({ ...end, patterns: [pattern] }));
-      for (const error of (await this.#coordinator.commit(generation, commits)).values()) {
-        if (hasErrorCode(error, Code.topicDenied)) throw error;
-      }
+      await this.#coordinator.commit(generation, commits);
     }
     this.#memo.begun = true;
   }

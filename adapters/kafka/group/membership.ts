@@ -26,7 +26,7 @@ export interface Participant {
   subscription(): Promise<Subscription>;
   /** The next join waits for it. If it rejects because a rebalance has begun, it is called again after that. */
   assigned(assignment: Assignment, generation: Generation): Promise<void>;
-  /** The coordinator does not know the id that an earlier connection had. */
+  /** The member has left, or the coordinator does not know the id that it had on an earlier connection. */
   forgotten(): void;
   /** The membership is over. */
   failed(cause: unknown): void;
@@ -87,8 +87,15 @@ export class Membership {
     await this.#enrolling?.catch(() => {});
     this.#scope.abort();
     const { memberId } = this.#memo;
-    if (memberId === undefined || this.#cluster.signal.aborted) return;
+    if (this.#cluster.signal.aborted) return;
+    this.#forget();
+    if (memberId === undefined) return;
     await this.#coordinator.call('LeaveGroup', { groupId: this.#coordinator.groupId, memberId }).catch(() => {});
+  }
+
+  #forget(): void {
+    this.#memo.memberId = undefined;
+    this.#participant.forgotten();
   }
 
   async #attend(): Promise<void> {
@@ -103,12 +110,8 @@ export class Membership {
         await this.#participant.assigned(assignment, this.generation as Generation);
         await this.#summons.promise;
       } catch (error) {
-        if (hasErrorCode(error, Code.unknownMember) && !this.generation) {
-          this.#memo.memberId = undefined;
-          this.#participant.forgotten();
-        } else if (!isRebalancing(error)) {
-          throw error;
-        }
+        if (hasErrorCode(error, Code.unknownMember) && !this.generation) this.#forget();
+        else if (!isRebalancing(error)) throw error;
       }
     }
   }

@@ -1,0 +1,74 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'vitest';
+import { arrived, dataOf, eventually, fails, range, sorted, until } from '../lab.js';
+import { addBroker } from '../second-broker.js';
+
+async function moveTo(lab, topic, replicas) {
+  const partitionAssignment = (await lab.partitions(topic)).map(({ partitionId }) => ({
+    partition: partitionId,
+    replicas,
+  }));
+  await lab.admin.alterPartitionReassignments({ topics: [{ topic, partitionAssignment }] });
+  await eventually(async () => {
+    for (const partition of await lab.partitions(topic)) expect(sorted(partition.isr)).toEqual(sorted(replicas));
+  });
+}
+
+/** These change the whole cluster, so they come last. */
+export function cluster(test) {
+  test('reads only its own partition of a reply topic that has several', async (lab) => {
+    const responder = await lab.bus();
+    await responder.respond(lab.channel('a'), ({ data }) => data);
+    await responder.request(lab.channel('a'));
+    await lab.admin.createPartitions({ topicPartitions: [{ topic: '_patchbus.replies', count: 8 }] });
+    await eventually(async () => expect(await lab.partitions('_patchbus.replies')).toHaveLength(8));
+    const buses = [responder, ...(await Promise.all(range(9).map(() => lab.bus())))];
+    const replies = await Promise.all(buses.map((bus, n) => bus.request(lab.channel('a'), n)));
+    expect(dataOf(replies)).toEqual(range(10));
+    expect(new Set(replies.map(({ native }) => native.partition)).size).toBeGreaterThan(1);
+  });
+
+  test('carries on, with every message in order, while leaders and the coordinator move and a broker dies', async (lab) => {
+    await Promise.all([lab.createTopic('a', 2), lab.createTopic('stranded')]);
+    const bus = await lab.bus();
+    const readers = await Promise.all([lab.collect(bus, 'a'), lab.collect(bus, 'a', { group: lab.group })]);
+    const second = await addBroker(lab);
+    await eventually(async () => expect((await lab.admin.describeCluster()).brokers).toHaveLength(2));
+
+    let sent = 0;
+    let publishing = true;
+    const published = (async () => {
+      for (; publishing; await sleep(10)) {
+        await Promise.all(range(4).map(() => bus.publish(lab.channel('a'), sent, { key: `k${sent++ % 4}` })));
+      }
+    })();
+    const flows = (mark = sent + 20) => until(() => readers.every((messages) => dataOf(messages).includes(mark)));
+    for (const replicas of [[2], [1]]) {
+      await Promise.all([moveTo(lab, lab.topic('a'), replicas), moveTo(lab, '__consumer_offsets', replicas)]);
+      await flows();
+    }
+    expect([bus.status().counters.reconnects, lab.errors]).toEqual([0, []]);
+
+    const impatient = await lab.bus({ requestTimeout: 2000 });
+    await Promise.all([moveTo(lab, lab.topic('a'), [2]), moveTo(lab, lab.topic('stranded'), [2])]);
+    await moveTo(lab, lab.topic('a'), [2, 1]);
+    await flows();
+    await second.kill();
+    await lab.reported('CONNECTION');
+    await flows();
+    publishing = false;
+    await published;
+    for (const messages of readers) {
+      await until(() => new Set(dataOf(messages)).size === sent);
+      const firsts = [...new Set(dataOf(messages))];
+      for (const key of range(4))
+        expect(firsts.filter((n) => n % 4 === key)).toEqual(range(sent).filter((n) => n % 4 === key));
+    }
+
+    const stranded = fails(impatient.publish(lab.channel('stranded'), 1), 'TIMEOUT');
+    await impatient.publish(lab.channel('a'), 'others go on');
+    expect((await stranded).message).toContain('LEADER_NOT_AVAILABLE');
+    await arrived(readers[0], sent + 1);
+    lab.forgive('CONNECTION');
+  });
+}
