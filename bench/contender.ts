@@ -1,0 +1,52 @@
+/** What every contender gives the workloads, so that all are driven by the same loops. */
+
+export interface Payload {
+  readonly seq: number;
+  readonly [field: string]: unknown;
+}
+
+export interface Setting {
+  readonly broker: 'mqtt' | 'amqp' | 'kafka' | 'websocket' | 'local';
+  readonly url: string;
+  /** One word that no other run uses. */
+  readonly name: string;
+  /** Whether the receiver is a group whose messages the broker keeps. */
+  readonly durable: boolean;
+}
+
+/** A result that is a promise counts as in flight until it resolves. */
+export type Publish = (data: Payload) => unknown;
+export type Ask = (data: Payload) => Promise<Payload>;
+
+/** Each end has a connection of its own. Nothing is closed: the process ends with the run. */
+export interface Contender {
+  events?(setting: Setting, receive: (data: Payload) => void): Promise<Publish>;
+  /** The responder answers with the request's data. */
+  requests?(setting: Setting): Promise<Ask>;
+}
+
+export const toJson = (data: Payload): Buffer => Buffer.from(JSON.stringify(data));
+export const fromJson = (body: Buffer | null): Payload => JSON.parse(String(body));
+
+/** The table of waiting requests that hand-written clients keep, with the timeout that they need too. */
+export class Correlator {
+  readonly #waiting = new Map<string, (data: Payload) => void>();
+  #count = 0;
+
+  ask(send: (correlationId: string, failed: (error: unknown) => void) => void): Promise<Payload> {
+    return new Promise((resolve, reject) => {
+      const id = String(this.#count++);
+      const timer = setTimeout(() => reject(new Error('A request timed out.')), 15_000);
+      this.#waiting.set(id, (data) => {
+        clearTimeout(timer);
+        this.#waiting.delete(id);
+        resolve(data);
+      });
+      send(id, (error) => error && reject(error));
+    });
+  }
+
+  answer(correlationId: unknown, body: Buffer | null): void {
+    this.#waiting.get(String(correlationId))?.(fromJson(body));
+  }
+}

@@ -1,0 +1,32 @@
+/** The process of one contender on one workload. It runs a round for each duration that it is sent. */
+import type { Contender, Setting } from './contender.js';
+import { prepare, type Workload } from './workloads.js';
+
+/** Loaded late, so that no contender runs beside another's code. */
+const CONTENDERS = {
+  patchbus: async () => (await import('./contenders/patchbus.js')).patchbus,
+  bridge: async () => (await import('./contenders/patchbus.js')).bridged,
+  mqtt: async () => (await import('./contenders/raw-mqtt.js')).rawMqtt,
+  amqplib: async () => (await import('./contenders/raw-amqp.js')).rawAmqp,
+  kafkajs: async () => (await import('./contenders/raw-kafka.js')).rawKafka,
+  'kafkajs batched': async () => (await import('./contenders/raw-kafka.js')).batchedKafka,
+  NestJS: async () => (await import('./contenders/nest.js')).nest,
+  Moleculer: async () => (await import('./contenders/moleculer.js')).moleculerNodes,
+  'Socket.IO': async () => (await import('./contenders/socket-io.js')).socketIo,
+  EventAdmin: async () => (await import('./contenders/local.js')).eventAdmin,
+  mqemitter: async () => (await import('./contenders/local.js')).mqEmitter,
+  eventemitter2: async () => (await import('./contenders/local.js')).eventEmitter2,
+} satisfies Record<string, () => Promise<Contender>>;
+
+export type ContenderName = keyof typeof CONTENDERS;
+
+const [name, setting, workload]: [ContenderName, Setting, Workload] = JSON.parse(process.argv[2] as string);
+const round = await prepare(await CONTENDERS[name](), setting, workload);
+process.on('message', async (milliseconds: number) => {
+  const [start, before] = [performance.now(), process.cpuUsage()];
+  const result = await round(milliseconds);
+  const { user, system } = process.cpuUsage(before);
+  process.send?.({ ...result, cpu: (user + system) / ((result.perSecond * (performance.now() - start)) / 1000) });
+});
+process.on('disconnect', () => process.exit());
+process.send?.('ready');

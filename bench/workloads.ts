@@ -1,0 +1,98 @@
+import type { Ask, Contender, Payload, Publish, Setting } from './contender.js';
+
+export type Workload =
+  | { readonly kind: 'events'; readonly bytes: number; readonly inFlight: number; readonly unreceived: number }
+  | { readonly kind: 'requests'; readonly bytes: number; readonly inFlight: number };
+
+/** One round's outcome. Latencies are in milliseconds. */
+export interface Measurement {
+  readonly perSecond: number;
+  /** Microseconds of the process's CPU for each message, at both ends together. */
+  readonly cpu?: number;
+  readonly p50?: number;
+  readonly p99?: number;
+}
+
+export type Round = (milliseconds: number) => Promise<Measurement>;
+
+const STALL = 30_000;
+
+function payloadsOf(bytes: number): (seq: number) => Payload {
+  const make = (seq: number, note: string): Payload => ({ seq, device: 'meter-0042', celsius: 21.5, ok: true, note });
+  const note = 'x'.repeat(Math.max(0, bytes - JSON.stringify(make(100_000, '')).length));
+  return (seq) => make(seq, note);
+}
+
+/** Connects a contender, and returns what runs one round of the workload on it. */
+export async function prepare(contender: Contender, setting: Setting, workload: Workload): Promise<Round> {
+  if (workload.kind === 'requests') return requestRounds((await contender.requests?.(setting)) as Ask, workload);
+  const tally = { sent: 0, received: 0, sum: 0, wake: () => {} };
+  const publish = await contender.events?.(setting, ({ seq }) => {
+    tally.sum += seq;
+    if (++tally.received === tally.sent || tally.sent - tally.received === workload.unreceived >> 1) tally.wake();
+  });
+  return eventRounds(publish as Publish, workload, tally);
+}
+
+/**
+ * End to end: the clock stops when the last message has been handled. Unreceived messages are bounded too, so that a
+ * contender that does not wait for confirmations cannot park them in the broker.
+ */
+function eventRounds(
+  publish: Publish,
+  { bytes, inFlight, unreceived }: Extract<Workload, { kind: 'events' }>,
+  tally: { sent: number; received: number; sum: number; wake(): void },
+): Round {
+  const payload = payloadsOf(bytes);
+  return (milliseconds) =>
+    new Promise((resolve, reject) => {
+      const [start, first] = [performance.now(), tally.sent];
+      const stalled = () =>
+        reject(new Error(`${tally.sent - tally.received} of ${tally.sent} messages never arrived.`));
+      const timer = setTimeout(stalled, milliseconds + STALL);
+      let [unconfirmed, over, pumping] = [0, false, false];
+      const confirmed = (): void => {
+        unconfirmed--;
+        pump();
+      };
+      const pump = (): void => {
+        if (pumping) return;
+        pumping = true;
+        while (!over && unconfirmed < inFlight && tally.sent - tally.received < unreceived) {
+          const result = publish(payload(tally.sent++)) as Promise<unknown> | undefined;
+          if (result) unconfirmed++;
+          result?.then(confirmed, reject);
+          if (tally.sent % 64 === 0) over = performance.now() - start >= milliseconds;
+        }
+        pumping = false;
+        if (!over || unconfirmed > 0 || tally.received < tally.sent) return;
+        clearTimeout(timer);
+        const complete = tally.received === tally.sent && tally.sum === (tally.sent * (tally.sent - 1)) / 2;
+        if (complete) resolve({ perSecond: ((tally.sent - first) * 1000) / (performance.now() - start) });
+        else reject(new Error('The messages that arrived are not those that were sent.'));
+      };
+      tally.wake = pump;
+      pump();
+    });
+}
+
+function requestRounds(ask: Ask, { bytes, inFlight }: Workload): Round {
+  const payload = payloadsOf(bytes);
+  let next = 0;
+  return async (milliseconds) => {
+    const times: number[] = [];
+    const start = performance.now();
+    const loop = async (): Promise<void> => {
+      for (let now = start; now - start < milliseconds; ) {
+        const [seq, asked] = [next++, now];
+        if ((await ask(payload(seq))).seq !== seq) throw new Error('A reply belongs to another request.');
+        now = performance.now();
+        times.push(now - asked);
+      }
+    };
+    await Promise.all(Array.from({ length: inFlight }, loop));
+    const perSecond = (times.length * 1000) / (performance.now() - start);
+    times.sort((a, b) => a - b);
+    return { perSecond, p50: times[times.length >> 1], p99: times[Math.floor(times.length * 0.99)] };
+  };
+}
