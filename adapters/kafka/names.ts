@@ -1,5 +1,5 @@
 /** Which topic carries which channel. `levels` is the option `topicLevels`. */
-import { hasWildcard, isInternal, patternLevels, quote } from '../../src/adapter/index.js';
+import { CONTROL_PREFIX, hasWildcard, isInternal, patternLevels, quote } from '../../src/adapter/index.js';
 
 export const REPLY_TOPIC = '_patchbus.replies';
 export const CONTROL_TOPIC = '_patchbus.control';
@@ -23,7 +23,7 @@ export const isKafkasOwn = (topic: string): boolean => KAFKAS_OWN.includes(topic
 export const channelOf = (topic: string): string => topic.replaceAll('.', '/');
 
 export function topicOf(channel: string, levels: number | undefined): string {
-  if (isInternal(channel)) return channel.startsWith('_patchbus/control/') ? CONTROL_TOPIC : REPLY_TOPIC;
+  if (isInternal(channel)) return channel.startsWith(CONTROL_PREFIX) ? CONTROL_TOPIC : REPLY_TOPIC;
   return levels === undefined ? channel.replaceAll('/', '.') : channel.split('/', levels).join('.');
 }
 

@@ -5,7 +5,7 @@ import { encodeBatch, type OutgoingRecord, recordSize } from './client/record-ba
 import { type Address, byTopic, keyOf, type Partition } from './client/requests.js';
 import { backoff, type Cluster } from './cluster.js';
 import { BrokerError, Code, isTransient, refusal } from './failures.js';
-import { isLibraryTopic } from './names.js';
+import { CONTROL_TOPIC } from './names.js';
 import { partitionFor } from './partitioner.js';
 import type { Destination } from './wire.js';
 
@@ -90,7 +90,8 @@ export class Producer {
 
   async #find(name: string, entries: readonly Entry[]): Promise<Topic> {
     const { halted: signal, settings } = this.#cluster;
-    const deadline = performance.now() + (isLibraryTopic(name) ? 0 : NEW_TOPIC_GRACE);
+    // Cancellations are dispensable, and closing the bus should not wait for them.
+    const deadline = performance.now() + (name === CONTROL_TOPIC ? 0 : NEW_TOPIC_GRACE);
     for (let failures = 1; ; failures++) {
       // A stranger's request must not be able to create topics.
       const replies = entries.every(({ packet }) => packet.kind === 'reply');

@@ -1,4 +1,11 @@
-import { type Consumer, type ConsumerSpec, type Delivery, Matcher, type Receiver } from '../../../src/adapter/index.js';
+import {
+  CONTROL_PREFIX,
+  type Consumer,
+  type ConsumerSpec,
+  type Delivery,
+  Matcher,
+  type Receiver,
+} from '../../../src/adapter/index.js';
 import type { Catalog } from '../catalog.js';
 import type { Cluster } from '../cluster.js';
 import { Tail } from './tail.js';
@@ -17,7 +24,7 @@ export class Switchboard {
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
-    const everything = { ...spec, pattern: '_patchbus/control/#' };
+    const everything = { ...spec, pattern: `${CONTROL_PREFIX}#` };
     this.#tail ??= Tail.open(this.#cluster, this.#catalog, everything, { deliver: (one) => this.#route(one) });
     const tail = this.#tail;
     this.#count++;

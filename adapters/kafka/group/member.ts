@@ -62,6 +62,7 @@ export class Member implements Consumer {
     this.#ledger = new Ledger(cluster, catalog);
     this.#coordinator = new Coordinator(cluster, groupId, this.#scope.signal);
     this.#membership = new Membership(cluster, catalog, this.#coordinator, this.#memo, {
+      prepare: () => this.#prepare(),
       subscription: () => this.#subscription(),
       assigned: (assignment, generation) => this.#assigned(assignment, generation),
       forgotten: () => this.#forgotten(),
@@ -137,12 +138,16 @@ export class Member implements Consumer {
     return topic && `${topic.id} ${topic.leaders.length}`;
   }
 
-  async #subscription(): Promise<Subscription> {
-    const { pattern, exclusive } = this.#spec;
+  async #prepare(): Promise<void> {
+    const { pattern } = this.#spec;
     if (this.#transient && !this.#memo.begun) this.#ends ??= await this.#ledger.survey(pattern, 'latest');
     // In case a foreign leader gives our partitions away without waiting.
     await this.#committer.flush();
     await this.#catalog.matching(this.#reader.topicPattern);
+  }
+
+  #subscription(): Subscription {
+    const { exclusive } = this.#spec;
     const wanted = this.#receiver ? this.#catalog.known(this.#reader.topicPattern) : [];
     this.#announced = new Map(wanted.map(({ name }) => [name, this.#shapeOf(name) as string]));
     const topics = new Map(wanted.map(({ name, leaders }) => [name, leaders.length]));

@@ -22,8 +22,9 @@ const STOCK_ASSIGNORS = ['range', 'roundrobin'];
 const MAX_JOIN_WAIT = 310_000;
 
 export interface Participant {
-  /** Is asked before each join. */
-  subscription(): Promise<Subscription>;
+  /** Both are called before each join, in this order. */
+  prepare(): Promise<void>;
+  subscription(): Subscription;
   /** The next join waits for it. If it rejects because a rebalance has begun, it is called again after that. */
   assigned(assignment: Assignment, generation: Generation): Promise<void>;
   /** The member has left, or the coordinator does not know the id that it had on an earlier connection. */
@@ -102,11 +103,11 @@ export class Membership {
     const { signal } = this.#scope;
     while (!signal.aborted) {
       try {
-        const subscription = await this.#participant.subscription();
+        await this.#participant.prepare();
         // Whatever asked for a rebalance up to here is part of this one.
         this.#summons = deferred();
         if (signal.aborted) return;
-        const assignment = await this.#rebalance(subscription);
+        const assignment = await this.#rebalance(this.#participant.subscription());
         await this.#participant.assigned(assignment, this.generation as Generation);
         await this.#summons.promise;
       } catch (error) {

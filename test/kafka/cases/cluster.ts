@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { AclOperationTypes, AclPermissionTypes, AclResourceTypes, ResourcePatternTypes } from 'kafkajs';
 import { expect } from 'vitest';
 import { arrived, dataOf, eventually, fails, range, sorted, until } from '../lab.js';
 import { addBroker } from '../second-broker.js';
+import { USERS } from './connecting.js';
 
 async function moveTo(lab, topic, replicas) {
   const partitionAssignment = (await lab.partitions(topic)).map(({ partitionId }) => ({
@@ -16,6 +18,56 @@ async function moveTo(lab, topic, replicas) {
 
 /** These change the whole cluster, so they come last. */
 export function cluster(test) {
+  test('works with no more rights than the manual lists', async (lab) => {
+    const { TOPIC, GROUP, CLUSTER } = AclResourceTypes;
+    const { READ, WRITE } = AclOperationTypes;
+    const { LITERAL, PREFIXED } = ResourcePatternTypes;
+    const owner = await lab.bus();
+    await owner.declare(`dead-letter/${lab.group}`, { group: lab.group });
+    await Promise.all([lab.createTopic('a'), lab.createTopic('count')]);
+    await owner.respond(lab.channel('owner'), () => 1);
+    await owner.request(lab.channel('owner'));
+
+    const allow = (user, resourceType, resourceName, resourcePatternType, ...operations) => {
+      const entry = { resourceType, resourceName, resourcePatternType, principal: `User:${user}`, host: '*' };
+      return operations.map((operation) => ({ ...entry, operation, permissionType: AclPermissionTypes.ALLOW }));
+    };
+    const acl = [
+      ...[
+        lab.topic('a'),
+        lab.topic('count'),
+        `dead-letter.${lab.group}`,
+        '_patchbus.replies',
+        '_patchbus.control',
+      ].flatMap((topic) => allow('least', TOPIC, topic, LITERAL, READ, WRITE)),
+      ...allow('least', TOPIC, '_patchbus.groups', LITERAL, READ),
+      ...[lab.group, 'dead-letter', 'patchbus-responders:'].flatMap((group) =>
+        allow('least', GROUP, group, PREFIXED, READ),
+      ),
+      // What has a rule is closed to everyone else.
+      ...allow('nobody', CLUSTER, 'kafka-cluster', LITERAL, AclOperationTypes.DESCRIBE),
+      ...allow('nobody', GROUP, '*', LITERAL, READ),
+      ...allow('nobody', TOPIC, '*', LITERAL, READ),
+    ];
+    await lab.admin.createAcls({ acl });
+    const bus = await lab.bus(
+      { url: lab.broker.urls.sasl },
+      { credentials: { username: 'least', password: USERS.least } },
+    );
+    await eventually(() => fails(bus.publish(lab.channel('owner'), 1), 'AUTH'));
+
+    await bus.subscribe(lab.channel('+'), ({ channel, nack }) => channel.endsWith('/a') && nack({ requeue: false }), {
+      group: lab.group,
+    });
+    await bus.publish(lab.channel('a'), 1);
+    await until(() => bus.status().counters.deadLettered === 1);
+    await lab.reported('REJECTED');
+    await bus.respond(lab.channel('count'), async function* () {
+      yield* range(50);
+    });
+    expect(dataOf(await bus.requestMany(lab.channel('count')).toArray())).toEqual(range(50));
+  });
+
   test('reads only its own partition of a reply topic that has several', async (lab) => {
     const responder = await lab.bus();
     await responder.respond(lab.channel('a'), ({ data }) => data);

@@ -2,12 +2,13 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { inspect } from 'node:util';
 import { AclOperationTypes, AclPermissionTypes, AclResourceTypes, ResourcePatternTypes } from 'kafkajs';
+import { connect } from 'patchbus';
 import { expect } from 'vitest';
 import { certificates, startProxy } from '../../harness/index.js';
 import { arrived, dataOf, eventually, fails, until } from '../lab.js';
 import { API, tapSockets } from '../sockets.js';
 
-export const USERS = { app: 'se,cr=et:/@ü', tenant: 'tenant-secret' };
+export const USERS = { app: 'se,cr=et:/@ü', tenant: 'tenant-secret', least: 'least-secret' };
 
 const withoutUser = (url) => url.replace(/\/\/.*@/, '//');
 
@@ -47,10 +48,18 @@ const asTenant = (lab, options) =>
   lab.bus({ url: lab.broker.urls.sasl, ...options }, { credentials: { username: 'tenant', password: USERS.tenant } });
 
 export function connecting(test) {
+  test('connects by URL alone', async (lab) => {
+    const bus = await connect(`${lab.broker.url}?partitions=2`);
+    lab.atEnd(() => bus.close());
+    await echo(lab, bus);
+    expect(await lab.partitions(lab.topic('a'))).toHaveLength(2);
+  });
+
   test('connects over TLS by kafkas://, or by the option tls', async (lab) => {
     const tls = { ca: certificates().ca.cert };
     await echo(lab, await lab.bus({ url: lab.broker.urls.ssl }, { tls }));
     await echo(lab, await lab.bus({ url: lab.broker.urls.ssl.replace('kafkas', 'kafka') }, { tls }), 'b');
+    await echo(lab, await lab.bus({ url: lab.broker.urls.ssl, native: { ssl: tls } }), 'c');
   });
 
   test('refuses a certificate that it does not trust, or that is for another host', async (lab) => {

@@ -133,6 +133,16 @@ export function groups(test) {
     expect(dataOf(await arrived(await lab.collect(bus, 'a', { group: lab.group }), 2))).toEqual([1, 2]);
   });
 
+  test('starts afresh once its consumer group has been deleted', async (lab) => {
+    const bus = await lab.bus();
+    await bus.declare(lab.channel('+'), { group: lab.group });
+    await bus.publish(lab.channel('a'), 'old');
+    await lab.admin.deleteGroups([lab.group]);
+    const received = await lab.collect(bus, '+', { group: lab.group });
+    await bus.publish(lab.channel('a'), 'new');
+    expect(dataOf(await arrived(received, 1))).toEqual(['new']);
+  });
+
   test('declares many patterns at once from several buses, beside a live member', async (lab) => {
     await lab.createTopic('p0.old');
     await lab.write('p0.old', 0, ['before']);
