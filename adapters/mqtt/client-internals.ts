@@ -20,7 +20,7 @@ export function isWithheldAck(error: unknown): boolean {
   return error === WITHHELD;
 }
 
-/** Writes a packet that the client has no method for: a late PUBACK, or a DISCONNECT that waits for nothing. */
+/** Writes a packet that the client has no method for: a DISCONNECT that waits for nothing. */
 export function sendPacket(client: MqttClient, packet: Packet): void {
   (client as unknown as { _sendPacket(packet: Packet): void })._sendPacket(packet);
 }

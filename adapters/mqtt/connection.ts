@@ -6,22 +6,16 @@ import {
   type Consumer,
   type ConsumerSpec,
   MessagingError,
-  noResponder,
   type OutgoingPacket,
   onAbort,
-  quote,
   type Receiver,
 } from '../../src/adapter/index.js';
-import { asBuffer } from '../buffers.js';
-import { connectFailure, refusal } from './failures.js';
 import { Lanes } from './lanes.js';
 import type { Settings } from './options.js';
+import { Publisher } from './publisher.js';
 import { type Qos, Session } from './session.js';
 import { Switchboard } from './switchboard.js';
-import { checkResponseTopic, toProperties } from './wire.js';
 
-const NO_MATCHING_SUBSCRIBERS = 0x10;
-/** Well below the 65,535 packet ids, at which MQTT.js stalls. */
 const MAX_SEND_WINDOW = 1000;
 /** Version 3.1.1 cannot say how many QoS 2 messages the broker will hold. This is Mosquitto's default. */
 const BLIND_QOS2_WINDOW = 20;
@@ -30,14 +24,11 @@ const BLIND_QOS2_WINDOW = 20;
 export class MqttConnection implements Connection {
   readonly capabilities: Capabilities;
   readonly sendWindow: number;
-  readonly #url: string;
   readonly #session: Session;
   readonly #switchboard: Switchboard;
   readonly #lanes: Lanes;
   readonly #qos: Qos;
-  readonly #v5: boolean;
-  /** PUBACK's reason code, which MQTT.js does not pass to the publisher when it counts as success. */
-  #lastReasonCode: number | undefined;
+  readonly #publisher: Publisher;
 
   static async open(settings: Settings, context: ConnectContext, will: IClientOptions['will']): Promise<Connection> {
     if (context.tls && (settings.protocol === 'mqtt' || settings.protocol === 'ws')) {
@@ -80,32 +71,19 @@ export class MqttConnection implements Connection {
       broker.receiveMaximum ?? (!v5 && qos === 2 ? BLIND_QOS2_WINDOW : Infinity),
       MAX_SEND_WINDOW,
     );
-    this.#url = settings.url.safe;
     this.#session = session;
     this.#switchboard = switchboard;
     this.#lanes = new Lanes(settings, context, qos);
     this.#qos = qos;
-    this.#v5 = v5;
-    session.client.on('packetreceive', (packet) => {
-      if (packet.cmd === 'puback') this.#lastReasonCode = packet.reasonCode;
-    });
+    this.#publisher = new Publisher(session, v5);
   }
 
   send(packet: OutgoingPacket): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const { kind, channel, retain = false } = packet;
-      if (kind === 'reply') checkResponseTopic(channel);
-      // Requests stay below QoS 2, whose handshake does not say that nobody listens.
-      const qos = (!packet.confirm ? 0 : kind === 'event' ? this.#qos : Math.min(this.#qos, 1)) as Qos;
-      const properties = this.#v5 ? toProperties(packet) : undefined;
-      this.#session.client.publish(channel, asBuffer(packet.body), { qos, retain, properties }, (error) => {
-        if (error && !this.#session.live) reject(connectFailure(this.#url, error));
-        else if (error) reject(refusal(`the message for ${quote(channel)}`, error));
-        else if (kind === 'request' && qos === 1 && this.#lastReasonCode === NO_MATCHING_SUBSCRIBERS) {
-          reject(noResponder(channel));
-        } else resolve();
-      });
-    });
+    // Requests stay below QoS 2, whose handshake does not say that nobody listens.
+    return this.#publisher.send(
+      packet,
+      !packet.confirm ? 0 : packet.kind === 'event' ? this.#qos : Math.min(this.#qos, 1),
+    );
   }
 
   consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {

@@ -36,9 +36,7 @@ export function connectFailure(url: string, cause: unknown): MessagingError {
  * @param what Completes "The broker refused …".
  * @param reasonCode From the PUBACK or SUBACK.
  */
-export function refusal(what: string, cause: unknown, reasonCode: unknown = codeOf(cause)): MessagingError {
-  // MQTT.js checks the broker's Maximum Packet Size itself, and gives that error no code.
-  const known = /Maximum Packet Size/.test(reasonOf(cause)) ? 0x95 : reasonCode;
-  const [code, cure] = REFUSALS[known as number] ?? ['REJECTED', "See the broker's log"];
+export function refusal(what: string, cause: unknown, reasonCode: number | undefined): MessagingError {
+  const [code, cure] = REFUSALS[reasonCode ?? 0] ?? ['REJECTED', "See the broker's log"];
   return new MessagingError(code, `The broker refused ${what}: ${reasonOf(cause)}. ${cure}.`, { cause });
 }

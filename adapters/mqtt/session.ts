@@ -11,6 +11,8 @@ import {
 import { isWithheldAck, pingWithoutWaiting, sendPacket, takeOverPublishes } from './client-internals.js';
 import { connectFailure, refusal } from './failures.js';
 import type { Settings } from './options.js';
+import { Outflow, PUBACK, PUBREC } from './outflow.js';
+import { subscriptionIds } from './packet-ids.js';
 
 export type Qos = 0 | 1 | 2;
 
@@ -33,6 +35,7 @@ export class Session {
   /** Set by `open`. */
   client!: MqttClient;
   connack!: IConnackPacket;
+  outflow!: Outflow;
   readonly #settings: Settings;
   readonly #context: ConnectContext;
   readonly #options: SessionOptions;
@@ -42,7 +45,6 @@ export class Session {
   #handshakesDone: (() => void) | undefined;
   #live = false;
   #closed: Promise<void> | undefined;
-  #corked = false;
   #paused = false;
   #awaitedAnswers = 0;
   /** Lets the client read on. */
@@ -87,9 +89,9 @@ export class Session {
   }
 
   acknowledge({ qos, messageId }: Pick<IPublishPacket, 'qos' | 'messageId'>): void {
-    if (this.#live && qos === 2) this.#handshakes.add(messageId);
-    if (this.#live && qos > 0)
-      sendPacket(this.client, { cmd: qos === 1 ? 'puback' : 'pubrec', messageId, reasonCode: 0 });
+    if (!this.#live || qos === 0) return;
+    if (qos === 2) this.#handshakes.add(messageId);
+    this.outflow.acknowledge(qos === 1 ? PUBACK : PUBREC, messageId as number);
   }
 
   /** Stops or resumes reading. It is the only flow control there is for QoS 0 and for version 3.1.1. */
@@ -142,6 +144,7 @@ export class Session {
 
   #listen(client: MqttClient, connected: () => void): void {
     this.client = client;
+    this.outflow = new Outflow(client.stream as Socket);
     // With Nagle's algorithm, every round trip takes 40 ms. The WebSocket library turns it off itself.
     (client.stream as Partial<Socket>).setNoDelay?.(true);
     takeOverPublishes(client, (packet, next) => {
@@ -150,7 +153,8 @@ export class Session {
       if (this.#paused && this.#live && this.#awaitedAnswers === 0) this.#stall(next);
       else next();
     });
-    client.on('packetsend', () => this.#cork());
+    // Its own packets must not overtake those gathered before them.
+    client.on('packetsend', () => this.outflow.flush());
     // On the packet itself: a resumed session's messages follow it at once, ahead of the 'connect' event.
     client.on('packetreceive', (packet) => {
       if (packet.cmd !== 'connack' || (packet.reasonCode ?? packet.returnCode)) return;
@@ -167,17 +171,6 @@ export class Session {
     client.on('disconnect', ({ reasonCode = 0 }) => this.#end(new Error(disconnectReason(reasonCode))));
     // A refusal closes the socket before it reports its reason, which is the better one to give.
     client.on('close', () => queueMicrotask(() => this.#end(new Error('the broker closed the connection'))));
-  }
-
-  /** One write for each turn of the event loop, however many packets that turn produces. */
-  #cork(): void {
-    if (this.#corked) return;
-    this.#corked = true;
-    this.client.stream.cork();
-    setImmediate(() => {
-      this.#corked = false;
-      this.client.stream.uncork();
-    });
   }
 
   #stall(next: () => void): void {
@@ -219,6 +212,8 @@ export class Session {
     const properties = { ...native?.properties, receiveMaximum, sessionExpiryInterval: expiry ?? 0 };
     return {
       keepalive: Math.ceil(keepAlive / 1000),
+      // Its default logger costs time on every packet, even when it is off.
+      log: process.env.DEBUG ? undefined : () => {},
       ...native,
       ...(tls as IClientOptions),
       wsOptions: { ...native?.wsOptions, ...tls } as IClientOptions['wsOptions'],
@@ -236,6 +231,9 @@ export class Session {
       properties: version === '3.1.1' ? undefined : properties,
       connectTimeout,
       manualConnect: false,
+      messageIdProvider: subscriptionIds(),
+      // Otherwise it would replace a timer at every acknowledgement.
+      reschedulePings: false,
       // The core reconnects, queues and resubscribes.
       reconnectPeriod: 0,
       queueQoSZero: false,

@@ -1,10 +1,7 @@
-import type { IClientOptions, IClientPublishOptions, IPublishPacket } from 'mqtt';
+import type { IClientOptions, IPublishPacket } from 'mqtt';
 import {
   encodeData,
-  ID_HEADER,
-  KEY_HEADER,
   MessagingError,
-  type OutgoingPacket,
   type Packet,
   patternLevels,
   quote,
@@ -12,8 +9,6 @@ import {
 } from '../../src/adapter/index.js';
 import { asBuffer } from '../buffers.js';
 import type { MqttWill, Settings } from './options.js';
-
-type Properties = NonNullable<IClientPublishOptions['properties']>;
 
 /** A broker may drop the connection over these in any string, and Mosquitto does. */
 const FORBIDDEN = /[\p{Cc}\p{Noncharacter_Code_Point}]/u;
@@ -28,40 +23,28 @@ export function toFilter(pattern: string, group?: string): string {
 
 /** A requester chose this topic, and publishing to a malformed one would cost us the connection. */
 export function checkResponseTopic(topic: string): void {
-  if (!UNFIT_TOPIC.test(topic) && !FORBIDDEN.test(topic) && topic.split('/').length <= MAX_LEVELS) return;
+  if (
+    !UNFIT_TOPIC.test(topic) &&
+    !FORBIDDEN.test(topic) &&
+    (topic.length < MAX_LEVELS || topic.split('/').length <= MAX_LEVELS)
+  )
+    return;
   throw new MessagingError('INVALID_CHANNEL', `The requester's response topic ${quote(topic)} is not a valid topic.`);
 }
 
-/** Leaves out what is absent: MQTT.js never settles a publish with an undefined or empty property. */
-export function toProperties(packet: Omit<OutgoingPacket, 'kind' | 'confirm'>): Properties {
-  const { channel, contentType, correlationId, replyTo, ttl, id, key } = packet;
-  const properties: Properties = {};
-  const userProperties: Record<string, string> = { ...packet.headers };
-  if (id !== undefined) userProperties[ID_HEADER] = id;
-  if (key !== undefined) userProperties[KEY_HEADER] = key;
-  for (const name in userProperties) {
-    checkText(channel, name, name);
-    checkText(channel, name, userProperties[name] as string);
-    properties.userProperties = userProperties;
-  }
-  if (contentType !== undefined) properties.contentType = checkText(channel, 'content type', contentType);
-  if (replyTo !== undefined) properties.responseTopic = replyTo;
-  if (correlationId !== undefined) properties.correlationData = asBuffer(correlationId);
-  if (ttl !== undefined) properties.messageExpiryInterval = Math.ceil(ttl / 1000);
-  return properties;
-}
-
-function checkText(channel: string, name: string, text: string): string {
+export function checkText(channel: string, name: string, text: string): string {
   if (!FORBIDDEN.test(text)) return text;
   const what = `MQTT cannot carry a control character in ${quote(name)} of the message for ${quote(channel)}.`;
   throw new MessagingError('UNSUPPORTED', `${what} Escape it, or put the text in the payload.`);
 }
 
 export function fromPublish({ topic, payload, properties = {} }: IPublishPacket): Packet {
-  // A user property may repeat. As with Kafka's headers, the last one counts.
-  const entries = Object.entries(properties.userProperties ?? {}).map(
-    ([name, value]) => [name, typeof value === 'string' ? value : (value.at(-1) ?? '')] as const,
-  );
+  const entries: [string, string][] = [];
+  for (const name in properties.userProperties) {
+    const value = properties.userProperties[name] as string | string[];
+    // A user property may repeat. As with Kafka's headers, the last one counts.
+    entries.push([name, typeof value === 'string' ? value : (value.at(-1) ?? '')]);
+  }
   const { headers, id, key } = splitHeaders(entries);
   return {
     channel: topic,
@@ -80,6 +63,8 @@ export function toWill(
   { qos = 1 }: Settings,
 ): IClientOptions['will'] {
   const { body, contentType } = encodeData(channel, data);
-  const properties = toProperties({ channel, body, contentType, headers });
+  for (const [name, value] of Object.entries(headers)) checkText(channel, name, name + value);
+  // MQTT.js writes nothing at all for an empty set of user properties.
+  const properties = { contentType, ...(Object.keys(headers).length > 0 && { userProperties: headers }) };
   return { topic: channel, payload: asBuffer(body), qos, retain, properties };
 }

@@ -1,3 +1,5 @@
+import { fromUtf8 } from './utf8.js';
+
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
 /** The encoding that a byte-order mark announces. */
@@ -13,7 +15,11 @@ export function markedCharset(bytes: Uint8Array): string | undefined {
 /** Decodes by the byte-order mark, else the declared charset, else as UTF-8. Throws rather than guess. */
 export function decodeText(bytes: Uint8Array, declared?: string): string {
   const charset = markedCharset(bytes) ?? declared ?? 'utf-8';
-  if (charset === 'utf-8') return utf8.decode(bytes);
+  if (charset === 'utf-8') {
+    // The lenient way is quicker, and gives the same unless it meets a mark or has to replace something.
+    const text = fromUtf8(bytes);
+    return text.startsWith('\ufeff') || text.includes('\ufffd') ? utf8.decode(bytes) : text;
+  }
   // Without a mark, "utf-16" is big-endian to RFC 2781 and little-endian to Windows. A leading zero tells them apart.
   const label = charset === 'utf-16' && bytes[0] === 0 ? 'utf-16be' : charset;
   const decoder = new TextDecoder(label, { fatal: true });

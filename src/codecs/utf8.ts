@@ -1,8 +1,9 @@
 interface BufferLike {
   from(text: string): Uint8Array;
+  isBuffer(value: unknown): boolean;
 }
 
-// Node's pooled Buffer is several times faster than TextEncoder for short text.
+// Node's pooled Buffer is several times faster than TextEncoder and TextDecoder for short text.
 const nodeBuffer = (globalThis as { Buffer?: BufferLike }).Buffer;
 const encoder = new TextEncoder();
 const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
@@ -15,7 +16,7 @@ export function toUtf8(text: string): Uint8Array {
 
 /** Lenient: bytes that are not UTF-8 become U+FFFD. */
 export function fromUtf8(bytes: Uint8Array): string {
-  return decoder.decode(bytes);
+  return nodeBuffer?.isBuffer(bytes) ? bytes.toString() : decoder.decode(bytes);
 }
 
 /** The same bytes as a plain `Uint8Array`, so that users see one type whatever the client library gave. */

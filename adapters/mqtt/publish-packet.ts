@@ -1,0 +1,128 @@
+/**
+ * Writes PUBLISH packets. MQTT.js would clone each one and hand the socket two dozen fragments of it, which costs more
+ * than all else that a message goes through. A test holds these bytes equal to those of its own encoder.
+ */
+import { ID_HEADER, KEY_HEADER, MessagingError, type OutgoingPacket, quote } from '../../src/adapter/index.js';
+import type { Outflow } from './outflow.js';
+import { checkText } from './wire.js';
+
+const MESSAGE_EXPIRY = 0x02;
+const CONTENT_TYPE = 0x03;
+const RESPONSE_TOPIC = 0x08;
+const CORRELATION_DATA = 0x09;
+const USER_PROPERTY = 0x26;
+const MAX_STRING = 65_535;
+const NOT_PRINTABLE_ASCII = /[^ -~]/;
+
+export interface Framing {
+  readonly v5: boolean;
+  /** The broker's Maximum Packet Size, or the protocol's. */
+  readonly maxPacketBytes: number;
+}
+
+/** Throws, having written nothing, if the broker could not take the packet. */
+export function writePublish(
+  out: Outflow,
+  packet: OutgoingPacket,
+  qos: number,
+  packetId: number,
+  framing: Framing,
+): void {
+  const { channel, body } = packet;
+  const propertyBytes = framing.v5 ? measureProperties(packet) : 0;
+  const headBytes =
+    measure(channel, 'channel', channel) +
+    (qos > 0 ? 2 : 0) +
+    (framing.v5 ? lengthOfVarint(propertyBytes) + propertyBytes : 0);
+  const remaining = headBytes + body.length;
+  const total = 1 + lengthOfVarint(remaining) + remaining;
+  if (total > framing.maxPacketBytes) {
+    const text = `The message for ${quote(channel)} takes ${total} bytes, and the broker allows ${framing.maxPacketBytes}.`;
+    throw new MessagingError('TOO_LARGE', `${text} Make it smaller, or raise the broker's limit.`);
+  }
+
+  out.reserve(total - body.length);
+  const { slab } = out;
+  let at = out.offset;
+  slab[at++] = 0x30 | (qos << 1) | (packet.retain ? 1 : 0);
+  at = writeString(slab, writeVarint(slab, at, remaining), channel);
+  if (qos > 0) at = slab.writeUInt16BE(packetId, at);
+  out.offset = framing.v5 ? writeProperties(slab, writeVarint(slab, at, propertyBytes), packet) : at;
+  out.append(body);
+}
+
+function measureProperties({
+  channel,
+  headers,
+  id,
+  key,
+  contentType,
+  replyTo,
+  correlationId,
+  ttl,
+}: OutgoingPacket): number {
+  let bytes = ttl === undefined ? 0 : 5;
+  if (contentType !== undefined) bytes += 1 + measure(channel, 'content type', contentType);
+  if (replyTo !== undefined) bytes += 1 + measure(channel, 'replyTo', replyTo);
+  if (correlationId !== undefined) bytes += 3 + checkLength(channel, 'correlation id', correlationId.length);
+  for (const name in headers)
+    bytes += 1 + measure(channel, name, name) + measure(channel, name, headers[name] as string);
+  if (id !== undefined) bytes += 3 + ID_HEADER.length + measure(channel, 'id', id);
+  if (key !== undefined) bytes += 3 + KEY_HEADER.length + measure(channel, 'key', key);
+  return bytes;
+}
+
+function writeProperties(slab: Buffer, start: number, packet: OutgoingPacket): number {
+  const { headers, id, key, contentType, replyTo, correlationId, ttl } = packet;
+  let at = start;
+  if (ttl !== undefined) at = slab.writeUInt32BE(Math.ceil(ttl / 1000), slab.writeUInt8(MESSAGE_EXPIRY, at));
+  if (contentType !== undefined) at = writeString(slab, slab.writeUInt8(CONTENT_TYPE, at), contentType);
+  if (replyTo !== undefined) at = writeString(slab, slab.writeUInt8(RESPONSE_TOPIC, at), replyTo);
+  if (correlationId !== undefined) {
+    at = slab.writeUInt16BE(correlationId.length, slab.writeUInt8(CORRELATION_DATA, at));
+    slab.set(correlationId, at);
+    at += correlationId.length;
+  }
+  for (const name in headers) at = writeUserProperty(slab, at, name, headers[name] as string);
+  if (id !== undefined) at = writeUserProperty(slab, at, ID_HEADER, id);
+  return key === undefined ? at : writeUserProperty(slab, at, KEY_HEADER, key);
+}
+
+function writeUserProperty(slab: Buffer, at: number, name: string, value: string): number {
+  slab[at] = USER_PROPERTY;
+  return writeString(slab, writeString(slab, at + 1, name), value);
+}
+
+/** The bytes that a string takes with its length. */
+function measure(channel: string, name: string, text: string): number {
+  const bytes = NOT_PRINTABLE_ASCII.test(text) ? Buffer.byteLength(checkText(channel, name, text)) : text.length;
+  return 2 + checkLength(channel, name, bytes);
+}
+
+function checkLength(channel: string, name: string, bytes: number): number {
+  if (bytes <= MAX_STRING) return bytes;
+  throw new MessagingError(
+    'TOO_LARGE',
+    `MQTT allows ${quote(name)} of the message for ${quote(channel)} ${MAX_STRING} bytes.`,
+  );
+}
+
+function writeString(slab: Buffer, at: number, text: string): number {
+  // For short ASCII, which names and ids mostly are, a loop beats the call into native code.
+  let length = 0;
+  for (; length < text.length && text.charCodeAt(length) < 0x80; length++)
+    slab[at + 2 + length] = text.charCodeAt(length);
+  if (length < text.length) length = slab.write(text, at + 2);
+  return slab.writeUInt16BE(length, at) + length;
+}
+
+function lengthOfVarint(value: number): number {
+  return value < 2 ** 7 ? 1 : value < 2 ** 14 ? 2 : value < 2 ** 21 ? 3 : 4;
+}
+
+function writeVarint(slab: Buffer, start: number, value: number): number {
+  let [at, rest] = [start, value];
+  for (; rest >= 0x80; rest >>>= 7) slab[at++] = (rest & 0x7f) | 0x80;
+  slab[at] = rest;
+  return at + 1;
+}
