@@ -1,4 +1,4 @@
-# Brokers to develop against, reachable from this machine only: docker compose up -d [mosquitto] [rabbitmq] [kafka]
+# Brokers to develop against, reachable from this machine only: docker compose up -d [mosquitto] [rabbitmq] [kafka] [artemis]
 services:
   # mqtt://127.0.0.1:1883
   mosquitto:
@@ -45,7 +45,19 @@ services:
       # One node has no replica to recover from, so it writes to disk before it acknowledges.
       KAFKA_LOG_FLUSH_INTERVAL_MESSAGES: "1"
 
+  # amqp1://127.0.0.1:61616. JMS and MQTT clients use the same port.
+  artemis:
+    image: apache/artemis:2.57.0
+    ports:
+      - "127.0.0.1:${PATCHBUS_ARTEMIS_PORT:-61616}:61616"
+    volumes:
+      - ./docker/artemis.properties:/var/lib/artemis-instance/etc-override/broker.properties:ro
+      - artemis:/var/lib/artemis-instance
+    environment:
+      ANONYMOUS_LOGIN: "true"
+
 volumes:
+  artemis:
   mosquitto:
   rabbitmq:
   kafka:

@@ -5,6 +5,7 @@ import { connectThrough, type Loader } from './connector.js';
 
 // Imported on first use, so that a program loads only the client library it needs.
 const amqp: Loader = async (url) => (await import('../adapters/amqp/index.js')).amqp({ url });
+const amqp1: Loader = async (url) => (await import('../adapters/amqp1/index.js')).amqp1({ url });
 const websocket: Loader = async (url) => (await import('../adapters/websocket/index.js')).websocket({ url });
 const kafka: Loader = async (url) => (await import('../adapters/kafka/index.js')).kafka({ url });
 const memory: Loader = async (url) => (await import('../adapters/memory/index.js')).memory({ url });
@@ -18,6 +19,8 @@ const LOADERS: Readonly<Record<string, Loader>> = {
   'mqtt+wss': mqtt,
   amqp,
   amqps: amqp,
+  amqp1,
+  amqp1s: amqp1,
   kafka,
   kafkas: kafka,
   ws: websocket,

@@ -1,5 +1,5 @@
 // For each adapter: a real broker, the proxy in front of it, and a URL whose heartbeats are short enough to wait for.
-import { startKafka, startMosquitto, startProxy, startRabbitMq } from '../harness/index.js';
+import { startArtemis, startKafka, startMosquitto, startProxy, startRabbitMq } from '../harness/index.js';
 import { Ports } from '../harness/ports.js';
 import { Actor } from './actor.js';
 
@@ -38,6 +38,7 @@ export const RIGS = {
   mqtt: async () =>
     rigOf(await startMosquitto({ config: ['autosave_interval 1'] }), 'keepAlive=2000', { forgetful: true }),
   amqp: async () => rigOf(await startRabbitMq({ own: true }), 'keepAlive=2000'),
+  amqp1: async () => rigOf(await startArtemis({ acceptor: { amqpIdleTimeout: 8000 } }), 'keepAlive=2000'),
   kafka: async () =>
     rigOf(
       await startKafka({ properties: { 'broker.session.timeout.ms': '3000', 'broker.heartbeat.interval.ms': '500' } }),

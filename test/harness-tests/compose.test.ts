@@ -15,8 +15,9 @@ describe.skipIf(!compose)('docker-compose.yml', () => {
       match.slice(1).filter(Boolean).join(':'),
     );
 
-  it('is valid, and pins three images to exact versions', () => {
+  it('is valid, and pins four images to exact versions', () => {
     expect(resolved().match(/image: .*/g)).toEqual([
+      expect.stringMatching(/ apache\/artemis:\d+\.\d+\.\d+/),
       expect.stringMatching(/ apache\/kafka:\d+\.\d+\.\d+/),
       expect.stringMatching(/ eclipse-mosquitto:\d+\.\d+\.\d+/),
       expect.stringMatching(/ rabbitmq:\d+\.\d+\.\d+/),
@@ -25,21 +26,27 @@ describe.skipIf(!compose)('docker-compose.yml', () => {
 
   it('publishes on loopback only', () => {
     const text = resolved();
-    expect(published(text)).toEqual(['127.0.0.1:9092', '127.0.0.1:1883', '127.0.0.1:5672']);
+    expect(published(text)).toEqual(['127.0.0.1:61616', '127.0.0.1:9092', '127.0.0.1:1883', '127.0.0.1:5672']);
     expect(text).not.toMatch(/- published:|- \d+:\d+\/tcp|- mode: ingress\s+target:/);
   });
 
   it('takes its ports, and the one Kafka advertises, from the variables that the harness sets', () => {
-    const text = resolved({ PATCHBUS_KAFKA_PORT: '1', PATCHBUS_MOSQUITTO_PORT: '2', PATCHBUS_RABBITMQ_PORT: '3' });
-    expect(published(text)).toEqual(['127.0.0.1:1', '127.0.0.1:2', '127.0.0.1:3']);
+    const text = resolved({
+      PATCHBUS_ARTEMIS_PORT: '4',
+      PATCHBUS_KAFKA_PORT: '1',
+      PATCHBUS_MOSQUITTO_PORT: '2',
+      PATCHBUS_RABBITMQ_PORT: '3',
+    });
+    expect(published(text)).toEqual(['127.0.0.1:4', '127.0.0.1:1', '127.0.0.1:2', '127.0.0.1:3']);
     expect(text).toContain('CLIENT://127.0.0.1:1,');
   });
 
   it('gives each broker a volume, and mounts only files that exist', () => {
     const text = resolved();
-    for (const name of ['kafka', 'mosquitto', 'rabbitmq']) expect(text).toMatch(RegExp(`- ${name}:/|source: ${name}`));
+    for (const name of ['artemis', 'kafka', 'mosquitto', 'rabbitmq'])
+      expect(text).toMatch(RegExp(`- ${name}:/|source: ${name}`));
     const mounted = [...text.matchAll(/(?:- |source: )(\/[^:\n]+)/g)].map(([, file]) => file);
-    expect(mounted.map((file) => existsSync(file))).toEqual([true, true]);
+    expect(mounted.map((file) => existsSync(file))).toEqual([true, true, true]);
   });
 });
 

@@ -46,7 +46,7 @@ export interface Broker<Listener extends string = string> {
   dispose(): Promise<void>;
 }
 
-/** What differs between Mosquitto, RabbitMQ and Kafka. */
+/** What differs between one broker and another. */
 export interface Kind<Node extends Prepared = Prepared> {
   readonly name: string;
   /** The environment variable that may hold a URL. */

@@ -1,3 +1,4 @@
+export { type Artemis, type ArtemisOptions, startArtemis } from './artemis.js';
 export type { Broker, BrokerOptions, Users } from './broker.js';
 export { type Authority, type Certificates, certificates, type Identity, type TlsOptions } from './certificates.js';
 export { temporaryFolder } from './janitor.js';

@@ -13,12 +13,10 @@ import {
 } from './broker.js';
 import { type TlsOptions, tlsRule, tlsSettings } from './certificates.js';
 import { Daemon } from './daemon.js';
-import { provideKafka } from './kafka-jars.js';
+import { javaArguments, type Properties, propertiesText, provideJars, QUICK_START } from './jars.js';
 import { LOOPBACK, type Ports } from './ports.js';
 import type { ProxyRoute } from './proxy.js';
 import { provideTools, toolPath } from './tools.js';
-
-type Properties = Record<string, string | number | boolean>;
 
 export interface KafkaOptions extends BrokerOptions {
   /** Broker properties. They replace defaults of the same name. */
@@ -48,7 +46,6 @@ const RULES: Rules<KafkaOptions> = {
 
 /** ApiVersions v0: length, API key 18, version, correlation id, no client id. */
 const API_VERSIONS = Buffer.from('0000000a0012000000000001ffff', 'hex');
-const QUICK_START = ['-Xms128m', '-Xmx512m', '-XX:+UseSerialGC', '-XX:TieredStopAtLevel=1'];
 const SCRAM = { 'SCRAM-SHA-256': ['sha256', 32], 'SCRAM-SHA-512': ['sha512', 64] } as const;
 
 /** A running Kafka of one node, or `undefined` when none can be had and CI is not `true`. */
@@ -85,7 +82,7 @@ interface Node extends Prepared {
 
 async function prepare(options: KafkaOptions, folder: string, ports: Ports): Promise<Node> {
   const { users, javaFlags = QUICK_START } = options;
-  const classPath = await provideKafka();
+  const classPath = await provideJars('Kafka');
   if (options.tls) await provideTools('openssl');
   const tls = tlsSettings(options.tls);
 
@@ -138,16 +135,7 @@ async function prepare(options: KafkaOptions, folder: string, ports: Ports): Pro
   const file = join(folder, 'server.properties');
   await writeFile(file, propertiesText(properties));
 
-  const java = [
-    ...javaFlags,
-    // These two keep the JVM from leaving files in the system's temporary folder.
-    '-XX:-UsePerfData',
-    `-Djava.io.tmpdir=${folder}`,
-    '-Djava.net.preferIPv4Stack=true',
-    '-Dorg.slf4j.simpleLogger.showDateTime=true',
-    '-Dorg.slf4j.simpleLogger.dateTimeFormat=HH:mm:ss.SSS',
-    ...['-cp', classPath],
-  ];
+  const java = [...javaFlags, ...javaArguments(folder, classPath)];
   const clusterId = `--cluster-id=${randomBytes(16).toString('base64url')}`;
   const format = ['kafka.tools.StorageTool', 'format', clusterId, '--config', file, ...scramArguments(users ?? {})];
   await new Daemon({ file: toolPath('java'), args: [...java, ...format] }, folder).complete();
@@ -179,12 +167,4 @@ function scramArguments(users: Users): string[] {
       return ['--add-scram', `${mechanism}=[${fields}]`];
     }),
   );
-}
-
-/** Java reads the file as Latin-1, with backslash escapes. */
-function propertiesText(properties: Properties): string {
-  const escaped = (character: string) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return Object.entries(properties)
-    .map(([name, value]) => `${name}=${String(value).replace(/[^ -~]|\\/g, escaped)}\n`)
-    .join('');
 }

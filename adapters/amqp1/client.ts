@@ -1,0 +1,75 @@
+/** Loads rhea, and holds each use of its private API. */
+import type { Sender, Session } from 'rhea';
+import { MessagingError, reasonOf } from '../../src/adapter/index.js';
+
+export type Rhea = typeof import('rhea');
+
+/** An AMQP value with its type, as rhea's reader gives it. A list or map holds more of them. */
+export interface Typed {
+  readonly type: { readonly name: string };
+  readonly value: unknown;
+  readonly descriptor?: Typed;
+}
+
+export async function loadRhea(): Promise<Rhea> {
+  try {
+    return (await import('rhea')).default;
+  } catch (cause) {
+    const text = `AMQP 1.0 needs the package rhea. Run "npm install rhea". (${reasonOf(cause)})`;
+    throw new MessagingError('UNSUPPORTED', text, { cause });
+  }
+}
+
+interface SessionInternals {
+  readonly connection: { _register(): void };
+  readonly incoming: {
+    readonly deliveries: { pop_if(test: () => boolean): void };
+    on_transfer(frame: { performative: { message_format: number; more: boolean } }, receiver: unknown): void;
+  };
+}
+
+/**
+ * Makes a session with one receiver hand over each message as bytes, and keep no record of it.
+ *
+ * rhea's own decoding loses the types of ids and long numbers, and ends the connection over a message that it cannot
+ * read. Its record is a ring that frees only from the oldest on, so one slow message would stop all after 2048 more.
+ */
+export function receiveUndecoded(session: Session): void {
+  const { incoming, connection } = session as unknown as SessionInternals;
+  const onTransfer = incoming.on_transfer.bind(incoming);
+  incoming.on_transfer = (frame, receiver) => {
+    frame.performative.message_format = 1;
+    onTransfer(frame, receiver);
+    incoming.deliveries.pop_if(() => true);
+    // Renews the session's window, which rhea otherwise does only when it has something else to say.
+    connection._register();
+  };
+}
+
+interface ReaderInternals {
+  readonly position: number;
+  remaining(): number;
+  read(): Typed;
+  read_fixed_width(type: Typed['type']): unknown;
+}
+
+/** The sections of an encoded message. */
+export function readSections(rhea: Rhea, bytes: Buffer): Typed[] {
+  const { Reader } = rhea.types as unknown as { Reader: new (bytes: Buffer) => ReaderInternals };
+  const reader = new Reader(bytes);
+  const readFixed = reader.read_fixed_width.bind(reader);
+  // rhea rounds the long numbers that lie just beyond what a double holds. The larger ones it leaves as bytes.
+  reader.read_fixed_width = (type) => {
+    const value = readFixed(type);
+    const rounded = (type.name === 'Long' || type.name === 'Ulong') && !Number.isSafeInteger(value);
+    return rounded ? bytes.subarray(reader.position - 8, reader.position) : value;
+  };
+  const sections: Typed[] = [];
+  while (reader.remaining()) sections.push(reader.read());
+  return sections;
+}
+
+/** A link's credit. A sender's falls only in the tick after `send`. */
+export function creditOf(link: Pick<Sender, 'has_credit'>): number {
+  return (link as unknown as { credit: number }).credit;
+}

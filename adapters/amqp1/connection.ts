@@ -1,0 +1,137 @@
+import {
+  abortable,
+  type Capabilities,
+  type ConnectContext,
+  type Connection,
+  type Consumer,
+  type ConsumerSpec,
+  isInternal,
+  MessagingError,
+  type OutgoingPacket,
+  onAbort,
+  quote,
+  type Receiver,
+} from '../../src/adapter/index.js';
+import { Attachment } from './attachment.js';
+import { loadRhea } from './client.js';
+import { LinkConsumer } from './consumer.js';
+import { ExclusiveMember } from './exclusive-member.js';
+import { BrokerError, connectFailure, refusal } from './failures.js';
+import { type Destination, replyDestination, toAddress } from './names.js';
+import type { Settings } from './options.js';
+import { keptOrigin, originFor, turnOrigin } from './origins.js';
+import { writeMessage } from './outgoing.js';
+import { Publisher } from './publisher.js';
+import { AmqpSocket } from './socket.js';
+
+const CAPABILITIES: Capabilities = {
+  headers: true,
+  confirms: true,
+  groups: true,
+  durableGroups: true,
+  failover: true,
+  exclusive: true,
+  replay: false,
+  retain: false,
+  ttl: true,
+  requests: true,
+  noResponder: false,
+  dotSeparator: true,
+};
+
+/** Artemis's code for a queue that does not exist. */
+const NO_SUCH_QUEUE = 'AMQ229017';
+
+export class Amqp1Connection implements Connection {
+  readonly capabilities = CAPABILITIES;
+  readonly sendWindow = 1000;
+  readonly #settings: Settings;
+  readonly #socket: AmqpSocket;
+  readonly #publisher: Publisher;
+  /** The temporary queue behind the bus's own inbox. */
+  readonly #inboxes = new Map<string, Destination>();
+
+  static async open(settings: Settings, context: ConnectContext): Promise<Connection> {
+    const { url } = settings;
+    const rhea = await loadRhea();
+    const given = await context.credentials();
+    const credentials = { username: given?.username ?? url.username, password: given?.password ?? url.password };
+    let failure: MessagingError | undefined;
+    for (const host of url.hosts) {
+      context.signal.throwIfAborted();
+      let socket: AmqpSocket | undefined;
+      try {
+        socket = new AmqpSocket(rhea, settings, host, context, credentials);
+        const opening = abortable(Publisher.open(socket, context), context.signal);
+        // A host that stays silent must leave time for the others.
+        const share = AbortSignal.timeout(Math.ceil(context.connectTimeout / url.hosts.length));
+        const publisher = await (host === url.hosts.at(-1) ? opening : abortable(opening, share));
+        return new Amqp1Connection(settings, context, socket, publisher);
+      } catch (cause) {
+        failure = connectFailure(url.safe, socket?.cause ?? cause);
+        await socket?.close();
+        if (failure.code === 'AUTH') break;
+      }
+    }
+    throw failure;
+  }
+
+  private constructor(settings: Settings, context: ConnectContext, socket: AmqpSocket, publisher: Publisher) {
+    this.#settings = settings;
+    this.#socket = socket;
+    this.#publisher = publisher;
+    onAbort(socket.ended, () => context.lost(socket.cause));
+  }
+
+  async send(packet: OutgoingPacket): Promise<void> {
+    const { kind, channel, replyTo } = packet;
+    const bytes = writeMessage(this.#socket.rhea, packet, {
+      to: kind === 'reply' ? replyDestination(channel) : this.#destination(channel),
+      replyTo: replyTo === undefined ? undefined : (this.#inboxes.get(replyTo) ?? this.#destination(replyTo)),
+      // A restart of the broker ends a request anyway, so writing one to disk would only slow it.
+      durable: this.#settings.persistent && kind !== 'request' && !isInternal(channel),
+    });
+    return this.#publisher.send(packet, bytes);
+  }
+
+  async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
+    const { role, pattern, group } = spec;
+    const socket = this.#socket;
+    const origin = originFor(this.#settings, spec);
+    try {
+      if (spec.exclusive && group !== undefined) {
+        await this.declare(pattern, group);
+        const consume = (active: Receiver) => LinkConsumer.open(socket, origin, spec, active);
+        return await new ExclusiveMember(socket, turnOrigin(pattern, group), receiver, consume).start();
+      }
+      const consumer = await LinkConsumer.open(socket, origin, spec, receiver);
+      if (origin.source.dynamic) this.#inboxes.set(pattern, { kind: 'temp-queue', address: consumer.address });
+      return consumer;
+    } catch (cause) {
+      if (!(cause instanceof BrokerError)) throw cause;
+      const error = refusal(`the subscription to ${quote(pattern)}`, cause);
+      // A third party's broker may grant its own destinations and no more.
+      if (role === 'control') throw new MessagingError('UNSUPPORTED', error.message, { cause });
+      // The last responder took the shared subscription with it just as this one joined.
+      const raced = role === 'responder' && origin.name !== undefined && cause.message.includes(NO_SUCH_QUEUE);
+      throw raced ? new MessagingError('CONNECTION', error.message, { cause }) : error;
+    }
+  }
+
+  async declare(pattern: string, group: string): Promise<void> {
+    try {
+      await (await Attachment.open(this.#socket, keptOrigin(this.#settings, pattern, group))).leave();
+    } catch (cause) {
+      throw cause instanceof BrokerError ? refusal(`the group ${quote(group)} on ${quote(pattern)}`, cause) : cause;
+    }
+  }
+
+  close(): Promise<void> {
+    return this.#socket.close();
+  }
+
+  #destination(channel: string): Destination {
+    const queue = this.#settings.queues.get(channel);
+    return queue === undefined ? { kind: 'topic', address: toAddress(channel) } : { kind: 'queue', address: queue };
+  }
+}

@@ -1,0 +1,142 @@
+import type { EventContext, Delivery as Transfer } from 'rhea';
+import {
+  type Consumer,
+  type ConsumerSpec,
+  type Deferred,
+  deferred,
+  hasWildcard,
+  type Receiver,
+} from '../../src/adapter/index.js';
+import { Attachment, type Origin } from './attachment.js';
+import { creditOf } from './client.js';
+import { type Incoming, readMessage } from './incoming.js';
+import { isBrokersOwn } from './names.js';
+import type { AmqpSocket } from './socket.js';
+
+/**
+ * One link, whose credit is the prefetch. It offers no `requeue`: Artemis counts that as a failed delivery, and by
+ * default gives the message up after ten.
+ */
+export class LinkConsumer implements Consumer {
+  readonly #socket: AmqpSocket;
+  readonly #spec: ConsumerSpec;
+  readonly #receiver: Receiver;
+  readonly #wildcard: boolean;
+  /** The broker drops this consumer's backlog when it leaves. */
+  readonly #solitary: boolean;
+  readonly #unsettled = new Set<Transfer>();
+  #attachment!: Attachment;
+  #state: 'running' | 'draining' | 'stopped' | 'gone' = 'running';
+  #stoppedAt = Number.POSITIVE_INFINITY;
+  /** A message has come that was sent after `stop`. */
+  #caughtUp = false;
+  #timesEmpty = 0;
+  #progress: Deferred<void> | undefined;
+
+  static async open(socket: AmqpSocket, origin: Origin, spec: ConsumerSpec, receiver: Receiver): Promise<LinkConsumer> {
+    const consumer = new LinkConsumer(socket, origin, spec, receiver);
+    consumer.#attachment = await Attachment.open(socket, origin, (cause) => {
+      consumer.#become('gone');
+      receiver.lost(cause);
+    });
+    const { link } = consumer.#attachment;
+    link.on('message', (context: EventContext) => consumer.#take(context));
+    link.on('receiver_drained', () => {
+      consumer.#timesEmpty++;
+      consumer.#progress?.resolve();
+    });
+    if (consumer.#state === 'running') link.add_credit(spec.prefetch);
+    return consumer;
+  }
+
+  private constructor(socket: AmqpSocket, { source }: Origin, spec: ConsumerSpec, receiver: Receiver) {
+    this.#socket = socket;
+    this.#spec = spec;
+    this.#receiver = receiver;
+    this.#wildcard = hasWildcard(spec.pattern);
+    this.#solitary = spec.group === undefined && (source.capabilities as string[]).includes('topic');
+  }
+
+  /** As the broker gave it, which for a temporary queue is the only way to know. */
+  get address(): string {
+    return this.#attachment.link.source.address;
+  }
+
+  async stop(drain: boolean): Promise<void> {
+    if (this.#state !== 'running') return;
+    this.#stoppedAt = Date.now();
+    this.#become(drain ? 'draining' : 'stopped');
+    const { link } = this.#attachment;
+    // Draining uses up the credit, so that the broker turns to the other members.
+    if (creditOf(link) > 0) link.drain_credit();
+    if (!drain) return;
+    await this.#until(() => creditOf(link) === 0);
+    // Twice, because the broker's answer to one round can use up the credit of the next.
+    while (this.#solitary && !this.#caughtUp && this.#timesEmpty < 2) {
+      await this.#until(() => this.#unsettled.size < this.#spec.prefetch);
+      if (!this.#draining) return;
+      link.add_credit(this.#spec.prefetch - this.#unsettled.size);
+      link.drain_credit();
+      await this.#until(() => creditOf(link) === 0);
+    }
+    if (this.#draining) this.#become('stopped');
+  }
+
+  async close(): Promise<void> {
+    this.#become('gone');
+    await this.#attachment.leave();
+  }
+
+  get #draining(): boolean {
+    return this.#state === 'draining' && !this.#socket.ended.aborted;
+  }
+
+  #become(state: 'draining' | 'stopped' | 'gone'): void {
+    this.#state = state;
+    this.#progress?.resolve();
+  }
+
+  async #until(holds: () => boolean): Promise<void> {
+    while (this.#draining && !holds()) {
+      this.#progress = deferred();
+      await this.#socket.during(this.#progress.promise).catch(() => {});
+    }
+  }
+
+  #take({ message, delivery }: EventContext): void {
+    // What is left unsettled goes back when the link does.
+    if (this.#state === 'stopped' || this.#state === 'gone') return;
+    const transfer = delivery as Transfer;
+    const bytes = message as unknown as Buffer;
+    const { rhea } = this.#socket;
+    const incoming = readMessage(rhea, bytes, this.#spec.pattern, this.#wildcard);
+    this.#unsettled.add(transfer);
+    if (incoming.sentAt > this.#stoppedAt) this.#caughtUp = true;
+    this.#progress?.resolve();
+    if (this.#isStray(incoming)) {
+      this.#accept(transfer);
+      return;
+    }
+    this.#receiver.deliver({
+      packet: incoming.packet,
+      redeliveries: incoming.redeliveries,
+      get native() {
+        return incoming.readable ? rhea.message.decode(bytes) : undefined;
+      },
+      ack: () => this.#accept(transfer),
+    });
+  }
+
+  /** A wildcard also matches temporary queues and the broker's notifications. */
+  #isStray({ packet, privateReply }: Incoming): boolean {
+    return this.#wildcard && (privateReply || isBrokersOwn(packet.channel));
+  }
+
+  #accept(transfer: Transfer): void {
+    if (this.#state === 'gone' || this.#socket.ended.aborted || !this.#unsettled.delete(transfer)) return;
+    transfer.accept();
+    if (this.#state === 'running') this.#attachment.link.add_credit(1);
+    this.#socket.batch();
+    this.#progress?.resolve();
+  }
+}

@@ -1,0 +1,109 @@
+/** AMQP messages, from JMS clients or any other, as packets. */
+import { type Packet, splitHeaders } from '../../src/adapter/index.js';
+import { type Rhea, readSections, type Typed } from './client.js';
+import { BYTES_MESSAGE, idText, MESSAGE_KIND, OBJECT_MESSAGE, PRIVATE_REPLY, REPLY_KIND, TYPE_HEADER } from './jms.js';
+import { DESTINATION_KINDS, formatDestination, fromAddress, parseDestination } from './names.js';
+import { entriesOf, plainText, toPlain } from './values.js';
+
+export interface Incoming {
+  readonly packet: Packet;
+  readonly readable: boolean;
+  readonly redeliveries: number;
+  /** By the sender's clock; 0 if it does not say. */
+  readonly sentAt: number;
+  readonly privateReply: boolean;
+}
+
+/** A section's descriptor is a number or a symbol. */
+const SECTIONS = {
+  header: [0x70, 'amqp:header:list'],
+  annotations: [0x72, 'amqp:message-annotations:map'],
+  properties: [0x73, 'amqp:properties:list'],
+  headers: [0x74, 'amqp:application-properties:map'],
+  data: [0x75, 'amqp:data:binary'],
+  sequence: [0x76, 'amqp:amqp-sequence:list'],
+  value: [0x77, 'amqp:amqp-value:*'],
+} satisfies Record<string, unknown[]>;
+type Find = (name: keyof typeof SECTIONS) => Typed[];
+
+const BYTES = 'application/octet-stream';
+const JAVA_OBJECT = 'application/x-java-serialized-object';
+/** The broker's bookkeeping. Sent on with a dead letter or a relayed message, some of it would act as an order. */
+const BOOKKEEPING = /^(_{1,2}AMQ_|JMS_AMQP_|JMSXDeliveryCount$|JMSXGroupID$|NATIVE_MESSAGE_ID$|mqtt\.)/;
+
+/** It never throws: what cannot be read is passed on whole, as bytes. */
+export function readMessage(rhea: Rhea, bytes: Buffer, pattern: string, wildcard: boolean): Incoming {
+  try {
+    const sections = readSections(rhea, bytes);
+    const find: Find = (name) =>
+      sections.filter(({ descriptor }) => (SECTIONS[name] as unknown[]).includes(descriptor?.value));
+    return interpret(find, pattern, wildcard);
+  } catch {
+    const packet = { channel: unnamed(pattern), body: bytes, contentType: BYTES, headers: {} };
+    return { packet, readable: false, redeliveries: 0, sentAt: 0, privateReply: false };
+  }
+}
+
+function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
+  const fields = (name: 'header' | 'properties') => (find(name)[0]?.value ?? []) as (Typed | undefined)[];
+  const [messageId, , to, subject, replyTo, correlation, contentType, , , created, group] = fields('properties');
+  const annotations = new Map(entriesOf(find('annotations')[0]));
+
+  const entries = entriesOf(find('headers')[0])
+    .filter(([name]) => !BOOKKEEPING.test(name))
+    .map(([name, value]) => [name, plainText(value)] as const);
+  const type = textOf(subject);
+  if (type !== undefined) entries.push([TYPE_HEADER, type]);
+  const { headers, id, key } = splitHeaders(entries);
+
+  const address = wildcard ? textOf(to) : undefined;
+  const replyAddress = textOf(replyTo);
+  const reply = replyAddress ? parseDestination(replyAddress) : undefined;
+  const replyKind = reply?.kind ?? DESTINATION_KINDS[annotations.get(REPLY_KIND)?.value as number];
+  // A JMS requester that sets no correlation id expects its message's id back as one.
+  const correlationId = idText(correlation) ?? (reply && idText(messageId));
+  return {
+    packet: {
+      channel: address ? fromAddress(parseDestination(address).address) : wildcard ? unnamed(pattern) : pattern,
+      ...readBody(find, textOf(contentType) || undefined, annotations.get(MESSAGE_KIND)?.value),
+      headers,
+      id: idText(messageId) ?? id,
+      key: textOf(group) ?? key,
+      correlationId: correlationId === undefined ? undefined : Buffer.from(correlationId),
+      replyTo: reply && formatDestination({ kind: replyKind, address: reply.address }),
+    },
+    readable: true,
+    redeliveries: Number(fields('header')[4]?.value ?? 0),
+    sentAt: Number(created?.value ?? 0),
+    privateReply: annotations.has(PRIVATE_REPLY),
+  };
+}
+
+function readBody(find: Find, contentType: string | undefined, kind: unknown): Pick<Packet, 'body' | 'contentType'> {
+  const json = (data: unknown) => ({ body: Buffer.from(JSON.stringify(data)), contentType: 'application/json' });
+  const sequences = find('sequence');
+  if (sequences.length > 0) return json(sequences.flatMap(toPlain));
+  const [value] = find('value');
+  if (typeof value?.value === 'string') {
+    // An AMQP string is UTF-8, whatever the text once was.
+    return {
+      body: Buffer.from(value.value),
+      contentType: contentType?.replace(/charset=(?!"?utf-?8)[^;]*/i, 'charset=utf-8'),
+    };
+  }
+  const binary = value?.type.name.startsWith('Vbin');
+  if (value && !binary && value.value !== null) return json(toPlain(value));
+  const parts = (value && binary ? [value] : find('data')).map((part) => part.value as Buffer);
+  const body = parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts);
+  if (kind === OBJECT_MESSAGE) return { body, contentType: JAVA_OBJECT };
+  return { body, contentType: contentType ?? (kind === BYTES_MESSAGE && body.length > 0 ? BYTES : undefined) };
+}
+
+function textOf(field: Typed | undefined): string | undefined {
+  return typeof field?.value === 'string' ? field.value : undefined;
+}
+
+/** A channel that the pattern matches, for a message that does not say where it was sent. */
+function unnamed(pattern: string): string {
+  return pattern.replace(/[+*#]/g, '_');
+}

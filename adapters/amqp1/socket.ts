@@ -1,0 +1,125 @@
+import { isIP, type Socket, connect as tcp } from 'node:net';
+import { type ConnectionOptions as TlsSettings, connect as tls } from 'node:tls';
+import type { Connection, ConnectionOptions, EventContext, Session } from 'rhea';
+import {
+  abortable,
+  type ConnectContext,
+  type Credentials,
+  deferred,
+  MessagingError,
+  reasonOf,
+  settlesWithin,
+} from '../../src/adapter/index.js';
+import type { Rhea } from './client.js';
+import { BrokerError } from './failures.js';
+import type { Settings } from './options.js';
+
+const CLOSE_TIMEOUT = 1000;
+
+/** One AMQP connection to one host. It turns the many ways in which that can end into one. */
+export class AmqpSocket {
+  readonly rhea: Rhea;
+  /** Why it ended, once it has. */
+  cause: unknown;
+  readonly #ended = new AbortController();
+  readonly #connection: Connection;
+  readonly #closed = deferred();
+  #socket!: Socket;
+  #corked = false;
+
+  constructor(
+    rhea: Rhea,
+    { url, keepAlive, native }: Settings,
+    { host, port }: Settings['url']['hosts'][number],
+    context: ConnectContext,
+    credentials: Credentials,
+  ) {
+    this.rhea = rhea;
+    const secure = url.scheme === 'amqp1s';
+    const address = { host, port: port ?? (secure ? 5671 : 5672) };
+    const connect = (_port: number, _host: string, _options: unknown, ready: () => void): Socket => {
+      const servername = isIP(host) ? undefined : host;
+      this.#socket = secure
+        ? tls({ servername, ...(context.tls as TlsSettings), ...address }, ready)
+        : tcp(address, ready);
+      return this.#socket.setNoDelay(true);
+    };
+    const container = rhea.create_container({ id: context.clientId });
+    // What no link, session or connection listens for ends up here, and would otherwise be thrown.
+    container.on('error', (error) => this.#end(new BrokerError(error, reasonOf(error))));
+    this.#connection = container.connect({
+      hostname: host,
+      sasl_mechanisms: mechanisms(credentials, secure && context.tls?.cert !== undefined),
+      ...native,
+      host,
+      idle_time_out: keepAlive || undefined,
+      reconnect: false,
+      connection_details: () => ({ ...address, connect }),
+    } as unknown as ConnectionOptions);
+    this.#connection.on('connection_close', ({ error }: EventContext) =>
+      this.#end(new BrokerError(error, 'the broker closed the connection')),
+    );
+    this.#connection.on('protocol_error', (error) => this.#end(new Error(reasonOf(error))));
+    this.#connection.on('disconnected', ({ error }: EventContext) =>
+      this.#end(error ?? new Error('the broker hung up or fell silent')),
+    );
+    this.#socket.on('close', () => {
+      this.#end(new Error('the socket closed'));
+      this.#closed.resolve();
+    });
+  }
+
+  /** Aborts with a `CONNECTION` error when the connection ends, for whatever reason. */
+  get ended(): AbortSignal {
+    return this.#ended.signal;
+  }
+
+  /** Follows `work`, unless the connection ends first. */
+  during<T>(work: Promise<T>): Promise<T> {
+    return abortable(work, this.ended);
+  }
+
+  beginSession(): Session {
+    this.ended.throwIfAborted();
+    const session = this.#connection.create_session();
+    session.begin();
+    return session;
+  }
+
+  /** Gathers this turn's frames into one write. rhea makes one for each. */
+  batch(): void {
+    if (this.#corked) return;
+    this.#corked = true;
+    this.#socket.cork();
+    setImmediate(() => {
+      this.#corked = false;
+      this.#socket.uncork();
+    });
+  }
+
+  async close(): Promise<void> {
+    if (!this.ended.aborted && this.#connection.is_open()) {
+      this.#connection.close();
+      await settlesWithin(this.#closed.promise, CLOSE_TIMEOUT);
+    }
+    this.#end(new Error('it was closed'));
+  }
+
+  #end(cause: unknown): void {
+    if (this.ended.aborted) return;
+    this.cause = cause;
+    this.#ended.abort(new MessagingError('CONNECTION', `The connection ended: ${reasonOf(cause)}.`, { cause }));
+    // rhea stops its heartbeat timers only on hearing of an error, and may start them again until this turn is over.
+    this.#socket.destroy();
+    setImmediate(() => this.#socket.emit('error', cause));
+  }
+}
+
+/** Each of these has one step. With a user name there is no falling back to anonymous. */
+function mechanisms({ username, password = '' }: Credentials, certified: boolean): Record<string, unknown> {
+  const saying = (text: string) => ({
+    start: (respond: (error: undefined, response: Buffer) => void) => respond(undefined, Buffer.from(text)),
+  });
+  if (username !== undefined) return { PLAIN: saying(`\0${username}\0${password}`) };
+  return { ANONYMOUS: saying('anonymous'), ...(certified && { EXTERNAL: saying('') }) };
+}
