@@ -10,7 +10,7 @@ export default defineConfig({
       { find: /^patchbus$/, replacement: `${root}src/index.ts` },
       { find: /^patchbus\/adapter$/, replacement: `${root}src/adapter/index.ts` },
       {
-        find: /^patchbus\/(conformance|gateway|outbox|schedule|services|pandino|otel|asyncapi)$/,
+        find: /^patchbus\/(conformance|gateway|outbox|jobs|schedule|services|pandino|otel|asyncapi)$/,
         replacement: `${root}$1/index.ts`,
       },
       { find: /^patchbus\/(.+)$/, replacement: `${root}adapters/$1/index.ts` },
