@@ -4,6 +4,7 @@ import {
   type Connection,
   type Consumer,
   type ConsumerSpec,
+  DEAD_LETTER_GROUP,
   type Delivery,
   type ErrorCode,
   MessagingError,
@@ -28,7 +29,6 @@ interface Delivered extends Omit<Packet, 'body' | 'correlationId'> {
 
 /** Refusals that no later attempt would get past. */
 const FINAL: readonly ErrorCode[] = ['AUTH', 'TOO_LARGE', 'INVALID_CHANNEL', 'INVALID_OPTION', 'UNSUPPORTED'];
-const DEAD_LETTER_GROUP = 'dead-letter';
 const MAX_REASON = 200;
 
 const encoder = new TextEncoder();

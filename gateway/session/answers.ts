@@ -3,7 +3,6 @@ import { Feed, plainSpec } from '../../src/bus/feed.js';
 import { randomId } from '../../src/bus/ids.js';
 import { RecentIds } from '../../src/bus/recent-ids.js';
 import {
-  CONTROL_PREFIX,
   type Control,
   REPLY_HEADER,
   REPLY_PREFIX,
@@ -13,6 +12,7 @@ import {
   readReplyTerms,
   readRequestTerms,
 } from '../../src/bus/request-protocol.js';
+import { CONTROL_PREFIX } from '../../src/channels/names.js';
 import { fromUtf8, toUtf8 } from '../../src/codecs/utf8.js';
 import { Refusal } from '../refusal.js';
 import { controlPacket, visible } from './disguise.js';

@@ -1,7 +1,8 @@
 /** What of a broker's packet a client gets to see. */
 import type { Capabilities, OutgoingPacket, Packet } from '../../src/adapter/contract.js';
 import type { Core } from '../../src/bus/core.js';
-import { CONTROL_PREFIX, type Control, readFailure, withoutProtocolHeaders } from '../../src/bus/request-protocol.js';
+import { type Control, readFailure, withoutProtocolHeaders } from '../../src/bus/request-protocol.js';
+import { CONTROL_PREFIX } from '../../src/channels/names.js';
 import { JSON_TYPE } from '../../src/codecs/content-type.js';
 import { toUtf8 } from '../../src/codecs/utf8.js';
 

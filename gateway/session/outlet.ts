@@ -135,9 +135,10 @@ export class Outlet implements Consumer {
 
   async #setAside(held: Held, reason: string): Promise<void> {
     if (!this.#held.has(held)) return;
-    // If the consumer closes first, the broker has the message back and the acknowledgement does nothing.
-    if (this.#durable) await this.#keeper().bury(held.delivery, new MessagingError('REJECTED', reason));
-    this.#ack(held);
+    const { packet, redeliveries } = held.delivery;
+    const ack = (): void => this.#ack(held);
+    if (this.#durable) await this.#keeper().bury({ packet, redeliveries, ack }, new MessagingError('REJECTED', reason));
+    else ack();
   }
 
   #keeper(): Withheld {

@@ -4,7 +4,6 @@ import { abortable } from '../../src/async/waiting.js';
 import { randomId } from '../../src/bus/ids.js';
 import type { Inbox } from '../../src/bus/inbox.js';
 import {
-  CONTROL_PREFIX,
   REPLY_HEADER,
   REQUEST_HEADER,
   REQUEST_TIMEOUT,
@@ -13,6 +12,7 @@ import {
   readRequestTerms,
   withoutProtocolHeaders,
 } from '../../src/bus/request-protocol.js';
+import { CONTROL_PREFIX } from '../../src/channels/names.js';
 import { fromUtf8, toUtf8 } from '../../src/codecs/utf8.js';
 import { overLimit, Refusal } from '../refusal.js';
 import { controlPacket, visible, withoutBrokerAddress } from './disguise.js';

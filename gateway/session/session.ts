@@ -1,8 +1,7 @@
 import type { Capabilities, Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../src/adapter/contract.js';
 import { Condition } from '../../src/async/waiting.js';
-import { DEAD_LETTER_GROUP } from '../../src/bus/dead-letters.js';
-import { CONTROL_PREFIX, REPLY_PREFIX } from '../../src/bus/request-protocol.js';
-import { MAX_NAME_LENGTH } from '../../src/channels/names.js';
+import { REPLY_PREFIX } from '../../src/bus/request-protocol.js';
+import { CONTROL_PREFIX, DEAD_LETTER_GROUP, MAX_NAME_LENGTH } from '../../src/channels/names.js';
 import { quote } from '../../src/errors/text.js';
 import type { AccessRequest } from '../options.js';
 import { checked, goingAway, Refusal, refusalFor } from '../refusal.js';
@@ -66,8 +65,8 @@ export class Session {
       send: (packet) => core.sender.send(packet, undefined, this.#abandoned.signal),
       hold: (bytes) => {
         this.#heldBytes += bytes;
-        if (bytes > 0 && this.#heldBytes > settings.maxHeldBytes)
-          peer.cutOff('too much unacknowledged; lower prefetch');
+        const tooMuch = bytes > 0 && this.#heldBytes > settings.maxHeldBytes;
+        if (tooMuch) peer.cutOff('too much is unacknowledged; lower prefetch');
       },
       lose: (receiver, pattern, cause) => {
         // If the whole connection to the broker has gone, the session is about to end.
@@ -89,7 +88,8 @@ export class Session {
       checkConsumer(this.capabilities, spec);
       const { needs, act } = this.#planConsumer(spec, receiver);
       const open = (): Promise<Consumer> => {
-        if (this.#draining || this.#ended.signal.aborted) throw goingAway();
+        // A handler that is being waited for may still need to ask something.
+        if ((this.#draining && spec.role !== 'inbox') || this.#ended.signal.aborted) throw goingAway();
         return this.consumers.open(spec.role, receiver, act);
       };
       return { needs, act: open };
@@ -171,9 +171,10 @@ export class Session {
       return { needs, act: () => this.#requests.openMailbox(given.pattern, channel, receiver) };
     }
     if (role === 'control') {
-      const channel = this.#pattern(
-        given.pattern.startsWith(CONTROL_PREFIX) ? given.pattern.slice(CONTROL_PREFIX.length) : '',
-      );
+      if (!given.pattern.startsWith(CONTROL_PREFIX)) {
+        throw new Refusal('INVALID_CHANNEL', `The pattern of a control consumer must start with "${CONTROL_PREFIX}".`);
+      }
+      const channel = this.#pattern(given.pattern.slice(CONTROL_PREFIX.length));
       return { needs: [{ action: 'respond', channel }], act: () => this.#answers.openControl(channel, receiver) };
     }
 

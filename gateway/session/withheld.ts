@@ -35,7 +35,7 @@ export class Withheld {
     }
   }
 
-  /** Resolves when the group's dead letters have the message, or the member has left. It never rejects. */
+  /** Acknowledges the message once the group's dead letters have it. Resolves after the first attempt. */
   async bury(delivery: Delivery, why: MessagingError): Promise<void> {
     const { pattern, group } = this.#spec;
     this.#deadLetters ??= DeadLetters.of(this.#core, pattern, { group });
@@ -43,7 +43,8 @@ export class Withheld {
     const fate = letters ? `It goes to ${quote(letters.channel)}` : 'It is a dead letter already, and is dropped';
     const text = `A message on ${quote(delivery.packet.channel)} failed at a client of the gateway: ${reasonOf(why)}.`;
     this.#core.reporter.report(new MessagingError('REJECTED', `${text} ${fate}.`));
-    await letters?.send(new Job(delivery, this.#closing.signal, 0), why);
+    if (letters) await letters.send(new Job(delivery, this.#closing.signal, 0), why);
+    else delivery.ack();
   }
 
   close(): void {

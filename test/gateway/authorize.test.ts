@@ -87,11 +87,13 @@ describe('authorize', () => {
   });
 
   it('needs the right to publish for a retained request', async () => {
-    const { bus, as } = await start({ authorize: ({ action }) => action === 'request' });
+    const { bus, gateway } = await start({ authorize: ({ action }) => action === 'request' });
     await bus.respond('a', () => 1);
-    const ada = await as('ada');
-    expect((await ada.request('a')).data).toBe(1);
-    expect(await codeOf(ada.request('a', 1, { retain: true }))).toBe('AUTH');
+    const client = await RawClient.greet(gateway.url);
+    const request = { type: 'send', kind: 'request', channel: 'a', replyTo: '_patchbus/reply/me', correlationId: 'c' };
+    await client.consume({ role: 'inbox', pattern: request.replyTo });
+    expect((await client.call(request)).type).toBe('ok');
+    expect((await client.call({ ...request, retain: true })).code).toBe('AUTH');
   });
 
   it('refuses when it throws, rejects or does not answer, reports that, and tells the client nothing', async () => {

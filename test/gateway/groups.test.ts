@@ -1,6 +1,7 @@
+import { memory } from 'patchbus/memory';
 import { describe, expect, it } from 'vitest';
 import { RawClient } from './raw-client.js';
-import { arrived, codeOf, codesOf, collect, dataOf, range, start } from './setup.js';
+import { arrived, codeOf, codesOf, collect, dataOf, open, range, start } from './setup.js';
 
 const failing = () => {
   throw new Error('broken');
@@ -171,6 +172,19 @@ describe("a client's dead letter", () => {
     const kept = await collect(bus, 'dead-letter/patchbus-client-g');
     await bus.publish('jobs', 'x'.repeat(5000));
     expect((await arrived(kept, 1))[0].data).toHaveLength(5000);
+  });
+
+  it('is not acknowledged until the broker has room for it', async () => {
+    const { bus, as } = await start({ authorize: onlyJobs }, await open(memory({ maxQueued: 1 })));
+    const kept = 'dead-letter/patchbus-client-g';
+    await bus.declare(kept, { group: 'dead-letter' });
+    await bus.publish(kept, 'earlier');
+    const first = await (await as('ada')).subscribe('jobs', failing, { group: 'g', retry: false });
+    await bus.publish('jobs', 'poison');
+    await expect.poll(() => codesOf(bus.errors)).toContain('OVERFLOW');
+    const ada = await as('ada');
+    await first.close();
+    expect(dataOf(await arrived(await collect(ada, 'jobs', { group: 'g' }), 1))).toEqual(['poison']);
   });
 
   it('is kept for a client that may send dead letters but not read them', async () => {

@@ -156,6 +156,19 @@ describe('gateway.close()', () => {
     expect(dataOf(await arrived(await collect(bus, 'jobs', { group: 'patchbus-client-g' }), 1))).toEqual([2]);
   });
 
+  it('lets a handler that it waits for make its first request', async () => {
+    const { bus, gateway, as } = await start();
+    await bus.respond('price', () => 7);
+    const ada = await as('ada');
+    const reply = deferred();
+    await ada.subscribe('jobs', async () => {
+      void gateway.close({ timeout: 600_000 });
+      reply.resolve(await ada.request('price'));
+    });
+    await bus.publish('jobs', 1);
+    expect((await reply.promise).data).toBe(7);
+  });
+
   it('does not wait past its timeout for a client that neither acknowledges nor reads', async () => {
     const { bus, gateway } = await start();
     const stuck = await RawClient.greet(gateway.url);

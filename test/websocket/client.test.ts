@@ -3,7 +3,7 @@ import { inspect } from 'node:util';
 import { connect } from 'patchbus';
 import { websocket } from 'patchbus/websocket';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { binaryFrame } from '../gateway/raw-client.js';
+import { binaryFrame, RawClient } from '../gateway/raw-client.js';
 import {
   arrived,
   codeOf,
@@ -138,11 +138,15 @@ describe('a connection to a gateway', () => {
   });
 
   it('carries headers named like the fields of an object, and those of a bridge or relay', async () => {
-    const { as } = await start();
+    const { gateway, as } = await start();
     const ada = await as('ada');
     const received = await collect(ada, 'a');
+    const onTheWire = await RawClient.greet(gateway.url);
+    await onTheWire.consume({ pattern: 'a' });
     const headers = JSON.parse('{"__proto__":"a","toJSON":"b","patchbus-origin":"c","patchbus-via":"d"}');
     await ada.publish('a', 1, { headers });
-    expect(Object.entries((await arrived(received, 1))[0].headers)).toEqual(Object.entries(headers));
+    expect(Object.entries((await onTheWire.frame({ type: 'deliver' })).headers)).toEqual(Object.entries(headers));
+    // The core keeps a relay's header from handlers.
+    expect(Object.entries((await arrived(received, 1))[0].headers)).toEqual(Object.entries(headers).slice(0, 3));
   });
 });
