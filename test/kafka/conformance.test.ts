@@ -1,7 +1,8 @@
 import { describeConformance } from 'patchbus/conformance';
 import { kafka } from 'patchbus/kafka';
-import { afterAll, describe, it } from 'vitest';
+import { afterAll, beforeAll, describe, it } from 'vitest';
 import { startKafka, startProxy } from '../harness/index.js';
+import { Lab } from './lab.js';
 
 const broker = await startKafka({ users: { app: 'secret' } });
 afterAll(() => broker?.dispose());
@@ -25,6 +26,10 @@ const target = {
 const folded = { name: 'topicLevels: 1', adapter: () => kafka({ url: broker.url, ...quick, topicLevels: 1 }) };
 
 describe.skipIf(!broker).concurrent('Kafka', () => {
+  // With one partition, each test's buses would read the replies of all the others.
+  const topics = [{ topic: '_patchbus.replies', numPartitions: 16 }];
+  beforeAll(() => Lab.run(broker, ({ admin }) => admin.createTopics({ topics, waitForLeaders: false })));
+
   describeConformance(target, { describe, it: (name, body) => restarts(name) || it(name, body) });
   describeConformance(folded, { describe, it });
 });
