@@ -11,8 +11,16 @@ import { describeFailure, withoutProtocolHeaders } from './request-protocol.js';
 export { DEAD_LETTER_GROUP };
 
 /** The dead-letter channels that a message has been sent to, split by `+`, which no channel holds. */
-const TRAIL_HEADER = 'dead-letter-trail';
+export const TRAIL_HEADER = 'dead-letter-trail';
+/** The group and the pattern, split by a space, of the subscription where a letter failed last. */
+export const QUEUE_HEADER = 'dead-letter-queue';
+export const TIME_HEADER = 'dead-letter-time';
+/** Names the call of `redrive` that a letter has been through, which must not take it again. */
+export const REDRIVE_HEADER = 'dead-letter-redrive';
 const MAX_TRAIL = 4;
+
+/** The call of `redrive` that brought each packet back. It is no header, since the handler must see the original ones. */
+export const redriveOf = new WeakMap<Packet, string>();
 
 /** Where one subscription's failed messages go. */
 export class DeadLetters {
@@ -113,8 +121,14 @@ export class DeadLetters {
       'dead-letter-attempts': String(attempt),
       [TRAIL_HEADER]: [...trail, this.channel].join('+'),
     };
-    if (this.#group !== undefined)
+    delete headers[QUEUE_HEADER];
+    if (this.#group !== undefined) {
       headers['dead-letter-group'] = (trail.length > 0 && headers['dead-letter-group']) || this.#group;
+      headers[QUEUE_HEADER] = `${this.#group} ${this.#pattern}`;
+      headers[TIME_HEADER] = new Date().toISOString();
+    }
+    const redrive = redriveOf.get(packet);
+    if (redrive !== undefined) headers[REDRIVE_HEADER] = redrive;
     const { body, contentType, key, id, tombstone } = packet;
     const confirm = this.#core.link.capabilities.confirms;
     return { kind: 'event', channel: this.channel, body, contentType, headers, key, id, tombstone, confirm };
@@ -122,7 +136,7 @@ export class DeadLetters {
 }
 
 /** Empty for a dead letter that somebody has published elsewhere, headers and all: that is a fresh start. */
-function trailOf({ channel, headers }: Packet): string[] {
+export function trailOf({ channel, headers }: Packet): string[] {
   const trail = headers[TRAIL_HEADER]?.split('+') ?? [];
   return trail.at(-1) === channel ? trail : [];
 }
