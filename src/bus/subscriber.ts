@@ -18,6 +18,19 @@ import { receive } from './receive.js';
 /** Thrown by the library's own handlers when what they feed has gone: the message is not at fault, and stays with the broker. */
 export const CONSUMER_GONE = Symbol('consumer gone');
 
+/**
+ * Marks a message of the library's own that cannot travel under `_patchbus/`, which a gateway's clients may not use.
+ * No subscription passes it on, whatever its wildcards.
+ */
+export const PRIVATE_HEADER = 'patchbus-private';
+
+const members = new WeakMap<Core, Set<Subscriber>>();
+
+/** The open subscriptions of a bus that belong to a group. */
+export function membersOf(core: Core, group: string): Subscriber[] {
+  return [...(members.get(core) ?? [])].filter(({ intake }) => intake.spec.group === group && !intake.leaving.aborted);
+}
+
 /** One attempt's view of a job. */
 class Attempt implements Settler {
   /** Whether the message got past the middleware, the filter and `dedupe`. */
@@ -46,6 +59,8 @@ class Attempt implements Settler {
 /** The policy of one subscription: what is handled, retried, dead-lettered and acknowledged. */
 export class Subscriber {
   readonly intake: Intake;
+  /** Hears of each job as its turn comes. */
+  onStart: ((job: Job) => void) | undefined;
   readonly #core: Core;
   readonly #handler: (message: Message) => unknown;
   readonly #schema: Schema | undefined;
@@ -76,9 +91,16 @@ export class Subscriber {
     this.#deadLetters = DeadLetters.of(core, spec.pattern, options);
     this.#dedupe = dedupe ? new Dedupe(dedupe) : undefined;
     this.intake = new Intake(core, spec, { concurrency: options.concurrency ?? 1, pipelined }, (job) => {
-      const { id } = job.delivery.packet;
+      const { id, headers } = job.delivery.packet;
+      this.onStart?.(job);
+      if (job.lease.aborted) return undefined;
+      if (headers[PRIVATE_HEADER] !== undefined) return void job.delivery.ack();
       return this.#dedupe && id !== undefined ? this.#dedupe.alone(id, () => this.#run(job)) : this.#run(job);
     });
+    if (spec.group === undefined) return;
+    const all = members.get(core) ?? new Set();
+    members.set(core, all.add(this));
+    void this.intake.closed.then(() => all.delete(this));
   }
 
   /** Acknowledges a message that was handled. */
