@@ -1,0 +1,3 @@
+/** `patchbus/jobs`: hands a group's dead letters back to it. */
+export { type RedriveOptions, redrive } from './redrive.js';
+export { acceptRedrives } from './return-lane.js';
