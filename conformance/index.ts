@@ -7,6 +7,7 @@ import { connection } from './cases/connection.js';
 import { delivery } from './cases/delivery.js';
 import { failures } from './cases/failures.js';
 import { groups } from './cases/groups.js';
+import { layers } from './cases/layers.js';
 import { middleware } from './cases/middleware.js';
 import { payloads } from './cases/payloads.js';
 import { replyStreams } from './cases/reply-streams.js';
@@ -34,6 +35,7 @@ const SECTIONS: Readonly<Record<string, Cases>> = {
   'many replies': replyStreams,
   middleware,
   'bridge and relay': bridging,
+  'services, redrive and schedules': layers,
   connection,
   closing,
 };
