@@ -4,7 +4,7 @@ export * from './bridge/index.js';
 export type { Bus, BusState, BusStatus, Handler, RequestHandler, Subscription } from './bus/bus.js';
 export type { SubscriptionStatus } from './bus/intake.js';
 export type { Message } from './bus/message.js';
-export type { Middleware, OutgoingMessage } from './bus/middleware.js';
+export type { Middleware, OutgoingMessage, Recipient } from './bus/middleware.js';
 export type * from './bus/options.js';
 export type { Schema } from './channels/standard-schema.js';
 export {

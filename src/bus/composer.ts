@@ -12,6 +12,7 @@ import type { PublishOptions } from './options.js';
 export interface Draft {
   readonly kind: OutgoingPacket['kind'];
   readonly channel: string;
+  readonly template?: string | undefined;
   readonly data: unknown;
   readonly schema?: Schema | undefined;
   readonly options: PublishOptions;
@@ -69,11 +70,12 @@ export class Composer {
     if (delivery === 'at-least-once') link.require('confirms', 'at-least-once delivery');
   }
 
-  #wrap({ kind, channel, data, options }: Draft, dispatch: Dispatch): Promise<void> {
+  #wrap({ kind, channel, template, data, options }: Draft, dispatch: Dispatch): Promise<void> {
     const { link, middleware, nextId } = this.#core;
     const message: OutgoingMessage = {
       kind,
       channel,
+      template,
       data,
       headers: { ...options.headers },
       key: options.key,
@@ -93,7 +95,7 @@ export class Composer {
       release();
       return sent;
     };
-    return middleware.outgoing.run(message, last).finally(release);
+    return middleware.outgoing.run(message, last, undefined).finally(release);
   }
 
   #encode(message: OutgoingMessage, options: PublishOptions): OpenPacket {

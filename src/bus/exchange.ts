@@ -11,7 +11,7 @@ import type { Core } from './core.js';
 import type { Inbox, ReplyListener } from './inbox.js';
 import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { RequestOptions } from './options.js';
-import { receive } from './receive.js';
+import { type Reception, receive, receptionOf } from './receive.js';
 import {
   CONTROL_PREFIX,
   type Control,
@@ -57,7 +57,7 @@ export class Exchange implements ReplyListener {
   readonly #collector: Collector;
   readonly #inbox: Inbox;
   readonly #correlationId: string;
-  readonly #replySchema: Schema | undefined;
+  readonly #reception: Reception;
   readonly #deadline: number;
   readonly #timer: ReturnType<typeof setTimeout>;
   readonly #forgetSignal: (() => void) | undefined;
@@ -76,7 +76,7 @@ export class Exchange implements ReplyListener {
     this.#host = host;
     this.#collector = collector;
     this.#correlationId = options.correlationId ?? this.id;
-    this.#replySchema = isTyped(target) ? target.reply : undefined;
+    this.#reception = receptionOf('reply', target, this.channel);
     this.#deadline = performance.now() + timeout;
     host.enter(this);
     try {
@@ -136,7 +136,7 @@ export class Exchange implements ReplyListener {
     const arrival = { packet: { ...delivery.packet, channel: this.channel }, native: delivery.native };
     let reply: Message | undefined;
     const message = new ReceivedMessage(arrival, core.codecs, SETTLED);
-    await receive(core, message, delivery.packet.body, this.#replySchema, () => {
+    await receive(core, message, delivery.packet.body, this.#reception, () => {
       reply = message;
     });
     return reply;
@@ -152,7 +152,14 @@ export class Exchange implements ReplyListener {
   }
 
   async #send(data: unknown, schema: Schema | undefined, options: RequestOptions): Promise<void> {
-    const draft = { kind: 'request', channel: this.channel, data, schema, options } as const;
+    const draft = {
+      kind: 'request',
+      channel: this.channel,
+      template: this.#reception.recipient.template,
+      data,
+      schema,
+      options,
+    } as const;
     await this.#host.composer.compose(draft, (packet) =>
       this.#inbox.active ? this.#submit(packet) : this.#inbox.ready().then(() => this.#submit(packet)),
     );

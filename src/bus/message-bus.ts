@@ -22,6 +22,7 @@ import { Responder } from './responder.js';
 import { Subscriber } from './subscriber.js';
 
 const NO_OPTIONS = {};
+const UNTYPED = { data: undefined, template: undefined };
 
 type Observer = (packet: Packet, sent: Promise<void>) => void;
 
@@ -99,9 +100,9 @@ export class MessageBus {
     this.#checkSending();
     const { addresses, sender, counters } = this.#core;
     const channel = addresses.channel(target);
-    const schema = isTyped(target) ? target.data : undefined;
+    const { data: schema, template } = isTyped(target) ? target : UNTYPED;
     const courier = options.delivery === 'at-most-once' ? undefined : this.#courier;
-    await this.#composer.compose({ kind: 'event', channel, data, schema, options }, (packet) => {
+    await this.#composer.compose({ kind: 'event', channel, template, data, schema, options }, (packet) => {
       const sent = (courier ?? sender).send(packet, options.timeout, options.signal);
       observe?.(packet, sent);
       return sent;

@@ -8,11 +8,24 @@ export interface OutgoingMessage {
   readonly kind: 'event' | 'request' | 'reply';
   /** For a reply, the requester's address. */
   readonly channel: string;
+  /** As given to `channel()`, if the channel is typed. */
+  readonly template: string | undefined;
   data: unknown;
   headers: Record<string, string>;
   key: string | undefined;
   id: string | undefined;
   contentType: string | undefined;
+}
+
+/** Whom an incoming message is for. */
+export interface Recipient {
+  /** A subscriber takes an `'event'`, a responder a `'request'` and a requester a `'reply'`. */
+  readonly kind: 'event' | 'request' | 'reply';
+  /** For a reply, the channel of its request. */
+  readonly pattern: string;
+  /** As given to `channel()`, if the channel is typed. */
+  readonly template: string | undefined;
+  readonly group: string | undefined;
 }
 
 /**
@@ -30,10 +43,10 @@ export interface Middleware {
   /** Runs for each publish, request and reply. `next` resolves when the broker has the message. */
   outgoing?(message: OutgoingMessage, next: () => Promise<void>): unknown;
   /** Runs around each attempt of a handler or responder, and for each reply. A throw counts as the handler's. */
-  incoming?(message: Message, next: () => Promise<void>): unknown;
+  incoming?(message: Message, next: () => Promise<void>, recipient: Recipient): unknown;
 }
 
-type Layer<M> = (message: M, next: () => Promise<void>) => unknown;
+type Layer<M, Context> = (message: M, next: () => Promise<void>, context: Context) => unknown;
 
 /** What `next` returns: a promise that knows whether the layer has looked at it. */
 class Continuation extends Promise<undefined> {
@@ -65,30 +78,34 @@ class Continuation extends Promise<undefined> {
 }
 
 /** The layers for one direction, outermost first. A message keeps those it started with. */
-export class Chain<M> {
-  #layers: readonly Layer<M>[] = [];
+export class Chain<M, Context> {
+  #layers: readonly Layer<M, Context>[] = [];
 
   get empty(): boolean {
     return this.#layers.length === 0;
   }
 
-  add(layer: Layer<M>): () => void {
+  add(layer: Layer<M, Context>): () => void {
     this.#layers = [...this.#layers, layer];
     return () => {
       this.#layers = this.#layers.filter((other) => other !== layer);
     };
   }
 
-  run(message: M, last: () => unknown): Promise<void> {
+  run(message: M, last: () => unknown, context: Context): Promise<void> {
     const layers = this.#layers;
     const enter = async (index: number): Promise<void> => {
       const layer = layers[index];
       if (!layer) return void (await last());
       let inner: Continuation | undefined;
-      const result = layer(message, () => {
-        inner ??= Continuation.of(enter(index + 1));
-        return inner;
-      });
+      const result = layer(
+        message,
+        () => {
+          inner ??= Continuation.of(enter(index + 1));
+          return inner;
+        },
+        context,
+      );
       if (isPromiseLike(result)) await result;
       // A layer that forgot to await `next` must neither hide a failure nor get a message acknowledged early.
       if (inner && !(inner.observed && inner.finished)) await inner;
@@ -98,8 +115,8 @@ export class Chain<M> {
 }
 
 export class MiddlewareStack {
-  readonly outgoing = new Chain<OutgoingMessage>();
-  readonly incoming = new Chain<Message>();
+  readonly outgoing = new Chain<OutgoingMessage, undefined>();
+  readonly incoming = new Chain<Message, Recipient>();
 
   use(middleware: Middleware): () => void {
     const hooks = isRecord(middleware) ? [middleware.outgoing, middleware.incoming].filter(Boolean) : [];

@@ -1,8 +1,24 @@
 import { isPromiseLike } from '../async/waiting.js';
 import { type Schema, validate } from '../channels/standard-schema.js';
+import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
 import { quote } from '../errors/text.js';
 import type { Core } from './core.js';
 import type { Message } from './message.js';
+import type { Recipient } from './middleware.js';
+
+/** How one subscription, responder or request takes its messages. */
+export interface Reception {
+  readonly recipient: Recipient;
+  readonly schema: Schema | undefined;
+}
+
+export function receptionOf(kind: Recipient['kind'], target: ChannelLike, pattern: string, group?: string): Reception {
+  const typed = isTyped(target) ? target : undefined;
+  return {
+    recipient: { kind, pattern, template: typed?.template, group },
+    schema: kind === 'reply' ? typed?.reply : typed?.data,
+  };
+}
 
 /**
  * Takes a received message through the size limit, the middleware and its schema, and then to `handle`. It stays
@@ -12,13 +28,13 @@ export function receive(
   core: Core,
   message: Message,
   body: Uint8Array,
-  schema: Schema | undefined,
+  { recipient, schema }: Reception,
   handle: (message: Message) => unknown,
 ): unknown {
   core.checkSize(message.channel, body);
   const { incoming } = core.middleware;
   if (incoming.empty) return check(message, schema, handle);
-  return incoming.run(message, () => check(message, schema, handle));
+  return incoming.run(message, () => check(message, schema, handle), recipient);
 }
 
 function check(message: Message, schema: Schema | undefined, handle: (message: Message) => unknown): unknown {

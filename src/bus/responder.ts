@@ -11,7 +11,7 @@ import { defaultPrefetch, Intake } from './intake.js';
 import type { Job } from './job.js';
 import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { RespondOptions } from './options.js';
-import { receive } from './receive.js';
+import { type Reception, receive, receptionOf } from './receive.js';
 import { RecentIds } from './recent-ids.js';
 import { CONTROL_PREFIX, RESPONDER_GROUP, readControl, readRequestTerms } from './request-protocol.js';
 
@@ -44,7 +44,7 @@ export class Responder implements Answerer {
   readonly intake: Intake;
   paced = true;
   readonly #handler: (message: Message) => unknown;
-  readonly #schema: Schema | undefined;
+  readonly #reception: Reception;
   readonly #readParams: (channel: string) => Params;
   readonly #control: Feed;
   readonly #answers = new Map<string, Answer>();
@@ -65,7 +65,7 @@ export class Responder implements Answerer {
     this.broadcast = broadcast;
     this.replySchema = isTyped(target) ? target.reply : undefined;
     this.#handler = handler;
-    this.#schema = isTyped(target) ? target.data : undefined;
+    this.#reception = receptionOf('request', target, pattern);
     this.#readParams = core.addresses.paramsReader(target);
     const group = broadcast ? undefined : RESPONDER_GROUP;
     const spec = { ...plainSpec('responder', pattern), group, prefetch: defaultPrefetch(concurrency) };
@@ -135,7 +135,7 @@ export class Responder implements Answerer {
     try {
       const params = this.#readParams(packet.channel);
       const message = new ReceivedMessage(job.delivery, core.codecs, new RequestSettler(job), job.attempt, params);
-      await receive(core, message, packet.body, this.#schema, async () => answer.give(await this.#handler(message)));
+      await receive(core, message, packet.body, this.#reception, async () => answer.give(await this.#handler(message)));
       core.counters.handled++;
     } catch (thrown) {
       if (job.aborted) return;

@@ -1,7 +1,6 @@
 import type { ConsumerSpec } from '../adapter/contract.js';
 import { abortable, isPromiseLike, sleep } from '../async/waiting.js';
-import type { Schema } from '../channels/standard-schema.js';
-import { type ChannelLike, isTyped, type Params } from '../channels/typed-channel.js';
+import type { ChannelLike, Params } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import { predicateOf } from '../filters/predicate.js';
@@ -13,7 +12,7 @@ import { defaultPrefetch, Intake } from './intake.js';
 import type { Job } from './job.js';
 import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { SubscribeOptions } from './options.js';
-import { receive } from './receive.js';
+import { type Reception, receive, receptionOf } from './receive.js';
 
 /** Thrown by the library's own handlers when what they feed has gone: the message is not at fault, and stays with the broker. */
 export const CONSUMER_GONE = Symbol('consumer gone');
@@ -63,7 +62,7 @@ export class Subscriber {
   onStart: ((job: Job) => void) | undefined;
   readonly #core: Core;
   readonly #handler: (message: Message) => unknown;
-  readonly #schema: Schema | undefined;
+  readonly #reception: Reception;
   readonly #readParams: (channel: string) => Params;
   readonly #filter: ((message: Message) => boolean) | undefined;
   readonly #manual: boolean;
@@ -82,7 +81,7 @@ export class Subscriber {
     const { filter, retry, dedupe } = options;
     this.#core = core;
     this.#handler = handler;
-    this.#schema = isTyped(target) ? target.data : undefined;
+    this.#reception = receptionOf('event', target, spec.pattern, spec.group);
     this.#readParams = core.addresses.paramsReader(target);
     this.#filter = predicateOf(filter, (test, { data, channel }) => test(data, channel));
     this.#manual = options.ack === 'manual';
@@ -145,7 +144,7 @@ export class Subscriber {
     const attempt = new Attempt(job, this);
     const params = this.#readParams(delivery.packet.channel);
     const message = new ReceivedMessage(delivery, this.#core.codecs, attempt, job.attempt, params);
-    const result = receive(this.#core, message, delivery.packet.body, this.#schema, () =>
+    const result = receive(this.#core, message, delivery.packet.body, this.#reception, () =>
       this.#offer(message, attempt),
     );
     if (!isPromiseLike(result)) return this.#conclude(job, attempt);
