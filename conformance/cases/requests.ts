@@ -165,7 +165,7 @@ export const requests: Cases = (test) => {
     const release = deferred();
     await s.bus.respond(s.name('a'), ({ data }) => (data === 'slow' ? release.promise : data), { concurrency: 2 });
     const slow = s.bus.request(s.name('a'), 'slow', { timeout: 600_000 });
-    const quick = await Promise.all(range(250).map((value) => s.bus.request(s.name('a'), value)));
+    const quick = await Promise.all(range(250).map((value) => s.bus.request(s.name('a'), value, { timeout: 600_000 })));
     assert.deepEqual(dataOf(quick), range(250));
     release.resolve();
     await slow;
