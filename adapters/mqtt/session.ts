@@ -18,6 +18,8 @@ export type Qos = 0 | 1 | 2;
 
 /** How long the broker may take to hang up after our DISCONNECT. */
 const GOODBYE_TIMEOUT = 2000;
+/** How long we leave it to the broker to hang up first. */
+const HANG_UP_GRACE = 1000;
 
 export interface SessionOptions {
   readonly clientId: string;
@@ -119,7 +121,8 @@ export class Session {
       }
       // The broker hangs up once it has read this, and with it our last acknowledgements.
       sendPacket(this.client, { cmd: 'disconnect', ...(forget && { properties: { sessionExpiryInterval: 0 } }) });
-      this.client.stream.end();
+      // Not ended at once: on seeing the end, Artemis drops the acknowledgements that it has read and not yet applied.
+      if (!(await settlesWithin(gone, HANG_UP_GRACE))) this.client.stream.end();
       await settlesWithin(gone, GOODBYE_TIMEOUT);
     }
     this.#end(new Error('the connection was closed'));
