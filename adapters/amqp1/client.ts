@@ -73,3 +73,12 @@ export function readSections(rhea: Rhea, bytes: Buffer): Typed[] {
 export function creditOf(link: Pick<Sender, 'has_credit'>): number {
   return (link as unknown as { credit: number }).credit;
 }
+
+/** rhea's own view of a message, if it can read it. */
+export function decodeNative(rhea: Rhea, bytes: Buffer): unknown {
+  try {
+    return rhea.message.decode(bytes);
+  } catch {
+    return undefined;
+  }
+}

@@ -53,6 +53,12 @@ export class Amqp1Connection implements Connection {
 
   static async open(settings: Settings, context: ConnectContext): Promise<Connection> {
     const { url } = settings;
+    if (context.tls && url.scheme === 'amqp1') {
+      throw new MessagingError(
+        'INVALID_OPTION',
+        `The option "tls" is set, but ${url.safe} is not encrypted. Use amqp1s://.`,
+      );
+    }
     const rhea = await loadRhea();
     const given = await context.credentials();
     const credentials = { username: given?.username ?? url.username, password: given?.password ?? url.password };

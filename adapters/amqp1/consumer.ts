@@ -8,7 +8,7 @@ import {
   type Receiver,
 } from '../../src/adapter/index.js';
 import { Attachment, type Origin } from './attachment.js';
-import { creditOf } from './client.js';
+import { creditOf, decodeNative } from './client.js';
 import { type Incoming, readMessage } from './incoming.js';
 import { isBrokersOwn } from './names.js';
 import type { AmqpSocket } from './socket.js';
@@ -121,7 +121,7 @@ export class LinkConsumer implements Consumer {
       packet: incoming.packet,
       redeliveries: incoming.redeliveries,
       get native() {
-        return incoming.readable ? rhea.message.decode(bytes) : undefined;
+        return decodeNative(rhea, bytes);
       },
       ack: () => this.#accept(transfer),
     });

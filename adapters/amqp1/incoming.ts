@@ -7,7 +7,6 @@ import { entriesOf, plainText, toPlain } from './values.js';
 
 export interface Incoming {
   readonly packet: Packet;
-  readonly readable: boolean;
   readonly redeliveries: number;
   /** By the sender's clock; 0 if it does not say. */
   readonly sentAt: number;
@@ -30,6 +29,10 @@ const BYTES = 'application/octet-stream';
 const JAVA_OBJECT = 'application/x-java-serialized-object';
 /** The broker's bookkeeping. Sent on with a dead letter or a relayed message, some of it would act as an order. */
 const BOOKKEEPING = /^(_{1,2}AMQ_|JMS_AMQP_|JMSXDeliveryCount$|JMSXGroupID$|NATIVE_MESSAGE_ID$|mqtt\.)/;
+/** Where Artemis puts the parts of an MQTT message. */
+const MQTT_QOS = 'mqtt.qos.level';
+const MQTT_CONTENT_TYPE = 'mqtt.content.type';
+const MQTT_USER_PROPERTY = /^mqtt\.ordered\.user\.property\.\d+\./;
 
 /** It never throws: what cannot be read is passed on whole, as bytes. */
 export function readMessage(rhea: Rhea, bytes: Buffer, pattern: string, wildcard: boolean): Incoming {
@@ -40,7 +43,7 @@ export function readMessage(rhea: Rhea, bytes: Buffer, pattern: string, wildcard
     return interpret(find, pattern, wildcard);
   } catch {
     const packet = { channel: unnamed(pattern), body: bytes, contentType: BYTES, headers: {} };
-    return { packet, readable: false, redeliveries: 0, sentAt: 0, privateReply: false };
+    return { packet, redeliveries: 0, sentAt: 0, privateReply: false };
   }
 }
 
@@ -49,7 +52,11 @@ function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
   const [messageId, , to, subject, replyTo, correlation, contentType, , , created, group] = fields('properties');
   const annotations = new Map(entriesOf(find('annotations')[0]));
 
-  const entries = entriesOf(find('headers')[0])
+  const properties = new Map(entriesOf(find('headers')[0]));
+  // Artemis calls every MQTT payload a bytes message, although most are JSON or text.
+  const kind = properties.has(MQTT_QOS) ? undefined : annotations.get(MESSAGE_KIND)?.value;
+  const entries = [...properties]
+    .map(([name, value]) => [name.replace(MQTT_USER_PROPERTY, ''), value] as const)
     .filter(([name]) => !BOOKKEEPING.test(name))
     .map(([name, value]) => [name, plainText(value)] as const);
   const type = textOf(subject);
@@ -65,14 +72,13 @@ function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
   return {
     packet: {
       channel: address ? fromAddress(parseDestination(address).address) : wildcard ? unnamed(pattern) : pattern,
-      ...readBody(find, textOf(contentType) || undefined, annotations.get(MESSAGE_KIND)?.value),
+      ...readBody(find, textOf(contentType) || textOf(properties.get(MQTT_CONTENT_TYPE)), kind),
       headers,
       id: idText(messageId) ?? id,
       key: textOf(group) ?? key,
       correlationId: correlationId === undefined ? undefined : Buffer.from(correlationId),
       replyTo: reply && formatDestination({ kind: replyKind, address: reply.address }),
     },
-    readable: true,
     redeliveries: Number(fields('header')[4]?.value ?? 0),
     sentAt: Number(created?.value ?? 0),
     privateReply: annotations.has(PRIVATE_REPLY),

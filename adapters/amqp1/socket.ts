@@ -109,9 +109,10 @@ export class AmqpSocket {
     if (this.ended.aborted) return;
     this.cause = cause;
     this.#ended.abort(new MessagingError('CONNECTION', `The connection ended: ${reasonOf(cause)}.`, { cause }));
-    // rhea stops its heartbeat timers only on hearing of an error, and may start them again until this turn is over.
     this.#socket.destroy();
-    setImmediate(() => this.#socket.emit('error', cause));
+    // rhea stops its heartbeat timers only on hearing of an error, and may start them again until this turn is over.
+    // If it gave up on the socket itself, it has removed every listener.
+    setImmediate(() => this.#socket.on('error', () => {}).emit('error', cause));
   }
 }
 

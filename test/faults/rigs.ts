@@ -38,7 +38,11 @@ export const RIGS = {
   mqtt: async () =>
     rigOf(await startMosquitto({ config: ['autosave_interval 1'] }), 'keepAlive=2000', { forgetful: true }),
   amqp: async () => rigOf(await startRabbitMq({ own: true }), 'keepAlive=2000'),
-  amqp1: async () => rigOf(await startArtemis({ acceptor: { amqpIdleTimeout: 8000 } }), 'keepAlive=2000'),
+  async amqp1() {
+    // The trial waits for work to reach every member. Under load, Artemis can tie all keys to the earlier ones.
+    const properties = { 'addressSettings.#.defaultGroupBuckets': 0 };
+    return rigOf(await startArtemis({ properties, acceptor: { amqpIdleTimeout: 8000 } }), 'keepAlive=2000');
+  },
   kafka: async () =>
     rigOf(
       await startKafka({ properties: { 'broker.session.timeout.ms': '3000', 'broker.heartbeat.interval.ms': '500' } }),

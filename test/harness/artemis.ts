@@ -143,6 +143,8 @@ async function prepare(
 
   const args = [
     ...QUICK_START,
+    // Artemis reads passwords in the JVM's default charset.
+    '-Dfile.encoding=UTF-8',
     `-Djava.security.auth.login.config=${join(folder, 'login.config')}`,
     '-Dorg.slf4j.simpleLogger.log.org.apache.activemq.audit=off',
     ...javaArguments(folder, classPath + delimiter + folder),

@@ -54,6 +54,6 @@ export type Properties = Record<string, string | number | boolean>;
 export function propertiesText(properties: Properties): string {
   const escaped = (character: string) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
   return Object.entries(properties)
-    .map(([name, value]) => `${name}=${String(value).replace(/[^ -~]|\\/g, escaped)}\n`)
+    .map(([name, value]) => `${`${name}=${value}`.replace(/[^ -~]|\\/g, escaped)}\n`)
     .join('');
 }

@@ -1,0 +1,50 @@
+// Everything that needs Artemis shares this one start of it.
+import { amqp1 } from 'patchbus/amqp1';
+import { describeConformance } from 'patchbus/conformance';
+import { afterAll, describe, it } from 'vitest';
+import { startArtemis, startProxy } from '../harness/index.js';
+import { connecting } from './cases/connecting.js';
+import { consuming } from './cases/consuming.js';
+import { jms } from './cases/jms.js';
+import { wire } from './cases/wire.js';
+import { Lab, USERS } from './lab.js';
+
+const broker = await startArtemis({
+  users: USERS,
+  tls: { requireClientCertificate: true },
+  properties: {
+    'securityRoles.#.all.manage': true,
+    'securityRoles."locked.#".client.send': true,
+    'addressSettings."fixed.#".autoCreateAddresses': false,
+    'addressSettings."fixed.#".autoCreateQueues': false,
+    // The broker's own default, which a group's messages must survive.
+    'addressSettings."counted.#".maxDeliveryAttempts': 10,
+  },
+});
+afterAll(() => broker?.dispose());
+
+describe.skipIf(!broker)('AMQP 1.0', () => {
+  const target = {
+    name: 'Artemis',
+    adapter: () => amqp1({ url: broker.url }),
+    withPassword: (password) => amqp1({ url: `amqp1://app:${password}@${broker.host}:${broker.port}` }),
+    restart: () => broker.restart(),
+    async unreachable() {
+      const proxy = await startProxy(broker);
+      await proxy.close();
+      return amqp1({ url: proxy.url });
+    },
+  };
+  const restarts = [];
+  describe.concurrent('on a running broker', () => {
+    const sort = (name, body) => (/broker restarts/.test(name) ? restarts.push([name, body]) : it(name, body));
+    describeConformance(target, { describe, it: sort });
+    const test = (name, body) => it(name, () => Lab.run(broker, body));
+    for (const [name, cases] of Object.entries({ connecting, consuming, wire, jms })) {
+      describe(name, () => cases(test, broker));
+    }
+  });
+  describe('across a restart', () => {
+    for (const [name, body] of restarts) it(name, body, 120_000);
+  });
+});

@@ -1,0 +1,3 @@
+import { quickTrial } from '../faults/quick-trial.js';
+
+await quickTrial('amqp1');

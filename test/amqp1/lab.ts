@@ -1,0 +1,67 @@
+import { once } from 'node:events';
+import { connect } from 'patchbus';
+import { amqp1 } from 'patchbus/amqp1';
+import rhea from 'rhea';
+import { expect } from 'vitest';
+import { Lab as AmqpLab } from '../amqp/lab.js';
+
+export { arrived, dataOf, fails, range, until } from '../amqp/lab.js';
+
+export const USERS = { app: 'secret', ünï: 'pä:ss@wörd' };
+
+/** The AMQP lab, with buses and plain clients that speak 1.0. */
+export class Lab extends AmqpLab {
+  static async run(broker, body) {
+    const lab = new Lab(broker);
+    const cleanups = [];
+    lab.after = (cleanup) => cleanups.push(cleanup);
+    try {
+      await body(lab);
+      expect(lab.errors.map(String)).toEqual([]);
+    } finally {
+      for (const cleanup of cleanups.reverse()) await cleanup();
+    }
+  }
+
+  async bus(options = {}, connectOptions = {}) {
+    const adapter = amqp1({ url: this.broker.url, ...options });
+    const bus = await connect(adapter, { reconnect: { delay: 20, maxDelay: 200 }, ...connectOptions });
+    bus.on('error', (error) => this.errors.push(error));
+    this.after(() => bus.close({ timeout: 1000 }));
+    return bus;
+  }
+
+  async raw() {
+    const { host, port } = this.broker;
+    const connection = rhea
+      .create_container()
+      .connect({ host, port, username: 'app', password: USERS.app, reconnect: false });
+    connection.on('disconnected', () => {});
+    await once(connection, 'connection_open');
+    this.after(() => connection.close());
+    return connection;
+  }
+
+  /** Sends to a topic with plain rhea, on a link of its own. */
+  async sendRaw(address, message) {
+    const sender = (await this.raw()).open_sender({ target: { address, capabilities: ['topic'] } });
+    await once(sender, 'sendable');
+    sender.send(message);
+    await once(sender, 'accepted');
+  }
+
+  /** Asks the broker's management interface. */
+  async manage(resource, operation, ...args) {
+    const connection = await this.raw();
+    const receiver = connection.open_receiver({ source: { dynamic: true } });
+    await once(receiver, 'receiver_open');
+    connection.open_sender('activemq.management').send({
+      reply_to: receiver.source.address,
+      application_properties: { _AMQ_ResourceName: resource, _AMQ_OperationName: operation },
+      body: JSON.stringify(args),
+    });
+    const [{ message }] = await once(receiver, 'message');
+    expect(message.application_properties._AMQ_OperationSucceeded, message.body).toBe(true);
+    return JSON.parse(message.body)?.[0];
+  }
+}

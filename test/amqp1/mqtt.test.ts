@@ -1,0 +1,37 @@
+import { describeConformance } from 'patchbus/conformance';
+import { mqtt } from 'patchbus/mqtt';
+import { afterAll, describe, expect, it } from 'vitest';
+import { startArtemis } from '../harness/index.js';
+
+// With its journal on, Artemis 2.57.0 reorders QoS 1 deliveries to any MQTT client.
+const broker = await startArtemis({ properties: { persistenceEnabled: false } });
+afterAll(() => broker?.dispose());
+
+/** MQTT lets a broker keep quiet about "no matching subscribers", and gives a client no way to ask. Artemis does. */
+function adapter() {
+  const inner = mqtt({ url: `mqtt://${broker.host}:${broker.port}` });
+  const connect = async (context) => {
+    const connection = await inner.connect(context);
+    Object.assign(connection.capabilities, { noResponder: false });
+    return connection;
+  };
+  return { ...inner, connect };
+}
+
+const RETAINED = /retained message, until an empty one clears it/;
+
+describe.skipIf(!broker).concurrent('MQTT on Artemis', () => {
+  const target = { name: 'version 5', adapter };
+  describeConformance(target, { describe, it: (name, body) => RETAINED.test(name) || it(name, body) });
+
+  // This fails once the broker is mended, and the case can then join the others.
+  const expectBrokersFault = (name, body) =>
+    it(`is kept by a fault of the broker from passing "${name}"`, async () => {
+      await expect(body()).rejects.toThrow('Only 1 arrived');
+      expect(broker.log()).toMatch(/AMQ832000.*\n.*NullPointerException.*getSubscriptionItem/);
+    });
+  describeConformance(
+    { ...target, patience: 8000 },
+    { describe: (_, body) => body(), it: (name, body) => RETAINED.test(name) && expectBrokersFault(name, body) },
+  );
+});
