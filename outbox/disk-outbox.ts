@@ -1,5 +1,6 @@
 import type { Outbox, OutboxEntry } from '../src/outbox/contract.js';
 
+/** The limits of a disk outbox. */
 export interface DiskOutboxOptions {
   /** How much it may hold, set-aside messages included, before a publish fails with `OVERFLOW`. Default: 1 GiB. */
   maxBytes?: number;
@@ -7,6 +8,7 @@ export interface DiskOutboxOptions {
   minFreeBytes?: number;
 }
 
+/** What a disk outbox holds. */
 export interface DiskOutboxStatus {
   /** Messages that wait for the broker. */
   readonly queued: number;

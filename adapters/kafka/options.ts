@@ -20,6 +20,7 @@ export interface KafkaNativeOptions {
   reauthenticationThreshold?: number;
 }
 
+/** The settings of {@link kafka}. */
 export interface KafkaOptions {
   /** `kafka://` or, for TLS, `kafkas://`, with one or more brokers. The simple options may stand in its query. */
   url: string;

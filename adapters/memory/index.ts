@@ -9,6 +9,7 @@ import {
 import { Broker } from './broker.js';
 import { MemoryConnection } from './connection.js';
 
+/** The settings of {@link memory}. */
 export interface MemoryOptions {
   /**
    * `memory://name`. Buses with the same name share one broker, which lives as long as the process. Without a name

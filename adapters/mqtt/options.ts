@@ -20,6 +20,7 @@ export interface MqttWill {
   headers?: Readonly<Record<string, string>>;
 }
 
+/** The settings of {@link mqtt}. */
 export interface MqttOptions {
   /** `mqtt://`, `mqtts://`, `mqtt+ws://` or `mqtt+wss://`. The simple options below may stand in its query. */
   url: string;

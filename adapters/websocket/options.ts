@@ -32,6 +32,7 @@ export interface PlainOptions {
   maxQueued?: number;
 }
 
+/** The settings of {@link websocket}. */
 export interface WebSocketOptions {
   /** `ws://` or `wss://`. Its query goes to the server, and is never shown. */
   url: string;

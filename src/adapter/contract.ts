@@ -7,7 +7,8 @@
  *
  * Names cross this boundary in the core's spelling: levels split by `/`, and the wildcards `+`, `*` and `#`. They are
  * valid, and have passed `Adapter.checkName`. Those for which `isInternal` holds are the library's own:
- * `_patchbus/reply/<id>` and `_patchbus/control/<channel>`. An adapter may carry them any way it likes; the core
+ * `_patchbus/reply/<id>`, `_patchbus/control/<channel>`, and `_patchbus/ticks/…`, on which a `'subscriber'` listens.
+ * An adapter may carry them any way it likes; the core
  * drops (and acknowledges) any that reach an application's wildcard.
  */
 import type { MessagingError } from '../errors/messaging-error.js';
@@ -76,6 +77,7 @@ export interface TlsOptions {
   rejectUnauthorized?: boolean;
 }
 
+/** What a broker is given to log in. */
 export interface Credentials {
   username?: string;
   password?: string;
@@ -170,9 +172,12 @@ export interface Packet {
   readonly tombstone?: boolean | undefined;
 }
 
+/** Carries a packet's `id` where the protocol has no place for it. */
 export const ID_HEADER = 'message-id';
+/** Carries a packet's `key` where the protocol has no place for it. */
 export const KEY_HEADER = 'message-key';
 
+/** A packet to send, with how to send it. */
 export interface OutgoingPacket extends Packet {
   /**
    * - `'event'`: that nobody listens is no failure.
@@ -190,6 +195,7 @@ export interface OutgoingPacket extends Packet {
   readonly ttl?: number | undefined;
 }
 
+/** What the core wants to receive, and how. */
 export interface ConsumerSpec {
   /**
    * - `'subscriber'`: an application's subscription.
@@ -253,6 +259,7 @@ export interface Delivery {
   requeue?(): void;
 }
 
+/** The adapter's end of a consumer. */
 export interface Consumer {
   /**
    * Resolves when no more deliveries will come. Settling still works afterwards. With `drain`, the core goes on

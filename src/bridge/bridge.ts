@@ -19,6 +19,7 @@ export interface BridgeRoutes {
   inbound?: readonly (ChannelLike | InboundRoute)[];
 }
 
+/** The first routes of a bridge, and its settings. */
 export interface BridgeOptions extends BridgeRoutes {
   /** What other nodes see as the `origin` of events from here. Default: the bus's `clientId`. */
   node?: string;
@@ -26,6 +27,7 @@ export interface BridgeOptions extends BridgeRoutes {
   maxPending?: number;
 }
 
+/** A snapshot of a bridge. */
 export interface BridgeStatus {
   readonly state: 'open' | 'closed';
   readonly node: string;

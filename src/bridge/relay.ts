@@ -17,6 +17,7 @@ export interface RelayOptions {
   targetName?: string;
 }
 
+/** A snapshot of a relay. */
 export interface RelayStatus {
   readonly state: 'open' | 'closed';
   /** Messages taken from the source that the target has not confirmed yet. */

@@ -16,6 +16,7 @@ import type {
   SubscribeOptions,
 } from './options.js';
 
+/** Where a bus is in its life. Only `'closed'` is final. */
 export type BusState = 'connected' | 'reconnecting' | 'closing' | 'closed';
 
 /** A snapshot of a bus, fit for a health check or a log. */

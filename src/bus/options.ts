@@ -17,6 +17,7 @@ export interface BackoffOptions {
   maxDelay?: number;
 }
 
+/** The options of `connect`, which hold on every broker. */
 export interface ConnectOptions {
   /** Names this client to the broker. On MQTT, a stable one lets groups outlive the process. Default: random. */
   clientId?: string;
@@ -38,8 +39,10 @@ export interface ConnectOptions {
   outbox?: Outbox;
 }
 
+/** Whether a message may be repeated so that it is not lost, or lost so that it is not repeated. */
 export type DeliveryMode = 'at-least-once' | 'at-most-once';
 
+/** The options of `bus.publish`. */
 export interface PublishOptions {
   headers?: Readonly<Record<string, string>>;
   /** Messages with one key stay in order. */
@@ -59,6 +62,7 @@ export interface PublishOptions {
   signal?: AbortSignal;
 }
 
+/** The options of `bus.request`. */
 export interface RequestOptions extends Omit<PublishOptions, 'retain'> {
   /** How long the whole exchange may take. Default: 15 s. */
   timeout?: number;
@@ -68,6 +72,7 @@ export interface RequestOptions extends Omit<PublishOptions, 'retain'> {
   correlationId?: string;
 }
 
+/** The options of `bus.requestMany`. */
 export interface RequestManyOptions extends RequestOptions {
   /** Ends the stream after this many replies. */
   count?: number;
@@ -79,6 +84,7 @@ export interface DedupeStore {
   add(id: string): unknown;
 }
 
+/** The options of `bus.subscribe` and `bus.stream`. */
 export interface SubscribeOptions<Data = unknown, P = Params> {
   /** Members of a group share the messages, and the broker keeps them while all are away. */
   group?: string;
@@ -106,6 +112,7 @@ export interface SubscribeOptions<Data = unknown, P = Params> {
   signal?: AbortSignal;
 }
 
+/** The options of `bus.respond`. */
 export interface RespondOptions {
   /** Answers every request, instead of sharing them with the channel's other responders. */
   broadcast?: boolean;
@@ -115,6 +122,7 @@ export interface RespondOptions {
   signal?: AbortSignal;
 }
 
+/** The options of every `close`. */
 export interface CloseOptions {
   /** How long to wait for work in flight. Default: 10 s. */
   timeout?: number;

@@ -14,6 +14,7 @@ import type { RespondOptions } from './options.js';
 import { type Reception, receive, receptionOf } from './receive.js';
 import { RecentIds } from './recent-ids.js';
 import { CONTROL_PREFIX, RESPONDER_GROUP, readControl, readRequestTerms } from './request-protocol.js';
+import { PRIVATE_HEADER } from './subscriber.js';
 
 /** A cancellation can overtake its request, which may be queued in the broker or here. */
 const CANCELLATIONS_KEPT = 10_000;
@@ -111,7 +112,7 @@ export class Responder implements Answerer {
     const terms = readRequestTerms(job.delivery.packet);
     const answer = new Answer(this, job, terms);
     if (!terms) {
-      await this.#answer(answer);
+      if (job.delivery.packet.headers[PRIVATE_HEADER] === undefined) await this.#answer(answer);
     } else {
       const { id, timeout } = terms;
       // Whole milliseconds, since Node keeps a list of timers for each distinct delay.

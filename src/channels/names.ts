@@ -16,10 +16,12 @@ const WILDCARD = /[+*#]/;
 /** Most names are of this kind, and need no closer look. */
 const PORTABLE = /^[A-Za-z0-9][\w/-]{0,63}$/;
 
+/** Whether a channel or pattern is one of the library's own. */
 export function isInternal(name: string): boolean {
   return name.startsWith(INTERNAL_PREFIX);
 }
 
+/** Whether a name is a pattern rather than one channel. */
 export function hasWildcard(name: string): boolean {
   return WILDCARD.test(name);
 }

@@ -13,6 +13,7 @@ export interface OutboxMessage {
   readonly expiresAt?: number | undefined;
 }
 
+/** A message in its place in an outbox. */
 export interface OutboxEntry {
   /** The outbox's own name for the entry, such as a row number. The bus only hands it back. */
   readonly position: string;

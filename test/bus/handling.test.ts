@@ -251,6 +251,15 @@ describe('requests', () => {
     expect(dataOf(await Promise.all([first, second]))).toEqual(['ok', 'ok']);
   });
 
+  it("run no responder for the library's own messages", async () => {
+    const bus = await openBus();
+    const handler = vi.fn();
+    await bus.respond('#', handler);
+    await bus.publish('a', 1, { headers: { 'patchbus-private': 'tick' } });
+    await bus.request('a', 2);
+    expect(handler.mock.calls.map(([{ data }]) => data)).toEqual([2]);
+  });
+
   it('run a responder for a plain publish too, and report its failure since nobody else can hear it', async () => {
     const bus = await openBus();
     await bus.respond('a', () => Promise.reject(new Error('no')));
