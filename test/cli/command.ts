@@ -1,0 +1,57 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { connect } from 'patchbus';
+import { expect, onTestFinished } from 'vitest';
+import { temporaryFolder } from '../harness/index.js';
+import { start } from '../processes.js';
+
+export const CLI = ['--import', 'tsx', 'cli/main.ts'];
+
+const INHERITED = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('PATCHBUS_')));
+
+export const launch = (args, env = {}) => start(process.execPath, [...CLI, ...args], { env: { ...INHERITED, ...env } });
+
+export async function ended(running) {
+  const code = await running.exited;
+  return { code, stdout: running.stdout, stderr: running.stderr };
+}
+
+/** Runs the command to its end. */
+export function patchbus(args, { input = '', env = {} } = {}) {
+  const running = launch(args, env);
+  running.child.stdin.on('error', () => {}).end(input);
+  return ended(running);
+}
+
+/** Starts a command that goes on running, and waits until it says that it is ready. */
+export async function started(args, env = {}) {
+  const running = launch(args, env);
+  await expect.poll(() => running.stderr).toMatch(/Subscribed to|Relaying|Ctrl-C ends it/);
+  return running;
+}
+
+export function interrupt(running) {
+  running.child.kill('SIGINT');
+  return ended(running);
+}
+
+/** A bus that closes with the test. */
+export async function open(url, options = {}) {
+  const bus = await connect(url, options);
+  onTestFinished(() => bus.close({ timeout: 1000 }));
+  return bus;
+}
+
+export async function collect(bus, pattern, options = {}) {
+  const messages = [];
+  await bus.subscribe(pattern, (message) => void messages.push(message), options);
+  return messages;
+}
+
+export function fileOf(content) {
+  const path = join(temporaryFolder('cli'), 'input.txt');
+  writeFileSync(path, content);
+  return path;
+}
+
+export const numbers = (count, first = 1) => Array.from({ length: count }, (_, index) => first + index);
