@@ -2,10 +2,24 @@ import { type Consumer, type ConsumerSpec, onAbort, type Receiver } from '../../
 import { type Catalog, partitionsOf, type Topic } from '../catalog.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { Cluster } from '../cluster.js';
+import type { KafkaRecord } from '../native.js';
 import type { Position } from './cursor.js';
 import { logOffsets } from './log-offsets.js';
 import { makeReadable } from './readable.js';
 import { Reader } from './reader.js';
+
+/** A gateway sends the memo along with every message, so it must stay small. */
+const MAX_BOOKMARKS = 64;
+
+interface TailMemo {
+  /** Of all partitions, from the end of one connection to the start of the next. */
+  positions?: Position[];
+  /** For a replay, at all times: the next offset in the partitions that delivered last, the least recent first. */
+  bookmarks?: Map<string, number>;
+}
+
+const bookmarkKey = ({ topic, topicId, partition }: Omit<Position, 'offset'>): string =>
+  `${topicId ?? topic}:${partition}`;
 
 export interface TailOptions {
   /** Reads only this partition. */
@@ -19,6 +33,7 @@ export class Tail implements Consumer {
   readonly #cluster: Cluster;
   readonly #catalog: Catalog;
   readonly #spec: ConsumerSpec;
+  readonly #memo: TailMemo;
   readonly #options: TailOptions;
   readonly #reader: Reader;
   /** Where to start the partitions that were there at first. Any other is newer than we are, and is read whole. */
@@ -53,9 +68,13 @@ export class Tail implements Consumer {
     this.#cluster = cluster;
     this.#catalog = catalog;
     this.#spec = spec;
+    this.#memo = spec.memo;
     this.#options = options;
     this.#reader = new Reader(cluster, catalog, spec, {
-      deliver: (delivery) => receiver.deliver(delivery),
+      deliver: (delivery) => {
+        if (spec.from === 'earliest') this.#bookmark(delivery.native as KafkaRecord);
+        receiver.deliver(delivery);
+      },
       topicChanged: (name) => {
         const topic = catalog.get(name);
         if (topic) this.#follow(topic);
@@ -79,12 +98,13 @@ export class Tail implements Consumer {
 
   async #start(): Promise<void> {
     const { topicPattern } = this.#reader;
-    const { memo, from, role } = this.#spec;
+    const { role } = this.#spec;
+    const memo = this.#memo;
     await makeReadable(this.#cluster, this.#catalog, topicPattern);
     const topics = await this.#catalog.matching(topicPattern);
     const partitions = topics.flatMap((topic) => this.#partitionsOf(topic));
-    const starts =
-      (memo.positions as Position[] | undefined) ?? (await logOffsets(this.#cluster, this.#catalog, partitions, from));
+    const starts = memo.positions ?? (await this.#firstPositions(partitions));
+    delete memo.positions;
     this.#starts = new Map(starts.map((position) => [keyOf(position), position]));
     for (const topic of this.#catalog.known(topicPattern)) this.#follow(topic);
     // Requests and replies from the time of an outage are of use to nobody.
@@ -94,6 +114,20 @@ export class Tail implements Consumer {
       const current = [...this.#reader.cursors.values()].map((cursor) => cursor.at(cursor.delivered));
       memo.positions = [...(this.#starts?.values() ?? []), ...current];
     });
+  }
+
+  async #firstPositions(partitions: readonly Partition[]): Promise<Position[]> {
+    const positions = await logOffsets(this.#cluster, this.#catalog, partitions, this.#spec.from);
+    return positions.map((one) => ({ ...one, offset: this.#memo.bookmarks?.get(bookmarkKey(one)) ?? one.offset }));
+  }
+
+  #bookmark({ topic, partition, offset }: KafkaRecord): void {
+    this.#memo.bookmarks ??= new Map();
+    const { bookmarks } = this.#memo;
+    const key = bookmarkKey({ topic, topicId: this.#catalog.get(topic)?.id, partition });
+    bookmarks.delete(key);
+    bookmarks.set(key, offset + 1);
+    if (bookmarks.size > MAX_BOOKMARKS) bookmarks.delete(bookmarks.keys().next().value as string);
   }
 
   #partitionsOf(topic: Topic): Partition[] {

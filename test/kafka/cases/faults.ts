@@ -1,3 +1,5 @@
+import { connect } from 'patchbus';
+import { serve } from 'patchbus/gateway';
 import { expect } from 'vitest';
 import { startProxy } from '../../harness/index.js';
 import { arrived, dataOf, fails, range, until } from '../lab.js';
@@ -35,6 +37,30 @@ export function faults(test) {
       [1, 2, 3],
       [2, 3],
     ]);
+  });
+
+  test("resumes the replay of a gateway's client where it was, whichever connection is cut", async (lab) => {
+    const behind = await proxied(lab);
+    const gateway = await serve(behind.bus, { port: 0 });
+    lab.atEnd(() => gateway.close());
+    const { hostname: host, port } = new URL(gateway.url);
+    const front = await startProxy({ url: gateway.url, host, port: Number(port) });
+    lab.atEnd(() => front.close());
+    const client = await connect(front.url, { reconnect: { delay: 20, maxDelay: 200 } });
+    lab.atEnd(() => client.close({ timeout: 1000 }));
+    client.on('error', (error) => lab.errors.push(error));
+    await lab.createTopic('a', 2);
+    const writeToBoth = (n) => Promise.all([0, 1].map((partition) => lab.write('a', partition, [n])));
+    await writeToBoth(0);
+    const received = await lab.collect(client, 'a', { from: 'earliest' });
+    await arrived(received, 2);
+    for (const [index, proxy] of [front, behind.proxy, front].entries()) {
+      proxy.cut();
+      await writeToBoth(index + 1);
+      await until(() => dataOf(received).filter((n) => n === index + 1).length >= 2);
+    }
+    expect(dataOf(received)).toEqual([0, 0, 1, 1, 2, 2, 3, 3]);
+    lab.forgive('CONNECTION');
   });
 
   test('comes back into its groups without waiting for its old session to time out', async (lab) => {
