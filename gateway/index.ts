@@ -11,7 +11,15 @@ import { type GatewayOptions, readSettings } from './options.js';
 import { mount } from './sockets/mount.js';
 import { upgradesFor } from './sockets/upgrades.js';
 
-export type { AccessRequest, GatewayAction, GatewayLimits, GatewayOptions, GatewayRequest } from './options.js';
+export type {
+  AccessRequest,
+  GatewayAction,
+  GatewayLimits,
+  GatewayOptions,
+  GatewayRequest,
+  WampOptions,
+  WampSession,
+} from './options.js';
 
 /** A snapshot of a gateway, fit for a health check or a log. */
 export interface GatewayStatus {
@@ -52,13 +60,16 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
   // Followed here, since `status()` lists every subscription and is too dear to ask for each connection.
   let { state } = bus.status();
   const gate = new Gate(core, settings, () => state === 'connected');
-  const place = await mount(settings, core.reporter, upgradesFor(gate));
+  const wamp = settings.wamp ? (await import('./wamp/speakers.js')).wampSpeakers(gate) : undefined;
+  const sse = settings.sse ? (await import('./sse/requests.js')).eventRequests(gate) : undefined;
+  const place = await mount(settings, core.reporter, upgradesFor(gate, wamp), sse);
 
   let unmounted: Promise<void> | undefined;
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     checkOptions('close()', closeOptions, closeRules);
-    unmounted ??= place.close();
-    await Promise.all([gate.close(closeOptions?.timeout ?? CLOSE_TIMEOUT), unmounted]);
+    const dismissed = gate.close(closeOptions?.timeout ?? CLOSE_TIMEOUT);
+    unmounted ??= place.close(dismissed);
+    await Promise.all([dismissed, unmounted]);
     forgetBus();
   };
   // Clients are sent away while the broker is out of reach. Their own buses then hold their publishes, restore their

@@ -8,7 +8,7 @@ import { isLoopback, isOrigin } from './access/origins.js';
 
 /** The HTTP request that opened a connection, with what its `Authorization` header holds. */
 export interface GatewayRequest extends IncomingMessage {
-  /** The client's `token`: what follows `Bearer`. */
+  /** What follows `Bearer`. WAMP and event streams may give it as `?token=`, and WAMP 2 as a ticket. */
   readonly token: string | undefined;
   /** From the client's `credentials` or URL. */
   readonly username: string | undefined;
@@ -55,6 +55,27 @@ export interface GatewayLimits {
   heartbeat?: number;
 }
 
+/** A WAMP client that has been let in. */
+export interface WampSession<User = unknown> {
+  /** What exclude and eligible lists know it by. Version 2 clients see it as a number. */
+  readonly id: string;
+  /** What `authenticate` returned. */
+  readonly user: User;
+  readonly version: 1 | 2;
+}
+
+/** The settings of a gateway's WAMP side. */
+export interface WampOptions<User = unknown> {
+  /** The one realm that version 2 clients may join. Default: any, and they all share the bus. */
+  realm?: string;
+  /** How long a call waits for its result, unless the caller says otherwise. Default: 15 s. */
+  callTimeout?: number;
+  /** Told of each session as it is welcomed. A failure goes to the bus's `'error'` listeners. */
+  onJoin?: (session: WampSession<User>) => unknown;
+  /** Told of the same object when the session has ended. */
+  onLeave?: (session: WampSession<User>) => unknown;
+}
+
 export interface GatewayOptions<User = unknown> extends GatewayLimits {
   /** The gateway's own port. Default: 0, any free one. */
   port?: number;
@@ -70,6 +91,10 @@ export interface GatewayOptions<User = unknown> extends GatewayLimits {
   authenticate?: (request: GatewayRequest) => User | Refused | PromiseLike<User | Refused>;
   /** Returns `true` to allow. Anything else refuses, as does a throw. Default: everything is allowed. */
   authorize?: (access: AccessRequest<User>) => boolean | PromiseLike<boolean>;
+  /** Also serves WAMP clients, of versions 1 and 2. Default: `false`. */
+  wamp?: boolean | WampOptions<NoInfer<User>>;
+  /** Also answers `GET <path>?pattern=…` with server-sent events. Default: `false`. */
+  sse?: boolean;
 }
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a hook may refuse by not returning
@@ -111,6 +136,8 @@ const RULES: Rules<GatewayOptions> = {
   },
   authenticate: rule.function,
   authorize: rule.function,
+  wamp: rule.either(rule.boolean, rule.object),
+  sse: rule.boolean,
   maxConnections: rule.integer(1),
   // `ws` keeps this limit in 32 bits, and would read a larger one as none.
   maxFrameBytes: rule.integer(1024, 2 ** 31 - 1),
@@ -125,8 +152,16 @@ const RULES: Rules<GatewayOptions> = {
   heartbeat: rule.duration,
 };
 
+const WAMP_RULES: Rules<WampOptions> = {
+  realm: rule.text,
+  callTimeout: rule.duration,
+  onJoin: rule.function,
+  onLeave: rule.function,
+};
+
 export function readSettings(options: GatewayOptions): Settings {
   checkOptions('serve()', options, RULES);
+  if (typeof options.wamp === 'object') checkOptions('"wamp" in serve()', options.wamp, WAMP_RULES);
   const given = Object.entries(options).filter(([, value]) => value !== undefined);
   const settings: Settings = { ...DEFAULTS, ...Object.fromEntries(given) };
   if (options.server && (options.port ?? options.host) !== undefined) {

@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
 
 const ORIGIN = /^[a-z][a-z0-9+.-]*:\/\/[^\s/?#@*]+$/i;
@@ -31,9 +32,22 @@ export class Origins {
     const schemes = socket instanceof TLSSocket ? ['https'] : ['http', 'https'];
     const own = schemes.map((scheme) => `${scheme}://${host}`).filter(isOrigin);
     if (!own.map(asBrowsersSpellIt).includes(page)) return false;
-    // Any site can point its own name at 127.0.0.1 (DNS rebinding), and its pages then look same-origin.
-    return !isLoopback(socket.localAddress ?? '') || isLoopback(new URL(page).hostname);
+    return !mayBeRebound(socket, page);
   }
+
+  /** For a plain HTTP request. A page's own GET has no `Origin`, so there the `Host` says which page it may be. */
+  allowHttp(request: IncomingMessage): boolean {
+    const { origin, host } = request.headers;
+    const listed = this.#listed;
+    if (origin !== undefined || !listed) return this.allow(request);
+    const pages = [`http://${host ?? ''}`, `https://${host ?? ''}`].filter(isOrigin).map(asBrowsersSpellIt);
+    return pages.some((page) => listed.has(page) || !mayBeRebound(request.socket, page));
+  }
+}
+
+/** Any site can point its own name at 127.0.0.1 (DNS rebinding), and its pages then look same-origin. */
+function mayBeRebound({ localAddress }: Socket, page: string): boolean {
+  return isLoopback(localAddress ?? '') && !isLoopback(new URL(page).hostname);
 }
 
 /** In lower case, and without a default port. `URL.origin` would give "null" for an app's own scheme. */

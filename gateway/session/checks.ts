@@ -8,6 +8,9 @@ import { toUtf8 } from '../../src/codecs/utf8.js';
 import { checkArgument } from '../../src/options/check-options.js';
 import { checked, Refusal } from '../refusal.js';
 
+/** Names the WAMP session that a message came from. Applications trust it, so only the gateway may set it. */
+export const SESSION_HEADER = 'wamp-session';
+
 const NULL_BODY = toUtf8('null');
 
 export function requireCapability(capabilities: Capabilities, capability: keyof Capabilities): void {
@@ -21,9 +24,12 @@ export function vetted(
   capabilities: Capabilities,
   packet: OutgoingPacket,
   channel: string,
+  wampSession?: string,
 ): OutgoingPacket {
   const { kind, key, id, contentType, tombstone, confirm, retain, ttl } = packet;
-  const headers = kind === 'event' ? packet.headers : withoutProtocolHeaders(packet.headers);
+  const headers = kind === 'event' ? { ...packet.headers } : withoutProtocolHeaders(packet.headers);
+  if (wampSession === undefined) delete headers[SESSION_HEADER];
+  else headers[SESSION_HEADER] = wampSession;
   if (kind !== 'event') requireCapability(capabilities, 'requests');
   if (confirm) requireCapability(capabilities, 'confirms');
   if (retain) requireCapability(capabilities, 'retain');

@@ -19,6 +19,8 @@ export interface Grounds {
 export interface Peer {
   /** The largest body that it can take. */
   readonly maxBodyBytes: number;
+  /** Its id, if it speaks WAMP. Its events and requests carry it. */
+  readonly wampSession?: string;
   /** Tells it of a failure that no call of its own is waiting for. */
   notify(refusal: Refusal): void;
   /** Ends its connection, and with that the session, at once. */

@@ -33,7 +33,8 @@ interface Plan<T> {
 export class Session {
   readonly capabilities: Capabilities;
   readonly consumers: Consumers;
-  readonly #user: unknown;
+  readonly user: unknown;
+  readonly #peer: Peer;
   readonly #parts: SessionParts;
   readonly #turns = new Turns();
   readonly #requests: Requests;
@@ -55,7 +56,8 @@ export class Session {
     const groups = behind.durableGroups && settings.maxGroups > 0;
     this.capabilities = groups ? { ...behind } : { ...behind, groups, durableGroups: false, exclusive: false };
     this.consumers = new Consumers(settings.maxSubscriptions);
-    this.#user = user;
+    this.user = user;
+    this.#peer = peer;
     this.#parts = {
       ...grounds,
       capabilities: this.capabilities,
@@ -146,7 +148,7 @@ export class Session {
       return { needs: [], act: () => reply && send(reply) };
     }
     const channel = checked(() => core.addresses.channel(given.channel));
-    const packet = vetted(core, this.capabilities, given, channel);
+    const packet = vetted(core, this.capabilities, given, channel, this.#peer.wampSession);
     if (given.kind === 'event') return { needs: [{ action: 'publish', channel }], act: () => send(packet) };
 
     const mailbox = this.#requests.mailbox(given.replyTo);
@@ -221,7 +223,7 @@ export class Session {
       const what = `'${action}' on ${quote(channel)}${group === undefined ? '' : ` in the group "${group}"`}`;
       return new Refusal('AUTH', `The gateway does not allow this client ${what}.`);
     };
-    const verdict = this.#parts.hooks.allows({ user: this.#user, ...need });
+    const verdict = this.#parts.hooks.allows({ user: this.user, ...need });
     return typeof verdict === 'boolean' ? decide(verdict) : verdict.then(decide);
   }
 

@@ -3,11 +3,13 @@ import { WebSocket } from 'ws';
 import { CloseCode, type FrameData } from '../../adapters/websocket/frames.js';
 import { corkForThisTurn } from '../../adapters/websocket/node-wire.js';
 import { SILENT_BEATS } from '../../adapters/websocket/socket.js';
-import { Fifo } from '../../src/async/fifo.js';
 import { deferred } from '../../src/async/waiting.js';
+import { MessagingError } from '../../src/errors/messaging-error.js';
 import type { Reporter } from '../../src/errors/reporter.js';
 import { reasonOf } from '../../src/errors/text.js';
+import type { Dismissal } from '../access/gate.js';
 import type { Settings } from '../options.js';
+import { Unsent } from './unsent.js';
 
 /** The protocol that is spoken on a socket. Its methods never throw. */
 export interface SocketListener {
@@ -21,26 +23,19 @@ export interface SocketListener {
 /** How much of one client's work may be unfinished before the gateway stops reading from it. */
 const MAX_OPEN_FRAMES = 1024;
 const MAX_OPEN_BYTES = 4 * 1024 * 1024;
-/** Roughly what a waiting frame takes beyond its own bytes. */
-const FRAME_OVERHEAD = 64;
-/** The 3 s for which a client may read nothing, in steps, so that a stall of this process does not count. */
-const READ_CHECKS = 12;
-const READ_CHECK_INTERVAL = 250;
+/** What a stranger may make the gateway read. The limit on a frame is for clients that it knows. */
+const MAX_BYTES_OF_STRANGER = 32 * 1024;
 
 /** A client's WebSocket under the gateway's limits: on what it has unread, on what it has started, and on silence. */
 export class ClientSocket {
   readonly gone: Promise<void>;
   readonly #ws: WebSocket;
   readonly #socket: Socket;
-  readonly #settings: Settings;
   readonly #reporter: Reporter;
   readonly #listener: SocketListener;
   readonly #heartbeat: NodeJS.Timeout;
-  /** Kept here and not in the socket, so that pings can overtake them and a cut-off frees them. */
-  readonly #unsent = new Fifo<FrameData>();
-  #unsentBytes = 0;
-  #readWatch: NodeJS.Timeout | undefined;
-  #checksWithoutReading = 0;
+  readonly #unsent: Unsent<FrameData>;
+  #allowance = MAX_BYTES_OF_STRANGER;
   #bytesRead = 0;
   #silentBeats = 0;
   #openFrames = 0;
@@ -52,9 +47,15 @@ export class ClientSocket {
     this.gone = gone.promise;
     this.#ws = ws;
     this.#socket = socket;
-    this.#settings = settings;
     this.#reporter = reporter;
     this.#listener = listener;
+    this.#unsent = new Unsent(settings, socket, {
+      write: (data) => {
+        corkForThisTurn(socket);
+        ws.send(data);
+      },
+      cutOff: (reason) => this.cutOff(reason),
+    });
     this.#heartbeat = setInterval(() => this.#beat(), settings.heartbeat);
     ws.on('message', (data: Buffer, isBinary) => this.#closing || listener.frame(isBinary ? data : data.toString()));
     // `ws` closes the connection itself, with the fitting code.
@@ -66,10 +67,7 @@ export class ClientSocket {
       this.#stop();
       gone.resolve();
     });
-    socket.on('drain', () => {
-      this.#checksWithoutReading = 0;
-      this.#flush();
-    });
+    socket.on('data', this.#meter);
   }
 
   get address(): string {
@@ -79,11 +77,11 @@ export class ClientSocket {
   send(data: FrameData): void {
     if (this.#closing || this.#ws.readyState !== WebSocket.OPEN) return;
     this.#unsent.push(data);
-    this.#unsentBytes += data.length + FRAME_OVERHEAD;
-    this.#flush();
-    const { maxUnsentBytes, maxHeldBytes } = this.#settings;
-    if (this.#unsentBytes > maxHeldBytes) this.cutOff('too much is unsent; read faster');
-    else if (this.#unsentBytes > maxUnsentBytes) this.#watchReading();
+  }
+
+  /** Lifts the limit on what a client may send before it is authenticated. */
+  trust(): void {
+    this.#socket.off('data', this.#meter);
   }
 
   /** Counts a frame of this size against the client until `work` settles. */
@@ -101,6 +99,24 @@ export class ClientSocket {
     this.#stop();
   }
 
+  dismiss(why: Dismissal): void {
+    if (why === 'closing') this.close(CloseCode.goingAway, 'the gateway is closing');
+    else this.close(CloseCode.tryLater, 'the gateway has lost its broker');
+  }
+
+  /** Only logged, and below the level of a warning: a stranger can cause any number of these. */
+  refuse(code: number, reason: string, detail = ''): void {
+    this.#reporter.log('info', `The gateway refused ${this.address}: ${reason}${detail}.`);
+    this.close(code, reason);
+  }
+
+  /** Ends the connection after a fault of the gateway's own. */
+  fail(cause: unknown): void {
+    const text = `The gateway failed on a frame from ${this.address}: ${reasonOf(cause)}.`;
+    this.#reporter.report(new MessagingError('REJECTED', text, { cause }));
+    this.close(CloseCode.internal, 'the gateway failed');
+  }
+
   cutOff(reason: string): void {
     if (this.#closing) return;
     this.#reporter.log('warn', `The gateway cut off the client at ${this.address}: ${reason}.`);
@@ -113,32 +129,15 @@ export class ClientSocket {
     this.#closing = true;
     this.#unsent.clear();
     clearInterval(this.#heartbeat);
-    clearInterval(this.#readWatch);
     // The client's answer to the close has to be read.
     this.#ws.resume();
     this.#listener.closing();
   }
 
-  #flush(): void {
-    while (this.#unsent.size > 0 && !this.#socket.writableNeedDrain) {
-      const data = this.#unsent.shift() as FrameData;
-      this.#unsentBytes -= data.length + FRAME_OVERHEAD;
-      corkForThisTurn(this.#socket);
-      this.#ws.send(data);
-    }
-  }
-
-  /** A burst may put a healthy client over the limit. What sets it apart is that it goes on reading. */
-  #watchReading(): void {
-    if (this.#readWatch) return;
-    this.#checksWithoutReading = 0;
-    this.#readWatch = setInterval(() => {
-      if (this.#unsentBytes <= this.#settings.maxUnsentBytes) {
-        clearInterval(this.#readWatch);
-        this.#readWatch = undefined;
-      } else if (++this.#checksWithoutReading >= READ_CHECKS) this.cutOff('it has stopped reading');
-    }, READ_CHECK_INTERVAL);
-  }
+  readonly #meter = (chunk: Buffer): void => {
+    this.#allowance -= chunk.length;
+    if (this.#allowance < 0) this.#ws.terminate();
+  };
 
   #count(frames: number, bytes: number): void {
     this.#openFrames += frames;

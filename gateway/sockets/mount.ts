@@ -7,32 +7,49 @@ import { MessagingError } from '../../src/errors/messaging-error.js';
 import type { Reporter } from '../../src/errors/reporter.js';
 import { quote, reasonOf } from '../../src/errors/text.js';
 import type { Settings } from '../options.js';
+import { intercept, type RequestHandler } from './interception.js';
 
 export type UpgradeHandler = (request: IncomingMessage, socket: Socket, head: Buffer) => void;
 
 /** A gateway's place on a server: its own, or the caller's. */
 export interface Mount {
   url(): string;
-  /** Takes no more connections. A caller's server is left as it was found. */
-  close(): Promise<void>;
+  /**
+   * Takes no more connections. A caller's server is left as it was found.
+   *
+   * @param dismissed Resolves when the clients that were let in have gone.
+   */
+  close(dismissed: Promise<void>): Promise<void>;
 }
 
 /** One listener serves all the gateways on a server, so that it can tell when nobody else will answer. */
 const routers = new WeakMap<Server, { routes: Map<string, UpgradeHandler>; listener: UpgradeHandler }>();
 
-export async function mount(settings: Settings, reporter: Reporter, handler: UpgradeHandler): Promise<Mount> {
+export async function mount(
+  settings: Settings,
+  reporter: Reporter,
+  upgrades: UpgradeHandler,
+  requests?: RequestHandler,
+): Promise<Mount> {
   const { path, port, host } = settings;
+  const attach = (server: Server): (() => void) => {
+    const removers = [route(server, path, upgrades), requests && intercept(server, path, requests)];
+    return () => {
+      for (const remove of removers) remove?.();
+    };
+  };
   if (settings.server) {
     const { server } = settings;
-    const remove = route(server, path, handler);
+    const remove = attach(server);
     return { url: () => urlOf(server, path), close: async () => remove() };
   }
 
   const server = createServer((_request, response) => {
     response.writeHead(426, { upgrade: 'websocket', connection: 'close', 'content-type': 'text/plain' });
-    response.end('This is a patchbus gateway. Connect with a WebSocket.\n');
+    const orEvents = requests ? `, or get ${path}?pattern=orders/* for server-sent events` : '';
+    response.end(`This is a patchbus gateway. Connect with a WebSocket${orEvents}.\n`);
   });
-  route(server, path, handler);
+  attach(server);
   await once(server.listen(port, host), 'listening').catch((cause) => {
     const text = `The gateway cannot listen on port ${port} of ${quote(host)}: ${reasonOf(cause)}.`;
     throw new MessagingError('CONNECTION', `${text} Choose another "port" or "host".`, { cause });
@@ -41,11 +58,11 @@ export async function mount(settings: Settings, reporter: Reporter, handler: Upg
     reporter.report(new MessagingError('CONNECTION', `The gateway's server failed: ${reasonOf(cause)}.`, { cause }));
   });
   const url = urlOf(server, path);
-  const close = (): Promise<void> =>
+  const close = (dismissed: Promise<void>): Promise<void> =>
     new Promise((resolve) => {
       server.close(() => resolve());
-      // Only those that never upgraded: the others are no longer the server's to close.
-      server.closeAllConnections();
+      // Those that never became clients. Done any sooner, it would break off the event streams too.
+      void dismissed.then(() => server.closeAllConnections());
     });
   return { url: () => url, close };
 }

@@ -2,8 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
 import { CloseCode, encodeFrame, type FrameData, MalformedFrame } from '../../adapters/websocket/frames.js';
-import { MessagingError } from '../../src/errors/messaging-error.js';
-import { quote, reasonOf } from '../../src/errors/text.js';
+import { quote } from '../../src/errors/text.js';
 import type { Dismissal, Gate, Visit, Visitor } from '../access/gate.js';
 import type { Refusal } from '../refusal.js';
 import { ClientSocket } from '../sockets/client-socket.js';
@@ -11,8 +10,6 @@ import { Calls } from './calls.js';
 import { type Command, readCommand } from './commands.js';
 
 const SEND_WINDOW = 256;
-/** What a stranger may make the gateway read. The limit on a frame is for clients that it knows. */
-const MAX_BYTES_BEFORE_WELCOME = 32 * 1024;
 const HEARTBEAT = encodeFrame({ type: 'heartbeat' });
 
 /** One connection in the patchbus subprotocol, from its hello to its close. */
@@ -30,7 +27,10 @@ export class Conversation implements Visitor {
     const { settings, core } = gate;
     this.#gate = gate;
     this.#request = request;
-    this.#helloTimer = setTimeout(() => this.#refuse(CloseCode.tooSlow, 'no hello came'), settings.accessTimeout);
+    this.#helloTimer = setTimeout(
+      () => this.#socket.refuse(CloseCode.tooSlow, 'no hello came'),
+      settings.accessTimeout,
+    );
     this.#socket = new ClientSocket(ws, socket, settings, core.reporter, {
       frame: (data) => this.#read(data),
       beat: () => this.#calls && this.#socket.send(HEARTBEAT),
@@ -39,16 +39,9 @@ export class Conversation implements Visitor {
         void this.#visit.leave();
       },
     });
-    let allowance = MAX_BYTES_BEFORE_WELCOME;
-    const meter = (chunk: Buffer): void => {
-      allowance -= chunk.length;
-      if (this.#calls) socket.off('data', meter);
-      else if (allowance < 0) ws.terminate();
-    };
-    socket.on('data', meter);
     this.#visit = gate.enter(this);
     if (!gate.origins.allow(request)) {
-      this.#refuse(
+      this.#socket.refuse(
         CloseCode.foreignOrigin,
         'this origin is not allowed',
         ` (${quote(String(request.headers.origin))})`,
@@ -69,8 +62,7 @@ export class Conversation implements Visitor {
   }
 
   dismiss(why: Dismissal): void {
-    if (why === 'closing') this.#socket.close(CloseCode.goingAway, 'the gateway is closing');
-    else this.#socket.close(CloseCode.tryLater, 'the gateway has lost its broker');
+    this.#socket.dismiss(why);
   }
 
   #read(data: FrameData): void {
@@ -80,13 +72,8 @@ export class Conversation implements Visitor {
       else if (this.#calls) this.#calls.obey(command, data.length);
       else throw new MalformedFrame('say hello, and wait for the welcome');
     } catch (cause) {
-      if (cause instanceof MalformedFrame) {
-        this.#refuse(CloseCode.malformed, cause.message);
-        return;
-      }
-      const text = `The gateway failed on a frame from ${this.#socket.address}: ${reasonOf(cause)}.`;
-      this.#gate.core.reporter.report(new MessagingError('REJECTED', text, { cause }));
-      this.#socket.close(CloseCode.internal, 'the gateway failed');
+      if (cause instanceof MalformedFrame) this.#socket.refuse(CloseCode.malformed, cause.message);
+      else this.#socket.fail(cause);
     }
   }
 
@@ -103,16 +90,11 @@ export class Conversation implements Visitor {
 
   async #welcome(request: IncomingMessage): Promise<void> {
     const session = await this.#visit.authenticate(request);
-    if (!session) return this.#refuse(CloseCode.unauthenticated, 'not authenticated');
+    if (!session) return this.#socket.refuse(CloseCode.unauthenticated, 'not authenticated');
+    this.#socket.trust();
     this.#calls = new Calls(session, this.#socket);
     const { heartbeat, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests } = this.#gate.settings;
     const limits = { sendWindow: SEND_WINDOW, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests };
     this.#socket.send(encodeFrame({ type: 'welcome', capabilities: session.capabilities, heartbeat, ...limits }));
-  }
-
-  /** Only logged, and below the level of a warning: a stranger can cause any number of these. */
-  #refuse(code: number, reason: string, detail = ''): void {
-    this.#gate.core.reporter.log('info', `The gateway refused ${this.#socket.address}: ${reason}${detail}.`);
-    this.#socket.close(code, reason);
   }
 }
