@@ -1,4 +1,4 @@
-import { mkdir, readdir } from 'node:fs/promises';
+import { mkdir, readdir, realpath } from 'node:fs/promises';
 import type { ClassicLevel } from 'classic-level';
 import { MessagingError } from '../src/errors/messaging-error.js';
 import { quote, reasonOf } from '../src/errors/text.js';
@@ -9,6 +9,12 @@ export type Database = ClassicLevel<string, Buffer>;
 /** What a folder may hold before LevelDB has finished creating a database in it. */
 const UNFINISHED = /^(LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.dbtmp|lost\+found|\..*)$/;
 
+/**
+ * The real paths of the folders that this process has open. LevelDB must never be asked for one of them: it would let
+ * in a second path to the same folder, and in refusing the same path it gives up the lock against other processes.
+ */
+const held = new Set<string>();
+
 /** Opens the LevelDB in `folder`, or makes one, and checks that it is an outbox in a format that we know. */
 export async function openDatabase(folder: string): Promise<Database> {
   const { ClassicLevel } = await import('classic-level').catch((cause) => {
@@ -16,24 +22,37 @@ export async function openDatabase(folder: string): Promise<Database> {
     throw new MessagingError('UNSUPPORTED', text, { cause });
   });
   let database: Database | undefined;
+  let release = (): void => {};
   try {
     // Messages are nobody else's business.
     await mkdir(folder, { recursive: true, mode: 0o700 });
+    release = hold(await realpath(folder), folder);
     const names = await readdir(folder);
     // LevelDB deletes files whose names look like its own.
     if (!names.includes('CURRENT') && !names.every((name) => UNFINISHED.test(name))) throw notAnOutbox(folder);
     database = new ClassicLevel<string, Buffer>(folder, { valueEncoding: 'buffer' });
     await database.open();
     await checkFormat(database, folder);
+    database.once('closed', release);
     return database;
   } catch (thrown) {
     await database?.close().catch(() => {});
+    release();
     if (thrown instanceof MessagingError) throw thrown;
     const cause = ((thrown as Error).cause ?? thrown) as NodeJS.ErrnoException;
-    if (cause.code !== 'LEVEL_LOCKED') throw storageError(folder, 'open', cause);
-    const text = `The outbox in ${quote(folder)} is in use, by another process or another bus. Give each its own folder.`;
-    throw new MessagingError('REJECTED', text, { cause });
+    throw cause.code === 'LEVEL_LOCKED' ? inUse(folder, { cause }) : storageError(folder, 'open', cause);
   }
+}
+
+function hold(path: string, folder: string): () => void {
+  if (held.has(path)) throw inUse(folder);
+  held.add(path);
+  return () => void held.delete(path);
+}
+
+function inUse(folder: string, options?: { cause: unknown }): MessagingError {
+  const text = `The outbox in ${quote(folder)} is in use, by another process or another bus. Give each its own folder.`;
+  return new MessagingError('REJECTED', text, options);
 }
 
 export function storageError(folder: string, action: string, cause: unknown): MessagingError {

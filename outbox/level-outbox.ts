@@ -47,7 +47,13 @@ export class LevelOutbox implements DiskOutbox {
   }
 
   async read(limit: number, after = ''): Promise<OutboxEntry[]> {
-    return (await this.#page(QUEUED, limit, after)).map(({ position, message }) => ({ position, message }));
+    const page = await this.#page(QUEUED, limit, after);
+    const damaged = page.filter((entry) => entry.damaged);
+    if (damaged.length === 0) return page.map(({ position, message }) => ({ position, message }));
+    // Left in the queue, they would hold up all behind them for good. The throw gets them reported.
+    for (const { position, reason } of damaged) await this.setAside(position, reason);
+    const text = `The outbox in ${quote(this.#folder)} has set aside damaged records: ${damaged.length}.`;
+    throw new MessagingError('DECODE', `${text} refused() lists them; check its disk.`);
   }
 
   remove(positions: readonly string[]): Promise<void> {
@@ -71,7 +77,7 @@ export class LevelOutbox implements DiskOutbox {
   async *refused(): AsyncGenerator<SetAsideEntry> {
     for (let after: string | undefined = ''; after !== undefined; ) {
       const page: SetAsideEntry[] = await this.#page(SET_ASIDE, SET_ASIDE_PAGE, after);
-      yield* page;
+      for (const { position, message, reason } of page) yield { position, message, reason };
       after = page.at(-1)?.position;
     }
   }
@@ -94,13 +100,13 @@ export class LevelOutbox implements DiskOutbox {
     return this.close();
   }
 
-  #page(prefix: string, limit: number, after: string): Promise<SetAsideEntry[]> {
+  #page(prefix: string, limit: number, after: string): Promise<(SetAsideEntry & { damaged: boolean })[]> {
     return this.#use('read', async (database) => {
       const iterator = database.iterator({ ...rangeOf(prefix), gt: prefix + after, highWaterMarkBytes: READ_BYTES });
       const entries = await iterator.nextv(limit).finally(() => iterator.close());
       return entries.map(([key, record]) => {
-        const { message, reason = '' } = decodeRecord(record);
-        return { position: key.slice(prefix.length), message, reason };
+        const { message, reason = '', damaged } = decodeRecord(record);
+        return { position: key.slice(prefix.length), message, reason, damaged };
       });
     });
   }

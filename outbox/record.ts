@@ -1,4 +1,5 @@
 /** The stored format, version 1. Later releases must read it: see docs/outbox.md and the fixture in test/outbox. */
+import { reasonOf } from '../src/errors/text.js';
 import type { OutboxMessage } from '../src/outbox/contract.js';
 
 export const FORMAT_KEY = 'format';
@@ -30,8 +31,15 @@ export function encodeRecord({ body, ...fields }: OutboxMessage, reason?: string
   return Buffer.concat([length, json, body]);
 }
 
-export function decodeRecord(record: Buffer): { message: OutboxMessage; reason: string | undefined } {
-  const end = 4 + record.readUInt32BE();
-  const { reason, ...fields } = JSON.parse(record.toString('utf8', 4, end));
-  return { message: { ...fields, body: new Uint8Array(record.subarray(end)) }, reason };
+/** What cannot be read comes back whole, as the body of a message without a channel. */
+export function decodeRecord(record: Buffer): { message: OutboxMessage; reason: string | undefined; damaged: boolean } {
+  try {
+    const end = 4 + record.readUInt32BE();
+    const { reason, ...fields } = JSON.parse(record.toString('utf8', 4, end));
+    if (typeof fields.channel !== 'string') throw new TypeError('it names no channel');
+    return { message: { ...fields, body: new Uint8Array(record.subarray(end)) }, reason, damaged: false };
+  } catch (cause) {
+    const reason = `DECODE: The stored record is damaged: ${reasonOf(cause)}`;
+    return { message: { channel: '', headers: {}, body: new Uint8Array(record) }, reason, damaged: true };
+  }
 }

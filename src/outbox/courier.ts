@@ -7,6 +7,7 @@ import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import type { Outbox, OutboxEntry, OutboxMessage } from './contract.js';
 import { Depositor } from './depositor.js';
+import { checkedEntry } from './entries.js';
 
 /** How much of the outbox may be in memory, on its way to the broker. */
 const MAX_IN_FLIGHT = 1000;
@@ -23,12 +24,20 @@ export class Courier {
   readonly #depositor: Depositor;
   readonly #window: number;
   readonly #stopping = new AbortController();
-  readonly #workToDo = new Condition(() => this.#mayRead() || this.#confirmed.length > 0);
-  readonly #caughtUp = new Condition(() => !this.#online || (!this.#unread && this.#inFlight === 0));
+  readonly #workToDo = new Condition(() => this.#mayRead() || this.#mayRewind() || this.#confirmed.length > 0);
+  readonly #caughtUp = new Condition(
+    () => !this.#online || (!this.#unread && this.#inFlight === 0 && !this.#pass.signal.aborted),
+  );
   readonly #running: Promise<void>;
   /** Positions that the broker has and the outbox has yet to forget. */
   #confirmed: string[] = [];
   #turn: Promise<unknown> = Promise.resolve();
+  /**
+   * One pass through the outbox. A setback, which is a failure that says nothing against the message, aborts it, and
+   * the next begins at the oldest entry. Trying each message again by itself would shuffle them.
+   */
+  #pass = new AbortController();
+  #setbacks = 0;
   #cursor: string | undefined;
   #unread = true;
   #online = false;
@@ -79,6 +88,7 @@ export class Courier {
   async close(reason: MessagingError): Promise<void> {
     this.#depositor.close(reason);
     this.#stopping.abort(reason);
+    this.#pass.abort(reason);
     await Promise.all([this.#running, this.#depositor.idle.wait()]);
     await this.#forgetConfirmed().catch((cause) => this.#report('forget sent messages', cause));
     await this.#inTurn(async () => this.#outbox.close?.()).catch((cause) => this.#report('close', cause));
@@ -96,7 +106,12 @@ export class Courier {
     this.#caughtUp.check();
   }
 
+  #mayRewind(): boolean {
+    return this.#pass.signal.aborted && this.#inFlight === 0 && this.#confirmed.length === 0;
+  }
+
   #mayRead(): boolean {
+    if (this.#pass.signal.aborted) return false;
     return (
       this.#online && this.#unread && this.#inFlight <= this.#window / 2 && this.#inFlightBytes < MAX_IN_FLIGHT_BYTES
     );
@@ -108,6 +123,7 @@ export class Courier {
       try {
         await abortable(this.#workToDo.wait(), signal);
         await this.#forgetConfirmed();
+        if (this.#mayRewind()) await this.#rewind();
         if (this.#mayRead()) await this.#inTurn(() => this.#sendMore());
         failures = 0;
       } catch (cause) {
@@ -118,6 +134,19 @@ export class Courier {
     }
   }
 
+  async #rewind(): Promise<void> {
+    const { link, reporter } = this.#core;
+    const { signal } = this.#stopping;
+    if (signal.aborted) return;
+    const text = `${reasonOf(this.#pass.signal.reason)}. The outbox keeps the message, and will send it again.`;
+    reporter.log(++this.#setbacks === 1 ? 'warn' : 'debug', text);
+    await sleep(link.backoff.jittered(this.#setbacks), signal);
+    if (signal.aborted) return;
+    this.#cursor = undefined;
+    this.#unread = true;
+    this.#pass = new AbortController();
+  }
+
   async #forgetConfirmed(): Promise<void> {
     const positions = this.#confirmed.slice();
     if (positions.length === 0) return;
@@ -126,7 +155,7 @@ export class Courier {
   }
 
   async #sendMore(): Promise<void> {
-    const entries = await this.#outbox.read(this.#window - this.#inFlight, this.#cursor);
+    const entries = (await this.#outbox.read(this.#window - this.#inFlight, this.#cursor)).map(checkedEntry);
     this.#unread = entries.length > 0;
     for (const entry of entries) {
       this.#cursor = entry.position;
@@ -141,10 +170,10 @@ export class Courier {
     try {
       await this.#transmit(message);
       this.#confirmed.push(position);
-    } catch (refusal) {
-      if (!this.#stopping.signal.aborted && !hasCode(refusal, 'CLOSED', 'CONNECTION')) {
-        await this.#setAside(position, message, refusal);
-      }
+      this.#setbacks = 0;
+    } catch (failure) {
+      if (hasCode(failure, 'CLOSED', 'CONNECTION', 'TIMEOUT')) this.#pass.abort(failure);
+      else if (!this.#pass.signal.aborted) await this.#setAside(position, message, failure);
     }
     this.#inFlight--;
     this.#inFlightBytes -= message.body.length;
@@ -153,17 +182,19 @@ export class Courier {
 
   async #transmit(message: OutboxMessage): Promise<void> {
     const { sender, link } = this.#core;
-    const { signal } = this.#stopping;
+    const { signal } = this.#pass;
+    const { expiresAt } = message;
     for (let attempt = 1; ; attempt++) {
-      const ttl = message.expiresAt === undefined ? undefined : message.expiresAt - Date.now();
+      const ttl = expiresAt === undefined ? undefined : expiresAt - Date.now();
       if (ttl !== undefined && ttl < 1) return;
       const packet = this.#packetOf(message, ttl);
       try {
         return await sender.carry(packet, signal);
       } catch (error) {
-        // TIMEOUT is the ttl running out, or an adapter's own deadline: neither is a refusal.
+        // The sender times the ttl on a finer clock, which may be a millisecond ahead.
+        if (hasCode(error, 'TIMEOUT') && expiresAt !== undefined && expiresAt - Date.now() <= 1) return;
         const mightPass = hasCode(error, 'REJECTED', 'OVERFLOW') && !isHangUp(error) && attempt < REFUSAL_ATTEMPTS;
-        if (signal.aborted || !(mightPass || hasCode(error, 'TIMEOUT'))) throw error;
+        if (signal.aborted || !mightPass) throw error;
         await sleep(link.backoff.jittered(attempt), signal);
       }
     }

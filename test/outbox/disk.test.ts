@@ -1,7 +1,8 @@
-import { cp, readdir, writeFile } from 'node:fs/promises';
+import { cp, readdir, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ClassicLevel } from 'classic-level';
 import { connect } from 'patchbus';
+import { memory } from 'patchbus/memory';
 import { diskOutbox } from 'patchbus/outbox';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { collect, dataOf, failure, openBus, range } from '../bus/fixture.js';
@@ -59,6 +60,48 @@ describe('the folder of a disk outbox', () => {
     expect(await database.iterator().all()).toEqual([[key, '2']]);
     await database.close();
   });
+
+  it('stays locked after a second try in the same process, by whatever path', async () => {
+    const [folder, alias] = [temporaryFolder('outbox'), join(temporaryFolder('outbox'), 'alias')];
+    await symlink(folder, alias);
+    const outbox = await diskOutbox(folder);
+    await expect(diskOutbox(folder)).rejects.toEqual(failure('REJECTED', /in use/));
+    const script = `new (require('classic-level').ClassicLevel)(process.argv[1]).open()
+      .then(() => console.log('opened'), (error) => console.log(error.cause.code))`;
+    const other = start(process.execPath, ['-e', script, folder]);
+    await other.exited;
+    await expect.poll(() => other.stdout.trim()).toBe('LEVEL_LOCKED');
+    await expect(diskOutbox(alias)).rejects.toEqual(failure('REJECTED', /in use/));
+    await outbox.close();
+    await using _next = await diskOutbox(alias);
+    await outbox.close();
+    await expect(diskOutbox(folder)).rejects.toEqual(failure('REJECTED', /in use/));
+  });
+
+  it.each(['', '\0\0\0\x02{]', '\0\0\0\x02{}'])(
+    'sets aside the damaged record %j, and sends the rest',
+    async (damage) => {
+      const [folder, adapter] = [temporaryFolder('outbox'), memory()];
+      const first = await diskOutbox(folder);
+      await first.append(['0', '1', '2'].map((text) => ({ channel: 'a', body: utf8(text), headers: {} })));
+      const [, { position }] = await first.read(3);
+      await first.close();
+      const database = new ClassicLevel(folder);
+      await database.put(`q/${position}`, damage);
+      await database.close();
+
+      const received = await collect(await openBus(adapter), 'a');
+      const outbox = await diskOutbox(folder);
+      const bus = await openBus(adapter, { outbox });
+      await expect.poll(() => dataOf(received)).toEqual([0, 2]);
+      expect(bus.errors).toEqual([failure('DECODE', /damaged/)]);
+      const refused = [];
+      for await (const { message, reason } of outbox.refused()) refused.push([message.body, reason]);
+      expect(refused).toEqual([[utf8(damage), expect.stringMatching(/^DECODE: /)]]);
+      await outbox.discard(position);
+      await expect.poll(() => outbox.status()).toEqual({ queued: 0, setAside: 0, bytes: 0 });
+    },
+  );
 
   it('is refused and left alone if it holds other files, or is a file', async () => {
     const folder = temporaryFolder('outbox');

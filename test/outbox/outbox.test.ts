@@ -1,4 +1,4 @@
-import { bridge, connect, EventAdmin } from 'patchbus';
+import { bridge, connect, EventAdmin, MessagingError } from 'patchbus';
 import { memory } from 'patchbus/memory';
 import { diskOutbox } from 'patchbus/outbox';
 import { describe, expect, it } from 'vitest';
@@ -115,6 +115,32 @@ describe('a bus with an outbox', () => {
     expect(outbox.status()).toEqual({ queued: 0, setAside: 0, bytes: 0 });
   });
 
+  it.each(['CLOSED', 'TIMEOUT', 'no confirms'])('sends again, in order, after a setback: %s', async (setback) => {
+    const [outbox, broker] = [await onDisk(), memory()];
+    let failing = true;
+    const adapter = {
+      ...broker,
+      async connect(context) {
+        const connection = await broker.connect(context);
+        return {
+          capabilities: { ...connection.capabilities, confirms: setback !== 'no confirms' },
+          sendWindow: setback === 'no confirms' ? 5 : 100,
+          close: () => connection.close(),
+          async send(packet) {
+            if (!failing) return connection.send(packet);
+            await new Promise((done) => setImmediate(done));
+            failing = false;
+            throw new MessagingError(setback === 'no confirms' ? 'CONNECTION' : setback, 'Not now.');
+          },
+        };
+      },
+    };
+    const received = await collect(await openBus(broker), 'a');
+    await outbox.append(range(50).map((n) => ({ channel: 'a', body: new TextEncoder().encode(`${n}`), headers: {} })));
+    await openBus(adapter, { ...QUIET, outbox, reconnect: { delay: 20 } });
+    await expect.poll(() => [dataOf(received), outbox.status().queued]).toEqual([range(50), 0]);
+  });
+
   it("leaves 'at-most-once' publishes and requests out of the outbox", async () => {
     const outbox = await onDisk();
     const { bus } = await offline(outbox);
@@ -173,6 +199,29 @@ describe("an outbox on the user's own database", () => {
     tap.mend();
     await expect.poll(() => [dataOf(received), outbox.rows.size]).toEqual([range(50), 0]);
     expect(bus.errors).toEqual([failure('REJECTED', /read is down/), failure('REJECTED', /remove is down/)]);
+  });
+
+  it('may give null for an absent field, as SQL does', async () => {
+    const outbox = table();
+    const { bus, peer, tap } = await offline(outbox);
+    const received = await collect(peer, 'a');
+    await bus.publish('a', 1);
+    outbox.rows.set(0, { ...outbox.rows.get(0), key: null, retain: null, tombstone: null, expiresAt: null });
+    tap.mend();
+    await expect.poll(() => received.map(({ data, key }) => [data, key])).toEqual([[1, undefined]]);
+  });
+
+  it.each([undefined, '1'])('is reported, and loses nothing, while it gives %s for a body', async (body) => {
+    const outbox = table();
+    const { bus, peer, tap } = await offline(outbox);
+    const received = await collect(peer, 'a');
+    await bus.publish('a', 1);
+    const stored = outbox.rows.get(0);
+    outbox.rows.set(0, { ...stored, body });
+    tap.mend();
+    await expect.poll(() => bus.errors).toEqual([failure('INVALID_OPTION', /Uint8Array/)]);
+    outbox.rows.set(0, stored);
+    await expect.poll(() => dataOf(received)).toEqual([1]);
   });
 
   it('cannot make a publish hang or queue without bound', async () => {
