@@ -1,3 +1,4 @@
+import { synchronous } from '../async/synchronous.js';
 import { onAbort } from '../async/waiting.js';
 import { checkChannel, checkPattern } from '../channels/names.js';
 import { type ChannelLike, nameOf, patternOf } from '../channels/typed-channel.js';
@@ -162,7 +163,8 @@ export class EventAdmin implements AsyncDisposable {
   ): () => void {
     const dispatcher = this.#dispatcher;
     checkOptions('publishFrom()', options, { map: rule.function, signal: rule.signal });
-    const { map, signal } = options;
+    const { signal } = options;
+    const map = options.map && synchronous('map', options.map);
     const name = nameOf(topic);
     checkChannel(name);
     dispatcher.checkOpen();

@@ -197,6 +197,8 @@ export class Mailbox implements Task {
     };
     const stopWatching = this.#office.watchdog.watch(Math.max(timeout - spent, 0), (abandoned) => {
       if (!abandoned) return settle(this.#overdue(delivery, timeout));
+      // A stream outlives the close, and its consumer goes on to the rest of its queue.
+      if (this.#conduct.detached) return;
       stopWatching();
       this.#running -= slots;
       this.#end(delivery, this.#unavailable());
