@@ -1,4 +1,5 @@
-import { abortable } from '../async/waiting.js';
+import { synchronous } from '../async/synchronous.js';
+import { abortable, isPromiseLike } from '../async/waiting.js';
 import { checkArgument, type Rule, rule } from '../options/check-options.js';
 import { type BufferOptions, DEFAULT_BOUND, positive, type WindowOptions } from './options.js';
 import { andThen, droppable, ignore, type Outcome, overflowed, type Sink } from './outcome.js';
@@ -18,7 +19,7 @@ export function bufferSink<T>(
   const pushBack = (): Outcome => {
     if (!pushback) return;
     timesFull = gate.size < size ? 0 : timesFull + 1;
-    const ms = pushback({ used: gate.size, size, timesFull });
+    const ms = synchronous('pushback', pushback)({ used: gate.size, size, timesFull });
     checkArgument('The result of a pushback', ms, rule.delay);
     if (ms) return abortable(new Promise<void>((resolve) => next.after(ms, resolve)), upstream.signal).catch(ignore);
   };
@@ -27,7 +28,9 @@ export function bufferSink<T>(
       if (overflow === 'fail') throw overflowed('The buffer', 'size', size);
       if (overflow === 'discard-oldest') {
         const oldest = gate.dropOldest() as T;
-        onDiscard?.(oldest);
+        const told: unknown = onDiscard?.(oldest);
+        // Waiting for it would hold up the source, which this policy is there to avoid.
+        if (isPromiseLike(told)) told.then(undefined, (error) => next.fail(error));
       }
     }
     next.emit(value);
@@ -102,7 +105,7 @@ export function window<T>(upstream: Stage<T>, { time, count = DEFAULT_BOUND, kee
 }
 
 function read(name: string, setting: number | (() => number), expected: Rule): number {
-  const value = typeof setting === 'function' ? setting() : setting;
+  const value = typeof setting === 'function' ? synchronous(name, setting)() : setting;
   checkArgument(`A window's ${name}`, value, expected);
   return value;
 }

@@ -1,4 +1,5 @@
 import { Fifo } from '../async/fifo.js';
+import { synchronous } from '../async/synchronous.js';
 import { abortable, isPromiseLike } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { DEFAULT_BOUND, type DistinctOptions } from './options.js';
@@ -26,15 +27,13 @@ export function filter<T>(upstream: Stage<T>, accepts: (value: T) => unknown): S
   );
 }
 
-export function distinct<T>(
-  upstream: Stage<T>,
-  { key = (value) => value, size = DEFAULT_BOUND, overflow }: DistinctOptions<T>,
-): Stage<T> {
+export function distinct<T>(upstream: Stage<T>, { key, size = DEFAULT_BOUND, overflow }: DistinctOptions<T>): Stage<T> {
+  const keyOf = key ? synchronous('key', key) : (value: T) => value;
   const seen = new Set<unknown>();
   // Finding a Set's first key gets slower with every key deleted before it.
   const byAge = new Fifo<unknown>();
   return filter(upstream, (value) => {
-    const id = key(value);
+    const id = keyOf(value);
     if (seen.has(id)) return false;
     if (seen.size >= size) {
       if (overflow !== 'discard-oldest') throw overflowed('distinct()', 'size', size);

@@ -1,3 +1,4 @@
+import { synchronous } from '../async/synchronous.js';
 import { checkOptions, rule } from '../options/check-options.js';
 import { flatMap, merge, split } from './branching-stages.js';
 import { iterate, observableKey, type Subscribable, toObservable, toReadableStream } from './consumers.js';
@@ -99,7 +100,7 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
   /** Holds every value until the end, then sends them in order (by `<`, unless given). Fails past `size`, 100,000. */
   sorted(compare: (a: T, b: T) => number = ascending, options?: { size?: number }): PushStream<T> {
     checkOptions('sorted()', options, { size: positive });
-    return streamOf(sorted(this.#stage, checked('sorted', compare), options?.size));
+    return streamOf(sorted(this.#stage, synchronous('compare', checked('sorted', compare)), options?.size));
   }
 
   /** Drops the first `count` values. */
@@ -148,7 +149,8 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
    */
   split<P extends ((value: T) => boolean)[]>(...predicates: P): { [Index in keyof P]: PushStream<T> } {
     for (const predicate of [predicates[0], ...predicates]) checked('split', predicate);
-    return split(this.#stage, predicates).map(streamOf) as { [Index in keyof P]: PushStream<T> };
+    const tests = predicates.map((predicate) => synchronous('predicate', predicate));
+    return split(this.#stage, tests).map(streamOf) as { [Index in keyof P]: PushStream<T> };
   }
 
   /** Lets the source run ahead of the consumer by up to `size` values. */
@@ -203,8 +205,8 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
 
   /** The first of the least values (by `<`, unless given), or `undefined` if there is none. */
   async min(compare: (a: T, b: T) => number = ascending): Promise<T | undefined> {
-    checked('min', compare);
-    return this.reduce((least, value) => (compare(value, least) < 0 ? value : least));
+    const order = synchronous('compare', checked('min', compare));
+    return this.reduce((least, value) => (order(value, least) < 0 ? value : least));
   }
 
   /** The first of the greatest values (by `<`, unless given), or `undefined` if there is none. */
