@@ -1,9 +1,12 @@
 import type { Adapter } from './adapter/contract.js';
 import type { Bus } from './bus/bus.js';
 import { openBus } from './bus/message-bus.js';
+import { connectRules } from './bus/option-rules.js';
 import type { ConnectOptions } from './bus/options.js';
 import { MessagingError } from './errors/messaging-error.js';
 import { parseBrokerUrl } from './options/broker-url.js';
+import { checkOptions } from './options/check-options.js';
+import { abandon } from './outbox/courier.js';
 
 export type Loader = (url: string) => Promise<Adapter>;
 
@@ -13,13 +16,23 @@ export async function connectThrough(
   target: string | URL | Adapter,
   options?: ConnectOptions,
 ): Promise<Bus> {
+  let adapter: Adapter;
+  try {
+    checkOptions('connect()', options, connectRules);
+    adapter = await adapterOf(loaders, target);
+  } catch (error) {
+    await abandon(options?.outbox);
+    throw error;
+  }
+  return openBus(adapter, options);
+}
+
+async function adapterOf(loaders: Readonly<Record<string, Loader>>, target: string | URL | Adapter): Promise<Adapter> {
   if (typeof target === 'string' || target instanceof URL) {
     const url = String(target);
     const { scheme } = parseBrokerUrl(url, Object.keys(loaders));
-    return openBus(await (loaders[scheme] as Loader)(url), options);
+    return (loaders[scheme] as Loader)(url);
   }
-  if (typeof target?.connect !== 'function') {
-    throw new MessagingError('INVALID_OPTION', 'connect() takes a URL, such as "mqtt://localhost", or an adapter.');
-  }
-  return openBus(target, options);
+  if (typeof target?.connect === 'function') return target;
+  throw new MessagingError('INVALID_OPTION', 'connect() takes a URL, such as "mqtt://localhost", or an adapter.');
 }

@@ -26,9 +26,8 @@ const UNTYPED = { data: undefined, template: undefined };
 
 type Observer = (packet: Packet, sent: Promise<void>) => void;
 
-/** Connects an adapter and returns its bus. */
+/** Connects an adapter and returns its bus. The options have been checked. */
 export async function openBus(adapter: Adapter, options: Options.ConnectOptions = NO_OPTIONS): Promise<Bus> {
-  checkOptions('connect()', options, rules.connectRules);
   const core = new Core(adapter, options);
   const courier = options.outbox && new Courier(core, options.outbox);
   const bus = new MessageBus(core, courier);

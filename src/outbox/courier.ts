@@ -17,6 +17,11 @@ const REFUSAL_ATTEMPTS = 5;
 
 const inUse = new WeakSet<Outbox>();
 
+/** Closes the outbox of a bus that was never made, since its caller may have kept no handle on it. It never rejects. */
+export async function abandon(outbox: Outbox | undefined): Promise<void> {
+  if (outbox && !inUse.has(outbox)) await (async () => outbox.close?.())().catch(() => {});
+}
+
 /** Store and forward: takes a bus's publishes into its outbox, and sends the outbox's messages to the broker. */
 export class Courier {
   readonly #core: Core;

@@ -155,8 +155,13 @@ describe('a bus with an outbox', () => {
     await expect(connect(down, { outbox: await diskOutbox(folder), reconnect: false })).rejects.toEqual(
       failure('CONNECTION'),
     );
+    await expect(connect('nowhere://', { outbox: await diskOutbox(folder) })).rejects.toEqual(
+      failure('INVALID_OPTION'),
+    );
     const outbox = await diskOutbox(folder);
     await openBus(memory(), { outbox });
+    await expect(connect('nowhere://', { outbox })).rejects.toEqual(failure('INVALID_OPTION'));
+    expect(await outbox.read(1)).toEqual([]);
     await expect(connect(memory(), { outbox })).rejects.toEqual(failure('INVALID_OPTION', /another bus/));
     await expect(connect(memory(), { outbox: onDisk() })).rejects.toEqual(failure('INVALID_OPTION', /append/));
   });
