@@ -76,6 +76,7 @@ export interface WampOptions<User = unknown> {
   onLeave?: (session: WampSession<User>) => unknown;
 }
 
+/** The options of {@link serve}. */
 export interface GatewayOptions<User = unknown> extends GatewayLimits {
   /** The gateway's own port. Default: 0, any free one. */
   port?: number;

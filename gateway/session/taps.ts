@@ -1,6 +1,7 @@
 /** Consumers for protocols whose clients acknowledge nothing. */
 import type { Consumer } from '../../src/adapter/contract.js';
 import { plainSpec } from '../../src/bus/feed.js';
+import { PRIVATE_HEADER } from '../../src/bus/subscriber.js';
 import type { ClientDelivery, ClientReceiver } from './grounds.js';
 import type { ClientSpec, Session } from './session.js';
 
@@ -19,7 +20,12 @@ export async function openTap(session: Session, spec: TapSpec, receiver: ClientR
   const consumer = await session.consume(
     { ...plainSpec(spec.role, spec.pattern), prefetch: PREFETCH, ...spec },
     {
-      deliver: (delivery) => (early ? early.push(delivery) : receiver.deliver(delivery)),
+      deliver: (delivery) => {
+        // These clients have no core of their own to drop the library's messages.
+        if (delivery.packet.headers[PRIVATE_HEADER] !== undefined) delivery.settlement?.ack();
+        else if (early) early.push(delivery);
+        else receiver.deliver(delivery);
+      },
       lost: (refusal) => receiver.lost(refusal),
     },
   );

@@ -15,6 +15,7 @@ describe('server-sent events', () => {
     expect([stream.status, stream.headers['content-type']]).toEqual([200, 'text/event-stream; charset=utf-8']);
     await bus.publish('orders/eu/created', { n: 1 }, { id: 'one', key: 'k', headers: { a: 'b' } });
     await bus.publish('orders/eu/deleted', 'not matched');
+    await bus.publish('files', "the library's own", { headers: { 'patchbus-private': 'tick' } });
     await bus.publish('files', 'text 🌍');
     await bus.publish('files/a', Uint8Array.of(0, 255));
     await bus.publish('files/b', Buffer.from('{'), { contentType: 'application/json' });
