@@ -19,15 +19,22 @@ async function freshCopy() {
   return folder;
 }
 
+/** The package `node` holds that release's binary. */
+const NEWEST_LTS = 'node@24';
+
 const SOURCES = {
   async 'npm pack'() {
     const cwd = await freshCopy();
     await symlink(join(root, 'node_modules'), join(cwd, 'node_modules'));
     await run('npm', ['pack'], { cwd });
-    return join(
+    const tarball = join(
       cwd,
       (await readdir(cwd)).find((name) => name.endsWith('.tgz')),
     );
+    await run(join(root, 'node_modules/.bin/publint'), ['run', tarball, '--strict']);
+    // It is ESM alone. Node 20.19 can require that, which attw's model of Node 16 does not know.
+    await run(join(root, 'node_modules/.bin/attw'), [tarball, '--profile', 'esm-only', '--no-definitely-typed']);
+    return tarball;
   },
   async 'a git URL'() {
     const cwd = await freshCopy();
@@ -37,9 +44,9 @@ const SOURCES = {
   },
 };
 
-async function mainJob(cwd, program) {
+async function mainJob(cwd, program, node = process.execPath) {
   const address = ['-h', broker.host, '-p', String(broker.port), '-V', '5'];
-  const app = start(process.execPath, [program, broker.url], { cwd });
+  const app = start(node, [program, broker.url], { cwd });
   await expect.poll(() => app.stdout + app.stderr).toBe('INVALID_OPTION function\nready\n');
 
   const subscriber = start('mosquitto_sub', [...address, '-t', 'orders/#', '-v', '-C', '1']);
@@ -72,6 +79,12 @@ describe.skipIf(!broker || !tools)('the package, installed in another folder', (
       const flags = ['--strict', '--module', 'nodenext', '--target', 'es2022', '--types', 'node', '--skipLibCheck'];
       await run(join(root, 'node_modules/.bin/tsc'), [...flags, 'app.mts', 'app.cts'], { cwd });
       for (const program of ['app.mjs', 'app.cjs']) await mainJob(cwd, program);
+      if (source === 'npm pack') {
+        await run('npm', ['install', '--prefer-offline', '--no-audit', NEWEST_LTS], { cwd });
+        const node = join(cwd, 'node_modules/.bin/node');
+        expect(await run(node, ['-p', 'process.release.lts'])).toMatch(/^[A-Z]/);
+        for (const program of ['app.mjs', 'app.cjs']) await mainJob(cwd, program, node);
+      }
 
       const clients =
         'require("patchbus"); Object.keys(require.cache).filter((path) => !/node_modules.patchbus/.test(path))';
