@@ -15,7 +15,7 @@ import {
 import { LinePublisher } from '../input/line-publisher.js';
 import { Source } from '../input/source.js';
 import type { Interrupt } from '../interrupt.js';
-import { counted, remark, showProgress } from '../output/notices.js';
+import { counted, notice, remark, showProgress } from '../output/notices.js';
 
 interface Flags extends ConnectionFlags, ContentFlags {
   lines?: boolean;
@@ -63,7 +63,7 @@ async function pub(words: string[], flags: Flags, interrupt: Interrupt): Promise
   const input = await chooseInput(rest[1], flags);
 
   await withBus(url, flags, interrupt, async (bus) => {
-    const label = labeller(bus, flags.contentType);
+    const label = labeller(bus, flags, notice);
     const publish: Publish = (content) => {
       const { data, contentType } = label(content);
       return bus.publish(channel, data, { ...options, contentType });

@@ -19,7 +19,7 @@ export function addRedrive(program: Command, interrupt: Interrupt): void {
     .summary("hand a group's dead letters back to it")
     .description(
       "Hand a group's dead letters back to that group alone, and print their number. " +
-        'They wait for members that have called acceptRedrives().',
+        'They wait for members that have called acceptRedrives(). On MQTT, stop a worker and give its --client-id.',
     )
     .option('--dead-letter <channel>', "the members' own deadLetter (default: dead-letter/<group>)")
     .option('--idle <ms>', 'end when no letter has come for this long (default: 2000)', wholeNumber(1));

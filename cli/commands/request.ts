@@ -16,7 +16,7 @@ import {
 import { Source } from '../input/source.js';
 import type { Interrupt } from '../interrupt.js';
 import { addFormatOptions, type FormatFlags, format } from '../output/format.js';
-import { counted } from '../output/notices.js';
+import { counted, notice } from '../output/notices.js';
 import { writeOut } from '../output/stdout.js';
 
 interface Flags extends ConnectionFlags, ContentFlags, FormatFlags {
@@ -50,7 +50,7 @@ async function request(words: string[], flags: Flags, interrupt: Interrupt): Pro
   const content = await contentOf(rest[1], flags, signal);
 
   await withBus(url, flags, interrupt, async (bus) => {
-    const { data, contentType } = content === undefined ? {} : labeller(bus, flags.contentType)(content);
+    const { data, contentType } = content === undefined ? {} : labeller(bus, flags, notice)(content);
     const options = { headers, key, contentType, timeout, signal };
     const replies =
       many || count

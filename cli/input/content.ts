@@ -20,6 +20,10 @@ export interface ContentFlags {
 
 export type Content = string | Buffer;
 
+const JSON_FILE = /\.(?:json|jsonl|ndjson)$/i;
+/** Not every `[`, with which log lines often start. */
+const LIKE_JSON = /^\s*(?:\{|\[\s*[{"])/;
+
 export function addContentOptions(command: Command): Command {
   const encoding = new Option('--encoding <name>', 'of input without a byte-order mark (default: utf-8)');
   return command
@@ -74,26 +78,33 @@ export async function* readLines(
   for await (const line of textLines(source.chunks(signal), reading)) if (!isBlank(line.content)) yield line;
 }
 
-/**
- * Returns what gives content its type. JSON goes as it was written, so a long number keeps its digits.
- *
- * @param given The user's content type.
- */
-export function labeller(bus: Bus, given?: string): (content: Content) => { data: Content; contentType?: string } {
+/** Returns what gives content its type. JSON goes as it was written, so a long number keeps its digits. */
+export function labeller(
+  bus: Bus,
+  { contentType, file = '' }: Pick<ContentFlags, 'contentType' | 'file'> = {},
+  warn?: (text: string) => void,
+): (content: Content) => { data: Content; contentType?: string } {
   const { headers } = bus.status().capabilities;
-  const type = given === undefined ? undefined : parseContentType(given);
+  const type = contentType === undefined ? undefined : parseContentType(contentType);
+  const mustBeJson = type ? type.form === 'json' : JSON_FILE.test(file);
+  let warned = false;
   return (content) => {
-    if (typeof content !== 'string') return { data: content, contentType: given };
-    if (!type) {
-      const isJson = headers && jsonFault(content) === undefined;
-      return isJson ? { data: Buffer.from(content), contentType: JSON_TYPE } : { data: content };
-    }
-    if (type.charset && !/^utf-?8$/.test(type.charset)) {
+    if (typeof content !== 'string') return { data: content, contentType };
+    if (type?.charset && !/^utf-?8$/.test(type.charset)) {
       throw new Failure(EXIT.usage, 'Text is sent as UTF-8. For another charset, send the bytes with --raw.');
     }
-    const fault = type.form === 'json' && content !== '' && jsonFault(content);
-    if (fault) throw new Failure(EXIT.input, `The data is not the JSON that its content type promises: ${fault}.`);
-    return { data: Buffer.from(content), contentType: given };
+    const fault = type && !mustBeJson ? undefined : jsonFault(content);
+    if (fault && mustBeJson && content !== '') {
+      const text = `The data is not the JSON that its ${type ? 'content type' : "file's name"} promises: ${fault}.`;
+      throw new Failure(EXIT.input, `${text} Mend it, or send it with --raw or --content-type text/plain.`);
+    }
+    if (type) return { data: Buffer.from(content), contentType };
+    if (!fault && headers) return { data: Buffer.from(content), contentType: JSON_TYPE };
+    if (fault && !warned && LIKE_JSON.test(content)) {
+      warned = true;
+      warn?.(`Data that looks like JSON goes as text: ${fault}. --content-type application/json would refuse it.`);
+    }
+    return { data: content };
   };
 }
 

@@ -48,8 +48,8 @@ export async function collect(bus, pattern, options = {}) {
   return messages;
 }
 
-export function fileOf(content) {
-  const path = join(temporaryFolder('cli'), 'input.txt');
+export function fileOf(content, name = 'input.txt') {
+  const path = join(temporaryFolder('cli'), name);
   writeFileSync(path, content);
   return path;
 }

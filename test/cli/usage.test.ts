@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { patchbus } from './command.js';
+import { fileOf, patchbus } from './command.js';
 
 const SECRET_URL = 'memory://ada:hunter2@here?token=hunter2';
 
@@ -11,6 +11,16 @@ describe('the command line', () => {
       expect(stdout).toMatch(/Examples:\n {2}patchbus sub /);
       expect(stdout).not.toContain('hunter2');
     }
+  });
+
+  it('refuses broken JSON in a file named for JSON, and warns of it elsewhere', async () => {
+    const input = '{"a":1}\n{"a":2,}\n{"a":3,}\n';
+    const [named, piped] = await Promise.all([
+      patchbus(['pub', 'memory://', 'a', '--lines', '--file', fileOf(input, 'input.jsonl')]),
+      patchbus(['pub', 'memory://', 'a', '--lines', '--quiet'], { input }),
+    ]);
+    expect(named).toMatchObject({ code: 8, stderr: expect.stringMatching(/Line 2 .*not the JSON/) });
+    expect(piped).toMatchObject({ code: 0, stderr: expect.stringMatching(/^.*looks like JSON goes as text.*\n$/) });
   });
 
   it.each([
