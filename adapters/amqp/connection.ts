@@ -15,7 +15,7 @@ import {
 } from '../../src/adapter/index.js';
 import { type ConsumerHost, QueueConsumer } from './consumer.js';
 import { type Inbox, takeDirectReplies } from './direct-replies.js';
-import { NOT_FOUND, replyCode } from './failures.js';
+import { exchangeDeleted, NOT_FOUND, replyCode } from './failures.js';
 import type { Settings } from './options.js';
 import { Publisher, SEND_WINDOW } from './publisher.js';
 import { queueFor } from './queues.js';
@@ -189,7 +189,7 @@ export class AmqpConnection implements Connection {
     const { declare, exchange } = this.#settings;
     if (replyCode(cause) !== NOT_FOUND || !declare || exchange.startsWith('amq.')) return;
     // A turn later, so that the refused publish has first failed for its own reason.
-    setImmediate(() => this.#context.lost(new Error(`the exchange ${quote(exchange)} was deleted`, { cause })));
+    setImmediate(() => this.#context.lost(exchangeDeleted(exchange, cause)));
   }
 }
 

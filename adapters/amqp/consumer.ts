@@ -118,9 +118,8 @@ export class QueueConsumer implements Consumer {
     this.#state = 'running';
   }
 
-  async #bind(): Promise<void> {
-    const { name, bindingKey } = this.#queue;
-    if (bindingKey !== undefined) await this.#channel.bindQueue(name, this.#host.settings.exchange, bindingKey);
+  #bind(): Promise<void> {
+    return this.#host.topology.bind(this.#channel, this.#queue);
   }
 
   async #consume(): Promise<void> {

@@ -1,4 +1,4 @@
-import { type ErrorCode, MessagingError, reasonOf } from '../../src/adapter/index.js';
+import { type ErrorCode, MessagingError, quote, reasonOf } from '../../src/adapter/index.js';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
@@ -15,6 +15,11 @@ export function replyCode(error: unknown): unknown {
 export function replyText(error: unknown): string {
   const text = reasonOf(error);
   return /with message "(.*)"$/s.exec(text)?.[1] ?? text;
+}
+
+/** The reason for giving up a connection that is otherwise sound. */
+export function exchangeDeleted(exchange: string, cause: unknown): Error {
+  return new Error(`the exchange ${quote(exchange)} was deleted`, { cause });
 }
 
 export function connectFailure(url: string, cause: unknown): MessagingError {

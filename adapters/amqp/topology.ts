@@ -1,5 +1,6 @@
+import type { Channel } from 'amqplib';
 import { type ConnectContext, MessagingError, quote } from '../../src/adapter/index.js';
-import { ACCESS_REFUSED, NOT_FOUND, replyCode, replyText } from './failures.js';
+import { ACCESS_REFUSED, exchangeDeleted, NOT_FOUND, replyCode, replyText } from './failures.js';
 import type { Settings } from './options.js';
 import { groupQueue, type Queue, SINGLE_ACTIVE } from './queues.js';
 import type { Socket } from './socket.js';
@@ -15,6 +16,8 @@ export class Topology {
   readonly #warned = new Set<string>();
   readonly #lanes: Promise<unknown>[] = [];
   #declared = 0;
+  /** Whether connecting again would bring the exchange back. */
+  #exchangeEnsured = false;
 
   constructor(socket: Socket, settings: Settings, context: ConnectContext) {
     this.#socket = socket;
@@ -32,6 +35,20 @@ export class Topology {
       if (replyCode(error) === ACCESS_REFUSED) return;
       if (replyCode(error) !== NOT_FOUND) throw error;
       await this.#socket.borrow((channel) => channel.assertExchange(exchange, 'topic', { durable: true }));
+    }
+    this.#exchangeEnsured = true;
+  }
+
+  /** If the exchange has been deleted, so have the bindings of all other consumers, and only reconnecting mends those. */
+  async bind(channel: Channel, { name, bindingKey }: Queue): Promise<void> {
+    const { exchange } = this.#settings;
+    try {
+      if (bindingKey !== undefined) await channel.bindQueue(name, exchange, bindingKey);
+    } catch (cause) {
+      if (!this.#exchangeEnsured || !replyText(cause).includes(' - no exchange ')) throw cause;
+      this.#context.lost(exchangeDeleted(exchange, cause));
+      const text = `The queue ${quote(name)} cannot be bound until the bus has restored the exchange ${quote(exchange)}.`;
+      throw new MessagingError('CONNECTION', text, { cause });
     }
   }
 
@@ -63,9 +80,7 @@ export class Topology {
       await this.ensureQueue(queue);
       await this.#inLane(() =>
         this.#socket.borrow<unknown>((channel) =>
-          bindingKey === undefined
-            ? channel.checkQueue(name)
-            : channel.bindQueue(name, this.#settings.exchange, bindingKey),
+          bindingKey === undefined ? channel.checkQueue(name) : this.bind(channel, queue),
         ),
       );
     } catch (cause) {
