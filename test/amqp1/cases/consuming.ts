@@ -44,6 +44,15 @@ export function consuming(test) {
     expect(handled).toEqual(range(40));
   });
 
+  test('closes a subscription whose backlog never empties, once it has caught up with the close', async (lab) => {
+    const bus = await lab.bus();
+    let handled = 0;
+    await bus.subscribe(lab.id, () => bus.publish(lab.id, handled++), { prefetch: 2 });
+    await publishAll(bus, lab.id, range(20));
+    await bus.close();
+    expect(handled).toBeGreaterThanOrEqual(20);
+  });
+
   test('does not use up the delivery attempts of messages that members merely held', async (lab) => {
     const [bus, channel] = [await lab.bus(), `counted/${lab.id}`];
     await bus.declare(channel, { group: 'g' });
