@@ -126,8 +126,22 @@ class Run {
     this.#declared.add(channel);
   }
 
-  #send({ channel, body, contentType, headers, key, id, tombstone }: Packet, signal: AbortSignal): Promise<void> {
-    const packet = { kind: 'event', channel, body, contentType, headers, key, id, tombstone, confirm: true } as const;
+  #send(
+    { channel, body, contentType, headers, key, keyBytes, id, tombstone }: Packet,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const packet = {
+      kind: 'event',
+      channel,
+      body,
+      contentType,
+      headers,
+      key,
+      keyBytes,
+      id,
+      tombstone,
+      confirm: true,
+    } as const;
     return this.#core.sender.carry(packet, signal);
   }
 }

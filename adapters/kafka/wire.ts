@@ -1,4 +1,5 @@
 /** Packets as Kafka's records. Requests follow the convention of Spring for Apache Kafka. */
+import { isUtf8 } from 'node:buffer';
 import {
   checkChannel,
   ID_HEADER,
@@ -69,7 +70,11 @@ export function toRecord(packet: OutgoingPacket, to: Destination, replyTo: Desti
     headers.push([REPLY_TO_PARTITION, partition]);
   }
   if (replyTo?.channel !== undefined) headers.push([REPLY_TO_CHANNEL, replyTo.channel]);
-  return { key: key === undefined ? null : Buffer.from(key), value: tombstone ? null : packet.body, headers };
+  return {
+    key: packet.keyBytes ? asBuffer(packet.keyBytes) : key === undefined ? null : Buffer.from(key),
+    value: tombstone ? null : packet.body,
+    headers,
+  };
 }
 
 const textOf = (bytes: Uint8Array | null): string => (bytes ? asBuffer(bytes).toString() : '');
@@ -107,6 +112,7 @@ export function fromRecord(record: KafkaRecord, channel: string, levels: number 
     headers,
     id,
     key: record.key ? textOf(record.key) : key,
+    keyBytes: record.key && !isUtf8(record.key) ? record.key : undefined,
     correlationId,
     replyTo: replyTopic === undefined ? undefined : replyTopic + replyPartition + replyChannel,
   };

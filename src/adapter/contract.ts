@@ -156,6 +156,8 @@ export interface Packet {
   readonly headers: Readonly<Record<string, string>>;
   /** Where the protocol has no place for it, it travels as the header {@link KEY_HEADER}. */
   readonly key?: string | undefined;
+  /** A received key that is not UTF-8, as it came. A copy of the message carries it, to be sent in place of `key`. */
+  readonly keyBytes?: Uint8Array | undefined;
   /** Where the protocol has no place for it, it travels as the header {@link ID_HEADER}. */
   readonly id?: string | undefined;
   /** Bytes, because a foreign id goes back exactly as it came. */

@@ -15,10 +15,10 @@ import { quote, reasonOf } from '../errors/text.js';
 
 /** What a packet carries from one broker to another. */
 export function cargoOf(packet: Packet): Omit<Packet, 'channel' | 'replyTo' | 'correlationId'> {
-  const { body, contentType, headers, key, id, tombstone } = packet;
+  const { body, contentType, headers, key, keyBytes, id, tombstone } = packet;
   // For a broker that has no tombstones.
-  if (tombstone) return { body: toUtf8('null'), contentType: JSON_TYPE, headers, key, id, tombstone };
-  return { body, contentType, headers, key, id };
+  if (tombstone) return { body: toUtf8('null'), contentType: JSON_TYPE, headers, key, keyBytes, id, tombstone };
+  return { body, contentType, headers, key, keyBytes, id };
 }
 
 /** Carries one route's requests to the target, their replies back, and their cancellations and credits across. */

@@ -129,9 +129,9 @@ export class DeadLetters {
     }
     const redrive = redriveOf.get(packet);
     if (redrive !== undefined) headers[REDRIVE_HEADER] = redrive;
-    const { body, contentType, key, id, tombstone } = packet;
+    const { body, contentType, key, keyBytes, id, tombstone } = packet;
     const confirm = this.#core.link.capabilities.confirms;
-    return { kind: 'event', channel: this.channel, body, contentType, headers, key, id, tombstone, confirm };
+    return { kind: 'event', channel: this.channel, body, contentType, headers, key, keyBytes, id, tombstone, confirm };
   }
 }
 

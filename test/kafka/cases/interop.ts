@@ -1,3 +1,4 @@
+import { relay } from 'patchbus';
 import { expect } from 'vitest';
 import { toolPath } from '../../harness/index.js';
 import { arrived, dataOf, eventually, range, sorted, until } from '../lab.js';
@@ -43,6 +44,16 @@ export function interop(test) {
       { key: null, payload: '' },
     ]);
     expect(headersOf(lines[0])).toEqual({ trace: 'ü', 'content-type': 'application/json', 'message-id': 'i' });
+  });
+
+  test('keeps a binary key in a dead letter and in a relayed copy', async (lab) => {
+    const bus = await lab.bus();
+    const copies = await Promise.all(['dead', 'copy'].map((name) => lab.collect(bus, name)));
+    await bus.subscribe(lab.channel('a'), ({ nack }) => nack({ requeue: false }), { deadLetter: lab.channel('dead') });
+    await relay(bus, bus, [{ channels: lab.channel('a'), to: lab.channel('copy') }]);
+    await lab.kcat(['-P', '-t', lab.topic('a'), '-K', ':'], Buffer.from('\xff\xfe:value\n', 'latin1'));
+    for (const received of copies) expect([...(await arrived(received, 1))[0].native.key]).toEqual([255, 254]);
+    await lab.reported('REJECTED');
   });
 
   test('reads kcat: JSON, text, keys, null headers and tombstones', async (lab) => {
