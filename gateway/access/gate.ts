@@ -81,7 +81,13 @@ export class Gate {
     this.origins = new Origins(settings.origins);
     this.#busIsUp = busIsUp;
     const hooks = new Hooks(settings, core.reporter);
-    this.#grounds = { core, settings, hooks, groups: new Groups(settings.maxGroups), positions: new Positions() };
+    this.#grounds = {
+      core,
+      settings,
+      hooks,
+      groups: new Groups(settings.maxGroups),
+      positions: new Positions(settings.maxFrameBytes),
+    };
   }
 
   /** Why nobody can come in right now, if that is so. */

@@ -14,6 +14,12 @@ const TAG_BYTES = 16;
  */
 export class Positions {
   readonly #key = randomBytes(32);
+  readonly #maxBytes: number;
+
+  /** A position must fit in the frame that brings it back, base64 and the pattern included. */
+  constructor(maxFrameBytes: number) {
+    this.#maxBytes = maxFrameBytes / 4;
+  }
 
   seal(pattern: string, memo: Memo): string | undefined {
     let plain: Buffer;
@@ -23,6 +29,7 @@ export class Positions {
       // An adapter may keep more than data there. Its clients then replay from the start.
       return undefined;
     }
+    if (plain.length > this.#maxBytes) return undefined;
     const iv = randomBytes(IV_BYTES);
     const cipher = createCipheriv(CIPHER, this.#key, iv).setAAD(Buffer.from(pattern));
     return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]).toString('base64url');
