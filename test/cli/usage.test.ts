@@ -23,6 +23,11 @@ describe('the command line', () => {
     expect(piped).toMatchObject({ code: 0, stderr: expect.stringMatching(/^.*looks like JSON goes as text.*\n$/) });
   });
 
+  it('starts no gateway when its token is empty', async () => {
+    const run = await patchbus(['gateway', 'memory://', '--port', '0'], { env: { PATCHBUS_GATEWAY_TOKEN: '' } });
+    expect(run).toMatchObject({ code: 2, stdout: '', stderr: expect.stringContaining('is empty') });
+  });
+
   it.each([
     [['sub', 'a/#'], 2, /set PATCHBUS_URL/],
     [[SECRET_URL, 'sub'], 2, /command comes before the URL/],
