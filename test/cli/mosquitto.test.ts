@@ -1,11 +1,11 @@
 import { acceptRedrives } from 'patchbus/jobs';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
-import { startMosquitto, startProxy } from '../harness/index.js';
+import { certificates, startMosquitto, startProxy } from '../harness/index.js';
 import { unique } from '../mqtt/fixture.js';
 import { start } from '../processes.js';
 import { CLI, collect, ended, fileOf, interrupt, launch, numbers, open, patchbus, started } from './command.js';
 
-const broker = await startMosquitto({ users: { ada: 'hunter2' } });
+const broker = await startMosquitto({ users: { ada: 'hunter2' }, tls: { requireClientCertificate: true } });
 afterAll(() => broker?.dispose());
 const url = broker?.url;
 
@@ -73,6 +73,14 @@ describe.skipIf(!broker)('pub', () => {
     await proxy.close();
     pub.child.stdin.write('\ntwo\n');
     expect(await ended(pub)).toMatchObject({ code: 5, stderr: expect.stringContaining('Line 3 was not confirmed.') });
+  });
+
+  it('connects over TLS with a client certificate', async () => {
+    const [channel, { ca, client }] = [unique(), await certificates()];
+    const got = await collect(await open(url), channel);
+    const files = ['--tls-ca', ca.certFile, '--tls-cert', client.certFile, '--tls-key', client.keyFile];
+    expect(await patchbus(['pub', broker.urls.mqtts, channel, 'x', ...files])).toMatchObject({ code: 0, stderr: '' });
+    await expect.poll(dataOf(got)).toEqual(['x']);
   });
 
   it('tells a wrong password from a broker that is away, and shows neither password', async () => {
