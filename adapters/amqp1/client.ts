@@ -1,5 +1,5 @@
 /** Loads rhea, and holds each use of its private API. */
-import type { Sender, Session } from 'rhea';
+import type { Connection, Sender, Session } from 'rhea';
 import { MessagingError, reasonOf } from '../../src/adapter/index.js';
 
 export type Rhea = typeof import('rhea');
@@ -43,6 +43,22 @@ export function receiveUndecoded(session: Session): void {
     incoming.deliveries.pop_if(() => true);
     // Renews the session's window, which rhea otherwise does only when it has something else to say.
     connection._register();
+  };
+}
+
+interface ConnectionInternals {
+  readonly remote_channel_map: Record<number, { remote: { handles: Record<number, unknown> } } | undefined>;
+  on_flow(frame: { channel: number; performative: { handle?: number | null } }): void;
+}
+
+/** Artemis may answer a drain after the link or its session has gone, and rhea would end the connection over it. */
+export function ignoreLateFlows(connection: Connection): void {
+  const internals = connection as unknown as ConnectionInternals;
+  const onFlow = internals.on_flow.bind(internals);
+  internals.on_flow = (frame) => {
+    const handles = internals.remote_channel_map[frame.channel]?.remote.handles;
+    const { handle } = frame.performative;
+    if (handles && (typeof handle !== 'number' || handles[handle])) onFlow(frame);
   };
 }
 

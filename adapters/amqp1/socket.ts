@@ -10,7 +10,7 @@ import {
   reasonOf,
   settlesWithin,
 } from '../../src/adapter/index.js';
-import type { Rhea } from './client.js';
+import { ignoreLateFlows, type Rhea } from './client.js';
 import { BrokerError } from './failures.js';
 import type { Settings } from './options.js';
 
@@ -56,6 +56,7 @@ export class AmqpSocket {
       reconnect: false,
       connection_details: () => ({ ...address, connect }),
     } as unknown as ConnectionOptions);
+    ignoreLateFlows(this.#connection);
     this.#connection.on('connection_close', ({ error }: EventContext) =>
       this.#end(new BrokerError(error, 'the broker closed the connection')),
     );

@@ -53,6 +53,15 @@ export function consuming(test) {
     expect(handled).toBeGreaterThanOrEqual(20);
   });
 
+  test('stays connected while many subscriptions close before the broker has answered their drain', async (lab) => {
+    const bus = await lab.bus();
+    const churn = async () => {
+      for (const _ of range(15)) await (await bus.subscribe(lab.id, () => {})).close();
+    };
+    await Promise.all(range(10).map(churn));
+    expect(bus.status()).toMatchObject({ state: 'connected', counters: { reconnects: 0 } });
+  });
+
   test('does not use up the delivery attempts of messages that members merely held', async (lab) => {
     const [bus, channel] = [await lab.bus(), `counted/${lab.id}`];
     await bus.declare(channel, { group: 'g' });
