@@ -1,7 +1,9 @@
 // Everything that needs Artemis shares this one start of it.
 import { amqp1 } from 'patchbus/amqp1';
 import { describeConformance } from 'patchbus/conformance';
-import { afterAll, describe, it } from 'vitest';
+import { afterAll, describe, expect, it } from 'vitest';
+import { openBus } from '../bus/fixture.js';
+import { documentedCapabilities } from '../capability-table.js';
 import { startArtemis, startProxy } from '../harness/index.js';
 import { connecting } from './cases/connecting.js';
 import { consuming } from './cases/consuming.js';
@@ -35,6 +37,10 @@ describe.skipIf(!broker)('AMQP 1.0', () => {
       return amqp1({ url: proxy.url });
     },
   };
+  it('declares what the capability table says', async () => {
+    expect((await openBus(broker.url)).status().capabilities).toEqual(documentedCapabilities('AMQP 1.0'));
+  });
+
   const restarts = [];
   describe.concurrent('on a running broker', () => {
     const sort = (name, body) => (/broker restarts/.test(name) ? restarts.push([name, body]) : it(name, body));

@@ -2,6 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { mkdir, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { expect, it } from 'vitest';
+import { documentedCapabilities } from '../capability-table.js';
 import { root, start, startScript } from '../processes.js';
 
 const pages = [
@@ -52,6 +53,19 @@ it("the README's first example runs as it stands", async () => {
   await writeFile(file, snippetsOf('README.md')[0].code);
   const example = startScript(file);
   expect([await example.exited, example.stdout, example.stderr]).toEqual([0, 'orders/eu/created { id: 7 }\n3\n', '']);
+});
+
+it("the README's capability table agrees with the full one", () => {
+  const [head, , ...rows] = /^\| Capability.*?\n\n/ms
+    .exec(read('README.md'))[0]
+    .trim()
+    .split('\n')
+    .map((line) => line.split('|').slice(1, -1));
+  for (const [index, column] of head.entries()) {
+    if (index === 0) continue;
+    const said = rows.flatMap((cells) => cells[0].match(/\w+/g).map((name) => [name, cells[index].trim() === 'yes']));
+    expect(documentedCapabilities(column.trim())).toMatchObject(Object.fromEntries(said));
+  }
 });
 
 it('every link between pages leads to a file and a heading, and the README lists every page', () => {

@@ -29,6 +29,11 @@ export class Ledger {
     return this.sent - this.confirmed.size - this.rejected;
   }
 
+  /** How far the slowest group is behind. */
+  get backlog() {
+    return Math.max(...[...this.#owed.values()].map(({ size }) => size)) - this.#excused.size;
+  }
+
   confirm(n) {
     this.confirmed.add(n);
     for (const [group, done] of this.#done) if (!done.has(n)) this.#owed.get(group).add(n);

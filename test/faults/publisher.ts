@@ -2,14 +2,14 @@ import { obey, open, say } from './child.js';
 
 const [url, channel, keys] = process.argv.slice(2);
 const IN_FLIGHT = 200;
-const PER_TICK = 20;
+const FULL_PACE = 20;
 const padding = 'x'.repeat(200);
 
 let bus = await open(url);
-let [next, pending, paused] = [0, 0, true];
+let [next, pending, paused, perTick] = [0, 0, true, FULL_PACE];
 
 setInterval(() => {
-  for (let count = 0; bus && !paused && count < PER_TICK && pending < IN_FLIGHT; count++) {
+  for (let count = 0; bus && !paused && count < perTick && pending < IN_FLIGHT; count++) {
     const n = next++;
     pending++;
     say('sent', n);
@@ -25,6 +25,8 @@ setInterval(() => {
 
 obey({
   go: () => (paused = false),
+  crawl: () => (perTick = 1),
+  hurry: () => (perTick = FULL_PACE),
   pause() {
     paused = true;
     say('paused');

@@ -4,6 +4,8 @@ import { Ledger } from './ledger.js';
 
 const CHANNEL = 'trial/work';
 const KEYS = 32;
+/** Beyond this the publisher crawls, or on a slow machine the workers would never catch up. */
+const MAX_BACKLOG = 3000;
 const [SOLO, SHARED] = ['solo', 'shared'];
 
 /** Each resolves when the fault is over and recovery may begin. */
@@ -48,6 +50,7 @@ class Trial {
   actors = [];
   /** For each worker, the highest number it has handled in each of its groups. */
   #progress = new Map();
+  #crawling = false;
 
   constructor(rig) {
     this.rig = rig;
@@ -136,6 +139,10 @@ class Trial {
     const { ledger } = this;
     if (word === 'sent') ledger.sent++;
     if (word === 'confirmed') ledger.confirm(Number(first));
+    if (word === 'confirmed' && this.#crawling !== ledger.backlog > MAX_BACKLOG) {
+      this.#crawling = !this.#crawling;
+      actor.tell(this.#crawling ? 'crawl' : 'hurry');
+    }
     if (word === 'rejected') ledger.rejected++;
     if (word === 'error') this.errors.push([first, second, ...rest].join(' '));
     if (word === 'handled' || word === 'dead') ledger.finish(first, Number(second), word === 'dead');

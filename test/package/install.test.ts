@@ -86,6 +86,9 @@ describe.skipIf(!broker || !tools)('the package, installed in another folder', (
         for (const program of ['app.mjs', 'app.cjs']) await mainJob(cwd, program, node);
       }
 
+      const published = run(join(cwd, 'node_modules/.bin/patchbus'), ['pub', broker.url, 'a', 'text'], { cwd });
+      expect(await published).toBe('');
+
       const clients =
         'require("patchbus"); Object.keys(require.cache).filter((path) => !/node_modules.patchbus/.test(path))';
       expect(await run(process.execPath, ['-p', clients], { cwd })).toBe('[]\n');
