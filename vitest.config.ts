@@ -21,7 +21,8 @@ export default defineConfig({
     globalSetup: ['test/harness/global-setup.ts'],
     testTimeout: 60_000,
     hookTimeout: 120_000,
-    maxWorkers: 2,
+    // More than two cores have, since much of a broker test is waiting.
+    maxWorkers: 3,
     expect: { poll: { timeout: 20_000, interval: 10 } },
   },
 });
