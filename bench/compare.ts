@@ -11,7 +11,7 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
     rounds: { type: 'string', default: '5' },
-    milliseconds: { type: 'string', default: '800' },
+    milliseconds: { type: 'string', default: '600' },
     // Leaves out the peers that are not named, with commas between them.
     peers: { type: 'string' },
     // Writes a CPU profile of our contender into this folder.

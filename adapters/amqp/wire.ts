@@ -66,7 +66,7 @@ export function toPublication(packet: OutgoingPacket, settings: Settings, handli
   };
 }
 
-function toHeaders({ channel, headers, key }: OutgoingPacket, limit: number): Packet['headers'] {
+function toHeaders({ channel, headers, key }: OutgoingPacket, limit: number): Packet['headers'] | undefined {
   let table: Record<string, string> = key === undefined ? headers : { ...headers, [KEY_HEADER]: key };
   if (table.CC !== undefined || table.BCC !== undefined) {
     const { CC, BCC, ...others } = table;
@@ -76,7 +76,8 @@ function toHeaders({ channel, headers, key }: OutgoingPacket, limit: number): Pa
   }
   let size = 4;
   for (const name in table) size += 6 + Buffer.byteLength(name) + Buffer.byteLength(table[name] as string);
-  if (size <= limit) return table;
+  // amqplib makes a prototype of any table that it is given, which is slow.
+  if (size <= limit) return size === 4 ? undefined : table;
   const text = `The headers for ${quote(channel)} take ${size} bytes, and this connection carries at most ${limit}.`;
   throw new MessagingError('TOO_LARGE', `${text} Put large values in the payload.`);
 }

@@ -112,11 +112,12 @@ export class Queue {
       if (requeue) this.#takeBack([message]);
       if (this.size > 0) this.#schedule();
     };
+    const { channel, body, contentType, headers, key, id, correlationId, replyTo, tombstone } = message.packet;
     member.unsettled.add(message);
     member.spec.memo.offset = Math.max(message.offset + 1, (member.spec.memo.offset as number | undefined) ?? 0);
     member.receiver.deliver({
       // Its own bytes, as from a socket: what one handler does to them must not reach another.
-      packet: { ...message.packet, body: new Uint8Array(message.packet.body) },
+      packet: { channel, body: new Uint8Array(body), contentType, headers, key, id, correlationId, replyTo, tombstone },
       redeliveries: message.redeliveries,
       ack: () => settle(false),
       requeue: () => settle(true),

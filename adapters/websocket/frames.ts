@@ -1,5 +1,5 @@
 /** What both ends of the gateway's subprotocol share. docs/gateway-protocol.md describes it in full. */
-import { rule } from '../../src/adapter/index.js';
+import { rule, toUtf8 } from '../../src/adapter/index.js';
 
 export const SUBPROTOCOL = 'patchbus.v1';
 
@@ -26,16 +26,18 @@ export interface Frame {
 export class MalformedFrame extends Error {}
 
 const LENGTH_BYTES = 4;
-const encoder = new TextEncoder();
+const NO_BODY = new Uint8Array(0);
+/** Every byte is overwritten, and Node's pool spares each frame an ArrayBuffer of its own. */
+const allocate: (size: number) => Uint8Array = globalThis.Buffer?.allocUnsafe ?? ((size) => new Uint8Array(size));
 const decoder = new TextDecoder('utf-8', { fatal: true });
 
 /** Without a body, the head as JSON text. With one: the head's length, the head, and the body as it is. */
 export function encodeFrame(head: object, body?: Uint8Array): FrameData {
   const json = JSON.stringify(head);
   if (!body) return json;
-  const start = encoder.encode(json);
-  const frame = new Uint8Array(LENGTH_BYTES + start.length + body.length);
-  new DataView(frame.buffer).setUint32(0, start.length);
+  const start = toUtf8(json);
+  const frame = allocate(LENGTH_BYTES + start.length + body.length);
+  for (let index = 0; index < LENGTH_BYTES; index++) frame[index] = start.length >>> (24 - 8 * index);
   frame.set(start, LENGTH_BYTES);
   frame.set(body, LENGTH_BYTES + start.length);
   return frame;
@@ -43,7 +45,7 @@ export function encodeFrame(head: object, body?: Uint8Array): FrameData {
 
 /** Throws `MalformedFrame`, and nothing else. The body is a view into `data`. */
 export function decodeFrame(data: FrameData): Frame {
-  if (typeof data === 'string') return { head: parseHead(data), body: new Uint8Array(0) };
+  if (typeof data === 'string') return { head: parseHead(data), body: NO_BODY };
   const length = data.length < LENGTH_BYTES ? 0 : new DataView(data.buffer, data.byteOffset).getUint32(0);
   const end = LENGTH_BYTES + length;
   if (end > data.length) throw new MalformedFrame('a binary frame is shorter than its head');
@@ -51,7 +53,7 @@ export function decodeFrame(data: FrameData): Frame {
 }
 
 export function sizeOfFrame(data: FrameData): number {
-  return (typeof data === 'string' ? encoder.encode(data) : data).length;
+  return (typeof data === 'string' ? toUtf8(data) : data).length;
 }
 
 function parseHead(data: FrameData): Frame['head'] {

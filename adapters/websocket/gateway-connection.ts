@@ -68,7 +68,7 @@ export class GatewayConnection implements Connection {
     const tag = isDeadLetter ? this.#tagsByBody.get(packet.body) : undefined;
     if (tag !== undefined) return this.#sendDeadLetter(packet, tag);
     const answer = this.#forward(packet);
-    if (packet.confirm || packet.kind !== 'event') return answer;
+    if (packet.confirm || packet.kind !== 'event') return await answer;
     const reported = answer.catch((error: MessagingError) => {
       if (error.code !== 'CONNECTION') this.#context.report(error);
     });
@@ -112,8 +112,26 @@ export class GatewayConnection implements Connection {
     const { kind, channel, headers, key, id, contentType, replyTo, confirm, retain, ttl, body } = packet;
     const correlationId = packet.correlationId && decoder.decode(packet.correlationId);
     const tombstone = packet.tombstone || undefined;
-    const labels = { headers, key, id, contentType, correlationId, replyTo, tombstone };
-    return this.#line.call({ type: 'send', kind, channel, ...labels, confirm, retain, ttl }, body);
+    // What the protocol assumes is left out, and so is a spread: either would cost time on every message.
+    return this.#line.call(
+      {
+        type: 'send',
+        ref: 0,
+        kind: kind === 'event' ? undefined : kind,
+        channel,
+        headers: Object.keys(headers).length > 0 ? headers : undefined,
+        key,
+        id,
+        contentType,
+        correlationId,
+        replyTo,
+        tombstone,
+        confirm: confirm === this.capabilities.confirms ? undefined : confirm,
+        retain,
+        ttl,
+      },
+      body,
+    );
   }
 
   /** The core would try a refused dead letter for ever, and its subscription would stand still meanwhile. */

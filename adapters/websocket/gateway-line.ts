@@ -81,10 +81,11 @@ export class GatewayLine {
     return ++this.#latestRef;
   }
 
-  /** Sends a frame, and settles with the gateway's answer. Throws if the frame cannot be sent. */
-  call(head: object, body?: Uint8Array, ref = this.nextRef()): Promise<void> {
+  /** Sends a frame with `ref` added to its head, and settles with the gateway's answer. Throws if the frame cannot be sent. */
+  call(head: Record<string, unknown>, body?: Uint8Array, ref = this.nextRef()): Promise<void> {
     if (this.socket.over.aborted) throw new MessagingError('CONNECTION', this.socket.over.reason.message);
-    const frame = encodeFrame({ ...head, ref }, body);
+    head.ref = ref;
+    const frame = encodeFrame(head, body);
     const [size, limit] = [sizeOfFrame(frame), this.welcome.maxFrameBytes];
     if (size > limit) {
       const text = `A frame of ${size} bytes is too large for ${this.#url}, whose limit is ${limit}.`;

@@ -1,5 +1,6 @@
 /** A client's packets and consumers are checked again here: the core that made them runs on the client's machine. */
 import type { Capabilities, ConsumerSpec, OutgoingPacket } from '../../src/adapter/contract.js';
+import { copyHeaders } from '../../src/adapter/headers.js';
 import type { Core } from '../../src/bus/core.js';
 import { checkLabels } from '../../src/bus/headers.js';
 import { groupRule } from '../../src/bus/option-rules.js';
@@ -27,9 +28,11 @@ export function vetted(
   wampSession?: string,
 ): OutgoingPacket {
   const { kind, key, id, contentType, tombstone, confirm, retain, ttl } = packet;
-  const headers = kind === 'event' ? { ...packet.headers } : withoutProtocolHeaders(packet.headers);
-  if (wampSession === undefined) delete headers[SESSION_HEADER];
-  else headers[SESSION_HEADER] = wampSession;
+  const headers = copyHeaders(
+    kind === 'event' ? packet.headers : withoutProtocolHeaders(packet.headers),
+    SESSION_HEADER,
+  );
+  if (wampSession !== undefined) headers[SESSION_HEADER] = wampSession;
   if (kind !== 'event') requireCapability(capabilities, 'requests');
   if (confirm) requireCapability(capabilities, 'confirms');
   if (retain) requireCapability(capabilities, 'retain');

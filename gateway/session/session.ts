@@ -206,7 +206,7 @@ export class Session {
       const { needs, act } = plan();
       this.#turns.add(this.#refusalOf(needs), (refusal) => {
         if (refusal) reject(refusal);
-        else (async () => act())().then(resolve, reject);
+        else (async () => await act())().then(resolve, reject);
       });
     }).catch((cause) => {
       throw refusalFor(cause, subject, this.#parts.core.reporter);

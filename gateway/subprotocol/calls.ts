@@ -50,7 +50,23 @@ export class Calls {
       case 'send': {
         const { kind = 'event', headers = {}, confirm = this.#session.capabilities.confirms } = command;
         const correlationId = command.correlationId === undefined ? undefined : toUtf8(command.correlationId);
-        return this.#session.send({ ...command, kind, headers, confirm, correlationId });
+        const { channel, body, contentType, key, id, replyTo, tombstone, retain, ttl } = command;
+        // Field by field: a spread with additions costs more than the rest of the frame.
+        return this.#session.send({
+          kind,
+          channel,
+          body,
+          contentType,
+          headers,
+          key,
+          id,
+          correlationId,
+          replyTo,
+          tombstone,
+          confirm,
+          retain,
+          ttl,
+        });
       }
       case 'consume':
         return this.#consume(command);
@@ -105,9 +121,23 @@ export class Calls {
     }
     const { channel, headers, key, id, contentType, replyTo, body } = packet;
     const correlationId = packet.correlationId && fromUtf8(packet.correlationId);
-    const labels = { headers, key, id, contentType, correlationId, replyTo, tombstone: packet.tombstone || undefined };
-    const terms = { redeliveries: redeliveries || undefined, requeue: settlement?.requeue && true, position };
-    this.#socket.send(encodeFrame({ type: 'deliver', consumer, tag, channel, ...labels, ...terms }, body));
+    const head = {
+      type: 'deliver',
+      consumer,
+      tag,
+      channel,
+      headers,
+      key,
+      id,
+      contentType,
+      correlationId,
+      replyTo,
+      tombstone: packet.tombstone || undefined,
+      redeliveries: redeliveries || undefined,
+      requeue: settlement?.requeue && true,
+      position,
+    };
+    this.#socket.send(encodeFrame(head, body));
   }
 
   #settle(how: 'ack' | 'requeue', tag: number): void {

@@ -87,7 +87,9 @@ export function readCommand(data: FrameData): Command {
   const own = body.length * 2 < body.buffer.byteLength ? new Uint8Array(body) : body;
   const command: Record<string, unknown> = type === 'send' ? { type, body: own } : { type };
   for (const name in required) command[name] = field(name, head[name], required);
-  for (const name in optional) if ((head[name] ?? null) !== null) command[name] = field(name, head[name], optional);
+  for (const name in head) {
+    if (Object.hasOwn(optional, name) && head[name] !== null) command[name] = field(name, head[name], optional);
+  }
   return command as Command;
 }
 

@@ -9,6 +9,14 @@ export function setHeader(headers: Record<string, string>, name: string, value: 
   }
 }
 
+/** A copy that more can be added to. After a spread, V8 gives every such object a shape of its own, which is slow. */
+export function copyHeaders(headers: Packet['headers'] | undefined, ...leaveOut: string[]): Record<string, string> {
+  const copy: Record<string, string> = {};
+  if (!headers) return copy;
+  for (const name of Object.keys(headers)) if (!leaveOut.includes(name)) setHeader(copy, name, headers[name] as string);
+  return copy;
+}
+
 /** Sorts received headers into the application's own and the two that stand for `id` and `key`. */
 export function splitHeaders(entries: Iterable<readonly [string, string]>): Pick<Packet, 'headers' | 'id' | 'key'> {
   const headers: Record<string, string> = {};

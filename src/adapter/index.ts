@@ -5,6 +5,7 @@ export { nextTurn } from '../async/next-turn.js';
 export { abortable, type Deferred, deferred, onAbort, settlesWithin, sleep } from '../async/waiting.js';
 export { Matcher, matches, patternLevels } from '../channels/matcher.js';
 export { CONTROL_PREFIX, checkChannel, DEAD_LETTER_GROUP, hasWildcard, isInternal } from '../channels/names.js';
+export { toUtf8 } from '../codecs/utf8.js';
 export { type ErrorCode, MessagingError } from '../errors/messaging-error.js';
 export { printable, quote, reasonOf } from '../errors/text.js';
 export { type BrokerUrl, parseBrokerUrl, withQueryOptions } from '../options/broker-url.js';

@@ -29,6 +29,7 @@ export interface CloudEventsOptions {
 const STRUCTURED_TYPE = 'application/cloudevents+json';
 /** Those of the Kafka, HTTP, AMQP (two) and MQTT bindings. */
 const PREFIXES = ['ce_', 'ce-', 'cloudEvents_', 'cloudEvents:', ''] as const;
+const VERSION_HEADERS: ReadonlySet<string> = new Set(PREFIXES.map((prefix) => `${prefix}specversion`));
 const PREFIX_BY_SCHEME = [
   ['mqtt', ''],
   ['kafka', 'ce_'],
@@ -84,7 +85,9 @@ export function readCloudEvent(message: Message, codecs: Codecs): { data: unknow
       attributes,
     };
   }
-  const prefix = PREFIXES.find((one) => headers[`${one}specversion`] !== undefined);
+  const prefix = Object.keys(headers)
+    .find((name) => VERSION_HEADERS.has(name))
+    ?.slice(0, -'specversion'.length);
   if (prefix === undefined) return { data };
   const named = Object.entries(headers).filter(([name]) => name.startsWith(prefix));
   const entries = named.map(([name, value]) => [name.slice(prefix.length), value] as const);

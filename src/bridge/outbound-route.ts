@@ -68,6 +68,7 @@ export class OutboundMapping {
   readonly status: string | undefined;
   readonly #ends: BridgeEnds;
   readonly #options: OutboundOptions;
+  readonly #headers: Readonly<Record<string, string>>;
   readonly #accepts: ((event: TopicEvent) => boolean) | undefined;
   readonly #rename: (topic: string, event: TopicEvent) => string;
   readonly #wrap: CloudEventWriter | undefined;
@@ -89,6 +90,7 @@ export class OutboundMapping {
     this.status = status;
     this.#ends = ends;
     this.#options = options;
+    this.#headers = { ...options.headers, [ORIGIN_HEADER]: ends.node };
     this.#accepts = predicateOf(filter, (test, { properties, topic }) => test(properties, topic));
     this.#rename = renamer(pattern, to);
     this.#wrap = cloudEvents && cloudEventWriter(cloudEvents, ends.node, link.adapter.url);
@@ -102,19 +104,21 @@ export class OutboundMapping {
 
   /** Returns nothing if the transform leaves the event out. */
   publish(event: TopicEvent, channel: string): Promise<void> | undefined {
-    const { bus, core, site, node } = this.#ends;
-    const { transform, key, headers, delivery, retain, ttl, timeout } = this.#options;
+    const { bus, core, site } = this.#ends;
+    const { transform, key, delivery, retain, ttl, timeout } = this.#options;
     const plain = transform ? transform(event) : event.properties;
     if (plain === undefined) return undefined;
     const id = site.nextId();
     const wrapped = this.#wrap?.(event.topic, id, plain);
     const data = wrapped ? wrapped.data : plain;
-    const options: PublishOptions = { delivery, retain, ttl, timeout };
+    const options: PublishOptions = {};
+    // Only what is set, since `publish` checks each option that it is given.
+    if (delivery || retain || ttl || timeout) Object.assign(options, { delivery, retain, ttl, timeout });
     if (core.link.capabilities.headers) {
       options.id = id;
-      options.key = key?.(event);
-      options.contentType = wrapped?.contentType;
-      options.headers = { ...headers, ...wrapped?.headers, [ORIGIN_HEADER]: node };
+      if (key) options.key = key(event);
+      if (wrapped) options.contentType = wrapped.contentType;
+      options.headers = wrapped?.headers ? { ...this.#headers, ...wrapped.headers } : this.#headers;
     }
     return MessageBus.publish(bus, channel, data, options, (packet, sent) =>
       site.footprints.leave(core, packet, true, sent),

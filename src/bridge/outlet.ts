@@ -109,8 +109,8 @@ export class Outlet implements Backlog {
 
   #mappingsFor({ topic }: TopicEvent): OutboundMapping[] {
     if (this.#ends.site.statusTopics.has(topic)) return [];
-    const rank = (mapping: OutboundMapping): number => this.#mappings.get(mapping) ?? 0;
-    return this.#matcher.match(topic).sort((a, b) => rank(a) - rank(b));
+    const found = this.#matcher.match(topic);
+    return found.length < 2 ? found : found.sort((a, b) => (this.#mappings.get(a) ?? 0) - (this.#mappings.get(b) ?? 0));
   }
 
   #forward(event: TopicEvent): Promise<void> {

@@ -1,4 +1,5 @@
 import type { OutgoingPacket } from '../adapter/contract.js';
+import { copyHeaders } from '../adapter/headers.js';
 import { Condition, isPromiseLike } from '../async/waiting.js';
 import { type Schema, validate } from '../channels/standard-schema.js';
 import { BYTES_TYPE } from '../codecs/content-type.js';
@@ -77,7 +78,7 @@ export class Composer {
       channel,
       template,
       data,
-      headers: { ...options.headers },
+      headers: copyHeaders(options.headers),
       key: options.key,
       id: options.id ?? (link.capabilities.headers && kind !== 'reply' ? nextId() : undefined),
       contentType: options.contentType,

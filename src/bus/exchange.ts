@@ -1,5 +1,5 @@
 import type { Delivery } from '../adapter/contract.js';
-import { onAbort } from '../async/waiting.js';
+import { isPromiseLike, onAbort } from '../async/waiting.js';
 import type { Schema } from '../channels/standard-schema.js';
 import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
@@ -129,17 +129,17 @@ export class Exchange implements ReplyListener {
     if (link.connection) sender.send(packet).catch(() => {});
   }
 
-  /** The reply as the caller gets it, or nothing if middleware dropped it. */
-  async read(delivery: Delivery): Promise<Message | undefined> {
+  /** The reply as the caller gets it, or nothing if middleware dropped it. It may throw. */
+  read(delivery: Delivery): Message | undefined | Promise<Message | undefined> {
     const { core } = this.#host;
     // The reply's address is the library's business; the caller knows the exchange by its request's channel.
-    const arrival = { packet: { ...delivery.packet, channel: this.channel }, native: delivery.native };
+    const arrival = { packet: delivery.packet, native: delivery.native, channel: this.channel };
     let reply: Message | undefined;
     const message = new ReceivedMessage(arrival, core.codecs, SETTLED);
-    await receive(core, message, delivery.packet.body, this.#reception, () => {
+    const passing = receive(core, message, delivery.packet.body, this.#reception, () => {
       reply = message;
     });
-    return reply;
+    return isPromiseLike(passing) ? Promise.resolve(passing).then(() => reply) : reply;
   }
 
   /** The error that a reply with the status `'error'` stands for. */

@@ -44,6 +44,8 @@ export interface Settler {
 export interface Arrival {
   readonly packet: Packet;
   readonly native?: unknown;
+  /** Shown in place of the packet's. */
+  readonly channel?: string;
 }
 
 /**
@@ -76,7 +78,7 @@ export class ReceivedMessage implements Message {
 
   constructor(arrival: Arrival, codecs: Codecs, settler: Settler, attempt = 1, params: Params = NO_PARAMS) {
     const { packet } = arrival;
-    this.channel = packet.channel;
+    this.channel = arrival.channel ?? packet.channel;
     this.contentType = packet.contentType;
     const headers = withoutProtocolHeaders(packet.headers);
     if (VIA_HEADER in headers) delete headers[VIA_HEADER];

@@ -1,5 +1,6 @@
 /** What patchbus adds to plain request and reply. A foreign peer may ignore all of it. See docs/wire-format.md. */
 import type { Packet } from '../adapter/contract.js';
+import { copyHeaders } from '../adapter/headers.js';
 import { CONTROL_PREFIX, INTERNAL_PREFIX } from '../channels/names.js';
 import { fromUtf8 } from '../codecs/utf8.js';
 import { reasonOf } from '../errors/text.js';
@@ -105,7 +106,5 @@ export function readFailure(packet: Packet): RemoteFailure {
 
 /** Always a copy, so that what a handler does to it reaches neither a retry nor a dead letter. */
 export function withoutProtocolHeaders(headers: Packet['headers']): Record<string, string> {
-  if (headers[REQUEST_HEADER] === undefined && headers[REPLY_HEADER] === undefined) return { ...headers };
-  const { [REQUEST_HEADER]: _request, [REPLY_HEADER]: _reply, ...rest } = headers;
-  return rest;
+  return copyHeaders(headers, REQUEST_HEADER, REPLY_HEADER);
 }

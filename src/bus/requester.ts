@@ -36,10 +36,15 @@ export class Requester implements ExchangeHost {
             return;
           }
           // Until middleware has let a reply through, the deadline and the signal still count.
-          exchange
-            .read(delivery)
-            .then((reply) => reply && exchange.end(false) && resolve(reply))
-            .catch((error) => exchange.end(false) && reject(error));
+          const accept = (reply: Message | undefined): unknown => reply && exchange.end(false) && resolve(reply);
+          const refuse = (error: unknown): unknown => exchange.end(false) && reject(error);
+          try {
+            const reply = exchange.read(delivery);
+            if (reply instanceof Promise) reply.then(accept, refuse);
+            else accept(reply);
+          } catch (error) {
+            refuse(error);
+          }
         },
         fail: reject,
         expire: reject,

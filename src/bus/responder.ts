@@ -1,4 +1,5 @@
 import type { Delivery } from '../adapter/contract.js';
+import { isPromiseLike } from '../async/waiting.js';
 import type { Schema } from '../channels/standard-schema.js';
 import { type ChannelLike, isTyped, type Params } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
@@ -136,7 +137,10 @@ export class Responder implements Answerer {
     try {
       const params = this.#readParams(packet.channel);
       const message = new ReceivedMessage(job.delivery, core.codecs, new RequestSettler(job), job.attempt, params);
-      await receive(core, message, packet.body, this.#reception, async () => answer.give(await this.#handler(message)));
+      await receive(core, message, packet.body, this.#reception, () => {
+        const result = this.#handler(message);
+        return isPromiseLike(result) ? result.then((value) => answer.give(value)) : answer.give(result);
+      });
       core.counters.handled++;
     } catch (thrown) {
       if (job.aborted) return;

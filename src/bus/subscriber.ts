@@ -133,13 +133,13 @@ export class Subscriber {
   /** Stays synchronous for a synchronous handler that succeeds. */
   #run(job: Job): Promise<void> | undefined {
     try {
-      return this.#attempt(job)?.catch((thrown) => this.#recover(job, thrown));
+      return this.#attempt(job, (thrown) => this.#recover(job, thrown));
     } catch (thrown) {
       return this.#recover(job, thrown);
     }
   }
 
-  #attempt(job: Job): Promise<void> | undefined {
+  #attempt(job: Job, onFailure?: (thrown: unknown) => Promise<void>): Promise<void> | undefined {
     const { delivery } = job;
     const attempt = new Attempt(job, this);
     const params = this.#readParams(delivery.packet.channel);
@@ -148,7 +148,7 @@ export class Subscriber {
       this.#offer(message, attempt),
     );
     if (!isPromiseLike(result)) return this.#conclude(job, attempt);
-    return Promise.resolve(result).then(() => this.#conclude(job, attempt));
+    return Promise.resolve(result).then(() => this.#conclude(job, attempt), onFailure);
   }
 
   #offer(message: Message, attempt: Attempt): unknown {

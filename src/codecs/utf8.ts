@@ -10,6 +10,7 @@ const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
 
 export const EMPTY_BODY: Uint8Array = new Uint8Array(0);
 
+/** Text as UTF-8. The result may be a view into a larger buffer. */
 export function toUtf8(text: string): Uint8Array {
   return nodeBuffer ? nodeBuffer.from(text) : encoder.encode(text);
 }

@@ -49,7 +49,7 @@ function portOf(dispatcher: Dispatcher): BridgePort {
       // Without one, the event would pass for local and be sent back out.
       checkArgument('The origin of a remote event', origin, rule.text);
       dispatcher.checkOpen();
-      return dispatcher.send(checkedEvent(topic, properties, origin), false);
+      return await dispatcher.send(checkedEvent(topic, properties, origin), false);
     },
     forward(topics, handle, { onDrop, ...options } = {}) {
       const registration = new Registration(

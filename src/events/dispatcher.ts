@@ -67,7 +67,9 @@ export class Dispatcher implements Office {
     const receipt = new Receipt(reentrant);
     this.post(event, this.routes.match(event.topic), receipt);
     receipt.release();
-    await this.watchdog.attend(receipt.done);
+    // Synchronous handlers have had their turn by then, and most are: that spares the watchdog its promises.
+    await undefined;
+    if (!receipt.finished) await this.watchdog.attend(receipt.done);
     return receipt.errors;
   }
 

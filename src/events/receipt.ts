@@ -1,10 +1,9 @@
-import { deferred } from '../async/waiting.js';
+import { type Deferred, deferred } from '../async/waiting.js';
 import type { MessagingError } from '../errors/messaging-error.js';
 
 /** Collects the outcome of one event, for a caller who waits for its handlers. */
 export class Receipt {
-  readonly #done = deferred();
-  readonly done = this.#done.promise;
+  #done: Deferred<void> | undefined;
   readonly errors: MessagingError[] = [];
   /** Whether the caller may itself be a handler, and so must never be left waiting for one that is busy. */
   readonly reentrant: boolean;
@@ -15,12 +14,22 @@ export class Receipt {
     this.reentrant = reentrant;
   }
 
+  get finished(): boolean {
+    return this.#shares === 0;
+  }
+
+  /** Ask only while it is not finished. */
+  get done(): Promise<void> {
+    this.#done ??= deferred();
+    return this.#done.promise;
+  }
+
   hold(): void {
     this.#shares++;
   }
 
   release(error?: MessagingError): void {
     if (error) this.errors.push(error);
-    if (--this.#shares === 0) this.#done.resolve();
+    if (--this.#shares === 0) this.#done?.resolve();
   }
 }

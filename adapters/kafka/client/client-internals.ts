@@ -19,8 +19,6 @@ import Encoder from 'kafkajs/src/protocol/encoder.js';
 // @ts-expect-error As above.
 import errors from 'kafkajs/src/protocol/error.js';
 // @ts-expect-error As above.
-import checksum from 'kafkajs/src/protocol/recordBatch/crc32C/index.js';
-// @ts-expect-error As above.
 import apiKeys from 'kafkajs/src/protocol/requests/apiKeys.js';
 // @ts-expect-error As above.
 import protocol from 'kafkajs/src/protocol/requests/index.js';
@@ -88,7 +86,6 @@ const SILENT = { debug: ignore, info: ignore, warn: ignore, error: ignore, names
 
 export const writer = (): Writer => new Encoder();
 export const scanner = (bytes: Buffer): Scanner => new Decoder(bytes);
-export const crc32c: (bytes: Uint8Array) => number = checksum;
 
 /** The name and text of one of Kafka's error codes, and whether trying again can help. */
 export function describeCode(code: number): { type: string; message: string; retriable: boolean } {

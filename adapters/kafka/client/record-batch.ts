@@ -3,8 +3,8 @@
  * offsets of a batch that compaction has emptied; its encoder allocates half a kilobyte for each header.
  */
 import type { KafkaRecord } from '../native.js';
-import { crc32c } from './client-internals.js';
 import { decompress } from './compression.js';
+import { crc32c } from './crc32c.js';
 
 export interface OutgoingRecord {
   readonly key: Buffer | null;
