@@ -31,7 +31,7 @@ export function format(message: Message, { json, verbose, newline }: FormatFlags
 }
 
 /** The escapes are JSON's, so JSON stays valid. */
-export function escapeControls(text: string): string {
+function escapeControls(text: string): string {
   return text.replace(UNSAFE, (one) => SHORT_ESCAPES[one] ?? `\\u${one.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 

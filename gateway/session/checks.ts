@@ -10,7 +10,7 @@ import { checkArgument } from '../../src/options/check-options.js';
 import { checked, Refusal } from '../refusal.js';
 
 /** Names the WAMP session that a message came from. Applications trust it, so only the gateway may set it. */
-export const SESSION_HEADER = 'wamp-session';
+const SESSION_HEADER = 'wamp-session';
 
 const NULL_BODY = toUtf8('null');
 

@@ -1,7 +1,7 @@
 import { ID_HEADER, KEY_HEADER, type Packet } from './contract.js';
 
 /** Adds a header whose name a stranger chose. Plain assignment would lose one named `__proto__`. */
-export function setHeader(headers: Record<string, string>, name: string, value: string): void {
+function setHeader(headers: Record<string, string>, name: string, value: string): void {
   if (name === '__proto__') {
     Object.defineProperty(headers, name, { value, enumerable: true, writable: true, configurable: true });
   } else {

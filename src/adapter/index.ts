@@ -11,5 +11,5 @@ export { printable, quote, reasonOf } from '../errors/text.js';
 export { type BrokerUrl, parseBrokerUrl, withQueryOptions } from '../options/broker-url.js';
 export { checkOptions, type Rule, type Rules, rule } from '../options/check-options.js';
 export * from './contract.js';
-export { setHeader, splitHeaders } from './headers.js';
+export { splitHeaders } from './headers.js';
 export { encodeData, noResponder } from './packets.js';

@@ -1,13 +1,8 @@
 import type { Delivery, OutgoingPacket, Packet } from '../adapter/contract.js';
 import type { Core } from '../bus/core.js';
 import { Feed, plainSpec } from '../bus/feed.js';
-import {
-  CONTROL_PREFIX,
-  REQUEST_TIMEOUT,
-  readControl,
-  readReplyTerms,
-  readRequestTerms,
-} from '../bus/request-protocol.js';
+import { REQUEST_TIMEOUT, readControl, readReplyTerms, readRequestTerms } from '../bus/request-protocol.js';
+import { CONTROL_PREFIX } from '../channels/names.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
 import { toUtf8 } from '../codecs/utf8.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';

@@ -8,8 +8,6 @@ import type { Job } from './job.js';
 import type { SubscribeOptions } from './options.js';
 import { describeFailure, withoutProtocolHeaders } from './request-protocol.js';
 
-export { DEAD_LETTER_GROUP };
-
 /** The dead-letter channels that a message has been sent to, split by `+`, which no channel holds. */
 export const TRAIL_HEADER = 'dead-letter-trail';
 /** The group and the pattern, split by a space, of the subscription where a letter failed last. */

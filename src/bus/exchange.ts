@@ -1,5 +1,6 @@
 import type { Delivery } from '../adapter/contract.js';
 import { isPromiseLike, onAbort } from '../async/waiting.js';
+import { CONTROL_PREFIX } from '../channels/names.js';
 import type { Schema } from '../channels/standard-schema.js';
 import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
@@ -12,14 +13,7 @@ import type { Inbox, ReplyListener } from './inbox.js';
 import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { RequestOptions } from './options.js';
 import { type Reception, receive, receptionOf } from './receive.js';
-import {
-  CONTROL_PREFIX,
-  type Control,
-  REQUEST_HEADER,
-  REQUEST_TIMEOUT,
-  type RequestTerms,
-  readFailure,
-} from './request-protocol.js';
+import { type Control, REQUEST_HEADER, REQUEST_TIMEOUT, type RequestTerms, readFailure } from './request-protocol.js';
 import { Parcel } from './sender.js';
 
 /** What an exchange needs of its bus. */

@@ -1,7 +1,7 @@
 /** What patchbus adds to plain request and reply. A foreign peer may ignore all of it. See docs/wire-format.md. */
 import type { Packet } from '../adapter/contract.js';
 import { copyHeaders } from '../adapter/headers.js';
-import { CONTROL_PREFIX, INTERNAL_PREFIX } from '../channels/names.js';
+import { INTERNAL_PREFIX } from '../channels/names.js';
 import { fromUtf8 } from '../codecs/utf8.js';
 import { reasonOf } from '../errors/text.js';
 import { isRecord, rule } from '../options/check-options.js';
@@ -9,7 +9,6 @@ import { isRecord, rule } from '../options/check-options.js';
 export const REQUEST_HEADER = 'patchbus-request';
 export const REPLY_HEADER = 'patchbus-reply';
 export const REPLY_PREFIX = `${INTERNAL_PREFIX}reply/`;
-export { CONTROL_PREFIX };
 export const REQUEST_TIMEOUT = 15_000;
 export const RESPONDER_GROUP = 'patchbus-responders';
 

@@ -1,5 +1,6 @@
 import type { Delivery } from '../adapter/contract.js';
 import { isPromiseLike } from '../async/waiting.js';
+import { CONTROL_PREFIX } from '../channels/names.js';
 import type { Schema } from '../channels/standard-schema.js';
 import { type ChannelLike, isTyped, type Params } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
@@ -14,7 +15,7 @@ import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { RespondOptions } from './options.js';
 import { type Reception, receive, receptionOf } from './receive.js';
 import { RecentIds } from './recent-ids.js';
-import { CONTROL_PREFIX, RESPONDER_GROUP, readControl, readRequestTerms } from './request-protocol.js';
+import { RESPONDER_GROUP, readControl, readRequestTerms } from './request-protocol.js';
 import { PRIVATE_HEADER } from './subscriber.js';
 
 /** A cancellation can overtake its request, which may be queued in the broker or here. */

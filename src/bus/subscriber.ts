@@ -223,7 +223,7 @@ export class Subscriber {
 }
 
 /** Throws for options that contradict each other or that the broker lacks. */
-export function subscriberSpec({ link }: Core, pattern: string, options: SubscribeOptions): ConsumerSpec {
+function subscriberSpec({ link }: Core, pattern: string, options: SubscribeOptions): ConsumerSpec {
   const { group, exclusive = false, from = 'latest', delivery, concurrency = 1 } = options;
   if (exclusive && group === undefined) {
     throw new MessagingError('INVALID_OPTION', 'The option "exclusive" picks one member of a group: set "group" too.');

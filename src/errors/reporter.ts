@@ -9,7 +9,7 @@ export interface Logger {
   error(message: string): void;
 }
 
-export const stderrLogger: Logger = {
+const stderrLogger: Logger = {
   warn: (message) => console.warn(`patchbus: ${message}`),
   error: (message) => console.error(`patchbus: ${message}`),
 };

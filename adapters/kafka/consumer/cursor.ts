@@ -12,7 +12,7 @@ export interface Position extends Partition {
 }
 
 /** How far deliveries may run ahead of the oldest unsettled one, and so how much a crash can repeat. */
-export const MAX_AHEAD = 100_000;
+const MAX_AHEAD = 100_000;
 
 /** One consumer's progress through one partition. What it has fetched stays compressed until its turn comes. */
 export class Cursor implements Partition {
