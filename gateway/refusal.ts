@@ -1,4 +1,4 @@
-import { type ErrorCode, MessagingError } from '../src/errors/messaging-error.js';
+import { codeOf, type ErrorCode, MessagingError } from '../src/errors/messaging-error.js';
 import type { Reporter } from '../src/errors/reporter.js';
 import { quote, reasonOf } from '../src/errors/text.js';
 
@@ -34,7 +34,7 @@ export function checked<T>(check: () => T): T {
 /** What a client may know of a failure behind the gateway: its code, but not its text, which names the broker. */
 export function refusalFor(cause: unknown, channel: string, reporter: Reporter): Refusal {
   if (cause instanceof Refusal) return cause;
-  const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
+  const code = codeOf(cause);
   const lead = `The gateway could not serve ${quote(channel)}`;
   const fault = CLIENT_FAULTS[code];
   if (fault) {

@@ -6,7 +6,7 @@ import { MessageBus } from '../src/bus/message-bus.js';
 import { closeRules } from '../src/bus/option-rules.js';
 import type { CloseOptions } from '../src/bus/options.js';
 import { RecentIds } from '../src/bus/recent-ids.js';
-import { hasCode, MessagingError } from '../src/errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError } from '../src/errors/messaging-error.js';
 import { quote, reasonOf } from '../src/errors/text.js';
 import { EventAdmin } from '../src/events/event-admin.js';
 import { checkArgument, checkOptions, rule } from '../src/options/check-options.js';
@@ -48,7 +48,7 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
       // Pandino allows any topic, so a bundle may well go on using it.
       if (hasCode(cause, 'INVALID_CHANNEL')) badTopics.add(topic);
       const text = `The Pandino event ${quote(topic)} cannot be bridged: ${reasonOf(cause)}.`;
-      reporter.report(new MessagingError(cause instanceof MessagingError ? cause.code : 'REJECTED', text, { cause }));
+      reporter.report(new MessagingError(codeOf(cause), text, { cause }));
     }
   });
 

@@ -3,7 +3,7 @@ import { type Message, ReceivedMessage } from '../src/bus/message.js';
 import { MessageBus } from '../src/bus/message-bus.js';
 import type { RequestManyOptions } from '../src/bus/options.js';
 import { REQUEST_TIMEOUT, readReplyTerms } from '../src/bus/request-protocol.js';
-import { MessagingError } from '../src/errors/messaging-error.js';
+import { codeOf, MessagingError } from '../src/errors/messaging-error.js';
 import { quote, reasonOf } from '../src/errors/text.js';
 
 const DONE = { done: true, value: undefined } as const;
@@ -28,7 +28,7 @@ export class Call implements Promise<unknown>, AsyncIterable<unknown> {
     this.#opening = this.#open(channel, options.timeout ?? REQUEST_TIMEOUT);
     this.#opening.catch((cause) => {
       if (this.#observed || options.signal?.aborted) return;
-      const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
+      const code = codeOf(cause);
       const text = `A call of ${quote(channel)} failed while nobody awaited it: ${reasonOf(cause)}.`;
       MessageBus.coreOf(bus).reporter.report(new MessagingError(code, text, { cause }));
     });

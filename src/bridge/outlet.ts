@@ -2,7 +2,7 @@ import { type Deferred, deferred, settlesWithin } from '../async/waiting.js';
 import type { Backlog } from '../bus/core.js';
 import { CLOSE_TIMEOUT } from '../bus/intake.js';
 import { Matcher } from '../channels/matcher.js';
-import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import type { BridgePort, Forwarder } from '../events/bridge-port.js';
 import type { TopicEvent } from '../events/event.js';
@@ -139,7 +139,7 @@ export class Outlet implements Backlog {
       mapping.tally.carried++;
       this.#tell(mapping, event, channel);
     } catch (cause) {
-      const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
+      const code = codeOf(cause);
       const error = new MessagingError(code, `The event ${quote(event.topic)} was not forwarded: ${reasonOf(cause)}.`, {
         cause,
       });

@@ -1,7 +1,7 @@
 import type { Connection, OutgoingPacket, Packet } from '../adapter/contract.js';
 import { sleep } from '../async/waiting.js';
 import { DEAD_LETTER_GROUP, hasWildcard } from '../channels/names.js';
-import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { printable, quote, reasonOf } from '../errors/text.js';
 import type { Core } from './core.js';
 import type { Job } from './job.js';
@@ -89,7 +89,7 @@ export class DeadLetters {
     } catch (cause) {
       if (job.lease.aborted) return false;
       const text = `Cannot send a dead letter to ${quote(this.channel)}: ${reasonOf(cause)}.`;
-      const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
+      const code = codeOf(cause);
       reporter.report(new MessagingError(code, `${text} The message is held, and will be tried again.`, { cause }));
       return false;
     }

@@ -3,7 +3,7 @@ import { isPromiseLike } from '../async/waiting.js';
 import { CONTROL_PREFIX } from '../channels/names.js';
 import type { Schema } from '../channels/standard-schema.js';
 import { type ChannelLike, isTyped, type Params } from '../channels/typed-channel.js';
-import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import { Answer, type Answerer, requestTimedOut } from './answer.js';
 import type { Composer } from './composer.js';
@@ -154,8 +154,6 @@ export class Responder implements Answerer {
 
   #report(channel: string, what: string, cause: unknown): void {
     const text = `The responder on ${quote(channel)} ${what}: ${reasonOf(cause)}.`;
-    this.core.reporter.report(
-      new MessagingError(cause instanceof MessagingError ? cause.code : 'REJECTED', text, { cause }),
-    );
+    this.core.reporter.report(new MessagingError(codeOf(cause), text, { cause }));
   }
 }

@@ -37,6 +37,11 @@ export class MessagingError extends Error {
   }
 }
 
+/** The code for an error that wraps `cause`: its own if it has one. */
+export function codeOf(cause: unknown): ErrorCode {
+  return cause instanceof MessagingError ? cause.code : 'REJECTED';
+}
+
 /** Whether `error` is a {@link MessagingError} with one of these codes. */
 export function hasCode(error: unknown, ...codes: ErrorCode[]): error is MessagingError {
   return error instanceof MessagingError && codes.includes(error.code);

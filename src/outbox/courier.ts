@@ -3,7 +3,7 @@ import { abortable, Condition, sleep } from '../async/waiting.js';
 import type { Core } from '../bus/core.js';
 import { isHangUp, PUBLISH_TIMEOUT } from '../bus/sender.js';
 import { BYTES_TYPE } from '../codecs/content-type.js';
-import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import type { Outbox, OutboxEntry, OutboxMessage } from './contract.js';
 import { Depositor } from './depositor.js';
@@ -228,7 +228,7 @@ export class Courier {
   }
 
   async #setAside(position: string, { channel }: OutboxMessage, cause: unknown): Promise<void> {
-    const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
+    const code = codeOf(cause);
     try {
       await this.#inTurn(() => this.#outbox.setAside(position, `${code}: ${reasonOf(cause)}`));
       const text = `The message for ${quote(channel)} was refused, and is set aside in the outbox: ${reasonOf(cause)}.`;
@@ -242,7 +242,7 @@ export class Courier {
   }
 
   #report(what: string, cause: unknown): void {
-    const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
+    const code = codeOf(cause);
     this.#core.reporter.report(
       new MessagingError(code, `The outbox failed to ${what}: ${reasonOf(cause)}.`, { cause }),
     );

@@ -1,6 +1,6 @@
 import type { OutgoingPacket } from '../adapter/contract.js';
 import { Condition, onAbort } from '../async/waiting.js';
-import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import type { OutboxMessage } from './contract.js';
 
@@ -104,7 +104,7 @@ export class Depositor {
       }
       for (const { message, reject } of batch) {
         const text = `The outbox did not take the message for ${quote(message.channel)}: ${reasonOf(cause)}.`;
-        reject(new MessagingError(cause instanceof MessagingError ? cause.code : 'REJECTED', text, { cause }));
+        reject(new MessagingError(codeOf(cause), text, { cause }));
       }
     }
   }
