@@ -4,7 +4,7 @@ import type { Backlog } from '../src/bus/core.js';
 import { CLOSE_TIMEOUT } from '../src/bus/intake.js';
 import { closeRules } from '../src/bus/option-rules.js';
 import type { CloseOptions } from '../src/bus/options.js';
-import { MessagingError } from '../src/errors/messaging-error.js';
+import { codeOf, MessagingError } from '../src/errors/messaging-error.js';
 import { quote, reasonOf } from '../src/errors/text.js';
 import { checkOptions } from '../src/options/check-options.js';
 import { Election } from './election.js';
@@ -84,6 +84,12 @@ class Runner implements Backlog {
     }
     // The brokers know a schedule by this, so a change would let old and new nodes both run it.
     const id = fingerprint(JSON.stringify(name ?? [channel, cron, timeZone, every, at]));
+    const twin = [...core.backlogs].some((other) => other instanceof Runner && other.#cluster?.id === id);
+    if (twin && name === undefined) {
+      throw invalid(
+        'This bus has a schedule with this channel and these times already, and only one would run. Give each a "name".',
+      );
+    }
     const election = new Election(core, id, {
       decided: (time, won) => this.#decided(time, won),
       failed: (cause) => this.#report('could not reach the other nodes', cause),
@@ -172,7 +178,7 @@ class Runner implements Backlog {
   }
 
   #report(what: string, cause: unknown): void {
-    const code = cause instanceof MessagingError ? cause.code : 'REJECTED';
+    const code = codeOf(cause);
     const text = `The schedule ${this.#label} ${what}: ${reasonOf(cause)}.`;
     this.#target.reporter.report(new MessagingError(code, text, { cause }));
   }

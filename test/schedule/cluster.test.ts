@@ -111,6 +111,17 @@ it('shows a wildcard only what the schedules publish, and keeps different schedu
   expect(new Set(messages.map(({ id }) => id)).size).toBe(3);
 });
 
+it('refuses a second schedule that differs only in its data, unless they are named', async () => {
+  const bus = await openBus();
+  const messages = await collect(bus, 'a');
+  const start = (data, name) => schedule(bus, { every: 1000, channel: 'a', data, name, runOn: 'one' });
+  await start('eu');
+  await expect(start('us')).rejects.toThrow(/"name"/);
+  await start('us', 'us');
+  await pass(1);
+  expect(messages.map(({ data }) => data).sort()).toEqual(['eu', 'us']);
+});
+
 // One process has one clock, so these say by hand when a tick falls due on each node.
 async function electors() {
   const [broker, wins, elections] = [memory(), [], []];
