@@ -3,6 +3,7 @@ import { redrive } from '../../jobs/index.js';
 import { quote } from '../../src/errors/text.js';
 import { takeName, takeUrl, wholeNumber } from '../arguments.js';
 import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
+import { EXIT, Failure } from '../failure.js';
 import type { Interrupt } from '../interrupt.js';
 import { counted, remark } from '../output/notices.js';
 import { writeOut } from '../output/stdout.js';
@@ -32,6 +33,12 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
   const [url, rest] = takeUrl(words);
   const group = takeName('group', rest);
   await withBus(url, flags, interrupt, async (bus) => {
+    if (!bus.status().capabilities.durableGroups) {
+      throw new Failure(
+        EXIT.usage,
+        'This connection keeps no dead letters. On MQTT, stop a worker and give its --client-id.',
+      );
+    }
     const count = await redrive(bus, group, {
       deadLetter: flags.deadLetter,
       idle: flags.idle,
