@@ -100,7 +100,10 @@ export interface Bus extends AsyncDisposable {
     options?: SubscribeOptions<DataOf<C>, ParamsOf<C>>,
   ): Promise<PushStream<Message<DataOf<C>, ParamsOf<C>>>>;
 
-  /** Makes the broker keep a group's messages before its first member starts. */
+  /**
+   * Makes the broker keep a group's messages before its first member starts. On MQTT it makes this `clientId` a member,
+   * which is dealt its share: there, call it only under an id that will subscribe.
+   */
   declare(pattern: ChannelLike, options: { group: string }): Promise<void>;
 
   /**
