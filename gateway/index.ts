@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 /** `patchbus/gateway`: puts a bus on a WebSocket. */
 import type { Bus } from '../src/bus/bus.js';
-import { MessageBus } from '../src/bus/message-bus.js';
+import { isClosingOrClosed, MessageBus } from '../src/bus/message-bus.js';
 import { closeRules } from '../src/bus/option-rules.js';
 import type { CloseOptions } from '../src/bus/options.js';
 import { MessagingError } from '../src/errors/messaging-error.js';
@@ -82,7 +82,7 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
     void close();
   });
   state = bus.status().state;
-  if (state === 'closing' || state === 'closed') {
+  if (isClosingOrClosed(state)) {
     await close();
     throw new MessagingError('CLOSED', 'serve() was given a bus that is closed. Connect again for a new one.');
   }

@@ -4,7 +4,7 @@ import { fingerprint } from '../src/bridge/footprints.js';
 import type { Bus } from '../src/bus/bus.js';
 import type { Core } from '../src/bus/core.js';
 import { QUEUE_HEADER, redriveOf, TRAIL_HEADER, trailOf } from '../src/bus/dead-letters.js';
-import { MessageBus } from '../src/bus/message-bus.js';
+import { isClosingOrClosed, MessageBus } from '../src/bus/message-bus.js';
 import { groupRule } from '../src/bus/option-rules.js';
 import { PRIVATE_HEADER } from '../src/bus/subscriber.js';
 import { MessagingError } from '../src/errors/messaging-error.js';
@@ -14,7 +14,7 @@ import { checkArgument } from '../src/options/check-options.js';
 export async function coreFor(call: string, bus: Bus, group: string, signal?: AbortSignal): Promise<Core> {
   const core = MessageBus.coreOf(bus);
   checkArgument(`The group of ${call}`, group, groupRule);
-  if (bus.status().state.startsWith('clos')) throw new MessagingError('CLOSED', `${call} needs a bus that is open.`);
+  if (isClosingOrClosed(bus.status().state)) throw new MessagingError('CLOSED', `${call} needs a bus that is open.`);
   if (!core.link.known) await core.meetBroker(signal);
   core.link.require('durableGroups', call, 'On MQTT 5, connect with a stable "clientId"');
   return core;

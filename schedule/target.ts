@@ -1,6 +1,6 @@
 import type { Bus } from '../src/bus/bus.js';
 import type { Core } from '../src/bus/core.js';
-import { MessageBus } from '../src/bus/message-bus.js';
+import { isClosingOrClosed, MessageBus } from '../src/bus/message-bus.js';
 import { checkChannel } from '../src/channels/names.js';
 import { type ChannelLike, nameOf } from '../src/channels/typed-channel.js';
 import { MessagingError } from '../src/errors/messaging-error.js';
@@ -70,8 +70,8 @@ export function targetOf(host: Host, { channel, data, run }: ScheduleOptions): T
     reporter: core.reporter,
     fire: async (tick, id) => (run ? run(tick) : bus.publish(channel as ChannelLike, await dataFor(tick), { id })),
     onClosing(listener) {
-      if (bus.status().state.startsWith('clos')) throw new MessagingError('CLOSED', 'schedule() needs an open bus.');
-      return bus.on('state', (state) => state.startsWith('clos') && listener(state === 'closed' ? 0 : undefined));
+      if (isClosingOrClosed(bus.status().state)) throw new MessagingError('CLOSED', 'schedule() needs an open bus.');
+      return bus.on('state', (state) => isClosingOrClosed(state) && listener(state === 'closed' ? 0 : undefined));
     },
   };
 }

@@ -4,7 +4,7 @@ import type { Core } from '../bus/core.js';
 import { randomId } from '../bus/ids.js';
 import type { Intake } from '../bus/intake.js';
 import { type Message, ReceivedMessage, VIA_HEADER } from '../bus/message.js';
-import { MessageBus } from '../bus/message-bus.js';
+import { isClosingOrClosed, MessageBus } from '../bus/message-bus.js';
 import type { CloseOptions, SubscribeOptions } from '../bus/options.js';
 import { CONSUMER_GONE, Subscriber } from '../bus/subscriber.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
@@ -112,7 +112,7 @@ export class RelayLeg implements Leg {
       this.tally[sending ? 'carried' : 'skipped']++;
     } catch (error) {
       // The message is not at fault if the target has gone, and stays with the source.
-      if (hasCode(error, 'CLOSED', 'CONNECTION') && this.#target.bus.status().state.startsWith('clos'))
+      if (hasCode(error, 'CLOSED', 'CONNECTION') && isClosingOrClosed(this.#target.bus.status().state))
         throw CONSUMER_GONE;
       this.tally.failed++;
       throw error;

@@ -1,5 +1,5 @@
 import type { Bus } from '../bus/bus.js';
-import { MessageBus } from '../bus/message-bus.js';
+import { isClosingOrClosed, MessageBus } from '../bus/message-bus.js';
 import type { CloseOptions } from '../bus/options.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
@@ -82,6 +82,6 @@ export async function relay(
 
 function endOf(bus: Bus, name: string | undefined): RelayEnd {
   const core = MessageBus.coreOf(bus);
-  if (bus.status().state.startsWith('clos')) throw new MessagingError('CLOSED', 'relay() needs buses that are open.');
+  if (isClosingOrClosed(bus.status().state)) throw new MessagingError('CLOSED', 'relay() needs buses that are open.');
   return { bus, core, place: placeNamer(core, name) };
 }

@@ -41,6 +41,10 @@ export async function openBus(adapter: Adapter, options: Options.ConnectOptions 
   return bus as unknown as Bus;
 }
 
+export function isClosingOrClosed(state: BusState): boolean {
+  return state === 'closing' || state === 'closed';
+}
+
 /** Checks each call, hands it to the part that does the work, and closes those parts in order. */
 export class MessageBus {
   readonly #core: Core;
