@@ -1,6 +1,6 @@
 import type { Connection, Consumer, ConsumerSpec, Delivery } from '../adapter/contract.js';
 import { abortable, Condition, settlesWithin } from '../async/waiting.js';
-import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import type { Reporter } from '../errors/reporter.js';
 import { quote, reasonOf } from '../errors/text.js';
 import { STABLE_AFTER } from './backoff.js';
@@ -136,7 +136,7 @@ export class Feed implements Tenant {
     if (since !== undefined && performance.now() - since > STABLE_AFTER) this.#failures = 0;
     this.#attempt = undefined;
     this.#latestFailure = cause;
-    const code = cause instanceof MessagingError ? cause.code : mayHeal ? 'CONNECTION' : 'REJECTED';
+    const code = codeOf(cause, mayHeal ? 'CONNECTION' : 'REJECTED');
     const text = `The subscription to ${quote(this.spec.pattern)} at ${this.#link.adapter.url} failed: ${reasonOf(cause)}.`;
     const error = new MessagingError(code, mayHeal ? `${text} It will be restored.` : text, { cause });
     this.#sink.interrupted(error);

@@ -38,8 +38,8 @@ export class MessagingError extends Error {
 }
 
 /** The code for an error that wraps `cause`: its own if it has one. */
-export function codeOf(cause: unknown): ErrorCode {
-  return cause instanceof MessagingError ? cause.code : 'REJECTED';
+export function codeOf(cause: unknown, otherwise: ErrorCode = 'REJECTED'): ErrorCode {
+  return cause instanceof MessagingError ? cause.code : otherwise;
 }
 
 /** Whether `error` is a {@link MessagingError} with one of these codes. */
