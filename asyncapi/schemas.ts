@@ -1,6 +1,7 @@
 import type { Schema } from '../src/channels/standard-schema.js';
 import { MessagingError } from '../src/errors/messaging-error.js';
 import { quote, reasonOf } from '../src/errors/text.js';
+import { unescaped } from '../src/options/broker-url.js';
 import { isRecord } from '../src/options/check-options.js';
 import type { AsyncApiOptions } from './options.js';
 
@@ -69,7 +70,7 @@ export function asComponents(id: string, schema: JsonSchema): Record<string, Jso
   const repoint = (ref: string): string => {
     if (ref !== '#' && !ref.startsWith('#/')) return ref;
     const steps = ref.split('/').slice(1);
-    const key = moved.get(steps.slice(0, 2).map(unescaped).join('/'));
+    const key = moved.get(steps.slice(0, 2).map(pointerStep).join('/'));
     return ['#/components/schemas', ...(key ? [key, ...steps.slice(2)] : [id, ...steps])].join('/');
   };
   const rebase = (node: unknown): unknown => {
@@ -89,12 +90,6 @@ function mapValues(record: JsonSchema, change: (value: unknown, key: string) => 
 }
 
 /** One step of a JSON Pointer in a URI's fragment. Not every library escapes a "%". */
-function unescaped(step: string): string {
-  let decoded: string;
-  try {
-    decoded = decodeURIComponent(step);
-  } catch {
-    decoded = step;
-  }
-  return decoded.replaceAll('~1', '/').replaceAll('~0', '~');
+function pointerStep(step: string): string {
+  return unescaped(step).replaceAll('~1', '/').replaceAll('~0', '~');
 }

@@ -80,7 +80,7 @@ export function withQueryOptions<T extends object>(
 }
 
 /** A stray `%` that starts no escape stands for itself. */
-function unescaped(text: string): string {
+export function unescaped(text: string): string {
   try {
     return decodeURIComponent(text);
   } catch {
