@@ -64,10 +64,14 @@ async function measure(row: Row, url: string): Promise<void> {
       ? `${middle.toFixed(3)} ms, p99 ${p99.toFixed(2)}`
       : `${Math.round(middle).toLocaleString('en')}/s`;
     const ratio = median(figures.map((theirs, round) => (ours[round] as number) / theirs)).toFixed(2);
-    const cpu = median(results.map((result) => result.cpu ?? 0)).toFixed(1);
+    const [cpu, brokerCpu] = (['cpu', 'brokerCpu'] as const).map((whose) =>
+      median(results.map((result) => result[whose] ?? 0))
+        .toFixed(1)
+        .padStart(7),
+    );
     const versus = index === 0 ? '' : `  ours is ${ratio}x${isLatency ? ' its time' : ''}`;
     console.log(
-      `  ${name.padEnd(16)}${shown.padStart(22)}  ±${String(spread).padStart(2)}%  ${cpu.padStart(7)} µs CPU${versus}`,
+      `  ${name.padEnd(16)}${shown.padStart(22)}  ±${String(spread).padStart(2)}%  ${cpu} µs CPU, ${brokerCpu} in the broker${versus}`,
     );
   }
 }

@@ -27,7 +27,8 @@ export function launch(name: string, argument: unknown, execArgv: string[] = [])
 
 export function nextMessage<T>(child: ChildProcess): Promise<T> {
   return new Promise((resolve, reject) => {
-    const ended = (code: number | null): void => reject(new Error(`A measured process ended with ${code}.`));
+    const ended = (code: number | null): void =>
+      reject(new Error(`The process for ${child.spawnargs.at(-1)} ended with ${code}.`));
     child.once('exit', ended).once('message', (message) => {
       child.off('exit', ended);
       resolve(message as T);

@@ -1,4 +1,5 @@
 /** The process of one contender on one workload. It runs a round for each duration that it is sent. */
+import { cpus } from 'node:os';
 import type { Contender, Setting } from './contender.js';
 import { prepare, type Workload } from './workloads.js';
 
@@ -20,13 +21,18 @@ const CONTENDERS = {
 
 export type ContenderName = keyof typeof CONTENDERS;
 
+/** Microseconds for which the machine's cores have been at work. */
+const machineCpu = (): number => 1000 * cpus().reduce((sum, { times }) => sum + times.user + times.nice + times.sys, 0);
+
 const [name, setting, workload]: [ContenderName, Setting, Workload] = JSON.parse(process.argv[2] as string);
 const round = await prepare(await CONTENDERS[name](), setting, workload);
 process.on('message', async (milliseconds: number) => {
-  const [start, before] = [performance.now(), process.cpuUsage()];
+  const [machineBefore, start, before] = [machineCpu(), performance.now(), process.cpuUsage()];
   const result = await round(milliseconds);
   const { user, system } = process.cpuUsage(before);
-  process.send?.({ ...result, cpu: (user + system) / ((result.perSecond * (performance.now() - start)) / 1000) });
+  const messages = (result.perSecond * (performance.now() - start)) / 1000;
+  const others = Math.max(0, machineCpu() - machineBefore - user - system);
+  process.send?.({ ...result, cpu: (user + system) / messages, brokerCpu: others / messages });
 });
 process.on('disconnect', () => process.exit());
 process.send?.('ready');

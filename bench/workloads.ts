@@ -9,6 +9,8 @@ export interface Measurement {
   readonly perSecond: number;
   /** Microseconds of the process's CPU for each message, at both ends together. */
   readonly cpu?: number;
+  /** The same for the rest of the machine, which is mostly the broker. */
+  readonly brokerCpu?: number;
   readonly p50?: number;
   readonly p99?: number;
 }
@@ -90,7 +92,11 @@ function requestRounds(ask: Ask, { bytes, inFlight }: Workload): Round {
         times.push(now - asked);
       }
     };
-    await Promise.all(Array.from({ length: inFlight }, loop));
+    await new Promise((resolve, reject) => {
+      const timer = setTimeout(() => reject(new Error('A request was never answered.')), milliseconds + STALL);
+      const loops = Promise.all(Array.from({ length: inFlight }, loop));
+      loops.then(resolve, reject).finally(() => clearTimeout(timer));
+    });
     const perSecond = (times.length * 1000) / (performance.now() - start);
     times.sort((a, b) => a - b);
     return { perSecond, p50: times[times.length >> 1], p99: times[Math.floor(times.length * 0.99)] };
