@@ -22,7 +22,7 @@ export type Ask = (data: Payload) => Promise<Payload>;
 export interface Contender {
   events?(setting: Setting, receive: (data: Payload) => void): Promise<Publish>;
   /** The responder answers with the request's data. */
-  requests?(setting: Setting): Promise<Ask>;
+  requests?(setting: Setting, inFlight: number): Promise<Ask>;
 }
 
 export const toJson = (data: Payload): Buffer => Buffer.from(JSON.stringify(data));

@@ -27,7 +27,9 @@ function payloadsOf(bytes: number): (seq: number) => Payload {
 
 /** Connects a contender, and returns what runs one round of the workload on it. */
 export async function prepare(contender: Contender, setting: Setting, workload: Workload): Promise<Round> {
-  if (workload.kind === 'requests') return requestRounds((await contender.requests?.(setting)) as Ask, workload);
+  if (workload.kind === 'requests') {
+    return requestRounds((await contender.requests?.(setting, workload.inFlight)) as Ask, workload);
+  }
   const tally = { sent: 0, received: 0, sum: 0, wake: () => {} };
   const publish = await contender.events?.(setting, ({ seq }) => {
     tally.sum += seq;

@@ -13,7 +13,7 @@ import {
   ServerRMQ,
 } from '@nestjs/microservices';
 import type { MqttClient } from 'mqtt';
-import { lastValueFrom } from 'rxjs';
+import { lastValueFrom, NEVER } from 'rxjs';
 import type { Contender, Payload, Setting } from '../contender.js';
 import { createTopics, kafkaConfig, producerConfig } from './raw-kafka.js';
 
@@ -65,8 +65,10 @@ export const nest: Contender = {
     const { client, wrap } = await open(setting, true, receive);
     return (data) => lastValueFrom(client.emit(setting.name, wrap(data)), { defaultValue: undefined });
   },
-  async requests(setting) {
-    const { client, wrap } = await open(setting, false, (data) => data);
+  async requests(setting, inFlight) {
+    const { client, wrap } = await open(setting, false, (data) => (data.seq < 0 ? NEVER : data));
+    // On MQTT it unsubscribes whenever no request is open, which with several at a time now and then loses a reply.
+    if (setting.broker === 'mqtt' && inFlight > 1) client.send(setting.name, wrap({ seq: -1 })).subscribe();
     return (data) => lastValueFrom(client.send(setting.name, wrap(data)));
   },
 };
