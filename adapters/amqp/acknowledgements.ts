@@ -1,4 +1,5 @@
 import type { Channel, Message } from 'amqplib';
+import { Roster } from '../../src/adapter/index.js';
 import type { Socket } from './socket.js';
 
 /** Settles the deliveries of one channel, with one cumulative acknowledgement per turn where that is safe. */
@@ -7,8 +8,8 @@ export class Acknowledgements {
   written = 0;
   readonly #socket: Socket;
   readonly #channel: Channel;
-  /** In the order of delivery. */
-  readonly #unfinished = new Set<Message>();
+  /** Their tags, in the order of delivery. */
+  readonly #unfinished = new Roster<number, number>();
   #finished: Message[] = [];
   #ended = false;
 
@@ -20,16 +21,16 @@ export class Acknowledgements {
 
   /** Every delivery must come through here, or a cumulative acknowledgement would cover it unseen. */
   track(message: Message): void {
-    this.#unfinished.add(message);
+    this.#unfinished.set(message.fields.deliveryTag, message.fields.deliveryTag);
   }
 
   ack(message: Message): void {
-    if (!this.#unfinished.delete(message)) return;
+    if (!this.#unfinished.delete(message.fields.deliveryTag)) return;
     if (this.#finished.push(message) === 1) setImmediate(() => this.flush());
   }
 
   requeue(message: Message): void {
-    if (!this.#unfinished.delete(message) || !this.#open) return;
+    if (!this.#unfinished.delete(message.fields.deliveryTag) || !this.#open) return;
     this.written++;
     this.#channel.nack(message, false, true);
   }
@@ -38,8 +39,7 @@ export class Acknowledgements {
     const finished = this.#finished;
     this.#finished = [];
     if (!this.#open) return;
-    const [oldest] = this.#unfinished;
-    const barrier = oldest ? oldest.fields.deliveryTag : Number.POSITIVE_INFINITY;
+    const barrier = this.#unfinished.find() ?? Number.POSITIVE_INFINITY;
     let last: Message | undefined;
     for (const message of finished) {
       const tag = message.fields.deliveryTag;

@@ -5,6 +5,7 @@ import {
   Fifo,
   type Packet,
   type Receiver,
+  Roster,
 } from '../../src/adapter/index.js';
 import { soon } from './turns.js';
 
@@ -24,7 +25,8 @@ export function hasExpired({ expiresAt }: Stored): boolean {
 export interface Member {
   readonly spec: ConsumerSpec;
   readonly receiver: Receiver;
-  readonly unsettled: Set<Stored>;
+  /** By offset. */
+  readonly unsettled: Roster<number, Stored>;
   stopped: boolean;
 }
 
@@ -48,7 +50,7 @@ export class Queue {
   }
 
   join(spec: ConsumerSpec, receiver: Receiver): Member {
-    const member: Member = { spec, receiver, unsettled: new Set(), stopped: false };
+    const member: Member = { spec, receiver, unsettled: new Roster(), stopped: false };
     this.members.push(member);
     this.#deal();
     return member;
@@ -56,8 +58,8 @@ export class Queue {
 
   leave(member: Member): void {
     this.members.splice(this.members.indexOf(member), 1);
-    if (member.spec.acknowledge) this.#takeBack([...member.unsettled]);
-    member.unsettled.clear();
+    const unsettled = member.unsettled.clear();
+    if (member.spec.acknowledge) this.#takeBack(unsettled);
     this.#schedule();
   }
 
@@ -108,12 +110,14 @@ export class Queue {
 
   #hand(member: Member, message: Stored): void {
     const settle = (requeue: boolean): void => {
-      if (!member.unsettled.delete(message)) return;
+      // A message that was handed back may be here again, under the same offset.
+      if (member.unsettled.get(message.offset) !== message) return;
+      member.unsettled.delete(message.offset);
       if (requeue) this.#takeBack([message]);
       if (this.size > 0) this.#schedule();
     };
     const { channel, body, contentType, headers, key, id, correlationId, replyTo, tombstone } = message.packet;
-    member.unsettled.add(message);
+    member.unsettled.set(message.offset, message);
     member.spec.memo.offset = Math.max(message.offset + 1, (member.spec.memo.offset as number | undefined) ?? 0);
     member.receiver.deliver({
       // Its own bytes, as from a socket: what one handler does to them must not reach another.

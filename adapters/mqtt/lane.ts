@@ -7,6 +7,7 @@ import {
   Fifo,
   Matcher,
   type Receiver,
+  Roster,
 } from '../../src/adapter/index.js';
 import { Acknowledgements, type Debt } from './acknowledgements.js';
 import type { Settings } from './options.js';
@@ -18,7 +19,7 @@ export interface Route {
   readonly spec: ConsumerSpec;
   readonly receiver: Receiver;
   /** Delivered and not yet settled. */
-  readonly unsettled: Set<Debt>;
+  readonly unsettled: Roster<number, Debt>;
   /** Those that the broker sent beyond `prefetch`. The lane stops reading while there are any. */
   readonly surplus: Fifo<{ packet: IPublishPacket; debt: Debt }>;
   /** How many have arrived in all. */
@@ -49,6 +50,7 @@ export class Lane {
   readonly #congested = new Set<Route>();
   readonly #resumable: boolean;
   readonly #acknowledgements: Acknowledgements;
+  #deliveries = 0;
   #progress: Deferred<void> | undefined;
 
   constructor(settings: Settings, context: ConnectContext, { clientId, prefetch, expiry, gone }: LaneOptions) {
@@ -80,7 +82,7 @@ export class Lane {
 
   /** Call it before `opened` resolves: a resumed session's messages come at once. */
   add(spec: ConsumerSpec, receiver: Receiver): Route {
-    const route: Route = { spec, receiver, unsettled: new Set(), surplus: new Fifo(), arrivals: 0, stopped: false };
+    const route: Route = { spec, receiver, unsettled: new Roster(), surplus: new Fifo(), arrivals: 0, stopped: false };
     this.routes.add(route);
     this.#matcher.add(spec.pattern, route);
     return route;
@@ -122,8 +124,7 @@ export class Lane {
 
   remove(route: Route): void {
     this.stop(route);
-    for (const debt of route.unsettled) this.#discard(debt);
-    route.unsettled.clear();
+    for (const debt of route.unsettled.clear()) this.#discard(debt);
     this.routes.delete(route);
     this.#matcher.delete(route.spec.pattern, route);
     this.#progressed();
@@ -155,13 +156,14 @@ export class Lane {
   }
 
   #deliver(route: Route, packet: IPublishPacket, debt: Debt): void {
-    route.unsettled.add(debt);
+    const number = ++this.#deliveries;
+    route.unsettled.set(number, debt);
     route.receiver.deliver({
       packet: fromPublish(packet),
       redeliveries: packet.dup ? 1 : 0,
       native: packet,
       ack: () => {
-        if (!route.unsettled.delete(debt)) return;
+        if (!route.unsettled.delete(number)) return;
         this.#acknowledgements.pay(debt);
         // Not from inside this call, which a synchronous handler makes from inside `deliver`.
         if (route.surplus.size > 0) queueMicrotask(() => this.#flow(route));

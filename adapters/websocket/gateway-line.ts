@@ -7,6 +7,7 @@ import {
   MessagingError,
   onAbort,
   printable,
+  Roster,
   rule,
 } from '../../src/adapter/index.js';
 import { decodeFrame, encodeFrame, type Frame, type FrameData, SUBPROTOCOL, sizeOfFrame } from './frames.js';
@@ -37,7 +38,7 @@ export class GatewayLine {
   readonly #url: string;
   readonly #maxBodyBytes: number;
   readonly #welcomed = deferred();
-  readonly #calls = new Map<number, Deferred<void>>();
+  readonly #calls = new Roster<number, Deferred<void>>();
   #latestRef = 0;
   #acks: number[] = [];
 
@@ -59,8 +60,7 @@ export class GatewayLine {
       this.#welcomed.resolve();
       // Whatever the close code, the outcome of a call is unknown.
       const error = new MessagingError('CONNECTION', over.reason.message, { cause: over.reason.cause });
-      for (const call of this.#calls.values()) call.reject(error);
-      this.#calls.clear();
+      for (const call of this.#calls.clear()) call.reject(error);
     });
   }
 

@@ -2,6 +2,7 @@
 
 export { Fifo } from '../async/fifo.js';
 export { nextTurn } from '../async/next-turn.js';
+export { Roster } from '../async/roster.js';
 export { abortable, type Deferred, deferred, onAbort, settlesWithin, sleep } from '../async/waiting.js';
 export { Matcher, matches, patternLevels } from '../channels/matcher.js';
 export { CONTROL_PREFIX, checkChannel, DEAD_LETTER_GROUP, hasWildcard, isInternal } from '../channels/names.js';

@@ -1,3 +1,5 @@
+import { Roster } from './roster.js';
+
 /** A promise with its two ends. */
 export interface Deferred<T> {
   readonly promise: Promise<T>;
@@ -21,7 +23,8 @@ export function isPromiseLike(value: unknown): value is PromiseLike<unknown> {
 }
 
 /** One real listener per signal: Node warns of a leak past ten, and many calls may share a signal. */
-const abortListeners = new WeakMap<AbortSignal, Set<() => void>>();
+const abortListeners = new WeakMap<AbortSignal, Roster<number, () => void>>();
+let latestListener = 0;
 
 /** Calls `listener` when `signal` aborts, at once if it has. Returns the remover. */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
@@ -30,15 +33,17 @@ export function onAbort(signal: AbortSignal, listener: () => void): () => void {
     return () => {};
   }
   const listeners = abortListeners.get(signal) ?? watch(signal);
-  listeners.add(listener);
-  return () => void listeners.delete(listener);
+  const number = ++latestListener;
+  listeners.set(number, listener);
+  return () => void listeners.delete(number);
 }
 
-function watch(signal: AbortSignal): Set<() => void> {
-  const listeners = new Set<() => void>();
+function watch(signal: AbortSignal): Roster<number, () => void> {
+  const listeners = new Roster<number, () => void>();
   abortListeners.set(signal, listeners);
   const notify = (): void => {
-    for (const listener of listeners) listener();
+    // One listener may remove another.
+    for (const number of listeners.keys()) listeners.get(number)?.();
     listeners.clear();
   };
   signal.addEventListener('abort', notify, { once: true });

@@ -1,4 +1,5 @@
 import type { Delivery } from '../adapter/contract.js';
+import { Roster } from '../async/roster.js';
 import { fromUtf8 } from '../codecs/utf8.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
@@ -17,7 +18,7 @@ export class Inbox {
   failed = false;
   readonly #feed: Feed;
   readonly #opened: Promise<void>;
-  readonly #listeners = new Map<string, ReplyListener>();
+  readonly #listeners = new Roster<string, ReplyListener>();
 
   constructor(host: FeedHost, channel: string) {
     this.channel = channel;
@@ -28,7 +29,7 @@ export class Inbox {
         if (correlationId) this.#listeners.get(fromUtf8(correlationId))?.reply(delivery);
       },
       interrupted: (error) => {
-        for (const listener of [...this.#listeners.values()]) listener.interrupted(error);
+        for (const listener of this.#listeners.toArray()) listener.interrupted(error);
       },
     });
     this.#opened = this.#feed.open();

@@ -1,3 +1,4 @@
+import { Roster } from '../async/roster.js';
 import { Condition } from '../async/waiting.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
@@ -14,7 +15,7 @@ export class Requester implements ExchangeHost {
   readonly core: Core;
   readonly composer: Composer;
   readonly idle = new Condition(() => this.pending === 0);
-  readonly #exchanges = new Set<Exchange>();
+  readonly #exchanges = new Roster<string, Exchange>();
 
   constructor(core: Core, composer: Composer) {
     this.core = core;
@@ -57,15 +58,15 @@ export class Requester implements ExchangeHost {
       const text = `Cannot ask on ${quote(exchange.channel)}: ${this.pending} requests already wait for a reply.`;
       throw new MessagingError('OVERFLOW', `${text} Await them, or raise "maxPending".`);
     }
-    this.#exchanges.add(exchange);
+    this.#exchanges.set(exchange.id, exchange);
   }
 
   leave(exchange: Exchange): void {
-    this.#exchanges.delete(exchange);
+    this.#exchanges.delete(exchange.id);
     this.idle.check();
   }
 
   failAll(reason: MessagingError): void {
-    for (const exchange of [...this.#exchanges]) exchange.fail(reason);
+    for (const exchange of this.#exchanges.toArray()) exchange.fail(reason);
   }
 }

@@ -1,4 +1,5 @@
 import type { Delivery } from '../adapter/contract.js';
+import { Roster } from '../async/roster.js';
 import { isPromiseLike } from '../async/waiting.js';
 import { CONTROL_PREFIX } from '../channels/names.js';
 import type { Schema } from '../channels/standard-schema.js';
@@ -50,7 +51,7 @@ export class Responder implements Answerer {
   readonly #reception: Reception;
   readonly #readParams: (channel: string) => Params;
   readonly #control: Feed;
-  readonly #answers = new Map<string, Answer>();
+  readonly #answers = new Roster<string, Answer>();
   readonly #cancelled = new RecentIds(CANCELLATIONS_KEPT);
 
   constructor(
