@@ -2,3 +2,35 @@
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
+
+/** Up to this length a loop over ASCII beats a call into native code. Names and ids are mostly that. */
+const SHORT_TEXT = 96;
+
+/** Writes text as UTF-8 into room that is known to be there, and returns how many bytes that took. */
+export function writeText(target: Buffer, at: number, text: string): number {
+  const { length } = text;
+  if (length > SHORT_TEXT) return target.write(text, at);
+  for (let index = 0; index < length; index++) {
+    const code = text.charCodeAt(index);
+    if (code > 0x7f) return target.write(text, at);
+    target[at + index] = code;
+  }
+  return length;
+}
+
+/** The latest ASCII text of each short length and last letter. Topics, content types and headers' names keep returning. */
+const recentTexts: string[] = new Array(4 * (SHORT_TEXT + 1)).fill('');
+
+/** Reads UTF-8, leniently. Text that is the same as before comes as the same string, which is quick to look up. */
+export function readName(source: Buffer, start: number, end: number): string {
+  const length = end - start;
+  if (length === 0 || length > SHORT_TEXT) return source.toString(undefined, start, end);
+  const slot = 4 * length + ((source[end - 1] as number) & 3);
+  const recent = recentTexts[slot] as string;
+  let same = 0;
+  while (same < recent.length && recent.charCodeAt(same) === source[start + same]) same++;
+  if (same === length) return recent;
+  const text = source.toString(undefined, start, end);
+  if (text.length === length && !text.includes('\ufffd')) recentTexts[slot] = text;
+  return text;
+}

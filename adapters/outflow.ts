@@ -1,42 +1,40 @@
 import type { Writable } from 'node:stream';
 
+type Outlet = Pick<Writable, 'write' | 'writable' | 'cork' | 'uncork'>;
+
 const SLAB_BYTES = 16 * 1024;
 
 /**
- * Gathers the packets of one turn of the event loop into one write. A full slab leaves at once, so that the broker has
- * something to work on meanwhile.
+ * Gathers the packets of one turn of the event loop into one write. A slab's worth leaves at once, so that the broker
+ * has something to work on meanwhile. Only whole packets are written, so the client's own may go between them.
  */
 export class Outflow {
   /** Write at `offset`, within what `reserve` was asked for, and advance it. */
   slab: Buffer = Buffer.alloc(0);
   offset = 0;
-  readonly #stream: Pick<Writable, 'write' | 'writable'>;
-  #flushedTo = 0;
+  readonly #stream: Outlet;
+  /** What waits ahead of the slab's bytes from `#start` on. */
+  #pieces: Uint8Array[] = [];
+  #pieceBytes = 0;
+  #start = 0;
   #scheduled = false;
 
-  constructor(stream: Pick<Writable, 'write' | 'writable'>) {
+  constructor(stream: Outlet) {
     this.#stream = stream;
   }
 
   reserve(bytes: number): void {
-    if (this.offset + bytes > this.slab.length) {
-      this.flush();
-      this.slab = Buffer.allocUnsafeSlow(Math.max(bytes, SLAB_BYTES));
-      this.offset = this.#flushedTo = 0;
-    }
-    if (this.#scheduled) return;
-    this.#scheduled = true;
-    setImmediate(() => {
-      this.#scheduled = false;
-      this.flush();
-    });
+    if (this.offset + bytes <= this.slab.length) return;
+    this.#seal();
+    this.slab = Buffer.allocUnsafeSlow(Math.max(bytes, SLAB_BYTES));
+    this.offset = this.#start = 0;
   }
 
   /** Adds bytes that will not change. Large ones are not copied. */
   append(bytes: Uint8Array): void {
     if (bytes.length > SLAB_BYTES / 2) {
-      this.flush();
-      if (this.#stream.writable) this.#stream.write(bytes);
+      this.#seal();
+      this.#add(bytes);
       return;
     }
     this.reserve(bytes.length);
@@ -44,20 +42,39 @@ export class Outflow {
     this.offset += bytes.length;
   }
 
-  /** PUBACK, PUBREC or PUBREL, which for success are their first byte and a packet id. */
-  acknowledge(firstByte: number, packetId: number): void {
-    this.reserve(4);
-    this.offset = this.slab.writeUInt32BE(firstByte * 2 ** 24 + (2 << 16) + packetId, this.offset);
+  /** Says that a packet is whole. */
+  commit(): void {
+    if (this.#pieceBytes + this.offset - this.#start >= SLAB_BYTES) this.flush();
+    else if (!this.#scheduled) {
+      this.#scheduled = true;
+      setImmediate(this.#endOfTurn);
+    }
   }
 
   flush(): void {
-    if (this.offset > this.#flushedTo && this.#stream.writable) {
-      this.#stream.write(this.slab.subarray(this.#flushedTo, this.offset));
-    }
-    this.#flushedTo = this.offset;
+    this.#seal();
+    const pieces = this.#pieces;
+    if (pieces.length === 0) return;
+    this.#pieces = [];
+    this.#pieceBytes = 0;
+    if (!this.#stream.writable) return;
+    this.#stream.cork();
+    for (const piece of pieces) this.#stream.write(piece);
+    this.#stream.uncork();
+  }
+
+  readonly #endOfTurn = (): void => {
+    this.#scheduled = false;
+    this.flush();
+  };
+
+  #seal(): void {
+    if (this.offset > this.#start) this.#add(this.slab.subarray(this.#start, this.offset));
+    this.#start = this.offset;
+  }
+
+  #add(piece: Uint8Array): void {
+    this.#pieces.push(piece);
+    this.#pieceBytes += piece.length;
   }
 }
-
-export const PUBACK = 0x40;
-export const PUBREC = 0x50;
-export const PUBREL = 0x62;

@@ -1,6 +1,6 @@
 /** Every use of amqplib beyond its documented API. Its version is pinned for their sake. */
 import type { Duplex } from 'node:stream';
-import type { Channel, ChannelModel, MessageProperties } from 'amqplib';
+import type { Channel, ChannelModel, ConfirmChannel, MessageProperties } from 'amqplib';
 
 interface Internals {
   readonly frameMax: number;
@@ -13,10 +13,6 @@ interface Internals {
   releaseChannel(channel: number): void;
 }
 
-const HEADER_FRAME = 2;
-/** A frame's type, channel and length before its payload, and the byte after it. */
-const FRAME_OVERHEAD = 8;
-
 const exactIds = new WeakMap<object, Buffer>();
 
 function internalsOf({ connection }: ChannelModel | Channel): Internals {
@@ -26,6 +22,10 @@ function internalsOf({ connection }: ChannelModel | Channel): Internals {
 /** The negotiated frame size. The broker ends the connection over properties that do not fit in one frame. */
 export function frameMax(model: ChannelModel): number {
   return internalsOf(model).frameMax;
+}
+
+export function streamOf(model: ChannelModel): Duplex {
+  return internalsOf(model).stream;
 }
 
 /** amqplib gathers the frames of one turn of the event loop, but then writes each with a system call of its own. */
@@ -75,21 +75,13 @@ export function correlationBytes(properties: MessageProperties): Buffer | undefi
   return text === undefined ? undefined : (exactIds.get(properties) ?? Buffer.from(text));
 }
 
-/** amqplib sends only strings. `publish` gives it one as long as `id`, whose bytes this writes over it. */
-export function withCorrelationBytes<T>(channel: Channel, id: Uint8Array, publish: () => T): T {
-  const { buffer } = internalsOf(channel).channels[(channel as Channel & { ch: number }).ch] as { buffer: Duplex };
-  const { write } = buffer;
-  buffer.write = (frames: Buffer) => {
-    for (let at = 0; at < frames.length; at += frames.readUInt32BE(at + 3) + FRAME_OVERHEAD) {
-      if (frames[at] === HEADER_FRAME) correlationIdIn(frames.subarray(at)).set(id);
-    }
-    return write.call(buffer, frames, 'binary');
-  };
-  try {
-    return publish();
-  } finally {
-    buffer.write = write;
-  }
+/** For a message that was written past amqplib, which numbers the channel's confirmations. */
+export function expectConfirmation(channel: ConfirmChannel, answered: (nack: unknown) => void): void {
+  (channel as unknown as { pushConfirmCallback(callback: typeof answered): void }).pushConfirmCallback(answered);
+}
+
+export function numberOf(channel: Channel): number {
+  return (channel as Channel & { ch: number }).ch;
 }
 
 /** A view of the correlation id in a content header frame that has one. */

@@ -13,7 +13,7 @@ const MAX_KEY = MAX_SHORT_STRING - CONTROL_PREFIX.length;
 const SLASH = '%2F';
 
 export function isShortString(text: string): boolean {
-  return Buffer.byteLength(text) <= MAX_SHORT_STRING;
+  return text.length * 3 <= MAX_SHORT_STRING || Buffer.byteLength(text) <= MAX_SHORT_STRING;
 }
 
 export function checkName(name: string): string | undefined {

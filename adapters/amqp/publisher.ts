@@ -1,8 +1,8 @@
 import type { ConfirmChannel, Message } from 'amqplib';
-import { type ConnectContext, Fifo, MessagingError, noResponder, quote } from '../../src/adapter/index.js';
-import { asBuffer } from '../buffers.js';
-import { withCorrelationBytes } from './client-internals.js';
+import { type ConnectContext, Fifo, MessagingError, noResponder, quote, Roster } from '../../src/adapter/index.js';
+import { expectConfirmation, numberOf } from './client-internals.js';
 import { INTERNAL_ERROR, refusal, replyCode, replyText } from './failures.js';
+import { writePublish } from './publish-frames.js';
 import type { ReplyAddresses } from './reply-addresses.js';
 import type { Socket } from './socket.js';
 import type { Publication } from './wire.js';
@@ -36,14 +36,14 @@ export class Publisher {
   readonly #context: ConnectContext;
   readonly #replies: ReplyAddresses;
   readonly #onRefusal: (cause: unknown) => void;
-  readonly #inFlight = new Set<Entry>();
+  readonly #inFlight = new Roster<number, Entry>();
   readonly #refusedRoutes = new Set<string>();
   #waiting = new Fifo<Entry>();
   #channel: ConfirmChannel | undefined;
   #opening: Promise<ConfirmChannel> | undefined;
   #acceptedSize = ORDINARY_SIZE;
+  #transmitted = 0;
   #solo = false;
-  #congested = false;
 
   /** @param onRefusal Is told why the broker closed the channel. */
   constructor(socket: Socket, context: ConnectContext, replies: ReplyAddresses, onRefusal: (cause: unknown) => void) {
@@ -73,7 +73,6 @@ export class Publisher {
 
   #adopt(channel: ConfirmChannel): ConfirmChannel {
     this.#channel = channel;
-    this.#congested = false;
     channel.on('return', (message) => this.#returned(message));
     channel.on('error', (error) => this.#refused(error));
     // Ahead of amqplib's own listener, which fails every callback much as a nack does.
@@ -81,19 +80,14 @@ export class Publisher {
       if (this.#channel !== channel) return;
       this.#channel = undefined;
       if (replyCode(this.#socket.cause) !== INTERNAL_ERROR) return;
-      this.#replies.crashed([...this.#inFlight].map(({ publication }) => publication.packet));
-    });
-    channel.on('drain', () => {
-      if (this.#channel !== channel) return;
-      this.#congested = false;
-      this.#pump();
+      this.#replies.crashed(this.#inFlight.toArray().map(({ publication }) => publication.packet));
     });
     this.#pump();
     return channel;
   }
 
   #pump(): void {
-    while (this.#channel && this.#socket.live && !this.#congested && this.#inFlight.size < SEND_WINDOW) {
+    while (this.#channel && this.#socket.live && this.#inFlight.size < SEND_WINDOW) {
       const entry = this.#waiting.peek();
       if (!entry) return;
       const alone = entry.alone || this.#isSuspect(entry.publication);
@@ -111,27 +105,27 @@ export class Publisher {
   }
 
   #transmit(channel: ConfirmChannel, entry: Entry): void {
-    const { packet, exchange, routingKey, options, correlationBytes } = entry.publication;
-    const publish = (): boolean =>
-      channel.publish(exchange, routingKey, asBuffer(packet.body), options, (nack) => {
-        if (this.#channel === channel) this.#answered(entry, nack);
-      });
+    const { packet } = entry.publication;
     try {
-      this.#congested = !(correlationBytes ? withCorrelationBytes(channel, correlationBytes, publish) : publish());
+      writePublish(this.#socket.outflow, numberOf(channel), this.#socket.frameMax, entry.publication);
     } catch (cause) {
-      this.#fail(entry, refusal(subjectOf(entry), cause));
+      this.#fail(entry, cause as MessagingError);
       return;
     }
-    this.#inFlight.add(entry);
+    const number = ++this.#transmitted;
+    this.#inFlight.set(number, entry);
+    expectConfirmation(channel, (nack) => {
+      if (this.#channel === channel) this.#answered(number, entry, nack);
+    });
     // A request waits in any mode, to learn whether anybody listens.
     if (packet.confirm || packet.kind === 'request') return;
     entry.forgotten = true;
     entry.resolve();
   }
 
-  #answered(entry: Entry, nack: unknown): void {
+  #answered(number: number, entry: Entry, nack: unknown): void {
     const { publication } = entry;
-    this.#inFlight.delete(entry);
+    this.#inFlight.delete(number);
     this.#acceptedSize = Math.max(this.#acceptedSize, publication.packet.body.length);
     if (this.#refusedRoutes.size > 0) this.#refusedRoutes.delete(routeOf(publication));
     this.#replies.confirmed(publication.packet);
@@ -156,21 +150,20 @@ export class Publisher {
 
   /** A return has no number, but returns come in order, each before its confirmation. */
   #returned({ fields, properties }: Message): void {
-    for (const entry of this.#inFlight) {
-      const { exchange, routingKey, options } = entry.publication;
-      if (entry.returned || !options.mandatory || options.messageId !== properties.messageId) continue;
-      if (exchange !== fields.exchange || routingKey !== fields.routingKey) continue;
-      entry.returned = true;
-      return;
-    }
+    const entry = this.#inFlight.find(({ returned, publication: { packet, exchange, routingKey, mandatory } }) => {
+      if (returned || !mandatory || packet.id !== properties.messageId) return false;
+      return exchange === fields.exchange && routingKey === fields.routingKey;
+    });
+    if (entry) entry.returned = true;
   }
 
   #refused(cause: unknown): void {
-    const entries = [...this.#inFlight];
+    // Ahead of amqplib's answer to the close: frames on a closed channel would cost the connection.
+    this.#socket.outflow.flush();
+    const entries = this.#inFlight.clear();
     const said = replyText(cause);
     const index = entries.length === 1 ? 0 : entries.findIndex(({ publication }) => blames(said, publication));
     this.#channel = this.#opening = undefined;
-    this.#inFlight.clear();
 
     const again = new Fifo<Entry>();
     entries.forEach((entry, position) => {

@@ -8,7 +8,14 @@ import {
   reasonOf,
   settlesWithin,
 } from '../../src/adapter/index.js';
-import { coalesceWrites, frameMax, keepCorrelationBytes, reuseChannelNumbersLate } from './client-internals.js';
+import { Outflow } from '../outflow.js';
+import {
+  coalesceWrites,
+  frameMax,
+  keepCorrelationBytes,
+  reuseChannelNumbersLate,
+  streamOf,
+} from './client-internals.js';
 import { connectFailure, refusal } from './failures.js';
 import type { Settings } from './options.js';
 
@@ -34,6 +41,8 @@ export function closeChannel(channel: Channel): Promise<void> {
 export class Socket {
   /** Why it ended, unless we closed it. */
   cause: unknown;
+  /** Messages go this way, ahead of whatever amqplib has yet to write. */
+  readonly outflow: Outflow;
   readonly #model: ChannelModel;
   readonly #url: string;
   /** Aborting destroys the socket, which amqplib only ever half-closes. */
@@ -80,6 +89,7 @@ export class Socket {
   }
 
   private constructor(model: ChannelModel, url: string, context: ConnectContext, plug: AbortController) {
+    this.outflow = new Outflow(streamOf(model));
     this.#model = model;
     this.#url = url;
     this.#plug = plug;
@@ -130,12 +140,13 @@ export class Socket {
     return this.#live ? refusal(what, cause) : connectFailure(this.#url, cause);
   }
 
-  /** @param last A channel whose unwritten frames should still go out: the connection's goodbye would overtake them. */
+  /** @param last A channel to close first, which the broker confirms only when it has dealt with that channel's messages. */
   async close(last?: Channel): Promise<void> {
     // A blocked connection is not read, so no goodbye would be answered.
     const polite = this.#live && !this.#blocked;
     this.#live = false;
     if (polite) {
+      this.outflow.flush();
       const flushed = last ? closeChannel(last) : Promise.resolve();
       await settlesWithin(
         flushed.then(() => this.#model.close()),

@@ -1,6 +1,5 @@
 /** Packets as AMQP messages, and back. */
-import { isUtf8 } from 'node:buffer';
-import type { Message, Options } from 'amqplib';
+import type { Message } from 'amqplib';
 import {
   KEY_HEADER,
   MessagingError,
@@ -9,27 +8,29 @@ import {
   quote,
   splitHeaders,
 } from '../../src/adapter/index.js';
-import { asBuffer } from '../buffers.js';
 import { correlationBytes } from './client-internals.js';
 import { fieldText } from './field-text.js';
 import { fromRoutingKey, isShortString, toRoutingKey } from './names.js';
 import type { Settings } from './options.js';
 
-/** The arguments of one `basic.publish`. */
+/** One `basic.publish`. The properties that are not here are the packet's own. */
 export interface Publication {
   readonly packet: OutgoingPacket;
   readonly exchange: string;
   readonly routingKey: string;
-  readonly options: Options.Publish;
-  /** A correlation id that is no UTF-8, for which `options` holds a placeholder. */
-  readonly correlationBytes: Uint8Array | undefined;
+  readonly mandatory: boolean;
+  readonly persistent: boolean;
+  readonly replyTo: string | undefined;
+  readonly table: Packet['headers'];
+  /** No less than `table` takes on the wire. */
+  readonly tableBytes: number;
 }
 
 /** RabbitMQ routes by these, and closes the channel if they are strings. They travel under other names. */
 const ROUTING_HEADERS = { CC: 'patchbus-CC', BCC: 'patchbus-BCC' } as const;
 /** Quorum queues add these to a redelivery. */
 const COUNT_HEADERS = ['x-acquired-count', 'x-delivery-count'];
-/** amqplib encodes headers in a buffer of this size. */
+/** Clients on amqplib could not pass on a larger one. */
 const MAX_HEADER_TABLE = 64 * 1024;
 /** The most that a content header frame takes besides its headers, with the properties that we set. */
 const OTHER_PROPERTIES = 1100;
@@ -43,41 +44,39 @@ export interface Handling {
 }
 
 export function toPublication(packet: OutgoingPacket, settings: Settings, handling: Handling): Publication {
-  const { kind, channel, contentType, id, ttl } = packet;
+  const { kind, channel } = packet;
   const queue = kind === 'reply' ? channel : settings.sendTo.get(channel);
-  const correlationId = packet.correlationId && asBuffer(packet.correlationId);
-  const binary = correlationId && !isUtf8(correlationId) ? correlationId : undefined;
+  const table = toTable(packet);
   return {
     packet,
     exchange: queue === undefined ? settings.exchange : '',
     routingKey: queue ?? toRoutingKey(channel),
-    correlationBytes: binary,
-    options: {
-      mandatory: kind === 'request' || (kind === 'event' && (queue !== undefined || handling.mustArrive === true)),
-      // A restart of the broker ends a request anyway, so writing one to disk would only slow it.
-      persistent: settings.persistent && kind !== 'request',
-      contentType,
-      headers: toHeaders(packet, Math.min(MAX_HEADER_TABLE, handling.frameMax - OTHER_PROPERTIES)),
-      messageId: id,
-      correlationId: binary ? '?'.repeat(binary.length) : correlationId?.toString(),
-      replyTo: handling.replyTo,
-      expiration: ttl,
-    },
+    mandatory: kind === 'request' || (kind === 'event' && (queue !== undefined || handling.mustArrive === true)),
+    // A restart of the broker ends a request anyway, so writing one to disk would only slow it.
+    persistent: settings.persistent && kind !== 'request',
+    replyTo: handling.replyTo,
+    table,
+    tableBytes: measure(channel, table, Math.min(MAX_HEADER_TABLE, handling.frameMax - OTHER_PROPERTIES)),
   };
 }
 
-function toHeaders({ channel, headers, key }: OutgoingPacket, limit: number): Packet['headers'] | undefined {
-  let table: Record<string, string> = key === undefined ? headers : { ...headers, [KEY_HEADER]: key };
-  if (table.CC !== undefined || table.BCC !== undefined) {
-    const { CC, BCC, ...others } = table;
-    if (CC !== undefined) others[ROUTING_HEADERS.CC] = CC;
-    if (BCC !== undefined) others[ROUTING_HEADERS.BCC] = BCC;
-    table = others;
-  }
+function toTable({ headers, key }: OutgoingPacket): Packet['headers'] {
+  const table: Record<string, string> = key === undefined ? headers : { ...headers, [KEY_HEADER]: key };
+  if (table.CC === undefined && table.BCC === undefined) return table;
+  const { CC, BCC, ...others } = table;
+  if (CC !== undefined) others[ROUTING_HEADERS.CC] = CC;
+  if (BCC !== undefined) others[ROUTING_HEADERS.BCC] = BCC;
+  return others;
+}
+
+/** Counts bytes only if the table could be near the limit. */
+function measure(channel: string, table: Packet['headers'], limit: number): number {
+  let most = 4;
+  for (const name in table) most += 6 + 3 * (name.length + (table[name] as string).length);
+  if (most <= limit) return most;
   let size = 4;
   for (const name in table) size += 6 + Buffer.byteLength(name) + Buffer.byteLength(table[name] as string);
-  // amqplib makes a prototype of any table that it is given, which is slow.
-  if (size <= limit) return size === 4 ? undefined : table;
+  if (size <= limit) return size;
   const text = `The headers for ${quote(channel)} take ${size} bytes, and this connection carries at most ${limit}.`;
   throw new MessagingError('TOO_LARGE', `${text} Put large values in the payload.`);
 }
@@ -112,5 +111,5 @@ export function redeliveriesOf({ fields, properties }: Message): number {
 
 /** Each byte that is no UTF-8 has become three, which could make a short string too long for a dead letter. */
 function resendable(text: string): string {
-  return text.length * 3 <= 255 || isShortString(text) ? text : text.replaceAll('\ufffd', '?');
+  return isShortString(text) ? text : text.replaceAll('\ufffd', '?');
 }

@@ -1,23 +1,14 @@
 /** Every use of MQTT.js beyond its documented API. Its version is pinned for their sake. */
-import type { IPublishPacket, MqttClient, Packet } from 'mqtt';
+import type { Writable } from 'node:stream';
+import type { MqttClient, Packet } from 'mqtt';
 
-const WITHHELD = new Error('The acknowledgement is withheld');
-
-/**
- * Calls `take` for each incoming PUBLISH, and acknowledges none. The client reads nothing further until `take` has
- * called `next`.
- *
- * MQTT.js has no deferred acknowledgement, but it skips PUBACK and PUBREC and reads on if `customHandleAcks` reports
- * an error. That hook is set after construction, because the constructor discards it under version 3.1.1.
- */
-export function takeOverPublishes(client: MqttClient, take: (packet: IPublishPacket, next: () => void) => void): void {
-  client.options.customHandleAcks = (_topic, _payload, packet, done) => take(packet, () => done(WITHHELD));
-  client.handleMessage = (packet, done) => take(packet, done);
-}
-
-/** Whether an `'error'` event is only the echo of {@link takeOverPublishes}. */
-export function isWithheldAck(error: unknown): boolean {
-  return error === WITHHELD;
+/** Makes the socket feed `reader`, and returns the client's own input, which the socket fed until now. */
+export function divertInput({ stream }: MqttClient, reader: Writable): Writable {
+  const socket = stream as unknown as NodeJS.ReadableStream & { _readableState: { pipes: Writable[] } };
+  const input = socket._readableState.pipes[0] as Writable;
+  socket.unpipe(input);
+  socket.pipe(reader);
+  return input;
 }
 
 /** Writes a packet that the client has no method for: a DISCONNECT that waits for nothing. */

@@ -1,11 +1,11 @@
-import mqtt, { type Packet } from 'mqtt';
-import { noResponder, type OutgoingPacket, quote } from '../../src/adapter/index.js';
+import mqtt from 'mqtt';
+import { noResponder, type OutgoingPacket, quote, Roster } from '../../src/adapter/index.js';
 import { refusal } from './failures.js';
-import { PUBREL } from './outflow.js';
+import type { Answer } from './inflow.js';
 import { LAST_PUBLISH_ID } from './packet-ids.js';
-import { type Framing, writePublish } from './publish-packet.js';
 import type { Session } from './session.js';
 import { checkResponseTopic } from './wire.js';
+import { type Framing, PUBREL, writeAcknowledgement, writePublish } from './write-publish.js';
 
 const NO_MATCHING_SUBSCRIBERS = 0x10;
 const FIRST_FAILURE = 0x80;
@@ -20,7 +20,7 @@ interface Unconfirmed {
 export class Publisher {
   readonly #session: Session;
   readonly #framing: Framing;
-  readonly #unconfirmed = new Map<number, Unconfirmed>();
+  readonly #unconfirmed = new Roster<number, Unconfirmed>();
   #lastId = 0;
   #written: Promise<void> | undefined;
 
@@ -30,7 +30,7 @@ export class Publisher {
       v5,
       maxPacketBytes: Math.min(session.connack.properties?.maximumPacketSize ?? Infinity, 2 ** 28),
     };
-    session.client.on('packetreceive', (packet) => this.#follow(packet));
+    session.onAnswer = (kind, packetId, reasonCode) => this.#follow(kind, packetId, reasonCode);
   }
 
   send(packet: OutgoingPacket, qos: number): Promise<void> {
@@ -58,13 +58,11 @@ export class Publisher {
     return this.#written;
   }
 
-  #follow(answer: Packet): void {
-    if (answer.cmd !== 'puback' && answer.cmd !== 'pubrec' && answer.cmd !== 'pubcomp') return;
-    const { messageId = 0, reasonCode = 0 } = answer;
+  #follow(answer: Answer, messageId: number, reasonCode: number): void {
     const sent = this.#unconfirmed.get(messageId);
     if (!sent) return;
-    if (answer.cmd === 'pubrec' && reasonCode < FIRST_FAILURE) {
-      this.#session.outflow.acknowledge(PUBREL, messageId);
+    if (answer === 'pubrec' && reasonCode < FIRST_FAILURE) {
+      writeAcknowledgement(this.#session.outflow, PUBREL, messageId);
       return;
     }
     this.#unconfirmed.delete(messageId);

@@ -8,11 +8,13 @@ import {
   quote,
   settlesWithin,
 } from '../../src/adapter/index.js';
-import { isWithheldAck, pingWithoutWaiting, sendPacket, takeOverPublishes } from './client-internals.js';
+import { Outflow } from '../outflow.js';
+import { divertInput, pingWithoutWaiting, sendPacket } from './client-internals.js';
 import { connectFailure, refusal } from './failures.js';
+import { Inflow, type InflowSink } from './inflow.js';
 import type { Settings } from './options.js';
-import { Outflow, PUBACK, PUBREC } from './outflow.js';
 import { subscriptionIds } from './packet-ids.js';
+import { PUBACK, PUBREC, writeAcknowledgement } from './write-publish.js';
 
 export type Qos = 0 | 1 | 2;
 
@@ -38,6 +40,7 @@ export class Session {
   client!: MqttClient;
   connack!: IConnackPacket;
   outflow!: Outflow;
+  onAnswer: InflowSink['answer'] | undefined;
   readonly #settings: Settings;
   readonly #context: ConnectContext;
   readonly #options: SessionOptions;
@@ -49,8 +52,7 @@ export class Session {
   #closed: Promise<void> | undefined;
   #paused = false;
   #awaitedAnswers = 0;
-  /** Lets the client read on. */
-  #stalled: (() => void) | undefined;
+  #inflow: Inflow | undefined;
   #pinger: NodeJS.Timeout | undefined;
 
   constructor(settings: Settings, context: ConnectContext, options: SessionOptions) {
@@ -93,7 +95,7 @@ export class Session {
   acknowledge({ qos, messageId }: Pick<IPublishPacket, 'qos' | 'messageId'>): void {
     if (!this.#live || qos === 0) return;
     if (qos === 2) this.#handshakes.add(messageId);
-    this.outflow.acknowledge(qos === 1 ? PUBACK : PUBREC, messageId as number);
+    writeAcknowledgement(this.outflow, qos === 1 ? PUBACK : PUBREC, messageId as number);
   }
 
   /** Stops or resumes reading. It is the only flow control there is for QoS 0 and for version 3.1.1. */
@@ -150,12 +152,12 @@ export class Session {
     this.outflow = new Outflow(client.stream as Socket);
     // With Nagle's algorithm, every round trip takes 40 ms. The WebSocket library turns it off itself.
     (client.stream as Partial<Socket>).setNoDelay?.(true);
-    takeOverPublishes(client, (packet, next) => {
-      if (this.#live) this.#options.receive(packet);
-      // An answer that we wait for may lie behind this packet.
-      if (this.#paused && this.#live && this.#awaitedAnswers === 0) this.#stall(next);
-      else next();
-    });
+    this.#inflow = new Inflow(this.#settings.version !== '3.1.1', {
+      publish: (packet) => this.#take(packet),
+      answer: (kind, packetId, reasonCode) => this.onAnswer?.(kind, packetId, reasonCode),
+      other: (bytes, done) => void input.write(bytes, done),
+    }).on('error', (error) => this.#end(error));
+    const input = divertInput(client, this.#inflow);
     // Its own packets must not overtake those gathered before them.
     client.on('packetsend', () => this.outflow.flush());
     // On the packet itself: a resumed session's messages follow it at once, ahead of the 'connect' event.
@@ -169,30 +171,36 @@ export class Session {
         this.#handshakesDone?.();
     });
     client.on('connect', connected);
-    client.on('error', (error) => isWithheldAck(error) || this.#end(error));
+    client.on('error', (error) => this.#end(error));
     client.stream.on('error', (error) => this.#end(error));
     client.on('disconnect', ({ reasonCode = 0 }) => this.#end(new Error(disconnectReason(reasonCode))));
     // A refusal closes the socket before it reports its reason, which is the better one to give.
     client.on('close', () => queueMicrotask(() => this.#end(new Error('the broker closed the connection'))));
   }
 
-  #stall(next: () => void): void {
-    this.#stalled = next;
+  /** Returns whether to read on. */
+  #take(packet: IPublishPacket): boolean {
+    if (this.#live) this.#options.receive(packet);
+    // An answer that we wait for may lie behind this packet.
+    if (!this.#paused || !this.#live || this.#awaitedAnswers > 0) return true;
+    this.#keepPinging();
+    return false;
+  }
+
+  #keepPinging(): void {
     const interval = (this.client.keepalive * 1000) / 2;
     if (this.#pinger || interval === 0) return;
     // It outlives single stalls: between them the client reads too little to reach the answers to its own pings.
     pingWithoutWaiting(this.client);
     this.#pinger = setInterval(() => {
-      if (this.#live && this.#stalled) return pingWithoutWaiting(this.client);
+      if (this.#live && this.#inflow?.stalled) return pingWithoutWaiting(this.client);
       clearInterval(this.#pinger);
       this.#pinger = undefined;
     }, interval);
   }
 
   #readOn(): void {
-    const next = this.#stalled;
-    this.#stalled = undefined;
-    next?.();
+    this.#inflow?.readOn();
   }
 
   #end(cause: unknown): void {
@@ -211,8 +219,9 @@ export class Session {
     const { clientId, expiry, receiveMaximum, will } = this.#options;
     const { tls, connectTimeout } = this.#context;
     const { username = native?.username, password = native?.password } = (await this.#context.credentials()) ?? url;
+    const { topicAliasMaximum: _unsupported, ...offered } = native?.properties ?? {};
     const webSocket = protocol.startsWith('ws');
-    const properties = { ...native?.properties, receiveMaximum, sessionExpiryInterval: expiry ?? 0 };
+    const properties = { ...offered, receiveMaximum, sessionExpiryInterval: expiry ?? 0 };
     return {
       keepalive: Math.ceil(keepAlive / 1000),
       // Its default logger costs time on every packet, even when it is off.

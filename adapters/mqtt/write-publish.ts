@@ -3,14 +3,15 @@
  * than all else that a message goes through. A test holds these bytes equal to those of its own encoder.
  */
 import { ID_HEADER, KEY_HEADER, MessagingError, type OutgoingPacket, quote } from '../../src/adapter/index.js';
-import type { Outflow } from './outflow.js';
+import { writeText } from '../buffers.js';
+import type { Outflow } from '../outflow.js';
+import { Property } from './properties.js';
 import { checkText } from './wire.js';
 
-const MESSAGE_EXPIRY = 0x02;
-const CONTENT_TYPE = 0x03;
-const RESPONSE_TOPIC = 0x08;
-const CORRELATION_DATA = 0x09;
-const USER_PROPERTY = 0x26;
+export const PUBACK = 0x40;
+export const PUBREC = 0x50;
+export const PUBREL = 0x62;
+
 const MAX_STRING = 65_535;
 const NOT_PRINTABLE_ASCII = /[^ -~]/;
 
@@ -49,6 +50,14 @@ export function writePublish(
   if (qos > 0) at = slab.writeUInt16BE(packetId, at);
   out.offset = framing.v5 ? writeProperties(slab, writeVarint(slab, at, propertyBytes), packet) : at;
   out.append(body);
+  out.commit();
+}
+
+/** PUBACK, PUBREC or PUBREL, which for success are their first byte and a packet id. */
+export function writeAcknowledgement(out: Outflow, firstByte: number, packetId: number): void {
+  out.reserve(4);
+  out.offset = out.slab.writeUInt32BE(firstByte * 2 ** 24 + (2 << 16) + packetId, out.offset);
+  out.commit();
 }
 
 function measureProperties({
@@ -75,11 +84,11 @@ function measureProperties({
 function writeProperties(slab: Buffer, start: number, packet: OutgoingPacket): number {
   const { headers, id, key, contentType, replyTo, correlationId, ttl } = packet;
   let at = start;
-  if (ttl !== undefined) at = slab.writeUInt32BE(Math.ceil(ttl / 1000), slab.writeUInt8(MESSAGE_EXPIRY, at));
-  if (contentType !== undefined) at = writeString(slab, slab.writeUInt8(CONTENT_TYPE, at), contentType);
-  if (replyTo !== undefined) at = writeString(slab, slab.writeUInt8(RESPONSE_TOPIC, at), replyTo);
+  if (ttl !== undefined) at = slab.writeUInt32BE(Math.ceil(ttl / 1000), slab.writeUInt8(Property.messageExpiry, at));
+  if (contentType !== undefined) at = writeString(slab, slab.writeUInt8(Property.contentType, at), contentType);
+  if (replyTo !== undefined) at = writeString(slab, slab.writeUInt8(Property.responseTopic, at), replyTo);
   if (correlationId !== undefined) {
-    at = slab.writeUInt16BE(correlationId.length, slab.writeUInt8(CORRELATION_DATA, at));
+    at = slab.writeUInt16BE(correlationId.length, slab.writeUInt8(Property.correlationData, at));
     slab.set(correlationId, at);
     at += correlationId.length;
   }
@@ -89,7 +98,7 @@ function writeProperties(slab: Buffer, start: number, packet: OutgoingPacket): n
 }
 
 function writeUserProperty(slab: Buffer, at: number, name: string, value: string): number {
-  slab[at] = USER_PROPERTY;
+  slab[at] = Property.user;
   return writeString(slab, writeString(slab, at + 1, name), value);
 }
 
@@ -108,11 +117,7 @@ function checkLength(channel: string, name: string, bytes: number): number {
 }
 
 function writeString(slab: Buffer, at: number, text: string): number {
-  // For short ASCII, which names and ids mostly are, a loop beats the call into native code.
-  let length = 0;
-  for (; length < text.length && text.charCodeAt(length) < 0x80; length++)
-    slab[at + 2 + length] = text.charCodeAt(length);
-  if (length < text.length) length = slab.write(text, at + 2);
+  const length = writeText(slab, at + 2, text);
   return slab.writeUInt16BE(length, at) + length;
 }
 

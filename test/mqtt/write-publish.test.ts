@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import mqttPacket from 'mqtt-packet';
 import { expect, it } from 'vitest';
-import { Outflow } from '../../adapters/mqtt/outflow.js';
-import { writePublish } from '../../adapters/mqtt/publish-packet.js';
+import { writePublish } from '../../adapters/mqtt/write-publish.js';
+import { Outflow } from '../../adapters/outflow.js';
 import { failure } from '../bus/fixture.js';
 
 function written(write) {
   const chunks = [];
-  const out = new Outflow({ writable: true, write: (chunk) => chunks.push(chunk) });
+  const out = new Outflow({ writable: true, write: (chunk) => chunks.push(chunk), cork() {}, uncork() {} });
   write(out);
   out.flush();
   return Buffer.concat(chunks);

@@ -146,12 +146,14 @@ export function connecting(it) {
     const bus = await t.bus({ url: proxy.url }).finally(() => Object.assign(Socket.prototype, { setNoDelay }));
     expect(new Set(sockets).size).toBe(2);
 
-    const writes = [];
+    let writes = 0;
     const [publishing] = sockets;
-    const { _writev } = publishing;
-    publishing._writev = (chunks, done) => writes.push(chunks.length) && _writev.call(publishing, chunks, done);
-    await Promise.all(range(100).map((value) => bus.publish(t.id, value)));
-    expect(writes).toEqual([100]);
+    for (const name of ['_write', '_writev']) {
+      const write = publishing[name];
+      publishing[name] = (...args) => ++writes && write.apply(publishing, args);
+    }
+    await Promise.all(range(50).map((value) => bus.publish(t.id, value)));
+    expect(writes).toBe(1);
   });
 
   it('works with the least permissions that the manual gives', async (t) => {

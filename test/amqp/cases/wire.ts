@@ -1,14 +1,22 @@
 import { channel } from 'patchbus';
 import { expect } from 'vitest';
-import {
-  correlationBytes,
-  keepCorrelationBytes,
-  withCorrelationBytes,
-} from '../../../adapters/amqp/client-internals.js';
+import { correlationBytes, keepCorrelationBytes } from '../../../adapters/amqp/client-internals.js';
 import { arrived, dataOf, range, until } from '../lab.js';
 
 const typed = (type, value) => ({ '!': type, value });
 const BODY = Buffer.from('1');
+
+/** amqplib sends only text, so `id` is written over the question marks that `publish` gives in its place. */
+function withCorrelationBytes(raw, id, publish) {
+  const { buffer } = raw.connection.channels[raw.ch];
+  const placeholder = Buffer.concat([Buffer.of(id.length), Buffer.alloc(id.length, '?')]);
+  buffer.write = (frames) => {
+    if (frames.includes(placeholder)) id.copy(frames, frames.indexOf(placeholder) + 1);
+    return Object.getPrototypeOf(buffer).write.call(buffer, frames);
+  };
+  publish();
+  delete buffer.write;
+}
 
 export function wire(it) {
   it('turns headers of every field type into strings', async (t) => {

@@ -1,0 +1,129 @@
+/**
+ * Writes the frames of a `basic.publish`. amqplib would build each in a buffer of its own and copy the body twice, and
+ * it cannot send a correlation id that is no text. A test holds these bytes equal to those of its own encoder.
+ */
+import { MessagingError, quote } from '../../src/adapter/index.js';
+import { writeText } from '../buffers.js';
+import type { Outflow } from '../outflow.js';
+import { isShortString } from './names.js';
+import type { Publication } from './wire.js';
+
+const METHOD_FRAME = 1;
+const HEADER_FRAME = 2;
+const BODY_FRAME = 3;
+const FRAME_END = 0xce;
+/** A frame's type, channel and length. */
+const FRAME_START = 7;
+const BASIC_CLASS = 60;
+const PUBLISH_METHOD = 40;
+const LONG_STRING = 0x53;
+
+const CONTENT_TYPE = 0x8000;
+const HEADERS = 0x2000;
+const DELIVERY_MODE = 0x1000;
+const CORRELATION_ID = 0x0400;
+const REPLY_TO = 0x0200;
+const EXPIRATION = 0x0100;
+const MESSAGE_ID = 0x0080;
+
+/** The most that the method and header frames take besides the table: six short strings, and what is of fixed size. */
+const MAX_HEAD = 6 * 256 + 64;
+
+/** Throws, having written nothing, for a field that does not fit its place. */
+export function writePublish(out: Outflow, channel: number, frameMax: number, publication: Publication): void {
+  const { packet, exchange, routingKey, mandatory, tableBytes } = publication;
+  const { body } = packet;
+  out.reserve(MAX_HEAD + tableBytes);
+  const { slab } = out;
+  const method = out.offset;
+  let at = slab.writeUInt32BE((BASIC_CLASS << 16) | PUBLISH_METHOD, method + FRAME_START);
+  at = slab.writeUInt16BE(0, at);
+  at = writeShort(slab, at, exchange);
+  at = writeShort(slab, at, routingKey);
+  slab[at] = mandatory ? 1 : 0;
+  const header = closeFrame(slab, METHOD_FRAME, channel, method, at + 1);
+
+  at = slab.writeUInt32BE(BASIC_CLASS << 16, header + FRAME_START);
+  at = slab.writeUInt32BE(Math.floor(body.length / 2 ** 32), at);
+  at = slab.writeUInt32BE(body.length % 2 ** 32, at);
+  out.offset = closeFrame(slab, HEADER_FRAME, channel, header, writeProperties(slab, at, publication));
+
+  const room = frameMax - FRAME_START - 1;
+  for (let sent = 0; sent < body.length; sent += room) {
+    const part = body.length <= room ? body : body.subarray(sent, sent + room);
+    out.reserve(FRAME_START);
+    out.offset = openFrame(out.slab, BODY_FRAME, channel, out.offset, part.length);
+    out.append(part);
+    out.reserve(1);
+    out.slab[out.offset++] = FRAME_END;
+  }
+  out.commit();
+}
+
+function writeProperties(slab: Buffer, start: number, { packet, table, persistent, replyTo }: Publication): number {
+  const { contentType, correlationId, ttl, id } = packet;
+  let flags = HEADERS | DELIVERY_MODE;
+  let at = start + 2;
+  if (contentType !== undefined) {
+    flags |= CONTENT_TYPE;
+    at = writeShort(slab, at, contentType);
+  }
+  at = writeTable(slab, at, table);
+  slab[at++] = persistent ? 2 : 1;
+  if (correlationId !== undefined) {
+    if (correlationId.length > 255) throw tooLong('The correlation id');
+    flags |= CORRELATION_ID;
+    slab[at] = correlationId.length;
+    slab.set(correlationId, at + 1);
+    at += 1 + correlationId.length;
+  }
+  if (replyTo !== undefined) {
+    flags |= REPLY_TO;
+    at = writeShort(slab, at, replyTo);
+  }
+  if (ttl !== undefined) {
+    flags |= EXPIRATION;
+    at = writeShort(slab, at, String(ttl));
+  }
+  if (id !== undefined) {
+    flags |= MESSAGE_ID;
+    at = writeShort(slab, at, id);
+  }
+  slab.writeUInt16BE(flags, start);
+  return at;
+}
+
+function writeTable(slab: Buffer, start: number, table: Publication['table']): number {
+  let at = start + 4;
+  for (const name in table) {
+    at = writeShort(slab, at, name);
+    slab[at] = LONG_STRING;
+    const length = writeText(slab, at + 5, table[name] as string);
+    at = slab.writeUInt32BE(length, at + 1) + length;
+  }
+  slab.writeUInt32BE(at - start - 4, start);
+  return at;
+}
+
+function writeShort(slab: Buffer, at: number, text: string): number {
+  if (!isShortString(text)) throw tooLong(quote(text));
+  const length = writeText(slab, at + 1, text);
+  slab[at] = length;
+  return at + 1 + length;
+}
+
+function openFrame(slab: Buffer, type: number, channel: number, start: number, length: number): number {
+  slab[start] = type;
+  return slab.writeUInt32BE(length, slab.writeUInt16BE(channel, start + 1));
+}
+
+/** Completes the frame whose payload was written up to `end`. */
+function closeFrame(slab: Buffer, type: number, channel: number, start: number, end: number): number {
+  openFrame(slab, type, channel, start, end - start - FRAME_START);
+  slab[end] = FRAME_END;
+  return end + 1;
+}
+
+function tooLong(what: string): MessagingError {
+  return new MessagingError('TOO_LARGE', `${what} takes more than the 255 bytes that AMQP allows it. Shorten it.`);
+}
