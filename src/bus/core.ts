@@ -1,4 +1,5 @@
 import type { Adapter, Connection } from '../adapter/contract.js';
+import { Deadlines } from '../async/deadlines.js';
 import { onAbort } from '../async/waiting.js';
 import { Codecs } from '../codecs/codecs.js';
 import { MessagingError } from '../errors/messaging-error.js';
@@ -44,6 +45,7 @@ export class Core {
   readonly addresses: Addresses;
   readonly codecs: Codecs;
   readonly maxPending: number;
+  readonly deadlines = new Deadlines();
   readonly middleware = new MiddlewareStack();
   readonly backlogs = new Set<Backlog>();
   readonly nextId = idSource();
@@ -61,7 +63,7 @@ export class Core {
     this.maxPending = options.maxPending ?? 100_000;
     this.reporter = new Reporter(options.logger);
     this.link = new Link(adapter, options, this.reporter);
-    this.sender = new Sender(this.link, this.maxPending);
+    this.sender = new Sender(this.link, this.deadlines, this.maxPending);
     this.inboxes = new Inboxes(this);
     this.addresses = new Addresses(this.link);
     this.codecs = new Codecs(options.codecs);

@@ -1,4 +1,5 @@
 import type { Delivery } from '../adapter/contract.js';
+import type { Deadline } from '../async/deadlines.js';
 import { isPromiseLike, onAbort } from '../async/waiting.js';
 import { CONTROL_PREFIX } from '../channels/names.js';
 import type { Schema } from '../channels/standard-schema.js';
@@ -13,7 +14,7 @@ import type { Inbox, ReplyListener } from './inbox.js';
 import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { RequestOptions } from './options.js';
 import { type Reception, receive, receptionOf } from './receive.js';
-import { type Control, REQUEST_HEADER, REQUEST_TIMEOUT, type RequestTerms, readFailure } from './request-protocol.js';
+import { type Control, REQUEST_HEADER, REQUEST_TIMEOUT, readFailure, writeRequestTerms } from './request-protocol.js';
 import { Parcel } from './sender.js';
 
 /** What an exchange needs of its bus. */
@@ -52,8 +53,7 @@ export class Exchange implements ReplyListener {
   readonly #inbox: Inbox;
   readonly #correlationId: string;
   readonly #reception: Reception;
-  readonly #deadline: number;
-  readonly #timer: ReturnType<typeof setTimeout>;
+  readonly #deadline: Deadline;
   readonly #forgetSignal: (() => void) | undefined;
   #parcel: Parcel | undefined;
   #ended = false;
@@ -71,7 +71,6 @@ export class Exchange implements ReplyListener {
     this.#collector = collector;
     this.#correlationId = options.correlationId ?? this.id;
     this.#reception = receptionOf('reply', target, this.channel);
-    this.#deadline = performance.now() + timeout;
     host.enter(this);
     try {
       this.#inbox = core.inboxes.get(replyTo);
@@ -80,7 +79,7 @@ export class Exchange implements ReplyListener {
       host.leave(this);
       throw error;
     }
-    this.#timer = setTimeout(() => this.#expire(timeout), timeout);
+    this.#deadline = core.deadlines.set(timeout, () => this.#expire(timeout));
     this.#forgetSignal = signal && onAbort(signal, () => this.fail(signal.reason));
     this.#send(data, isTyped(target) ? target.data : undefined, options).catch((error) => this.fail(error));
   }
@@ -104,7 +103,7 @@ export class Exchange implements ReplyListener {
   end(cancel: boolean): boolean {
     if (this.#ended) return false;
     this.#ended = true;
-    clearTimeout(this.#timer);
+    this.#host.core.deadlines.cancel(this.#deadline);
     this.#forgetSignal?.();
     this.#inbox.forget(this.#correlationId);
     // Once there is an answer the request has plainly arrived, even if the broker's confirmation has not.
@@ -145,7 +144,7 @@ export class Exchange implements ReplyListener {
     return new MessagingError('REMOTE', `The responder on ${quote(this.channel)} failed: ${cause.stack}`, { cause });
   }
 
-  async #send(data: unknown, schema: Schema | undefined, options: RequestOptions): Promise<void> {
+  #send(data: unknown, schema: Schema | undefined, options: RequestOptions): Promise<void> {
     const draft = {
       kind: 'request',
       channel: this.channel,
@@ -154,18 +153,21 @@ export class Exchange implements ReplyListener {
       schema,
       options,
     } as const;
-    await this.#host.composer.compose(draft, (packet) =>
-      this.#inbox.active ? this.#submit(packet) : this.#inbox.ready().then(() => this.#submit(packet)),
-    );
+    try {
+      return this.#host.composer.compose(draft, (packet) =>
+        this.#inbox.active ? this.#submit(packet) : this.#inbox.ready().then(() => this.#submit(packet)),
+      );
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   #submit(packet: OpenPacket): Promise<void> {
     const { sender, link } = this.#host.core;
     return new Promise((resolve, reject) => {
       if (this.#ended) return resolve();
-      const timeout = Math.max(1, Math.ceil(this.#deadline - performance.now()));
-      const terms: RequestTerms = { id: this.id, timeout, window: this.#collector.window };
-      packet.headers[REQUEST_HEADER] = JSON.stringify(terms);
+      const timeout = Math.max(1, Math.ceil(this.#deadline.at - performance.now()));
+      packet.headers[REQUEST_HEADER] = writeRequestTerms(this.id, timeout, this.#collector.window);
       packet.correlationId = toUtf8(this.#correlationId);
       packet.replyTo = this.#inbox.channel;
       if (link.capabilities.ttl) packet.ttl = Math.min(packet.ttl ?? timeout, timeout);

@@ -30,8 +30,8 @@ interface Labels {
 /** Throws unless every broker could carry these headers, key, id and content type. */
 export function checkLabels({ channel, headers, key, id, contentType }: Labels): void {
   let total = key === undefined ? 0 : measure(channel, 'The key', key, MAX_HEADER_BYTES);
-  if (id !== undefined) measure(channel, 'The id', id, MAX_SHORT_BYTES);
-  if (contentType !== undefined) measure(channel, 'The content type', contentType, MAX_SHORT_BYTES);
+  if (!isPlainlyShort(id)) measure(channel, 'The id', id, MAX_SHORT_BYTES);
+  if (!isPlainlyShort(contentType)) measure(channel, 'The content type', contentType, MAX_SHORT_BYTES);
   for (const name of Object.keys(headers)) {
     const instead = name === '' ? 'a name' : RESERVED.get(name);
     if (instead) {
@@ -47,7 +47,11 @@ export function checkLabels({ channel, headers, key, id, contentType }: Labels):
   if (total > MAX_HEADER_BYTES) throw tooLarge(channel, 'The headers and key', MAX_HEADER_BYTES);
 }
 
-const NOT_ASCII = /\P{ASCII}/u;
+function isPlainlyShort(text: unknown): boolean {
+  return text === undefined || (typeof text === 'string' && 3 * text.length <= MAX_SHORT_BYTES && text.isWellFormed());
+}
+
+const NOT_ASCII = /[\x80-\uffff]/;
 
 function measure(channel: string, what: string, text: unknown, limit: number, name?: string): number {
   const subject = (): string => (name === undefined ? what : `${what} ${quote(name)}`);

@@ -145,10 +145,14 @@ export class MessageBus {
     await core.setUp((connection) => connection.declare(pattern, options.group));
   }
 
-  async request(target: ChannelLike, data?: unknown, options: Options.RequestOptions = NO_OPTIONS): Promise<Message> {
-    checkOptions('request()', options, rules.requestRules);
-    this.#checkSending();
-    return await this.#requester.request(target, data, options);
+  request(target: ChannelLike, data?: unknown, options: Options.RequestOptions = NO_OPTIONS): Promise<Message> {
+    try {
+      checkOptions('request()', options, rules.requestRules);
+      this.#checkSending();
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return this.#requester.request(target, data, options);
   }
 
   requestMany(

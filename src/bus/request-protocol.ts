@@ -62,6 +62,11 @@ function parse(text: string | undefined): Record<string, unknown> | undefined {
   }
 }
 
+/** @param id One of the library's own, which needs no escaping. */
+export function writeRequestTerms(id: string, timeout: number, window: number | undefined): string {
+  return `{"id":"${id}","timeout":${timeout}${window === undefined ? '' : `,"window":${window}`}}`;
+}
+
 /** Nothing, for a foreign request. */
 export function readRequestTerms(packet: Packet): RequestTerms | undefined {
   const { id, timeout, window, label } = parse(packet.headers[REQUEST_HEADER]) ?? {};

@@ -118,15 +118,16 @@ export class Responder implements Answerer {
       if (job.delivery.packet.headers[PRIVATE_HEADER] === undefined) await this.#answer(answer);
     } else {
       const { id, timeout } = terms;
-      // Whole milliseconds, since Node keeps a list of timers for each distinct delay.
-      const left = Math.ceil(timeout - (performance.now() - job.receivedAt));
+      const now = performance.now();
+      const left = timeout - (now - job.receivedAt);
       // The broker may deliver a request again, after a reconnection, while its first copy is still at work.
       if (left > 0 && !this.#cancelled.has(id) && !this.#answers.has(id)) {
-        const timer = setTimeout(() => job.abort(requestTimedOut()), left);
+        const { deadlines } = this.core;
+        const deadline = deadlines.set(Math.ceil(left), () => job.abort(requestTimedOut()), now);
         this.#answers.set(id, answer);
         await this.#answer(answer);
         this.#answers.delete(id);
-        clearTimeout(timer);
+        deadlines.cancel(deadline);
       }
     }
     if (job.settle()) job.delivery.ack();

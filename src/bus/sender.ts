@@ -1,4 +1,5 @@
 import type { Connection, OutgoingPacket } from '../adapter/contract.js';
+import type { Deadline, Deadlines } from '../async/deadlines.js';
 import { Condition, onAbort } from '../async/waiting.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
@@ -29,7 +30,7 @@ export class Parcel {
   losses = 0;
   previous: Parcel | undefined;
   next: Parcel | undefined;
-  timer: ReturnType<typeof setTimeout> | undefined;
+  deadline: Deadline | undefined;
   forgetSignal: (() => void) | undefined;
   readonly packet: OutgoingPacket;
   readonly queuedAt: number;
@@ -53,6 +54,7 @@ export class Sender {
   pending = 0;
   readonly empty = new Condition(() => this.pending === 0);
   readonly #link: Link;
+  readonly #deadlines: Deadlines;
   readonly #maxPending: number;
   #first: Parcel | undefined;
   #last: Parcel | undefined;
@@ -63,7 +65,8 @@ export class Sender {
   #probation: ReturnType<typeof setTimeout> | undefined;
   #closed: MessagingError | undefined;
 
-  constructor(link: Link, maxPending: number) {
+  constructor(link: Link, deadlines: Deadlines, maxPending: number) {
+    this.#deadlines = deadlines;
     this.#link = link;
     this.#maxPending = maxPending;
     link.tenants.add({ attach: async () => {}, detach: (error) => this.#suspend(error) });
@@ -86,7 +89,7 @@ export class Sender {
       const parcel = new Parcel(packet, resolve, reject);
       this.submit(parcel);
       if (parcel.settled) return;
-      parcel.timer = setTimeout(() => this.withdraw(parcel, this.#timedOut(parcel, timeout)), timeout);
+      parcel.deadline = this.#deadlines.set(timeout, () => this.withdraw(parcel, this.#timedOut(parcel, timeout)));
       if (signal) parcel.forgetSignal = onAbort(signal, () => this.withdraw(parcel, signal.reason));
     });
   }
@@ -141,7 +144,7 @@ export class Sender {
   #remove(parcel: Parcel): boolean {
     if (parcel.settled) return false;
     parcel.settled = true;
-    clearTimeout(parcel.timer);
+    this.#deadlines.cancel(parcel.deadline);
     parcel.forgetSignal?.();
     const { previous, next } = parcel;
     if (previous) previous.next = next;

@@ -1,0 +1,83 @@
+/** One pending expiry. */
+export class Deadline {
+  /** Its place in the heap, or -1 once it has left. */
+  index = -1;
+  /** As `performance.now()` counts. */
+  readonly at: number;
+  readonly expire: () => void;
+
+  constructor(at: number, expire: () => void) {
+    this.at = at;
+    this.expire = expire;
+  }
+}
+
+/**
+ * Many timeouts on one timer. Every message has one and nearly all are called off, which costs far less here than
+ * `setTimeout` and `clearTimeout` do. No timer is left while none is pending.
+ */
+export class Deadlines {
+  /** A binary heap, earliest first. */
+  readonly #heap: Deadline[] = [];
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  /** When the timer fires, which may be for a deadline that has been called off since. */
+  #wakeAt = Number.POSITIVE_INFINITY;
+
+  /** @param expire It must not throw. */
+  set(ms: number, expire: () => void, now = performance.now()): Deadline {
+    const deadline = new Deadline(now + ms, expire);
+    this.#place(deadline, this.#heap.push(deadline) - 1);
+    if (deadline.at < this.#wakeAt) this.#wakeIn(ms, deadline.at);
+    return deadline;
+  }
+
+  cancel(deadline: Deadline | undefined): void {
+    if (!deadline || deadline.index < 0) return;
+    const last = this.#heap.pop() as Deadline;
+    if (last !== deadline) this.#place(last, deadline.index);
+    deadline.index = -1;
+    if (this.#heap.length > 0) return;
+    clearTimeout(this.#timer);
+    this.#wakeAt = Number.POSITIVE_INFINITY;
+  }
+
+  #wakeIn(ms: number, at: number): void {
+    clearTimeout(this.#timer);
+    this.#wakeAt = at;
+    this.#timer = setTimeout(this.#wake, ms);
+  }
+
+  readonly #wake = (): void => {
+    // The timer is believed over the clock, which a test's fake timers may not have moved.
+    const now = Math.max(performance.now(), this.#wakeAt);
+    for (let first = this.#heap[0]; first && first.at <= now; first = this.#heap[0]) {
+      this.cancel(first);
+      first.expire();
+    }
+    const [next] = this.#heap;
+    if (next) this.#wakeIn(Math.ceil(next.at - now), next.at);
+  };
+
+  /** Puts a deadline into the heap, whose free place is at `start`. */
+  #place(deadline: Deadline, start: number): void {
+    const heap = this.#heap;
+    let index = start;
+    while (index > 0 && deadline.at < (heap[(index - 1) >> 1] as Deadline).at)
+      index = this.#move((index - 1) >> 1, index);
+    for (let child = 2 * index + 1; child < heap.length; child = 2 * index + 1) {
+      if (child + 1 < heap.length && (heap[child + 1] as Deadline).at < (heap[child] as Deadline).at) child++;
+      if (deadline.at <= (heap[child] as Deadline).at) break;
+      index = this.#move(child, index);
+    }
+    heap[index] = deadline;
+    deadline.index = index;
+  }
+
+  /** Returns the place that is free now. */
+  #move(from: number, to: number): number {
+    const deadline = this.#heap[from] as Deadline;
+    this.#heap[to] = deadline;
+    deadline.index = to;
+    return from;
+  }
+}
