@@ -6,6 +6,14 @@ export function asBuffer(bytes: Uint8Array): Buffer {
 /** Up to this length a loop over ASCII beats a call into native code. Names and ids are mostly that. */
 const SHORT_TEXT = 96;
 
+/** How many bytes text takes as UTF-8. */
+export function sizeOfText(text: string): number {
+  const { length } = text;
+  if (length > SHORT_TEXT) return Buffer.byteLength(text);
+  for (let index = 0; index < length; index++) if (text.charCodeAt(index) > 0x7f) return Buffer.byteLength(text);
+  return length;
+}
+
 /** Writes text as UTF-8 into room that is known to be there, and returns how many bytes that took. */
 export function writeText(target: Buffer, at: number, text: string): number {
   const { length } = text;
@@ -33,4 +41,15 @@ export function readName(source: Buffer, start: number, end: number): string {
   const text = source.toString(undefined, start, end);
   if (text.length === length && !text.includes('\ufffd')) recentTexts[slot] = text;
   return text;
+}
+
+/** Room whose every byte must be overwritten. Node's pool spares a small one an `ArrayBuffer` of its own. */
+export function allocate(size: number): Uint8Array {
+  return globalThis.Buffer?.allocUnsafe(size) ?? new Uint8Array(size);
+}
+
+export function copyOf(bytes: Uint8Array): Uint8Array {
+  const copy = allocate(bytes.length);
+  copy.set(bytes);
+  return copy;
 }

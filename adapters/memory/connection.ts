@@ -37,9 +37,13 @@ export class MemoryConnection implements Connection {
     this.#maxQueued = maxQueued;
   }
 
-  async send(packet: OutgoingPacket): Promise<void> {
-    this.#broker.publish(packet, this.#maxQueued);
-    await soon();
+  send(packet: OutgoingPacket): Promise<void> {
+    try {
+      this.#broker.publish(packet, this.#maxQueued);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return soon();
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {

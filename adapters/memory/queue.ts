@@ -7,6 +7,7 @@ import {
   type Receiver,
   Roster,
 } from '../../src/adapter/index.js';
+import { copyOf } from '../buffers.js';
 import { soon } from './turns.js';
 
 /** A message as the broker holds it. */
@@ -121,7 +122,7 @@ export class Queue {
     member.spec.memo.offset = Math.max(message.offset + 1, (member.spec.memo.offset as number | undefined) ?? 0);
     member.receiver.deliver({
       // Its own bytes, as from a socket: what one handler does to them must not reach another.
-      packet: { channel, body: new Uint8Array(body), contentType, headers, key, id, correlationId, replyTo, tombstone },
+      packet: { channel, body: copyOf(body), contentType, headers, key, id, correlationId, replyTo, tombstone },
       redeliveries: message.redeliveries,
       ack: () => settle(false),
       requeue: () => settle(true),

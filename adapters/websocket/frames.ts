@@ -1,5 +1,6 @@
 /** What both ends of the gateway's subprotocol share. docs/gateway-protocol.md describes it in full. */
 import { rule, toUtf8 } from '../../src/adapter/index.js';
+import { allocate } from '../buffers.js';
 
 export const SUBPROTOCOL = 'patchbus.v1';
 
@@ -26,20 +27,21 @@ export interface Frame {
 export class MalformedFrame extends Error {}
 
 const LENGTH_BYTES = 4;
-const NO_BODY = new Uint8Array(0);
-/** Every byte is overwritten, and Node's pool spares each frame an ArrayBuffer of its own. */
-const allocate: (size: number) => Uint8Array = globalThis.Buffer?.allocUnsafe ?? ((size) => new Uint8Array(size));
+export const NO_BODY: Uint8Array = new Uint8Array(0);
 const decoder = new TextDecoder('utf-8', { fatal: true });
 
-/** Without a body, the head as JSON text. With one: the head's length, the head, and the body as it is. */
-export function encodeFrame(head: object, body?: Uint8Array): FrameData {
-  const json = JSON.stringify(head);
-  if (!body) return json;
-  const start = toUtf8(json);
-  const frame = allocate(LENGTH_BYTES + start.length + body.length);
-  for (let index = 0; index < LENGTH_BYTES; index++) frame[index] = start.length >>> (24 - 8 * index);
-  frame.set(start, LENGTH_BYTES);
-  frame.set(body, LENGTH_BYTES + start.length);
+/** Without a body, the head as JSON text. With one: the head's length, the head, and the parts of the body as they are. */
+export function frameOf(json: string, body: readonly Uint8Array[]): FrameData {
+  if (body.length === 0) return json;
+  const head = toUtf8(json);
+  let at = LENGTH_BYTES + head.length;
+  const frame = allocate(body.reduce((size, part) => size + part.length, at));
+  for (let index = 0; index < LENGTH_BYTES; index++) frame[index] = head.length >>> (24 - 8 * index);
+  frame.set(head, LENGTH_BYTES);
+  for (const part of body) {
+    frame.set(part, at);
+    at += part.length;
+  }
   return frame;
 }
 
@@ -52,8 +54,12 @@ export function decodeFrame(data: FrameData): Frame {
   return { head: parseHead(data.subarray(LENGTH_BYTES, end)), body: data.subarray(end) };
 }
 
-export function sizeOfFrame(data: FrameData): number {
-  return (typeof data === 'string' ? toUtf8(data) : data).length;
+/** The size of a frame in bytes, if that is more than `limit`. */
+export function sizeBeyond(limit: number, json: string, body: Uint8Array | undefined): number | undefined {
+  const rest = body ? LENGTH_BYTES + body.length : 0;
+  if (3 * json.length + rest <= limit) return undefined;
+  const size = toUtf8(json).length + rest;
+  return size > limit ? size : undefined;
 }
 
 function parseHead(data: FrameData): Frame['head'] {

@@ -63,17 +63,16 @@ export class GatewayConnection implements Connection {
     return this.#line.welcome.sendWindow;
   }
 
-  async send(packet: OutgoingPacket): Promise<void> {
+  send(packet: OutgoingPacket): Promise<void> {
     const isDeadLetter = packet.headers['dead-letter-trail']?.split('+').at(-1) === packet.channel;
     const tag = isDeadLetter ? this.#tagsByBody.get(packet.body) : undefined;
     if (tag !== undefined) return this.#sendDeadLetter(packet, tag);
-    const answer = this.#forward(packet);
-    if (packet.confirm || packet.kind !== 'event') return await answer;
-    const reported = answer.catch((error: MessagingError) => {
-      if (error.code !== 'CONNECTION') this.#context.report(error);
-    });
-    // Waiting once the window is full bounds what the socket buffers, which a browser gives no other way to do.
-    if (this.#line.unanswered >= this.sendWindow) await reported;
+    if (!packet.confirm && packet.kind === 'event') return this.#sendAndForget(packet);
+    try {
+      return this.#forward(packet);
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
@@ -134,6 +133,14 @@ export class GatewayConnection implements Connection {
     );
   }
 
+  async #sendAndForget(packet: OutgoingPacket): Promise<void> {
+    const reported = this.#forward(packet).catch((error: MessagingError) => {
+      if (error.code !== 'CONNECTION') this.#context.report(error);
+    });
+    // Waiting once the window is full bounds what the socket buffers, which a browser gives no other way to do.
+    if (this.#line.unanswered >= this.sendWindow) await reported;
+  }
+
   /** The core would try a refused dead letter for ever, and its subscription would stand still meanwhile. */
   async #sendDeadLetter(packet: OutgoingPacket, tag: number): Promise<void> {
     try {
@@ -154,7 +161,8 @@ export class GatewayConnection implements Connection {
     if (head.type === 'deliver') {
       const delivered = head as unknown as Delivered;
       if (delivered.position) consumer.spec.memo.position = delivered.position;
-      consumer.receiver.deliver(this.#delivery(delivered, body));
+      // Not the empty body that frames share: a dead letter is known by its body.
+      consumer.receiver.deliver(this.#delivery(delivered, body.length > 0 ? body : new Uint8Array(0)));
     } else if (head.type === 'lost') {
       this.#consumers.delete(head.consumer as number);
       consumer.receiver.lost(errorIn(head));

@@ -10,7 +10,8 @@ import {
   Roster,
   rule,
 } from '../../src/adapter/index.js';
-import { decodeFrame, encodeFrame, type Frame, type FrameData, SUBPROTOCOL, sizeOfFrame } from './frames.js';
+import { Bundler, unbundled } from './bundles.js';
+import { decodeFrame, type Frame, SUBPROTOCOL, sizeBeyond } from './frames.js';
 import type { Settings } from './options.js';
 import { type Dial, NO_GATEWAY, Socket } from './socket.js';
 
@@ -20,6 +21,7 @@ export interface Welcome {
   readonly heartbeat: number;
   readonly sendWindow: number;
   readonly maxFrameBytes: number;
+  readonly bundles?: unknown;
 }
 
 /**
@@ -39,6 +41,7 @@ export class GatewayLine {
   readonly #maxBodyBytes: number;
   readonly #welcomed = deferred();
   readonly #calls = new Roster<number, Deferred<void>>();
+  readonly #bundler = new Bundler((data) => this.socket.wire.send(data));
   #latestRef = 0;
   #acks: number[] = [];
 
@@ -49,8 +52,9 @@ export class GatewayLine {
     const options = { protocols: [SUBPROTOCOL], maxFrameBytes: this.#maxBodyBytes + HEAD_ALLOWANCE };
     this.socket = new Socket(dial, settings, context, options, (data) => {
       try {
-        const frame = decodeFrame(data);
-        if (!this.#answered(frame.head)) hear(frame);
+        for (const frame of unbundled(decodeFrame(data))) {
+          if (!this.socket.over.aborted && !this.#answered(frame.head)) hear(frame);
+        }
       } catch (cause) {
         this.socket.fail(this.welcome ? cause : new Error(NO_GATEWAY));
       }
@@ -71,9 +75,10 @@ export class GatewayLine {
 
   async greet(authorization: string | undefined): Promise<void> {
     await this.socket.opened;
-    this.tell({ type: 'hello', authorization, maxBodyBytes: this.#maxBodyBytes });
+    this.tell({ type: 'hello', authorization, maxBodyBytes: this.#maxBodyBytes, bundles: true });
     await this.#welcomed.promise;
     this.socket.over.throwIfAborted();
+    if (this.welcome.bundles === true) this.#bundler.enable(this.welcome.maxFrameBytes);
     this.socket.watch(this.welcome.heartbeat);
   }
 
@@ -85,9 +90,10 @@ export class GatewayLine {
   call(head: Record<string, unknown>, body?: Uint8Array, ref = this.nextRef()): Promise<void> {
     if (this.socket.over.aborted) throw new MessagingError('CONNECTION', this.socket.over.reason.message);
     head.ref = ref;
-    const frame = encodeFrame(head, body);
-    const [size, limit] = [sizeOfFrame(frame), this.welcome.maxFrameBytes];
-    if (size > limit) {
+    const json = JSON.stringify(head);
+    const limit = this.welcome.maxFrameBytes;
+    const size = sizeBeyond(limit, json, body);
+    if (size !== undefined) {
       const text = `A frame of ${size} bytes is too large for ${this.#url}, whose limit is ${limit}.`;
       throw new MessagingError(
         'TOO_LARGE',
@@ -96,13 +102,13 @@ export class GatewayLine {
     }
     const answer = deferred();
     this.#calls.set(ref, answer);
-    this.#write(frame);
+    this.#write(json, body);
     return answer.promise;
   }
 
   /** Sends a frame that has no answer. */
   tell(head: object): void {
-    this.#write(encodeFrame(head));
+    this.#write(JSON.stringify(head));
   }
 
   acknowledge(tag: number): void {
@@ -113,17 +119,18 @@ export class GatewayLine {
 
   close(): Promise<void> {
     this.#flush();
+    this.#bundler.flush();
     return this.socket.close();
   }
 
-  #write(frame: FrameData): void {
+  #write(head: string, body?: Uint8Array): void {
     this.#flush();
-    this.socket.wire.send(frame);
+    this.#bundler.add(head, body);
   }
 
   #flush(): void {
     if (this.#acks.length === 0) return;
-    this.socket.wire.send(encodeFrame({ type: 'ack', tags: this.#acks }));
+    this.#bundler.add(JSON.stringify({ type: 'ack', tags: this.#acks }));
     this.#acks = [];
   }
 

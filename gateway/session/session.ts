@@ -197,28 +197,42 @@ export class Session {
   /** Asks for the rights at once, and acts when the earlier calls have acted. */
   #call<T>(subject: string, plan: () => Plan<T>): Promise<T> {
     this.#calls++;
-    const settled = (): void => {
-      this.#calls--;
-      this.#done.check();
-      this.#atRest.check();
-    };
-    const outcome = new Promise<T>((resolve, reject) => {
-      const { needs, act } = plan();
-      this.#turns.add(this.#refusalOf(needs), (refusal) => {
-        if (refusal) reject(refusal);
-        else (async () => await act())().then(resolve, reject);
-      });
-    }).catch((cause) => {
-      throw refusalFor(cause, subject, this.#parts.core.reporter);
+    return new Promise<T>((resolve, reject) => {
+      const succeed = (value: T): void => {
+        resolve(value);
+        this.#settled();
+      };
+      const fail = (cause: unknown): void => {
+        reject(refusalFor(cause, subject, this.#parts.core.reporter));
+        this.#settled();
+      };
+      try {
+        const { needs, act } = plan();
+        this.#turns.add(this.#refusalOf(needs), (refusal) => {
+          try {
+            if (refusal) fail(refusal);
+            else Promise.resolve(act()).then(succeed, fail);
+          } catch (cause) {
+            fail(cause);
+          }
+        });
+      } catch (cause) {
+        fail(cause);
+      }
     });
-    outcome.then(settled, settled);
-    return outcome;
   }
 
-  #refusalOf([need, ...rest]: Plan<unknown>['needs']): Refusal | undefined | Promise<Refusal | undefined> {
+  #settled(): void {
+    this.#calls--;
+    this.#done.check();
+    this.#atRest.check();
+  }
+
+  #refusalOf(needs: Plan<unknown>['needs'], index = 0): Refusal | undefined | Promise<Refusal | undefined> {
+    const need = needs[index];
     if (!need) return undefined;
     const decide = (allowed: boolean) => {
-      if (allowed) return this.#refusalOf(rest);
+      if (allowed) return this.#refusalOf(needs, index + 1);
       const { action, channel, group } = need;
       const what = `'${action}' on ${quote(channel)}${group === undefined ? '' : ` in the group "${group}"`}`;
       return new Refusal('AUTH', `The gateway does not allow this client ${what}.`);

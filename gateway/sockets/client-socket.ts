@@ -74,6 +74,10 @@ export class ClientSocket {
     return this.#socket.remoteAddress ?? 'a client';
   }
 
+  get closing(): boolean {
+    return this.#closing;
+  }
+
   send(data: FrameData): void {
     if (this.#closing || this.#ws.readyState !== WebSocket.OPEN) return;
     this.#unsent.push(data);

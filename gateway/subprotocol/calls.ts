@@ -1,5 +1,7 @@
-import { encodeFrame, MalformedFrame } from '../../adapters/websocket/frames.js';
+import type { Bundler } from '../../adapters/websocket/bundles.js';
+import { MalformedFrame } from '../../adapters/websocket/frames.js';
 import type { Consumer } from '../../src/adapter/contract.js';
+import { Roster } from '../../src/async/roster.js';
 import { fromUtf8, toUtf8 } from '../../src/codecs/utf8.js';
 import { printable } from '../../src/errors/text.js';
 import type { Refusal } from '../refusal.js';
@@ -21,13 +23,15 @@ const DEFAULT_PREFETCH = 100;
 export class Calls {
   readonly #session: Session;
   readonly #socket: ClientSocket;
+  readonly #bundler: Bundler;
   readonly #taps = new Map<number, Tap>();
-  readonly #unsettled = new Map<number, { settlement: Settlement; tap: Tap }>();
+  readonly #unsettled = new Roster<number, { settlement: Settlement; tap: Tap }>();
   #latestTag = 0;
 
-  constructor(session: Session, socket: ClientSocket) {
+  constructor(session: Session, socket: ClientSocket, bundler: Bundler) {
     this.#session = session;
     this.#socket = socket;
+    this.#bundler = bundler;
   }
 
   /** Throws `MalformedFrame` for a command that makes no sense now. */
@@ -38,7 +42,7 @@ export class Calls {
     }
     const { ref } = command;
     const answered = this.#start(command).then(
-      () => this.#tell({ type: 'ok', ref }),
+      () => this.#bundler.add(`{"type":"ok","ref":${ref}}`),
       ({ code, message }: Refusal) => this.#tell({ type: 'error', ref, code, message }),
     );
     // A drain waits for acknowledgements, so it must not be what keeps them from being read.
@@ -137,7 +141,7 @@ export class Calls {
       requeue: settlement?.requeue && true,
       position,
     };
-    this.#socket.send(encodeFrame(head, body));
+    this.#bundler.add(JSON.stringify(head), body);
   }
 
   #settle(how: 'ack' | 'requeue', tag: number): void {
@@ -168,6 +172,6 @@ export class Calls {
   }
 
   #tell(head: object): void {
-    this.#socket.send(encodeFrame(head));
+    this.#bundler.add(JSON.stringify(head));
   }
 }

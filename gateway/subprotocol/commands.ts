@@ -1,4 +1,6 @@
-import { decodeFrame, type FrameData, MalformedFrame } from '../../adapters/websocket/frames.js';
+import { copyOf } from '../../adapters/buffers.js';
+import { unbundled } from '../../adapters/websocket/bundles.js';
+import { decodeFrame, type Frame, type FrameData, MalformedFrame } from '../../adapters/websocket/frames.js';
 import type { OutgoingPacket } from '../../src/adapter/contract.js';
 import { MAX_PREFETCH } from '../../src/bus/option-rules.js';
 import { isRecord, type Rule, rule } from '../../src/options/check-options.js';
@@ -9,7 +11,7 @@ type Send = Partial<Labels & { kind: OutgoingPacket['kind']; correlationId: stri
 
 /** A client's frame, with every field of the right type. What the values mean is the session's to check. */
 export type Command =
-  | { type: 'hello'; authorization?: string; maxBodyBytes?: number }
+  | { type: 'hello'; authorization?: string; maxBodyBytes?: number; bundles?: boolean }
   | ({ type: 'send'; ref: number; channel: string; body: Uint8Array } & Send)
   | ({ type: 'consume'; ref: number; pattern: string } & Partial<ClientSpec>)
   | { type: 'declare'; ref: number; pattern: string; group: string }
@@ -39,7 +41,7 @@ const authorization: Rule = {
 
 /** For each type, the fields that it must have and those that it may have. */
 const SHAPES: Readonly<Record<Command['type'], readonly [Fields, Fields]>> = {
-  hello: [{}, { authorization, maxBodyBytes: number }],
+  hello: [{}, { authorization, maxBodyBytes: number, bundles: rule.boolean }],
   send: [
     { ref: number, channel: string },
     {
@@ -78,13 +80,16 @@ const SHAPES: Readonly<Record<Command['type'], readonly [Fields, Fields]>> = {
 };
 
 /** Throws `MalformedFrame`, and nothing else. Fields that it does not know are left behind. */
-export function readCommand(data: FrameData): Command {
-  const { head, body } = decodeFrame(data);
+export function readCommands(data: FrameData): Command[] {
+  return unbundled(decodeFrame(data)).map(commandOf);
+}
+
+function commandOf({ head, body }: Frame): Command {
   const { type } = head;
   if (typeof type !== 'string' || !Object.hasOwn(SHAPES, type)) throw new MalformedFrame('"type" is not known');
   const [required, optional] = SHAPES[type as Command['type']];
   // A small body must not keep alive the whole chunk that it was read in.
-  const own = body.length * 2 < body.buffer.byteLength ? new Uint8Array(body) : body;
+  const own = body.length * 2 < body.buffer.byteLength ? copyOf(body) : body;
   const command: Record<string, unknown> = type === 'send' ? { type, body: own } : { type };
   for (const name in required) command[name] = field(name, head[name], required);
   for (const name in head) {

@@ -1,22 +1,24 @@
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
-import { CloseCode, encodeFrame, type FrameData, MalformedFrame } from '../../adapters/websocket/frames.js';
+import { Bundler } from '../../adapters/websocket/bundles.js';
+import { CloseCode, type FrameData, MalformedFrame } from '../../adapters/websocket/frames.js';
 import { quote } from '../../src/errors/text.js';
 import type { Dismissal, Gate, Visit, Visitor } from '../access/gate.js';
 import type { Refusal } from '../refusal.js';
 import { ClientSocket } from '../sockets/client-socket.js';
 import { Calls } from './calls.js';
-import { type Command, readCommand } from './commands.js';
+import { type Command, readCommands } from './commands.js';
 
 const SEND_WINDOW = 256;
-const HEARTBEAT = encodeFrame({ type: 'heartbeat' });
+const HEARTBEAT = JSON.stringify({ type: 'heartbeat' });
 
 /** One connection in the patchbus subprotocol, from its hello to its close. */
 export class Conversation implements Visitor {
   maxBodyBytes = Number.POSITIVE_INFINITY;
   readonly #gate: Gate;
   readonly #socket: ClientSocket;
+  readonly #bundler = new Bundler((data) => this.#socket.send(data));
   readonly #visit: Visit;
   readonly #helloTimer: NodeJS.Timeout;
   /** Let go of after the hello, and the client's secret with it. */
@@ -54,7 +56,7 @@ export class Conversation implements Visitor {
   }
 
   notify({ code, message }: Refusal): void {
-    this.#socket.send(encodeFrame({ type: 'notice', code, message }));
+    this.#bundler.add(JSON.stringify({ type: 'notice', code, message }));
   }
 
   cutOff(reason: string): void {
@@ -62,27 +64,33 @@ export class Conversation implements Visitor {
   }
 
   dismiss(why: Dismissal): void {
+    this.#bundler.flush();
     this.#socket.dismiss(why);
   }
 
   #read(data: FrameData): void {
     try {
-      const command = readCommand(data);
-      if (command.type === 'hello') this.#hello(command);
-      else if (this.#calls) this.#calls.obey(command, data.length);
-      else throw new MalformedFrame('say hello, and wait for the welcome');
+      const commands = readCommands(data);
+      for (const command of commands) {
+        if (this.#socket.closing) return;
+        if (command.type === 'hello') this.#hello(command);
+        else if (this.#calls) this.#calls.obey(command, Math.ceil(data.length / commands.length));
+        else throw new MalformedFrame('say hello, and wait for the welcome');
+      }
     } catch (cause) {
+      this.#bundler.flush();
       if (cause instanceof MalformedFrame) this.#socket.refuse(CloseCode.malformed, cause.message);
       else this.#socket.fail(cause);
     }
   }
 
-  #hello({ authorization, maxBodyBytes }: Command & { type: 'hello' }): void {
+  #hello({ authorization, maxBodyBytes, bundles }: Command & { type: 'hello' }): void {
     const request = this.#request;
     if (!request) throw new MalformedFrame('hello may come only once');
     this.#request = undefined;
     clearTimeout(this.#helloTimer);
     this.maxBodyBytes = maxBodyBytes ?? this.maxBodyBytes;
+    if (bundles) this.#bundler.enable();
     // It stands in for the header, which a browser cannot set.
     if (authorization !== undefined) request.headers.authorization = authorization;
     void this.#welcome(request);
@@ -92,9 +100,10 @@ export class Conversation implements Visitor {
     const session = await this.#visit.authenticate(request);
     if (!session) return this.#socket.refuse(CloseCode.unauthenticated, 'not authenticated');
     this.#socket.trust();
-    this.#calls = new Calls(session, this.#socket);
+    this.#calls = new Calls(session, this.#socket, this.#bundler);
     const { heartbeat, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests } = this.#gate.settings;
     const limits = { sendWindow: SEND_WINDOW, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests };
-    this.#socket.send(encodeFrame({ type: 'welcome', capabilities: session.capabilities, heartbeat, ...limits }));
+    const { capabilities } = session;
+    this.#socket.send(JSON.stringify({ type: 'welcome', capabilities, heartbeat, bundles: true, ...limits }));
   }
 }

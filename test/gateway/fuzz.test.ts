@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { decodeFrame, encodeFrame, MalformedFrame } from '../../adapters/websocket/frames.js';
-import { readCommand } from '../../gateway/subprotocol/commands.js';
+import { decodeFrame, frameOf, MalformedFrame } from '../../adapters/websocket/frames.js';
+import { readCommands } from '../../gateway/subprotocol/commands.js';
 import { binaryFrame, RawClient } from './raw-client.js';
 import { start } from './setup.js';
 
@@ -57,11 +57,11 @@ describe('the frame parser', () => {
       noNullPrototype: true,
     });
     const roundTrip = (head, body, offset) => {
-      const frame = encodeFrame(head, body);
+      const frame = frameOf(JSON.stringify(head), [body]);
       const buffer = new Uint8Array(offset + frame.length + 3);
       buffer.set(frame, offset);
       expect(decodeFrame(buffer.subarray(offset, offset + frame.length))).toEqual({ head, body });
-      expect(decodeFrame(encodeFrame(head)).head).toEqual(head);
+      expect(decodeFrame(frameOf(JSON.stringify(head), [])).head).toEqual(head);
     };
     fc.assert(fc.property(heads, fc.uint8Array(), fc.nat(9), roundTrip), { seed, numRuns: 300 });
   });
@@ -70,7 +70,7 @@ describe('the frame parser', () => {
     const outcomes = { read: 0, refused: 0 };
     const parses = (frame) => {
       try {
-        const { type, ref, tags } = readCommand(frame);
+        const [{ type, ref, tags }] = readCommands(frame);
         outcomes.read++;
         return type === 'hello' || Number.isSafeInteger(ref) || tags.every(Number.isSafeInteger);
       } catch (error) {
@@ -84,7 +84,7 @@ describe('the frame parser', () => {
 
   it('takes nesting as deep as a frame can hold', () => {
     const deep = `{"type":"ack","tags":${'['.repeat(400_000)}${']'.repeat(400_000)}}`;
-    expect(() => readCommand(deep)).toThrow(MalformedFrame);
+    expect(() => readCommands(deep)).toThrow(MalformedFrame);
   });
 });
 
