@@ -3,6 +3,8 @@ import type { Writable } from 'node:stream';
 type Outlet = Pick<Writable, 'write' | 'writable' | 'cork' | 'uncork'>;
 
 const SLAB_BYTES = 16 * 1024;
+/** Large bodies do better several at a time: each write wakes the broker. */
+const MAX_UNCOPIED_BYTES = 512 * 1024;
 
 /**
  * Gathers the packets of one turn of the event loop into one write. A slab's worth leaves at once, so that the broker
@@ -15,7 +17,8 @@ export class Outflow {
   readonly #stream: Outlet;
   /** What waits ahead of the slab's bytes from `#start` on. */
   #pieces: Uint8Array[] = [];
-  #pieceBytes = 0;
+  #sealedBytes = 0;
+  #uncopiedBytes = 0;
   #start = 0;
   #scheduled = false;
 
@@ -34,7 +37,8 @@ export class Outflow {
   append(bytes: Uint8Array): void {
     if (bytes.length > SLAB_BYTES / 2) {
       this.#seal();
-      this.#add(bytes);
+      this.#pieces.push(bytes);
+      this.#uncopiedBytes += bytes.length;
       return;
     }
     this.reserve(bytes.length);
@@ -44,7 +48,8 @@ export class Outflow {
 
   /** Says that a packet is whole. */
   commit(): void {
-    if (this.#pieceBytes + this.offset - this.#start >= SLAB_BYTES) this.flush();
+    const copiedBytes = this.#sealedBytes + this.offset - this.#start;
+    if (copiedBytes >= SLAB_BYTES || this.#uncopiedBytes >= MAX_UNCOPIED_BYTES) this.flush();
     else if (!this.#scheduled) {
       this.#scheduled = true;
       setImmediate(this.#endOfTurn);
@@ -56,7 +61,7 @@ export class Outflow {
     const pieces = this.#pieces;
     if (pieces.length === 0) return;
     this.#pieces = [];
-    this.#pieceBytes = 0;
+    this.#sealedBytes = this.#uncopiedBytes = 0;
     if (!this.#stream.writable) return;
     this.#stream.cork();
     for (const piece of pieces) this.#stream.write(piece);
@@ -69,12 +74,9 @@ export class Outflow {
   };
 
   #seal(): void {
-    if (this.offset > this.#start) this.#add(this.slab.subarray(this.#start, this.offset));
+    if (this.offset === this.#start) return;
+    this.#pieces.push(this.slab.subarray(this.#start, this.offset));
+    this.#sealedBytes += this.offset - this.#start;
     this.#start = this.offset;
-  }
-
-  #add(piece: Uint8Array): void {
-    this.#pieces.push(piece);
-    this.#pieceBytes += piece.length;
   }
 }

@@ -1,12 +1,14 @@
 /** Every use of amqplib beyond its documented API. Its version is pinned for their sake. */
 import type { Duplex } from 'node:stream';
 import type { Channel, ChannelModel, ConfirmChannel, MessageProperties } from 'amqplib';
+import { FrameReader } from './delivery-frames.js';
 
 interface Internals {
   readonly frameMax: number;
   readonly stream: Duplex;
   readonly muxer: { _readIncoming(): void };
-  readonly unparsed: { readonly bytes: Buffer };
+  readonly unparsed: { readonly bytes: Buffer; keepOnly(rest: Buffer): void };
+  readonly maxFrameSize: number;
   readonly channels: Record<number, { readonly buffer: Duplex }>;
   readonly freeChannels: { set(channel: number): void; clear(channel: number): void };
   recvFrame(): false | { readonly fields?: Partial<MessageProperties> };
@@ -66,6 +68,21 @@ export function keepCorrelationBytes(model: ChannelModel): void {
       exactIds.set(fields, Buffer.from(correlationIdIn(bytes)));
     }
     return frame;
+  };
+}
+
+/** Gives each frame to a {@link FrameReader} first. Call it after {@link keepCorrelationBytes}. */
+export function readDeliveriesQuickly(model: ChannelModel): void {
+  const connection = internalsOf(model);
+  const receive = connection.recvFrame.bind(connection);
+  const reader = new FrameReader();
+  connection.recvFrame = () => {
+    const { unparsed, maxFrameSize } = connection;
+    const frame = reader.read(unparsed.bytes, maxFrameSize || Number.POSITIVE_INFINITY);
+    if (frame) return frame;
+    if (reader.offset > 0) unparsed.keepOnly(unparsed.bytes.subarray(reader.offset));
+    reader.offset = 0;
+    return receive();
   };
 }
 

@@ -3,10 +3,13 @@ import { randomUUID } from 'node:crypto';
 import type { Channel, ConfirmChannel, Message } from 'amqplib';
 import type { Consumer, Receiver } from '../../src/adapter/index.js';
 import { replyText } from './failures.js';
-import { DIRECT_REPLY_TO } from './names.js';
+import { DIRECT_REPLY_TO, fromRoutingKey } from './names.js';
 import type { Publisher } from './publisher.js';
 import { closeChannel, type Socket } from './socket.js';
 import { toPacket } from './wire.js';
+
+/** The channel that replies are said to come on. Their routing key is the address, which means nothing to the core. */
+const INBOX = fromRoutingKey(DIRECT_REPLY_TO);
 
 export interface Inbox extends Consumer {
   /** What a request gives as `replyTo`. */
@@ -33,7 +36,7 @@ async function listen(channel: Channel, receiver: Receiver, learnAddress: () => 
   const ack = (): void => {};
   const { consumerTag } = await channel.consume(
     DIRECT_REPLY_TO,
-    (message) => message && wanted && receiver.deliver({ packet: toPacket(message), native: message, ack }),
+    (message) => message && wanted && receiver.deliver({ packet: toPacket(message, INBOX), native: message, ack }),
     { noAck: true },
   );
   const address = await learnAddress();

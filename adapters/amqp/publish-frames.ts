@@ -5,27 +5,11 @@
 import { MessagingError, quote } from '../../src/adapter/index.js';
 import { writeText } from '../buffers.js';
 import type { Outflow } from '../outflow.js';
+import { BASIC_CLASS, Flag, FRAME_END, FRAME_START, FrameType, LONG_STRING } from './frames.js';
 import { isShortString } from './names.js';
 import type { Publication } from './wire.js';
 
-const METHOD_FRAME = 1;
-const HEADER_FRAME = 2;
-const BODY_FRAME = 3;
-const FRAME_END = 0xce;
-/** A frame's type, channel and length. */
-const FRAME_START = 7;
-const BASIC_CLASS = 60;
 const PUBLISH_METHOD = 40;
-const LONG_STRING = 0x53;
-
-const CONTENT_TYPE = 0x8000;
-const HEADERS = 0x2000;
-const DELIVERY_MODE = 0x1000;
-const CORRELATION_ID = 0x0400;
-const REPLY_TO = 0x0200;
-const EXPIRATION = 0x0100;
-const MESSAGE_ID = 0x0080;
-
 /** The most that the method and header frames take besides the table: six short strings, and what is of fixed size. */
 const MAX_HEAD = 6 * 256 + 64;
 
@@ -41,18 +25,18 @@ export function writePublish(out: Outflow, channel: number, frameMax: number, pu
   at = writeShort(slab, at, exchange);
   at = writeShort(slab, at, routingKey);
   slab[at] = mandatory ? 1 : 0;
-  const header = closeFrame(slab, METHOD_FRAME, channel, method, at + 1);
+  const header = closeFrame(slab, FrameType.method, channel, method, at + 1);
 
   at = slab.writeUInt32BE(BASIC_CLASS << 16, header + FRAME_START);
   at = slab.writeUInt32BE(Math.floor(body.length / 2 ** 32), at);
   at = slab.writeUInt32BE(body.length % 2 ** 32, at);
-  out.offset = closeFrame(slab, HEADER_FRAME, channel, header, writeProperties(slab, at, publication));
+  out.offset = closeFrame(slab, FrameType.header, channel, header, writeProperties(slab, at, publication));
 
   const room = frameMax - FRAME_START - 1;
   for (let sent = 0; sent < body.length; sent += room) {
     const part = body.length <= room ? body : body.subarray(sent, sent + room);
     out.reserve(FRAME_START);
-    out.offset = openFrame(out.slab, BODY_FRAME, channel, out.offset, part.length);
+    out.offset = openFrame(out.slab, FrameType.body, channel, out.offset, part.length);
     out.append(part);
     out.reserve(1);
     out.slab[out.offset++] = FRAME_END;
@@ -62,31 +46,31 @@ export function writePublish(out: Outflow, channel: number, frameMax: number, pu
 
 function writeProperties(slab: Buffer, start: number, { packet, table, persistent, replyTo }: Publication): number {
   const { contentType, correlationId, ttl, id } = packet;
-  let flags = HEADERS | DELIVERY_MODE;
+  let flags = Flag.headers | Flag.deliveryMode;
   let at = start + 2;
   if (contentType !== undefined) {
-    flags |= CONTENT_TYPE;
+    flags |= Flag.contentType;
     at = writeShort(slab, at, contentType);
   }
   at = writeTable(slab, at, table);
   slab[at++] = persistent ? 2 : 1;
   if (correlationId !== undefined) {
     if (correlationId.length > 255) throw tooLong('The correlation id');
-    flags |= CORRELATION_ID;
+    flags |= Flag.correlationId;
     slab[at] = correlationId.length;
     slab.set(correlationId, at + 1);
     at += 1 + correlationId.length;
   }
   if (replyTo !== undefined) {
-    flags |= REPLY_TO;
+    flags |= Flag.replyTo;
     at = writeShort(slab, at, replyTo);
   }
   if (ttl !== undefined) {
-    flags |= EXPIRATION;
+    flags |= Flag.expiration;
     at = writeShort(slab, at, String(ttl));
   }
   if (id !== undefined) {
-    flags |= MESSAGE_ID;
+    flags |= Flag.messageId;
     at = writeShort(slab, at, id);
   }
   slab.writeUInt16BE(flags, start);

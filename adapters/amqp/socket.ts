@@ -13,6 +13,7 @@ import {
   coalesceWrites,
   frameMax,
   keepCorrelationBytes,
+  readDeliveriesQuickly,
   reuseChannelNumbersLate,
   streamOf,
 } from './client-internals.js';
@@ -96,6 +97,7 @@ export class Socket {
     coalesceWrites(model);
     reuseChannelNumbersLate(model);
     keepCorrelationBytes(model);
+    readDeliveriesQuickly(model);
     const end = (cause: unknown = new Error('the broker closed the connection')): void => {
       if (!this.#live) return;
       this.#live = false;

@@ -1,15 +1,10 @@
-import { createRequire } from 'node:module';
-import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { writePublish } from '../../adapters/amqp/publish-frames.js';
 import { toPublication } from '../../adapters/amqp/wire.js';
 import { Outflow } from '../../adapters/outflow.js';
 import { failure } from '../bus/fixture.js';
-
-const require = createRequire(import.meta.url);
-const inAmqplib = (file) => require(join(dirname(require.resolve('amqplib')), 'lib', file));
-const [Args, defs, { makeBodyFrame }] = ['api_args.js', 'defs.js', 'frame.js'].map(inAmqplib);
+import { Args, defs, makeBodyFrame } from './amqplib-codec.js';
 
 const settings = { exchange: 'amq.topic', persistent: true, sendTo: new Map() };
 
