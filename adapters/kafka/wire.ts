@@ -10,7 +10,7 @@ import {
   quote,
   splitHeaders,
 } from '../../src/adapter/index.js';
-import { asBuffer } from '../buffers.js';
+import { asBuffer, readName } from '../buffers.js';
 import type { OutgoingRecord } from './client/record-batch.js';
 import { channelOf, isKafkasOwn, isLibraryTopic, MAX_TOPIC_LENGTH, REPLY_TOPIC, topicOf } from './names.js';
 import type { KafkaRecord } from './native.js';
@@ -94,7 +94,7 @@ export function fromRecord(record: KafkaRecord, channel: string, levels: number 
   let replyChannel = '';
   for (const [name, value] of record.headers) {
     if (name === CHANNEL) claimed = textOf(value);
-    else if (name === CONTENT_TYPE) contentType = textOf(value) || undefined;
+    else if (name === CONTENT_TYPE) contentType = (value && readName(asBuffer(value), 0, value.length)) || undefined;
     else if (name === CORRELATION_ID) correlationId = value ?? undefined;
     // Escaped, so that a malformed topic cannot pass for a topic and a partition.
     else if (name === REPLY_TO_TOPIC) replyTopic = value ? encodeURIComponent(textOf(value)) : undefined;

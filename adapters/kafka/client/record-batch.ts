@@ -2,6 +2,7 @@
  * Kafka's record batches (message format 2). kafkajs's decoder garbles a header named `constructor`, and loses the
  * offsets of a batch that compaction has emptied; its encoder allocates half a kilobyte for each header.
  */
+import { readName, sizeOfText, writeText } from '../../buffers.js';
 import type { KafkaRecord } from '../native.js';
 import { decompress } from './compression.js';
 import { crc32c } from './crc32c.js';
@@ -37,7 +38,7 @@ const RECORD_OVERHEAD = 17;
 type Field = string | Uint8Array | null;
 
 const lengthOf = (field: Field): number =>
-  field === null ? -1 : typeof field === 'string' ? Buffer.byteLength(field) : field.length;
+  field === null ? -1 : typeof field === 'string' ? sizeOfText(field) : field.length;
 const varintSize = (value: number): number => (value < 64 ? 1 : Math.ceil((33 - Math.clz32(value)) / 7));
 
 function fieldSize(field: Field): number {
@@ -64,7 +65,7 @@ export function encodeBatch(entries: readonly { readonly record: OutgoingRecord;
   const writeField = (field: Field): void => {
     const length = lengthOf(field);
     writeVarint(length);
-    if (typeof field === 'string') out.write(field, at);
+    if (typeof field === 'string') writeText(out, at, field);
     else if (field) out.set(field, at);
     at += Math.max(length, 0);
   };
@@ -196,7 +197,7 @@ export class Batch {
       const headers: [string, Buffer | null][] = [];
       for (let left = readVarint(); left > 0; left--) {
         const start = skipField();
-        headers.push([start < 0 ? '' : data.toString('utf8', start, at), readBytes()]);
+        headers.push([start < 0 ? '' : readName(data, start, at), readBytes()]);
       }
       if (at !== end) throw new RangeError('a record has the wrong length');
       records.push({ topic, partition, offset, timestamp: stamped ? time : time + delay, key, value, headers });
