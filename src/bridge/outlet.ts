@@ -116,40 +116,60 @@ export class Outlet implements Backlog {
   #forward(event: TopicEvent): Promise<void> {
     const number = this.#taken++;
     const channels: string[] = [];
+    const mappings = this.#mappingsFor(event);
     this.#inFlight.add(number);
-    const sends = this.#mappingsFor(event).map((mapping) => this.#send(mapping, event, channels));
-    return (sends.length === 1 ? (sends[0] as Promise<void>) : Promise.all(sends)).then(() => {
-      this.#inFlight.delete(number);
-      if (this.#waiters.size === 0) return;
-      const [oldest = this.#taken] = this.#inFlight;
-      for (const { upTo, through } of this.#waiters) if (oldest >= upTo) through.resolve();
-    });
+    const through = (): void => this.#through(number);
+    // One route is the usual case, and is spared the promises that would join several.
+    if (mappings.length === 1) return this.#send(mappings[0] as OutboundMapping, event, channels, through);
+    return Promise.all(mappings.map((mapping) => this.#send(mapping, event, channels))).then(through);
   }
 
-  /** @param channels Those that this event has been sent to already. */
-  async #send(mapping: OutboundMapping, event: TopicEvent, channels: string[]): Promise<void> {
+  #through(number: number): void {
+    this.#inFlight.delete(number);
+    if (this.#waiters.size === 0) return;
+    const [oldest = this.#taken] = this.#inFlight;
+    for (const { upTo, through } of this.#waiters) if (oldest >= upTo) through.resolve();
+  }
+
+  /**
+   * @param channels Those that this event has been sent to already.
+   * @param done Is called at the end, whatever the outcome, and never at once.
+   */
+  #send(mapping: OutboundMapping, event: TopicEvent, channels: string[], done?: () => void): Promise<void> {
     let channel: string | undefined;
     let published: Promise<void> | undefined;
     try {
       channel = mapping.channelFor(event);
       if (channel !== undefined && !channels.includes(channel)) published = mapping.publish(event, channel);
-      if (channel === undefined || !published) return void mapping.tally.skipped++;
-      channels.push(channel);
-      await published;
-      mapping.tally.carried++;
-      this.#tell(mapping, event, channel);
+      if (channel === undefined || !published) mapping.tally.skipped++;
+      else channels.push(channel);
     } catch (cause) {
-      const code = codeOf(cause);
-      const error = new MessagingError(code, `The event ${quote(event.topic)} was not forwarded: ${reasonOf(cause)}.`, {
-        cause,
-      });
-      mapping.tally.failed++;
-      if (published && !hasCode(error, 'ENCODE', 'TOO_LARGE', 'INVALID_CHANNEL', 'INVALID_OPTION', 'UNSUPPORTED')) {
-        this.#countLost(error);
-      }
-      this.#ends.core.reporter.report(error);
-      this.#tell(mapping, event, channel, error);
+      this.#failed(mapping, event, channel, cause);
     }
+    if (!published) return Promise.resolve().then(done);
+    return published.then(
+      () => {
+        mapping.tally.carried++;
+        this.#tell(mapping, event, channel);
+        done?.();
+      },
+      (cause) => {
+        const error = this.#failed(mapping, event, channel, cause);
+        if (!hasCode(error, 'ENCODE', 'TOO_LARGE', 'INVALID_CHANNEL', 'INVALID_OPTION', 'UNSUPPORTED')) {
+          this.#countLost(error);
+        }
+        done?.();
+      },
+    );
+  }
+
+  #failed(mapping: OutboundMapping, event: TopicEvent, channel: string | undefined, cause: unknown): MessagingError {
+    const text = `The event ${quote(event.topic)} was not forwarded: ${reasonOf(cause)}.`;
+    const error = new MessagingError(codeOf(cause), text, { cause });
+    mapping.tally.failed++;
+    this.#ends.core.reporter.report(error);
+    this.#tell(mapping, event, channel, error);
+    return error;
   }
 
   #dropped(event: TopicEvent, error: MessagingError): void {

@@ -23,8 +23,8 @@ export interface BridgePort {
   /**
    * Delivers an event from the node `origin`, in turn with posted events, and waits for its handlers and for the
    * consumers of streams. Resolves to their failures, which have been reported: `REJECTED` (a throw), `VALIDATION`,
-   * `TIMEOUT`, `OVERFLOW`, or, unreported, `CLOSED` for a handler that went away with the event in its queue. Rejects if
-   * the event is not valid, an interceptor throws, or the EventAdmin is closing.
+   * `TIMEOUT`, `OVERFLOW`, or, unreported, `CLOSED` for a handler that went away with the event in its queue. Throws if
+   * the event is not valid or the EventAdmin is closing, and rejects if an interceptor throws.
    */
   deliver(topic: string, properties: object, origin: string): Promise<MessagingError[]>;
   /**
@@ -45,11 +45,11 @@ export function bridgePort(events: object): BridgePort | undefined {
 
 function portOf(dispatcher: Dispatcher): BridgePort {
   return {
-    async deliver(topic, properties, origin) {
+    deliver(topic, properties, origin) {
       // Without one, the event would pass for local and be sent back out.
       checkArgument('The origin of a remote event', origin, rule.text);
       dispatcher.checkOpen();
-      return await dispatcher.send(checkedEvent(topic, properties, origin), false);
+      return dispatcher.send(checkedEvent(topic, properties, origin), false);
     },
     forward(topics, handle, { onDrop, ...options } = {}) {
       const registration = new Registration(

@@ -72,15 +72,15 @@ describe('a remote event', () => {
     blocked(events, 'a');
     const delivering = port.deliver('a', {}, 'node-2');
     const closing = events.close({ timeout: 5 });
-    await expect(port.deliver('a', {}, 'node-2')).rejects.toEqual(failure('CLOSED'));
+    expect(() => port.deliver('a', {}, 'node-2')).toThrow(failure('CLOSED'));
     expect(codesOf(await delivering)).toEqual(['CLOSED']);
     await closing;
   });
 
   it('is refused without an origin or with a wildcard for a topic', async () => {
     const { port } = bridged();
-    await expect(port.deliver('a', {}, undefined)).rejects.toEqual(failure('INVALID_OPTION'));
-    await expect(port.deliver('a/#', {}, 'node-2')).rejects.toEqual(failure('INVALID_CHANNEL'));
+    expect(() => port.deliver('a', {}, undefined)).toThrow(failure('INVALID_OPTION'));
+    expect(() => port.deliver('a/#', {}, 'node-2')).toThrow(failure('INVALID_CHANNEL'));
   });
 });
 
