@@ -19,9 +19,29 @@ export function patternLevels(pattern: string): string[] {
   return levels;
 }
 
+/** The wildcards have fields of their own, so that most levels need no map, and a match reads little memory. */
 class Level<T> {
-  children: Map<string, Level<T>> | undefined;
+  named: Map<string, Level<T>> | undefined;
+  /** What follows a `+`. */
+  any: Level<T> | undefined;
+  /** What follows a `#`, which is only values. */
+  rest: Level<T> | undefined;
   values: Set<T> | undefined;
+
+  get empty(): boolean {
+    return !this.values && !this.named && !this.any && !this.rest;
+  }
+
+  child(level: string): Level<T> | undefined {
+    return level === '+' ? this.any : level === '#' ? this.rest : this.named?.get(level);
+  }
+
+  setChild(level: string, child: Level<T> | undefined): void {
+    if (level === '+') this.any = child;
+    else if (level === '#') this.rest = child;
+    else if (child) this.named = (this.named ?? new Map()).set(level, child);
+    else if (this.named?.delete(level) && this.named.size === 0) this.named = undefined;
+  }
 }
 
 /** Finds the values whose patterns match a channel, at a cost that does not grow with the number of patterns. */
@@ -31,9 +51,8 @@ export class Matcher<T> {
   add(pattern: string, value: T): void {
     let node = this.#root;
     for (const level of patternLevels(pattern)) {
-      node.children ??= new Map();
-      const child = node.children.get(level) ?? new Level<T>();
-      node.children.set(level, child);
+      const child = node.child(level) ?? new Level<T>();
+      node.setChild(level, child);
       node = child;
     }
     node.values ??= new Set();
@@ -59,21 +78,17 @@ export class Matcher<T> {
 
 /** `start` is where the next level begins; it lies past the end of `channel` when none is left. */
 function collect<T>(node: Level<T>, channel: string, start: number, found: T[]): void {
-  const { children } = node;
-  const rest = children?.get('#')?.values;
-  if (rest) for (const value of rest) found.push(value);
+  const { named, any, rest } = node;
+  if (rest?.values) for (const value of rest.values) found.push(value);
   if (start > channel.length) {
     if (node.values) for (const value of node.values) found.push(value);
     return;
   }
-  if (!children) return;
+  if (!named && !any) return;
   const slash = channel.indexOf('/', start);
   const end = slash < 0 ? channel.length : slash;
-  const level = channel.slice(start, end);
-  // A foreign channel may hold a literal "+" or "#", which must not pick the wildcard's branch a second time.
-  const exact = level === '+' || level === '#' ? undefined : children.get(level);
+  const exact = named?.get(channel.slice(start, end));
   if (exact) collect(exact, channel, end + 1, found);
-  const any = children.get('+');
   if (any) collect(any, channel, end + 1, found);
 }
 
@@ -81,20 +96,19 @@ function collect<T>(node: Level<T>, channel: string, start: number, found: T[]):
 function remove<T>(node: Level<T>, levels: readonly string[], index: number, value: T): boolean {
   const level = levels[index];
   if (level === undefined) {
-    node.values?.delete(value);
+    if (node.values?.delete(value) && node.values.size === 0) node.values = undefined;
   } else {
-    const child = node.children?.get(level);
-    if (child && remove(child, levels, index + 1, value)) node.children?.delete(level);
+    const child = node.child(level);
+    if (child && remove(child, levels, index + 1, value)) node.setChild(level, undefined);
   }
-  return !node.values?.size && !node.children?.size;
+  return node.empty;
 }
 
 function intersects<T>(node: Level<T>, levels: readonly string[], index: number): boolean {
-  const { children, values } = node;
   const level = levels[index];
-  if (children?.has('#')) return true;
-  if (level === undefined) return Boolean(values?.size);
-  if (level === '#') return Boolean(values?.size || children?.size);
-  const candidates = level === '+' ? [...(children?.values() ?? [])] : [children?.get(level), children?.get('+')];
+  if (node.rest) return true;
+  if (level === undefined) return node.values !== undefined;
+  if (level === '#') return !node.empty;
+  const candidates = level === '+' ? [...(node.named?.values() ?? []), node.any] : [node.child(level), node.any];
   return candidates.some((child) => child !== undefined && intersects(child, levels, index + 1));
 }
