@@ -10,7 +10,7 @@ import type { Measurement } from './workloads.js';
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    rounds: { type: 'string', default: '5' },
+    rounds: { type: 'string', default: '7' },
     milliseconds: { type: 'string', default: '600' },
     // Leaves out the peers that are not named, with commas between them.
     peers: { type: 'string' },
@@ -19,6 +19,9 @@ const { values, positionals } = parseArgs({
   },
 });
 const [rounds, milliseconds] = [Number(values.rounds), Number(values.milliseconds)];
+
+/** Not counted. The compiler shares the cores with the broker, and is still at work on every contender after a second. */
+const WARM_UP_ROUNDS = 4;
 
 const BROKERS: Partial<Record<Row['broker'], () => Promise<Broker | undefined>>> = {
   mqtt: () => startMosquitto({ config: ['max_inflight_messages 1000'] }),
@@ -40,8 +43,7 @@ async function measure(row: Row, url: string): Promise<void> {
     await nextMessage(child);
     runs.push({ name, child, results: [] as Measurement[] });
   }
-  // The first two rounds are not counted: they warm up the contenders and the broker.
-  for (let round = -2; round < rounds; round++) {
+  for (let round = -WARM_UP_ROUNDS; round < rounds; round++) {
     for (const { child, results } of round % 2 === 0 ? runs : runs.toReversed()) {
       child.send(milliseconds);
       const result = await nextMessage<Measurement>(child);
