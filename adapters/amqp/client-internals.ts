@@ -6,7 +6,7 @@ import { FrameReader } from './delivery-frames.js';
 interface Internals {
   readonly frameMax: number;
   readonly stream: Duplex;
-  readonly muxer: { _readIncoming(): void };
+  readonly muxer: { out: { write(frame: Buffer): boolean }; _readIncoming(): void };
   readonly unparsed: { readonly bytes: Buffer; keepOnly(rest: Buffer): void };
   readonly maxFrameSize: number;
   readonly channels: Record<number, { readonly buffer: Duplex }>;
@@ -30,10 +30,19 @@ export function streamOf(model: ChannelModel): Duplex {
   return internalsOf(model).stream;
 }
 
-/** amqplib gathers the frames of one turn of the event loop, but then writes each with a system call of its own. */
-export function coalesceWrites(model: ChannelModel): void {
+/**
+ * Has amqplib write its frames of one turn with one system call, and never wait for the socket to drain. They are few
+ * and small, and the publishes that go past it can keep the socket full for as long as they like.
+ */
+export function writeWithoutWaiting(model: ChannelModel): void {
   const { muxer, stream } = internalsOf(model);
   const writeAll = muxer._readIncoming.bind(muxer);
+  muxer.out = {
+    write(frame) {
+      stream.write(frame);
+      return true;
+    },
+  };
   muxer._readIncoming = () => {
     stream.cork();
     writeAll();

@@ -10,12 +10,12 @@ import {
 } from '../../src/adapter/index.js';
 import { Outflow } from '../outflow.js';
 import {
-  coalesceWrites,
   frameMax,
   keepCorrelationBytes,
   readDeliveriesQuickly,
   reuseChannelNumbersLate,
   streamOf,
+  writeWithoutWaiting,
 } from './client-internals.js';
 import { connectFailure, refusal } from './failures.js';
 import type { Settings } from './options.js';
@@ -94,7 +94,7 @@ export class Socket {
     this.#model = model;
     this.#url = url;
     this.#plug = plug;
-    coalesceWrites(model);
+    writeWithoutWaiting(model);
     reuseChannelNumbersLate(model);
     keepCorrelationBytes(model);
     readDeliveriesQuickly(model);
