@@ -88,11 +88,13 @@ export class ClientSocket {
     this.#socket.off('data', this.#meter);
   }
 
-  /** Counts a frame of this size against the client until `work` settles. */
-  working(bytes: number, work: Promise<unknown>): void {
-    const done = (): void => this.#count(-1, -bytes);
-    this.#count(1, bytes);
-    work.then(done, done);
+  /** Counts each call of one WebSocket message against the client until it settles, and its size until the last has. */
+  working(bytes: number, ...calls: Promise<unknown>[]): void {
+    let left = calls.length;
+    if (left === 0) return;
+    const done = (): void => this.#count(-1, --left === 0 ? -bytes : 0);
+    this.#count(left, bytes);
+    for (const call of calls) call.then(done, done);
   }
 
   /** Sends what waits, and closes. `ws` ends a socket that takes too long over it. The reason must be short ASCII. */

@@ -7,7 +7,6 @@ import { printable } from '../../src/errors/text.js';
 import type { Refusal } from '../refusal.js';
 import type { ClientDelivery, Settlement } from '../session/grounds.js';
 import type { Session } from '../session/session.js';
-import type { ClientSocket } from '../sockets/client-socket.js';
 import type { Command } from './commands.js';
 
 interface Tap {
@@ -22,23 +21,21 @@ const DEFAULT_PREFETCH = 100;
 /** Carries an authenticated client's commands to its session, and the answers and deliveries back. */
 export class Calls {
   readonly #session: Session;
-  readonly #socket: ClientSocket;
   readonly #bundler: Bundler;
   readonly #taps = new Map<number, Tap>();
   readonly #unsettled = new Roster<number, { settlement: Settlement; tap: Tap }>();
   #latestTag = 0;
 
-  constructor(session: Session, socket: ClientSocket, bundler: Bundler) {
+  constructor(session: Session, bundler: Bundler) {
     this.#session = session;
-    this.#socket = socket;
     this.#bundler = bundler;
   }
 
-  /** Throws `MalformedFrame` for a command that makes no sense now. */
-  obey(command: Exclude<Command, { type: 'hello' }>, bytes: number): void {
+  /** Returns the work that counts against the client. Throws `MalformedFrame` for a command that makes no sense now. */
+  obey(command: Exclude<Command, { type: 'hello' }>): Promise<void> | undefined {
     if ('tags' in command) {
       for (const tag of command.tags) this.#settle(command.type, tag);
-      return;
+      return undefined;
     }
     const { ref } = command;
     const answered = this.#start(command).then(
@@ -46,7 +43,7 @@ export class Calls {
       ({ code, message }: Refusal) => this.#tell({ type: 'error', ref, code, message }),
     );
     // A drain waits for acknowledgements, so it must not be what keeps them from being read.
-    if (command.type !== 'stop') this.#socket.working(bytes, answered);
+    return command.type === 'stop' ? undefined : answered;
   }
 
   #start(command: Extract<Command, { ref: number }>): Promise<unknown> {

@@ -70,18 +70,24 @@ export class Conversation implements Visitor {
 
   #read(data: FrameData): void {
     try {
-      const commands = readCommands(data);
-      for (const command of commands) {
+      const calls: Promise<void>[] = [];
+      for (const command of readCommands(data)) {
         if (this.#socket.closing) return;
-        if (command.type === 'hello') this.#hello(command);
-        else if (this.#calls) this.#calls.obey(command, Math.ceil(data.length / commands.length));
-        else throw new MalformedFrame('say hello, and wait for the welcome');
+        const call = this.#obey(command);
+        if (call) calls.push(call);
       }
+      this.#socket.working(data.length, ...calls);
     } catch (cause) {
       this.#bundler.flush();
       if (cause instanceof MalformedFrame) this.#socket.refuse(CloseCode.malformed, cause.message);
       else this.#socket.fail(cause);
     }
+  }
+
+  #obey(command: Command): Promise<void> | undefined {
+    if (command.type === 'hello') return void this.#hello(command);
+    if (!this.#calls) throw new MalformedFrame('say hello, and wait for the welcome');
+    return this.#calls.obey(command);
   }
 
   #hello({ authorization, maxBodyBytes, bundles }: Command & { type: 'hello' }): void {
@@ -100,7 +106,7 @@ export class Conversation implements Visitor {
     const session = await this.#visit.authenticate(request);
     if (!session) return this.#socket.refuse(CloseCode.unauthenticated, 'not authenticated');
     this.#socket.trust();
-    this.#calls = new Calls(session, this.#socket, this.#bundler);
+    this.#calls = new Calls(session, this.#bundler);
     const { heartbeat, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests } = this.#gate.settings;
     const limits = { sendWindow: SEND_WINDOW, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests };
     const { capabilities } = session;

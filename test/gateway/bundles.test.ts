@@ -1,4 +1,5 @@
 import fc from 'fast-check';
+import { deferred } from 'patchbus/adapter';
 import { describe, expect, it } from 'vitest';
 import { Bundler, unbundled } from '../../adapters/websocket/bundles.js';
 import { decodeFrame } from '../../adapters/websocket/frames.js';
@@ -76,6 +77,28 @@ describe('the gateway', () => {
     client.tell({ type: 'bundle', heads: [send(1), send(2, 'b'), send(3)], sizes: [0, 0, 0] });
     const answers = await Promise.all([1, 2, 3].map((ref) => client.frame({ ref })));
     expect(answers.map(({ type, code }) => code ?? type)).toEqual(['ok', 'AUTH', 'ok']);
+  });
+
+  it('counts all of a bundle against the client while any of its calls is unfinished', async () => {
+    const verdict = deferred();
+    let asked = 0;
+    const authorize = ({ channel }) => channel !== 'a' || (++asked && verdict.promise);
+    const { gateway } = await start({ authorize });
+    const [client, other] = [await RawClient.greet(gateway.url), await RawClient.greet(gateway.url)];
+    const body = Buffer.alloc(1_000_000);
+    const padding = Array(255).fill({ type: 'ack', tags: [] });
+    for (let ref = 0; ref < 12; ref++) {
+      client.tell(
+        { type: 'bundle', heads: [send(ref), ...padding], sizes: [body.length, ...padding.map(() => 0)] },
+        body,
+      );
+    }
+    // Each round trip gives the gateway a turn in which to read on.
+    await expect.poll(() => asked).toBeGreaterThanOrEqual(5);
+    for (let turn = 0; turn < 200; turn++) await other.call({ type: 'send', channel: 'b' });
+    expect(asked).toBe(5);
+    verdict.resolve(true);
+    expect((await client.frame({ ref: 11 })).type).toBe('ok');
   });
 
   it.each([
