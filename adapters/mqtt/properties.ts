@@ -6,5 +6,7 @@ export const Property = {
   responseTopic: 0x08,
   correlationData: 0x09,
   subscriptionId: 0x0b,
+  /** Only a will may have it, but a broker that sends the will on may have left it in. */
+  willDelay: 0x18,
   user: 0x26,
 } as const;

@@ -99,6 +99,7 @@ function readProperty(fields: Fields, properties: Properties): void {
   else if (code === Property.correlationData) properties.correlationData = fields.binary(fields.short());
   else if (code === Property.messageExpiry) properties.messageExpiryInterval = fields.short() * 65_536 + fields.short();
   else if (code === Property.payloadFormat) properties.payloadFormatIndicator = fields.byte() !== 0;
+  else if (code === Property.willDelay) fields.skip(4);
   else if (code === Property.subscriptionId) {
     properties.subscriptionIdentifier = beside(properties.subscriptionIdentifier, fields.varint());
   }

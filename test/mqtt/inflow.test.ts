@@ -92,6 +92,11 @@ it('keeps a user property named __proto__ as text', async () => {
   expect(Object.entries((await read([bytes]))[0].properties.userProperties)).toEqual([['__proto__', 'x']]);
 });
 
+it("passes over a will's delay, which a broker may have left in", async () => {
+  const [packet] = await read([Buffer.from('300e000161091800000005030001627a', 'hex')]);
+  expect([packet.properties, String(packet.payload)]).toEqual([{ contentType: 'b' }, 'z']);
+});
+
 it.each([
   ['30 ff ff ff ff 01', /length is malformed/],
   ['36 04 00 01 61 00', /no QoS 3/],
