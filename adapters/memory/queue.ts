@@ -117,12 +117,24 @@ export class Queue {
       if (requeue) this.#takeBack([message]);
       if (this.size > 0) this.#schedule();
     };
-    const { channel, body, contentType, headers, key, id, correlationId, replyTo, tombstone } = message.packet;
+    const { channel, body, contentType, headers, key, keyBytes, id, correlationId, replyTo, tombstone } =
+      message.packet;
     member.unsettled.set(message.offset, message);
     member.spec.memo.offset = Math.max(message.offset + 1, (member.spec.memo.offset as number | undefined) ?? 0);
     member.receiver.deliver({
       // Its own bytes, as from a socket: what one handler does to them must not reach another.
-      packet: { channel, body: copyOf(body), contentType, headers, key, id, correlationId, replyTo, tombstone },
+      packet: {
+        channel,
+        body: copyOf(body),
+        contentType,
+        headers,
+        key,
+        keyBytes,
+        id,
+        correlationId,
+        replyTo,
+        tombstone,
+      },
       redeliveries: message.redeliveries,
       ack: () => settle(false),
       requeue: () => settle(true),

@@ -44,7 +44,7 @@ const MAX_UNSENT_BYTES = 1024 * 1024;
 const DRAIN_POLL = 10;
 
 const encoder = new TextEncoder();
-const decoder = new TextDecoder();
+const decoder = new TextDecoder('utf-8', { fatal: true });
 
 /** Somebody else's WebSocket, as one channel. */
 export class PlainConnection implements Connection {
@@ -86,7 +86,7 @@ export class PlainConnection implements Connection {
     const { wire, over } = this.#socket;
     while (wire.bufferedAmount > MAX_UNSENT_BYTES && !over.aborted) await sleep(DRAIN_POLL, over);
     over.throwIfAborted();
-    wire.send(binary ? body : decoder.decode(body));
+    wire.send(frameFor(body, binary));
   }
 
   async consume({ pattern, prefetch }: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
@@ -122,7 +122,7 @@ export class PlainConnection implements Connection {
     const { wire, over } = this.#socket;
     const send = (data: unknown): void => {
       const { body, contentType } = encodeData(this.#channel, data);
-      wire.send(contentType === BYTES_TYPE ? body : decoder.decode(body));
+      wire.send(frameFor(body, contentType === BYTES_TYPE));
     };
     try {
       await abortable((async () => onOpen?.({ send }))(), over);
@@ -162,5 +162,14 @@ export class PlainConnection implements Connection {
   #otherChannel(name: string): MessagingError {
     const text = `The plain WebSocket at ${this.#url} carries only the channel ${quote(this.#channel)}`;
     return new MessagingError('UNSUPPORTED', `${text}, not ${quote(name)}. Use that, or a gateway.`);
+  }
+}
+
+/** Bytes that came through a relay or a gateway may not say that they are bytes, and would not survive as text. */
+function frameFor(body: Uint8Array, binary: boolean | undefined): FrameData {
+  try {
+    return binary ? body : decoder.decode(body);
+  } catch {
+    return body;
   }
 }

@@ -8,6 +8,7 @@ import { isClosingOrClosed, MessageBus } from '../bus/message-bus.js';
 import type { CloseOptions, SubscribeOptions } from '../bus/options.js';
 import { CONSUMER_GONE, Subscriber } from '../bus/subscriber.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
+import { BYTES_TYPE } from '../codecs/content-type.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
@@ -146,7 +147,8 @@ export class RelayLeg implements Leg {
     const { headers: labelled, confirms } = core.link.capabilities;
     const labels = labelled ? { ...cargo, headers: { ...cargo.headers, [VIA_HEADER]: via.join() } } : { headers: {} };
     const confirm = confirms && delivery !== 'at-most-once';
-    const packet: OutgoingPacket = { ...labels, body: cargo.body, kind: 'event', channel, confirm, retain };
+    const binary = cargo.contentType === BYTES_TYPE;
+    const packet: OutgoingPacket = { ...labels, body: cargo.body, kind: 'event', channel, confirm, retain, binary };
     // It waits out any outage of the target: giving up on one message would let later ones overtake its retry.
     const send = (one: OutgoingPacket): Promise<void> => core.sender.carry(one, message.signal);
     const sending =

@@ -10,7 +10,7 @@ export interface Message<Data = unknown, P = Params> {
   readonly channel: string;
   /** The payload, decoded on first read; that read throws `DECODE` if it cannot be. Middleware may replace it. */
   data: Data;
-  /** The payload as it travelled. */
+  /** The payload as it travelled. It may be a view into a larger buffer. */
   readonly body: Uint8Array;
   readonly contentType: string | undefined;
   readonly headers: Readonly<Record<string, string>>;

@@ -1,9 +1,20 @@
 import { inspect } from 'node:util';
-import { connect } from 'patchbus';
+import { connect, relay } from 'patchbus';
 import { deferred } from 'patchbus/adapter';
 import { websocket } from 'patchbus/websocket';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { arrived, codeOf, codesOf, collect, dataOf, failureOf, open, range, reconnected } from '../gateway/setup.js';
+import {
+  arrived,
+  codeOf,
+  codesOf,
+  collect,
+  dataOf,
+  failureOf,
+  open,
+  range,
+  reconnected,
+  start,
+} from '../gateway/setup.js';
 import { startProxy } from '../harness/index.js';
 import { foreignServer } from './foreign-server.js';
 
@@ -30,6 +41,18 @@ describe('a plain feed', () => {
     await bus.close();
     expect(await arrived(server.frames, 4)).toEqual(['{"op":"buy"}', 'grüße', [65, 66], 'null']);
     expect(server.requests[0].headers).not.toHaveProperty('sec-websocket-extensions');
+  });
+
+  it('sends bytes whole that come through a relay or a gateway', async () => {
+    const server = await foreignServer();
+    const [source, bus] = [await open('memory://'), await open(feed(server.url))];
+    await relay(source, bus, [{ channels: 'feed/ticks' }]);
+    await source.publish('feed/ticks', Uint8Array.of(65, 66));
+    await source.publish('feed/ticks', Uint8Array.of(255, 0), { contentType: 'image/png' });
+    await source.publish('feed/ticks', 'grüße');
+    await arrived(server.frames, 3);
+    await (await (await start({}, bus)).as('ada')).publish('feed/ticks', Uint8Array.of(254, 1));
+    expect(await arrived(server.frames, 4)).toEqual([[65, 66], [255, 0], 'grüße', [254, 1]]);
   });
 
   it('keeps what the server says before the subscription is there, at first and after a reconnection', async () => {

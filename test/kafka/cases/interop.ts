@@ -1,4 +1,4 @@
-import { relay } from 'patchbus';
+import { connect, relay } from 'patchbus';
 import { expect } from 'vitest';
 import { toolPath } from '../../harness/index.js';
 import { arrived, dataOf, eventually, range, sorted, until } from '../lab.js';
@@ -48,11 +48,15 @@ export function interop(test) {
 
   test('keeps a binary key in a dead letter and in a relayed copy', async (lab) => {
     const bus = await lab.bus();
-    const copies = await Promise.all(['dead', 'copy'].map((name) => lab.collect(bus, name)));
+    const copies = await Promise.all(['dead', 'copy', 'back'].map((name) => lab.collect(bus, name)));
     await bus.subscribe(lab.channel('a'), ({ nack }) => nack({ requeue: false }), { deadLetter: lab.channel('dead') });
     await relay(bus, bus, [{ channels: lab.channel('a'), to: lab.channel('copy') }]);
+    const between = await connect('memory://');
+    await relay(between, bus, [{ channels: 'a', to: lab.channel('back') }]);
+    await relay(bus, between, [{ channels: lab.channel('a'), to: 'a' }]);
     await lab.kcat(['-P', '-t', lab.topic('a'), '-K', ':'], Buffer.from('\xff\xfe:value\n', 'latin1'));
     for (const received of copies) expect([...(await arrived(received, 1))[0].native.key]).toEqual([255, 254]);
+    await between.close();
     await lab.reported('REJECTED');
   });
 
