@@ -4,6 +4,8 @@ import { randomId } from '../../src/bus/ids.js';
 import { RecentIds } from '../../src/bus/recent-ids.js';
 import {
   type Control,
+  controlPacket,
+  endsReplies,
   REPLY_HEADER,
   REPLY_PREFIX,
   REQUEST_HEADER,
@@ -15,7 +17,7 @@ import {
 import { CONTROL_PREFIX } from '../../src/channels/names.js';
 import { fromUtf8, toUtf8 } from '../../src/codecs/utf8.js';
 import { Refusal } from '../refusal.js';
-import { controlPacket, visible } from './disguise.js';
+import { visible } from './disguise.js';
 import type { ClientReceiver } from './grounds.js';
 import type { SessionParts } from './parts.js';
 
@@ -90,8 +92,7 @@ export class Answers {
     const grant = this.#byAddress.get(given.channel);
     if (!grant) return undefined;
     const terms = readReplyTerms(given);
-    const { status = 'more', broadcast } = terms ?? {};
-    const last = (grant.terms && grant.terms.window === undefined) || (status !== 'more' && !broadcast);
+    const last = (grant.terms && grant.terms.window === undefined) || endsReplies(terms);
     if (last && this.#relayed.has(grant)) this.#revoke(grant);
     // With the handle in front, the client cannot pass for another responder to the same request.
     const ownTerms = terms && JSON.stringify({ ...terms, from: grant.handle + terms.from });

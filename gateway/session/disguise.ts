@@ -1,26 +1,12 @@
 /** What of a broker's packet a client gets to see. */
-import type { Capabilities, OutgoingPacket, Packet } from '../../src/adapter/contract.js';
+import type { Packet } from '../../src/adapter/contract.js';
 import type { Core } from '../../src/bus/core.js';
-import { type Control, readFailure, withoutProtocolHeaders } from '../../src/bus/request-protocol.js';
-import { CONTROL_PREFIX } from '../../src/channels/names.js';
-import { JSON_TYPE } from '../../src/codecs/content-type.js';
+import { readFailure, withoutProtocolHeaders } from '../../src/bus/request-protocol.js';
 import { toUtf8 } from '../../src/codecs/utf8.js';
 
 /** The message without anything that would let its reader answer it. */
 export function visible({ channel, body, contentType, headers, key, id, tombstone }: Packet): Packet {
   return { channel, body, contentType, headers: withoutProtocolHeaders(headers), key, id, tombstone };
-}
-
-export function controlPacket(channel: string, control: Control, { confirms }: Capabilities): OutgoingPacket {
-  const body = toUtf8(JSON.stringify(control));
-  return {
-    kind: 'event',
-    channel: CONTROL_PREFIX + channel,
-    body,
-    contentType: JSON_TYPE,
-    headers: {},
-    confirm: confirms,
-  };
 }
 
 /** The body of a responder's failure. One that let its own bus's error escape has quoted the broker's address. */

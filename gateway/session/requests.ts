@@ -4,6 +4,8 @@ import { abortable } from '../../src/async/waiting.js';
 import { randomId } from '../../src/bus/ids.js';
 import type { Inbox } from '../../src/bus/inbox.js';
 import {
+  controlPacket,
+  endsReplies,
   REPLY_HEADER,
   REQUEST_HEADER,
   REQUEST_TIMEOUT,
@@ -15,7 +17,7 @@ import {
 import { CONTROL_PREFIX } from '../../src/channels/names.js';
 import { fromUtf8, toUtf8 } from '../../src/codecs/utf8.js';
 import { overLimit, Refusal } from '../refusal.js';
-import { controlPacket, visible, withoutBrokerAddress } from './disguise.js';
+import { visible, withoutBrokerAddress } from './disguise.js';
 import type { ClientReceiver } from './grounds.js';
 import type { SessionParts } from './parts.js';
 
@@ -142,7 +144,7 @@ export class Requests {
     const reply = { ...visible(packet), channel: asked.mailbox.name, headers, body, correlationId };
     if (this.#parts.fits(reply, asked.channel)) asked.mailbox.receiver.deliver({ packet: reply });
 
-    const last = !many || (terms !== undefined && terms.status !== 'more' && !terms.broadcast);
+    const last = !many || endsReplies(terms);
     if (!last || !asked.open) return;
     this.#settle(asked);
     this.#answered.push(asked);

@@ -1,11 +1,17 @@
 import type { Delivery, OutgoingPacket, Packet } from '../adapter/contract.js';
 import type { Core } from '../bus/core.js';
 import { Feed, plainSpec } from '../bus/feed.js';
-import { REQUEST_TIMEOUT, readControl, readReplyTerms, readRequestTerms } from '../bus/request-protocol.js';
+import {
+  endsReplies,
+  REQUEST_TIMEOUT,
+  readControl,
+  readReplyTerms,
+  readRequestTerms,
+} from '../bus/request-protocol.js';
 import { CONTROL_PREFIX } from '../channels/names.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
 import { toUtf8 } from '../codecs/utf8.js';
-import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 
 /** What a packet carries from one broker to another. */
@@ -65,8 +71,7 @@ export class RequestRelay {
     this.#open.set(id, entry);
     inbox.listen(correlationId, {
       reply: ({ packet: reply }) => {
-        const { status = 'more', broadcast } = readReplyTerms(reply) ?? {};
-        if ((terms && terms.window === undefined) || (status !== 'more' && !broadcast)) end();
+        if ((terms && terms.window === undefined) || endsReplies(readReplyTerms(reply))) end();
         this.#passReply(request, reply);
       },
       interrupted: () => {},
@@ -94,11 +99,11 @@ export class RequestRelay {
       kind: 'reply',
       channel: replyTo as string,
       correlationId,
-      confirm: true,
+      confirm: this.#source.link.capabilities.confirms,
     } as const;
     this.#source.sender.send(packet).catch((cause) => {
       const text = `A reply to the request on ${quote(channel)} was not relayed: ${reasonOf(cause)}.`;
-      this.#source.reporter.report(new MessagingError((cause as MessagingError).code, text, { cause }));
+      this.#source.reporter.report(new MessagingError(codeOf(cause), text, { cause }));
     });
   }
 
@@ -109,7 +114,8 @@ export class RequestRelay {
     if (!entry) return;
     if ('cancel' in control) entry.end();
     const channel = CONTROL_PREFIX + entry.channel;
+    const confirm = this.#target.link.capabilities.confirms;
     // If it is lost, the responder goes on, or waits, until the request's deadline.
-    this.#target.sender.send({ ...cargoOf(delivery.packet), kind: 'event', channel, confirm: true }).catch(() => {});
+    this.#target.sender.send({ ...cargoOf(delivery.packet), kind: 'event', channel, confirm }).catch(() => {});
   }
 }

@@ -104,7 +104,8 @@ export class Answer {
 
   #bare(status: 'end' | 'error', body: Uint8Array): Promise<void> {
     const channel = this.job.delivery.packet.replyTo as string;
-    return this.#send({ kind: 'reply', channel, body, contentType: JSON_TYPE, headers: {}, confirm: true }, status);
+    const confirm = this.#by.core.link.capabilities.confirms;
+    return this.#send({ kind: 'reply', channel, body, contentType: JSON_TYPE, headers: {}, confirm }, status);
   }
 
   async #send(packet: OpenPacket, status: ReplyTerms['status']): Promise<void> {

@@ -1,10 +1,8 @@
 import type { Delivery } from '../adapter/contract.js';
 import type { Deadline } from '../async/deadlines.js';
 import { isPromiseLike, onAbort } from '../async/waiting.js';
-import { CONTROL_PREFIX } from '../channels/names.js';
 import type { Schema } from '../channels/standard-schema.js';
 import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
-import { JSON_TYPE } from '../codecs/content-type.js';
 import { toUtf8 } from '../codecs/utf8.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { printable, quote } from '../errors/text.js';
@@ -14,7 +12,14 @@ import type { Inbox, ReplyListener } from './inbox.js';
 import { type Message, ReceivedMessage, type Settler } from './message.js';
 import type { RequestOptions } from './options.js';
 import { type Reception, receive, receptionOf } from './receive.js';
-import { type Control, REQUEST_HEADER, REQUEST_TIMEOUT, readFailure, writeRequestTerms } from './request-protocol.js';
+import {
+  type Control,
+  controlPacket,
+  REQUEST_HEADER,
+  REQUEST_TIMEOUT,
+  readFailure,
+  writeRequestTerms,
+} from './request-protocol.js';
 import { Parcel } from './sender.js';
 
 /** What an exchange needs of its bus. */
@@ -115,11 +120,8 @@ export class Exchange implements ReplyListener {
 
   /** If it is lost, the responder goes on, or waits, until the request's deadline. */
   control(control: Control): void {
-    const channel = CONTROL_PREFIX + this.channel;
-    const body = toUtf8(JSON.stringify(control));
-    const packet = { kind: 'event', channel, body, contentType: JSON_TYPE, headers: {}, confirm: true } as const;
     const { sender, link } = this.#host.core;
-    if (link.connection) sender.send(packet).catch(() => {});
+    if (link.connection) sender.send(controlPacket(this.channel, control, link.capabilities)).catch(() => {});
   }
 
   /** The reply as the caller gets it, or nothing if middleware dropped it. It may throw. */

@@ -7,7 +7,7 @@ import { quote } from '../errors/text.js';
 import { type Collector, Exchange, type ExchangeHost } from './exchange.js';
 import type { Message } from './message.js';
 import type { RequestManyOptions } from './options.js';
-import { type ReplyTerms, readReplyTerms } from './request-protocol.js';
+import { endsReplies, type ReplyTerms, readReplyTerms } from './request-protocol.js';
 
 /** How far a responder may run ahead of the consumer. */
 const WINDOW = 32;
@@ -64,7 +64,7 @@ export class Gathering implements Collector {
       this.#exchange.fail(new MessagingError('OVERFLOW', text));
     } else {
       if (terms?.status !== 'end') this.#waiting.push({ delivery, terms });
-      if (terms && terms.status !== 'more' && !terms.broadcast) this.#finish(this.#unfinished());
+      if (endsReplies(terms)) this.#finish(this.#unfinished());
       this.#news.check();
     }
   }

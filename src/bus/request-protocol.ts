@@ -1,8 +1,9 @@
 /** What patchbus adds to plain request and reply. A foreign peer may ignore all of it. See docs/wire-format.md. */
-import type { Packet } from '../adapter/contract.js';
+import type { Capabilities, OutgoingPacket, Packet } from '../adapter/contract.js';
 import { copyHeaders } from '../adapter/headers.js';
-import { INTERNAL_PREFIX } from '../channels/names.js';
-import { fromUtf8 } from '../codecs/utf8.js';
+import { CONTROL_PREFIX, INTERNAL_PREFIX } from '../channels/names.js';
+import { JSON_TYPE } from '../codecs/content-type.js';
+import { fromUtf8, toUtf8 } from '../codecs/utf8.js';
 import { reasonOf } from '../errors/text.js';
 import { isRecord, rule } from '../options/check-options.js';
 
@@ -84,6 +85,23 @@ export function readReplyTerms(packet: Packet): ReplyTerms | undefined {
   const { status, from, seq, broadcast } = parse(packet.headers[REPLY_HEADER]) ?? {};
   if (!STATUSES.includes(status) || !isId(from) || !isCount(seq)) return undefined;
   return { status: status as ReplyTerms['status'], from, seq, broadcast: broadcast === true };
+}
+
+/** Whether no responder will reply after this. A plain reply does not say. */
+export function endsReplies(terms: ReplyTerms | undefined): boolean {
+  return terms !== undefined && terms.status !== 'more' && !terms.broadcast;
+}
+
+export function controlPacket(channel: string, control: Control, { confirms }: Capabilities): OutgoingPacket {
+  const body = toUtf8(JSON.stringify(control));
+  return {
+    kind: 'event',
+    channel: CONTROL_PREFIX + channel,
+    body,
+    contentType: JSON_TYPE,
+    headers: {},
+    confirm: confirms,
+  };
 }
 
 export function readControl(packet: Packet): Control | undefined {

@@ -1,5 +1,7 @@
 import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
 import { inspect } from 'node:util';
+import { relay } from 'patchbus';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { startMosquitto, startProxy } from '../harness/index.js';
 import { RawClient, upgradeStatus } from './raw-client.js';
@@ -30,6 +32,30 @@ describe.skipIf(!broker)('Mosquitto behind a gateway', () => {
     expect(dataOf(await arrived(received, 1))).toEqual([{ still: 'works' }]);
     const client = await RawClient.greet(gateway.url);
     expect((await client.call({ type: 'send', channel: 'a', key: 'k' })).code).toBe('UNSUPPORTED');
+  });
+
+  it("carries a client's failures, streams, cancellations and relayed replies over a broker without confirms", async () => {
+    const { as } = await start({}, await open(`${broker.url}?qos=0`));
+    const [asker, answerer, far] = [await as('ada'), await as('bob'), await open('memory://')];
+    const [failing, counting, waiting, relayed] = range(4).map(() => randomUUID());
+    await answerer.respond(failing, () => Promise.reject(new Error('no stock')));
+    await answerer.respond(counting, async function* () {
+      yield* range(200);
+    });
+    const signals = [];
+    await answerer.respond(waiting, ({ signal }) => signals.push(signal) && once(signal, 'abort'));
+    await far.respond(relayed, () => 'from afar');
+    await relay(answerer, far, [{ channels: relayed }]);
+
+    expect(await codeOf(asker.request(failing))).toBe('REMOTE');
+    expect(dataOf(await asker.requestMany(counting).toArray())).toEqual(range(200));
+    expect((await asker.request(relayed)).data).toBe('from afar');
+    const stop = new AbortController();
+    const asking = asker.request(waiting, 1, { signal: stop.signal, timeout: 600_000 });
+    await arrived(signals, 1);
+    stop.abort('enough');
+    await expect(asking).rejects.toBe('enough');
+    await expect.poll(() => signals[0].aborted).toBe(true);
   });
 
   it("tells a client the code of the broker's refusal, and neither that nor a responder's error names it", async () => {
