@@ -120,8 +120,8 @@ export class Scene {
   }
 
   /** Connects under a stable client id: the same `who` is the same client coming back. */
-  connectAs(who: string, options?: ConnectOptions): Promise<Bus> {
-    return this.connect({ clientId: `${this.prefix}-${who}`, ...options });
+  connectAs(who: string): Promise<Bus> {
+    return this.connect({ clientId: `${this.prefix}-${who}` });
   }
 
   tap(bus: Bus): Wiretap {

@@ -41,7 +41,7 @@ const RULES: Rules<ScheduleOptions> = {
   timeZone: rule.text,
   // A thousand years keep every tick within what a Date can hold.
   every: rule.integer(1, 1000 * 365 * 86_400_000),
-  at: { expected: 'a valid Date', accepts: (value) => value instanceof Date && !Number.isNaN(+value) },
+  at: rule.date,
   channel: { expected: 'a name or a typed channel', accepts: (value) => typeof value === 'string' || isTyped(value) },
   data: rule.anything,
   run: rule.function,

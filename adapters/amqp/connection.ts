@@ -13,6 +13,7 @@ import {
   quote,
   type Receiver,
 } from '../../src/adapter/index.js';
+import { notEncrypted } from '../tls.js';
 import { type ConsumerHost, QueueConsumer } from './consumer.js';
 import { type Inbox, takeDirectReplies } from './direct-replies.js';
 import { exchangeDeleted, NOT_FOUND, replyCode } from './failures.js';
@@ -49,8 +50,7 @@ export class AmqpConnection implements Connection {
 
   static async open(settings: Settings, context: ConnectContext, memory: Memory): Promise<Connection> {
     if (context.tls && settings.url.scheme === 'amqp') {
-      const text = `The option "tls" is set, but ${settings.url.safe} is not encrypted. Use amqps://.`;
-      throw new MessagingError('INVALID_OPTION', text);
+      throw notEncrypted(settings.url.safe, 'amqps://');
     }
     const [publishing, consuming] = await openSockets(settings, context);
     const connection = new AmqpConnection(settings, context, publishing, consuming, memory);

@@ -1,15 +1,17 @@
 /** RabbitMQ's direct reply-to: replies come straight to a channel, with no queue to declare. */
+
 import { randomUUID } from 'node:crypto';
 import type { Channel, ConfirmChannel, Message } from 'amqplib';
 import type { Consumer, Receiver } from '../../src/adapter/index.js';
+import { fromDotted } from '../dotted-names.js';
 import { replyText } from './failures.js';
-import { DIRECT_REPLY_TO, fromRoutingKey } from './names.js';
+import { DIRECT_REPLY_TO } from './names.js';
 import type { Publisher } from './publisher.js';
 import { closeChannel, type Socket } from './socket.js';
 import { toPacket } from './wire.js';
 
 /** The channel that replies are said to come on. Their routing key is the address, which means nothing to the core. */
-const INBOX = fromRoutingKey(DIRECT_REPLY_TO);
+const INBOX = fromDotted(DIRECT_REPLY_TO);
 
 export interface Inbox extends Consumer {
   /** What a request gives as `replyTo`. */

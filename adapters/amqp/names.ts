@@ -1,6 +1,8 @@
 /** Channels as routing keys, and the names of queues. Brokers store both, so neither may change. */
+
 import { createHash } from 'node:crypto';
-import { CONTROL_PREFIX, patternLevels } from '../../src/adapter/index.js';
+import { CONTROL_PREFIX } from '../../src/adapter/index.js';
+import { toDottedPattern } from '../dotted-names.js';
 
 export const DEFAULT_EXCHANGE = 'amq.topic';
 /** The pseudo-queue of direct reply-to, and the start of each address that the broker gives out for it. */
@@ -9,31 +11,14 @@ export const DIRECT_REPLY_TO = 'amq.rabbitmq.reply-to';
 const MAX_SHORT_STRING = 255;
 /** A request's cancellations travel under its name with a prefix, and must fit as well. */
 const MAX_KEY = MAX_SHORT_STRING - CONTROL_PREFIX.length;
-/** Stands in a channel for a `/` inside one word of a routing key. */
-const SLASH = '%2F';
 
 export function isShortString(text: string): boolean {
   return text.length * 3 <= MAX_SHORT_STRING || Buffer.byteLength(text) <= MAX_SHORT_STRING;
 }
 
 export function checkName(name: string): string | undefined {
-  if (name.length * 3 <= MAX_KEY || Buffer.byteLength(toBindingKey(name)) <= MAX_KEY) return undefined;
+  if (name.length * 3 <= MAX_KEY || Buffer.byteLength(toDottedPattern(name)) <= MAX_KEY) return undefined;
   return `its routing key may take at most ${MAX_KEY} bytes`;
-}
-
-export function toRoutingKey(channel: string): string {
-  const key = channel.replaceAll('/', '.');
-  return key.includes(SLASH) ? key.replaceAll(SLASH, '/') : key;
-}
-
-export function fromRoutingKey(key: string): string {
-  return (key.includes('/') ? key.replaceAll('/', SLASH) : key).replaceAll('.', '/');
-}
-
-export function toBindingKey(pattern: string): string {
-  return patternLevels(pattern)
-    .map((level) => (level === '+' ? '*' : toRoutingKey(level)))
-    .join('.');
 }
 
 /** `patchbus.<kind>:<subject>`, with `@<exchange>` after the kind unless that is the default one. */

@@ -1,8 +1,10 @@
 /** Which queue serves a consumer, and how it is declared. */
+
 import { randomBytes } from 'node:crypto';
 import type { Options } from 'amqplib';
 import { CONTROL_PREFIX, type ConsumerSpec, MessagingError, quote } from '../../src/adapter/index.js';
-import { queueName, toBindingKey } from './names.js';
+import { toDottedPattern } from '../dotted-names.js';
+import { queueName } from './names.js';
 import type { Settings } from './options.js';
 
 export interface Queue {
@@ -28,7 +30,7 @@ export function queueFor(settings: Settings, { role, pattern, group, exclusive }
   if (role === 'subscriber' && group !== undefined) return groupQueue(settings, pattern, group, exclusive);
   const named = consumeFrom.get(pattern);
   if (named !== undefined) return { name: named };
-  const bindingKey = toBindingKey(pattern);
+  const bindingKey = toDottedPattern(pattern);
 
   if (role === 'responder' && group !== undefined) {
     const name = queueName('responders', pattern, exchange);
@@ -55,7 +57,7 @@ export function groupQueue(settings: Settings, pattern: string, group: string, e
   const name = named ?? queueName('group', `${group}:${pattern}`, exchange);
   if (named !== undefined || !declare) return { name };
   const args = { ...typed(queueType), ...queueArguments, ...(exclusive && { [SINGLE_ACTIVE]: true }) };
-  return { name, declaration: { durable: true, arguments: args }, bindingKey: toBindingKey(pattern) };
+  return { name, declaration: { durable: true, arguments: args }, bindingKey: toDottedPattern(pattern) };
 }
 
 /** The queue on which the exclusive members of `queue` take turns. */

@@ -5,8 +5,8 @@ const MAX_REMEMBERED = 1000;
 
 /**
  * The addresses that strangers ask us to reply to. RabbitMQ 3 ends the whole connection over a direct reply-to address
- * that is malformed or from another cluster, which no client can tell by looking. Unless we learn which one it was,
- * the reply is sent again on every new connection.
+ * that is malformed or from another cluster, which no client can tell by looking. Learning which one it was saves
+ * the several connections that each reply to it would cost.
  */
 export class ReplyAddresses {
   readonly #known = new Map<string, 'suspect' | 'fatal'>();

@@ -1,4 +1,5 @@
 /** Packets as AMQP messages, and back. */
+
 import type { Message } from 'amqplib';
 import {
   KEY_HEADER,
@@ -8,9 +9,10 @@ import {
   quote,
   splitHeaders,
 } from '../../src/adapter/index.js';
+import { fromDotted, toDotted } from '../dotted-names.js';
 import { correlationBytes } from './client-internals.js';
 import { fieldText } from './field-text.js';
-import { fromRoutingKey, isShortString, toRoutingKey } from './names.js';
+import { isShortString } from './names.js';
 import type { Settings } from './options.js';
 
 /** One `basic.publish`. The properties that are not here are the packet's own. */
@@ -50,7 +52,7 @@ export function toPublication(packet: OutgoingPacket, settings: Settings, handli
   return {
     packet,
     exchange: queue === undefined ? settings.exchange : '',
-    routingKey: queue ?? toRoutingKey(channel),
+    routingKey: queue ?? toDotted(channel),
     mandatory: kind === 'request' || (kind === 'event' && (queue !== undefined || handling.mustArrive === true)),
     // A restart of the broker ends a request anyway, so writing one to disk would only slow it.
     persistent: settings.persistent && kind !== 'request',
@@ -91,7 +93,7 @@ export function toPacket({ fields, properties, content }: Message, direct?: stri
   }
   const { headers, id, key } = splitHeaders(entries);
   return {
-    channel: (fields.exchange === '' && direct) || fromRoutingKey(fields.routingKey),
+    channel: (fields.exchange === '' && direct) || fromDotted(fields.routingKey),
     body: content,
     contentType: properties.contentType ? resendable(properties.contentType) : undefined,
     headers,

@@ -12,12 +12,14 @@ import {
   quote,
   type Receiver,
 } from '../../src/adapter/index.js';
+import { toDotted } from '../dotted-names.js';
+import { notEncrypted } from '../tls.js';
 import { Attachment } from './attachment.js';
 import { loadRhea } from './client.js';
 import { LinkConsumer } from './consumer.js';
 import { ExclusiveMember } from './exclusive-member.js';
 import { BrokerError, connectFailure, refusal } from './failures.js';
-import { type Destination, replyDestination, toAddress } from './names.js';
+import { type Destination, replyDestination } from './names.js';
 import type { Settings } from './options.js';
 import { keptOrigin, originFor, turnOrigin } from './origins.js';
 import { writeMessage } from './outgoing.js';
@@ -54,10 +56,7 @@ export class Amqp1Connection implements Connection {
   static async open(settings: Settings, context: ConnectContext): Promise<Connection> {
     const { url } = settings;
     if (context.tls && url.scheme === 'amqp1') {
-      throw new MessagingError(
-        'INVALID_OPTION',
-        `The option "tls" is set, but ${url.safe} is not encrypted. Use amqp1s://.`,
-      );
+      throw notEncrypted(url.safe, 'amqp1s://');
     }
     const rhea = await loadRhea();
     const given = await context.credentials();
@@ -138,6 +137,6 @@ export class Amqp1Connection implements Connection {
 
   #destination(channel: string): Destination {
     const queue = this.#settings.queues.get(channel);
-    return queue === undefined ? { kind: 'topic', address: toAddress(channel) } : { kind: 'queue', address: queue };
+    return queue === undefined ? { kind: 'topic', address: toDotted(channel) } : { kind: 'queue', address: queue };
   }
 }

@@ -1,4 +1,5 @@
 import { type ErrorCode, MessagingError, printable, reasonOf } from '../../src/adapter/index.js';
+import { tlsCure } from '../tls.js';
 
 /** What the broker said. rhea's own errors lead to the connection, and so to the password. */
 export class BrokerError extends Error {
@@ -20,9 +21,11 @@ function isUnauthorized(cause: unknown): boolean {
 export function connectFailure(url: string, cause: unknown): MessagingError {
   const [code, cure]: [ErrorCode, string] = isUnauthorized(cause)
     ? ['AUTH', 'Check the user name and password']
-    : /CERT|SSL|TLS|SIGNATURE/.test(String((cause as NodeJS.ErrnoException).code))
-      ? ['CONNECTION', 'Check the option "tls", and the host name in the URL']
-      : ['CONNECTION', 'Check the address, and that the broker is running and speaks AMQP 1.0'];
+    : [
+        'CONNECTION',
+        tlsCure((cause as NodeJS.ErrnoException).code) ??
+          'Check the address, and that the broker is running and speaks AMQP 1.0',
+      ];
   return new MessagingError(code, `Cannot connect to ${url}: ${reasonOf(cause)}. ${cure}.`, { cause });
 }
 

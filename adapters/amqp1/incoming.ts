@@ -1,8 +1,10 @@
 /** AMQP messages, from JMS clients or any other, as packets. */
+
 import { type Packet, splitHeaders } from '../../src/adapter/index.js';
+import { fromDotted } from '../dotted-names.js';
 import { type Rhea, readSections, type Typed } from './client.js';
 import { BYTES_MESSAGE, idText, MESSAGE_KIND, OBJECT_MESSAGE, PRIVATE_REPLY, REPLY_KIND, TYPE_HEADER } from './jms.js';
-import { DESTINATION_KINDS, formatDestination, fromAddress, parseDestination } from './names.js';
+import { DESTINATION_KINDS, formatDestination, parseDestination } from './names.js';
 import { entriesOf, plainText, toPlain } from './values.js';
 
 export interface Incoming {
@@ -71,7 +73,7 @@ function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
   const correlationId = idText(correlation) ?? (reply && idText(messageId));
   return {
     packet: {
-      channel: address ? fromAddress(parseDestination(address).address) : wildcard ? unnamed(pattern) : pattern,
+      channel: address ? fromDotted(parseDestination(address).address) : wildcard ? unnamed(pattern) : pattern,
       ...readBody(find, textOf(contentType) || textOf(properties.get(MQTT_CONTENT_TYPE)), kind),
       headers,
       id: idText(messageId) ?? id,

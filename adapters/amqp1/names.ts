@@ -1,5 +1,7 @@
 /** Channels as addresses, and the names of subscriptions. Brokers store both, so neither may change. */
-import { MessagingError, patternLevels, quote } from '../../src/adapter/index.js';
+
+import { MessagingError, quote } from '../../src/adapter/index.js';
+import { fromDotted, toDottedPattern } from '../dotted-names.js';
 
 /** In the order of the codes that the JMS mapping gives them. */
 export const DESTINATION_KINDS = ['queue', 'topic', 'temp-queue', 'temp-topic'] as const;
@@ -10,8 +12,6 @@ export interface Destination {
   readonly address: string;
 }
 
-/** Stands in a channel for a `/` inside one word of an address. */
-const SLASH = '%2F';
 const QUALIFIED = /^(queue|topic|temp-queue|temp-topic):\/\/(.*)$/s;
 const MAX_REPLY_ADDRESS = 2048;
 
@@ -23,24 +23,9 @@ export function checkName(name: string): string | undefined {
   return isBrokersOwn(name) ? 'the broker keeps "activemq/" for itself' : undefined;
 }
 
-export function toAddress(channel: string): string {
-  const address = channel.replaceAll('/', '.');
-  return address.includes(SLASH) ? address.replaceAll(SLASH, '/') : address;
-}
-
-export function fromAddress(address: string): string {
-  return (address.includes('/') ? address.replaceAll('/', SLASH) : address).replaceAll('.', '/');
-}
-
-export function toWildcardAddress(pattern: string): string {
-  return patternLevels(pattern)
-    .map((level) => (level === '+' ? '*' : toAddress(level)))
-    .join('.');
-}
-
 /** The broker cuts a link's name at `|`, and reads `::` in a queue's name as a separator. */
 export function subscriptionName(group: string, pattern: string): string {
-  return `${group}:${toWildcardAddress(pattern).replace(/[%|:]/g, encodeURIComponent)}`;
+  return `${group}:${toDottedPattern(pattern).replace(/[%|:]/g, encodeURIComponent)}`;
 }
 
 /** Reads `queue://orders` and the like, or a bare address. */
@@ -58,7 +43,7 @@ export function replyDestination(text: string): Destination {
   const destination = parseDestination(text);
   const { address } = destination;
   const wildcard = address.split('.').some((word) => word === '*' || word === '#');
-  if (address !== '' && address.length <= MAX_REPLY_ADDRESS && !wildcard && !isBrokersOwn(fromAddress(address))) {
+  if (address !== '' && address.length <= MAX_REPLY_ADDRESS && !wildcard && !isBrokersOwn(fromDotted(address))) {
     return destination;
   }
   const why = "It is empty, too long, a wildcard or one of the broker's own.";

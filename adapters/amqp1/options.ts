@@ -7,7 +7,7 @@ import {
   rule,
   withQueryOptions,
 } from '../../src/adapter/index.js';
-import { toAddress } from './names.js';
+import { toDotted } from '../dotted-names.js';
 
 /** The settings of {@link amqp1}. */
 export interface Amqp1Options {
@@ -53,7 +53,7 @@ export function readSettings(given: Amqp1Options): Settings {
     throw new MessagingError('INVALID_OPTION', text);
   }
   const { queues = [], persistent = true, keepAlive = 30_000, native = {} } = options;
-  const named = Array.isArray(queues) ? queues.map((one) => [one, toAddress(one)] as const) : Object.entries(queues);
+  const named = Array.isArray(queues) ? queues.map((one) => [one, toDotted(one)] as const) : Object.entries(queues);
   for (const [channel] of named) checkChannel(channel);
   const byChannel = new Map(named.map(([channel, queue]) => [channel.replaceAll('.', '/'), queue]));
   return { url, queues: byChannel, persistent, keepAlive, native };

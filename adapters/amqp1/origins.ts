@@ -1,8 +1,10 @@
 /** Which queue or subscription serves a consumer. */
+
 import { randomUUID } from 'node:crypto';
 import { type ConsumerSpec, isInternal } from '../../src/adapter/index.js';
+import { toDottedPattern } from '../dotted-names.js';
 import type { Origin } from './attachment.js';
-import { subscriptionName, toWildcardAddress } from './names.js';
+import { subscriptionName } from './names.js';
 import type { Settings } from './options.js';
 
 /** The terminus outlives its links. */
@@ -18,7 +20,7 @@ export function originFor(settings: Settings, { role, pattern, group }: Consumer
   if (settings.queues.has(pattern) || (role === 'subscriber' && group !== undefined)) {
     return keptOrigin(settings, pattern, group ?? '');
   }
-  const source = { address: toWildcardAddress(pattern), expiry_policy: 'link-detach' };
+  const source = { address: toDottedPattern(pattern), expiry_policy: 'link-detach' };
   if (group === undefined) return { source: { ...source, capabilities: ['topic'] } };
   return { name: sharedLinkName(group, pattern), source: { ...source, capabilities: SHARED } };
 }
@@ -27,7 +29,7 @@ export function originFor(settings: Settings, { role, pattern, group }: Consumer
 export function keptOrigin({ queues }: Settings, pattern: string, group: string): Origin {
   const queue = queues.get(pattern);
   if (queue !== undefined) return { source: { address: queue, capabilities: ['queue'] } };
-  const source = { address: toWildcardAddress(pattern), ...DURABLE, capabilities: SHARED };
+  const source = { address: toDottedPattern(pattern), ...DURABLE, capabilities: SHARED };
   return { name: sharedLinkName(group, pattern), source, lasting: true };
 }
 

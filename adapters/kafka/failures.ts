@@ -1,4 +1,5 @@
 import { type ErrorCode, MessagingError, reasonOf } from '../../src/adapter/index.js';
+import { tlsCure } from '../tls.js';
 import { describeCode } from './client/client-internals.js';
 
 /** The error codes of Kafka's protocol that the adapter acts on. */
@@ -114,10 +115,10 @@ export function refusal(what: string, cause: unknown): MessagingError {
 export function connectFailure(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const code = String(((cause as Error).cause as { code?: unknown } | undefined)?.code);
-  const cure = /CERT|SSL|TLS|SIGNATURE/.test(code)
-    ? 'Check the option "tls", and the host name in the URL'
-    : /REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code)
+  const cure =
+    tlsCure(code) ??
+    (/REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code)
       ? 'Check the address, and that the broker is running'
-      : 'Check the address, and whether this port needs kafkas:// or a user and password';
+      : 'Check the address, and whether this port needs kafkas:// or a user and password');
   return new MessagingError('CONNECTION', `Cannot connect to ${url}: ${reasonOf(cause)}. ${cure}.`, { cause });
 }

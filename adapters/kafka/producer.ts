@@ -12,7 +12,7 @@ import type { Destination } from './wire.js';
 /** With its records' framing, this stays under the 1 MB that a topic takes by default. */
 const MAX_BATCH_BYTES = 512 * 1024;
 const MAX_REQUEST_BYTES = 4 * 1024 * 1024;
-/** At 100 MB a broker drops the connection without a word, and the core would send the message again for ever. */
+/** At 100 MB a broker drops the connection without a word, and the core would spend several more on sending it again. */
 const MAX_RECORD_BYTES = 95 * 1024 * 1024;
 /** How long a topic that somebody else has just created may take to reach our broker. */
 const NEW_TOPIC_GRACE = 1500;

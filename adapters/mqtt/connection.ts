@@ -5,11 +5,11 @@ import {
   type Connection,
   type Consumer,
   type ConsumerSpec,
-  MessagingError,
   type OutgoingPacket,
   onAbort,
   type Receiver,
 } from '../../src/adapter/index.js';
+import { notEncrypted } from '../tls.js';
 import { Lanes } from './lanes.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';
@@ -32,8 +32,7 @@ export class MqttConnection implements Connection {
 
   static async open(settings: Settings, context: ConnectContext, will: IClientOptions['will']): Promise<Connection> {
     if (context.tls && (settings.protocol === 'mqtt' || settings.protocol === 'ws')) {
-      const text = `The option "tls" is set, but ${settings.url.safe} is not encrypted. Use mqtts:// or mqtt+wss://.`;
-      throw new MessagingError('INVALID_OPTION', text);
+      throw notEncrypted(settings.url.safe, 'mqtts:// or mqtt+wss://');
     }
     const switchboard = new Switchboard();
     const session: Session = new Session(settings, context, {

@@ -141,7 +141,7 @@ export class GatewayConnection implements Connection {
     if (this.#line.unanswered >= this.sendWindow) await reported;
   }
 
-  /** The core would try a refused dead letter for ever, and its subscription would stand still meanwhile. */
+  /** The core would try a refused dead letter for ever, and the message would keep its place in the prefetch. */
   async #sendDeadLetter(packet: OutgoingPacket, tag: number): Promise<void> {
     try {
       await this.#forward(packet);

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { type ClientOptions, WebSocket } from 'ws';
-import { MessagingError } from '../../src/adapter/index.js';
+import { notEncrypted } from '../tls.js';
 import { type Dial, NO_GATEWAY } from './socket.js';
 
 /** Gathers what one turn of the event loop writes into one system call. */
@@ -12,7 +12,7 @@ export function corkForThisTurn(socket: Pick<Socket, 'cork' | 'uncork' | 'writab
 
 export const dialWithWs: Dial = ({ address, url, plain, headers, native }, { tls }, options, events) => {
   if (tls && !address.startsWith('wss:')) {
-    throw new MessagingError('INVALID_OPTION', `The option "tls" is set, but ${url} is not encrypted. Use wss://.`);
+    throw notEncrypted(url, 'wss://');
   }
   const { protocols, authorization, maxFrameBytes } = options;
   const ws = new WebSocket(address, [...protocols], {

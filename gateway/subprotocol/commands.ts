@@ -25,7 +25,7 @@ type Fields = Readonly<Record<string, Rule>>;
 const MAX_AUTHORIZATION = 16 * 1024;
 
 const number = rule.integer(0);
-const string: Rule = { expected: 'a string', accepts: (value) => typeof value === 'string' };
+const { string } = rule;
 const headers: Rule = {
   expected: 'an object of strings',
   accepts: (value) => isRecord(value) && Object.values(value).every(string.accepts),
@@ -88,7 +88,7 @@ function commandOf({ head, body }: Frame): Command {
   const { type } = head;
   if (typeof type !== 'string' || !Object.hasOwn(SHAPES, type)) throw new MalformedFrame('"type" is not known');
   const [required, optional] = SHAPES[type as Command['type']];
-  // A small body must not keep alive the whole chunk that it was read in.
+  // A small body must not keep alive the whole chunk or bundle that it came in. A copy holds 8 KiB of pool at most.
   const own = body.length * 2 < body.buffer.byteLength ? copyOf(body) : body;
   const command: Record<string, unknown> = type === 'send' ? { type, body: own } : { type };
   for (const name in required) command[name] = field(name, head[name], required);

@@ -59,7 +59,7 @@ export class Callee {
     registration.tap = await openTap(
       this.#session,
       { role: 'responder', pattern: channel, group: RESPONDER_GROUP },
-      { deliver: (delivery) => this.#deliver(registration, delivery), lost: (refusal) => this.#line.lost(refusal) },
+      { deliver: (delivery) => this.#deliver(registration, delivery), lost: () => this.#line.lost() },
     ).catch((refusal) => {
       this.#byChannel.delete(channel);
       throw refusal;

@@ -15,7 +15,7 @@ import { randomWampId } from './ids.js';
 import { readMessage, type WampMessage } from './messages.js';
 
 /** Why the gateway ends a session. */
-export type Parting = Dismissal | 'violation' | 'lost';
+export type Parting = 'closing' | 'violation';
 
 /** One version of WAMP. */
 export interface Dialect {
@@ -122,8 +122,7 @@ export class Line implements Visitor {
   }
 
   /** WAMP cannot say that one subscription or registration has gone, so the client has to start afresh. */
-  lost({ message }: Refusal): void {
-    this.#dialect.part?.('lost', message);
+  lost(): void {
     this.socket.close(CloseCode.tryLater, 'a subscription or registration was lost');
   }
 
@@ -144,7 +143,8 @@ export class Line implements Visitor {
   }
 
   dismiss(why: Dismissal): void {
-    this.#dialect.part?.(why, why === 'closing' ? 'The gateway is closing.' : 'The gateway has lost its broker.');
+    // Clients may take a goodbye as final, so an outage is a mere close.
+    if (why === 'closing') this.#dialect.part?.(why, 'The gateway is closing.');
     this.socket.dismiss(why);
   }
 

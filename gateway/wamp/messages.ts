@@ -1,10 +1,10 @@
 import { type FrameData, MalformedFrame } from '../../adapters/websocket/frames.js';
-import type { Rule } from '../../src/options/check-options.js';
+import { type Rule, rule } from '../../src/options/check-options.js';
 
 /** A WAMP message: its type, and its fields. */
 export type WampMessage = readonly [type: number, ...fields: unknown[]];
 
-export const string: Rule = { expected: 'a string', accepts: (value) => typeof value === 'string' };
+export const { string } = rule;
 
 export const optional = ({ expected, accepts }: Rule): Rule => ({
   expected,

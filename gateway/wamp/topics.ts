@@ -66,7 +66,7 @@ export class Topics {
           if (!subscription.closed) this.#deliver(packet, (content) => show(content, id));
           settlement?.ack();
         },
-        lost: (refusal) => this.#line.lost(refusal),
+        lost: () => this.#line.lost(),
       },
     );
     const subscription: Subscription = { id, tap };

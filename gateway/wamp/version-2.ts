@@ -50,9 +50,7 @@ export class Version2 implements Dialect {
 
   part(why: Parting, message: string): void {
     if (why === 'violation') this.#line.tell(ABORT, { message }, 'wamp.error.protocol_violation');
-    // Clients may take a goodbye as final, so an outage is a mere close.
-    else if (why === 'closing')
-      this.#line.tell(this.#roles ? GOODBYE : ABORT, { message }, 'wamp.close.system_shutdown');
+    else this.#line.tell(this.#roles ? GOODBYE : ABORT, { message }, 'wamp.close.system_shutdown');
   }
 
   end(): void {

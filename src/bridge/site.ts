@@ -1,3 +1,4 @@
+import { TRAIL_HEADER } from '../bus/dead-letters.js';
 import { randomId } from '../bus/ids.js';
 import type { Message } from '../bus/message.js';
 import { Footprints } from './footprints.js';
@@ -27,6 +28,6 @@ export class Site {
 
   /** Goes by the id: two nodes may have been given one name. A dead letter of our own event is news, not an echo. */
   sent({ id, headers }: Message): boolean {
-    return Boolean(id?.startsWith(this.#prefix) && headers[ORIGIN_HEADER] && !headers['dead-letter-trail']);
+    return Boolean(id?.startsWith(this.#prefix) && headers[ORIGIN_HEADER] && !headers[TRAIL_HEADER]);
   }
 }

@@ -134,7 +134,7 @@ export class Link {
   }
 
   #release(connection: Connection): void {
-    if (connection === this.connection) this.connection = undefined;
+    this.connection = undefined;
     this.#released = settlesWithin(connection.close(), RELEASE_TIMEOUT);
   }
 

@@ -29,7 +29,7 @@ const shaped = (pattern: RegExp, expected: string): Rule => ({
   accepts: (value) => typeof value === 'string' && pattern.test(value),
 });
 
-const string: Rule = { expected: 'a string', accepts: (value) => typeof value === 'string' };
+const { string } = rule;
 const pem: Rule = {
   expected: 'PEM, as a string or bytes',
   accepts: (value) => [value].flat().every((one) => typeof one === 'string' || one instanceof Uint8Array),

@@ -1,6 +1,6 @@
 import type { ChannelLike } from '../channels/typed-channel.js';
 import type { Logger } from '../errors/reporter.js';
-import { type Rule, type Rules, rule } from '../options/check-options.js';
+import { type Rules, rule } from '../options/check-options.js';
 import type { TopicEvent } from './event.js';
 
 /** One pattern or typed channel, or several. An event that matches more than one is delivered once. */
@@ -63,7 +63,7 @@ export type RegistrationChanges<C = ChannelLike> = { topics?: Topics<C> } & {
 
 const count = rule.integer(1);
 const timeout = rule.either(rule.duration, rule.oneOf(Infinity));
-const date: Rule = { expected: 'a valid Date', accepts: (value) => value instanceof Date && !Number.isNaN(+value) };
+const { date } = rule;
 
 export const adminRules: Rules<EventAdminOptions> = {
   history: rule.integer(0),

@@ -35,6 +35,7 @@ export const rule = {
     accepts: (value) => typeof value === 'boolean',
     parse: (text) => (text === 'true' ? true : text === 'false' ? false : text),
   } as Rule,
+  string: { expected: 'a string', accepts: (value) => typeof value === 'string' } as Rule,
   text: {
     expected: 'a non-empty string',
     accepts: (value) => typeof value === 'string' && value !== '',
@@ -44,6 +45,7 @@ export const rule = {
   delay: milliseconds(0),
   /** One or more milliseconds. */
   duration: milliseconds(1),
+  date: { expected: 'a valid Date', accepts: (value) => value instanceof Date && !Number.isNaN(+value) } as Rule,
   function: { expected: 'a function', accepts: (value) => typeof value === 'function' } as Rule,
   object: { expected: 'an object', accepts: isRecord } as Rule,
   array: { expected: 'an array', accepts: Array.isArray } as Rule,

@@ -1,7 +1,8 @@
 import fc from 'fast-check';
 import { amqp } from 'patchbus/amqp';
 import { describe, expect, it } from 'vitest';
-import { fromRoutingKey, queueName, toRoutingKey } from '../../adapters/amqp/names.js';
+import { queueName } from '../../adapters/amqp/names.js';
+import { fromDotted, toDotted } from '../../adapters/dotted-names.js';
 
 const url = 'amqp://localhost';
 
@@ -60,7 +61,7 @@ describe('names', () => {
   it('turns a foreign routing key into a channel that leads back to it', () => {
     const key = fc.string({ unit: fc.constantFrom('a', '.', '/', '%', 'ü', '2') });
     fc.assert(
-      fc.property(key, (one) => toRoutingKey(fromRoutingKey(one)) === one),
+      fc.property(key, (one) => toDotted(fromDotted(one)) === one),
       { seed: 1 },
     );
   });
