@@ -22,6 +22,8 @@ export async function open(url, clientId) {
 
 export function obey(commands) {
   const usage = () => {
+    // Dead buffers are freed in the background, and count as `external` until the next collection has waited for that.
+    globalThis.gc();
     globalThis.gc();
     const { heapUsed, external } = process.memoryUsage();
     say('usage', heapUsed + external, process.getActiveResourcesInfo().length);
