@@ -24,6 +24,9 @@ describe.skipIf(!broker).concurrent('MQTT on Artemis', () => {
   const target = { name: 'version 5', adapter };
   describeConformance(target, { describe, it: (name, body) => RETAINED.test(name) || it(name, body) });
 
+  const old = () => mqtt({ url: `mqtt://${broker.host}:${broker.port}`, version: '3.1.1' });
+  describeConformance({ name: 'version 3.1.1', adapter: old }, { describe, it });
+
   // This fails once the broker is mended, and the case can then join the others.
   const expectBrokersFault = (name, body) =>
     it(`is kept by a fault of the broker from passing "${name}"`, async () => {
