@@ -152,7 +152,7 @@ export function connecting(it) {
       const write = publishing[name];
       publishing[name] = (...args) => ++writes && write.apply(publishing, args);
     }
-    await Promise.all(range(50).map((value) => bus.publish(t.id, value)));
+    await Promise.all(range(100).map((value) => bus.publish(t.id, value)));
     expect(writes).toBe(1);
   });
 
