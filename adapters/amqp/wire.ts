@@ -9,6 +9,7 @@ import {
   quote,
   splitHeaders,
 } from '../../src/adapter/index.js';
+import { sizeOfText } from '../buffers.js';
 import { fromDotted, toDotted } from '../dotted-names.js';
 import { correlationBytes } from './client-internals.js';
 import { fieldText } from './field-text.js';
@@ -24,7 +25,7 @@ export interface Publication {
   readonly persistent: boolean;
   readonly replyTo: string | undefined;
   readonly table: Packet['headers'];
-  /** No less than `table` takes on the wire. */
+  /** What `table` takes on the wire. */
   readonly tableBytes: number;
 }
 
@@ -71,13 +72,9 @@ function toTable({ headers, key }: OutgoingPacket): Packet['headers'] {
   return others;
 }
 
-/** Counts bytes only if the table could be near the limit. */
 function measure(channel: string, table: Packet['headers'], limit: number): number {
-  let most = 4;
-  for (const name in table) most += 6 + 3 * (name.length + (table[name] as string).length);
-  if (most <= limit) return most;
   let size = 4;
-  for (const name in table) size += 6 + Buffer.byteLength(name) + Buffer.byteLength(table[name] as string);
+  for (const name in table) size += 6 + sizeOfText(name) + sizeOfText(table[name] as string);
   if (size <= limit) return size;
   const text = `The headers for ${quote(channel)} take ${size} bytes, and this connection carries at most ${limit}.`;
   throw new MessagingError('TOO_LARGE', `${text} Put large values in the payload.`);
