@@ -82,6 +82,30 @@ describe('the frame parser', () => {
     expect(Math.min(outcomes.read, outcomes.refused)).toBeGreaterThan(500);
   });
 
+  it('reads all of a bundle, with bodies that add up to its own, or throws MalformedFrame', () => {
+    const sends = wellTyped.map((head) => ({ ...head, type: 'send' }));
+    const parts = fc.array(fc.tuple(sends, fc.uint8Array()), { minLength: 1, maxLength: 4 });
+    const damage = fc.option(fc.tuple(fc.constantFrom('heads', 'sizes'), fc.nat(4), fc.oneof(fc.jsonValue(), small)), {
+      freq: 2,
+    });
+    const outcomes = { read: 0, refused: 0 };
+    const parses = (frames, spoil) => {
+      const head = { type: 'bundle', heads: frames.map(([one]) => one), sizes: frames.map(([, one]) => one.length) };
+      if (spoil) head[spoil[0]][spoil[1]] = spoil[2];
+      const body = Buffer.concat(frames.map(([, one]) => one));
+      try {
+        const commands = readCommands(binaryFrame(head, body));
+        outcomes.read++;
+        return commands.length === frames.length && Buffer.concat(commands.map((one) => one.body)).equals(body);
+      } catch (error) {
+        outcomes.refused++;
+        return Boolean(spoil) && error instanceof MalformedFrame && /^[ -~]{1,123}$/.test(error.message);
+      }
+    };
+    fc.assert(fc.property(parts, damage, parses), { seed, numRuns: 1000 });
+    expect(Math.min(outcomes.read, outcomes.refused)).toBeGreaterThan(200);
+  });
+
   it('takes nesting as deep as a frame can hold', () => {
     const deep = `{"type":"ack","tags":${'['.repeat(400_000)}${']'.repeat(400_000)}}`;
     expect(() => readCommands(deep)).toThrow(MalformedFrame);
