@@ -1,4 +1,4 @@
-/** Reads PUBLISH packets. A test holds the result equal to that of MQTT.js's parser, which takes several times as long. */
+/** Reads PUBLISH packets. A test holds the result equal to that of MQTT.js's parser. */
 import type { IPublishPacket } from 'mqtt';
 import { readName } from '../buffers.js';
 import { Property } from './properties.js';
