@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import { Kafka, logLevel, Partitioners } from 'kafkajs';
 import { connect } from 'patchbus';
 import { kafka } from 'patchbus/kafka';
-import { vi } from 'vitest';
+import { expect, vi } from 'vitest';
 import { toolPath } from '../harness/index.js';
 
 export { dataOf, fails, range } from '../../conformance/scene.js';
@@ -14,7 +14,10 @@ export const sorted = (numbers) => [...numbers].sort((a, b) => a - b);
 export const until = (holds) => vi.waitUntil(holds, { timeout: 40_000, interval: 10 });
 /** For a check that costs a request to the broker. */
 export const eventually = (check) => vi.waitFor(check, { timeout: 40_000, interval: 100 });
-export const arrived = (items, count) => until(() => items.length >= count && items);
+export const arrived = (items, count) =>
+  until(() => items.length >= count && items).catch((cause) => {
+    throw new Error(`Only ${items.length} of ${count} arrived.`, { cause });
+  });
 
 /** One test's names, buses and programs. A background error that the test has not claimed fails it. */
 export class Lab {
@@ -77,11 +80,17 @@ export class Lab {
     this.errors = this.errors.filter((error) => error.code !== code);
   }
 
+  /** The controller confirms a change before the broker knows of it, so this and the next two wait for the broker. */
   async createTopic(suffix, numPartitions = 1, config = {}, more = {}) {
     const configEntries = Object.entries(config).map(([name, value]) => ({ name, value: String(value) }));
     const topics = [{ topic: this.topic(suffix), numPartitions, configEntries, ...more }];
     await this.admin.createTopics({ topics, waitForLeaders: false });
     await eventually(() => this.partitions(this.topic(suffix)));
+  }
+
+  async growTopic(topic, count) {
+    await this.admin.createPartitions({ topicPartitions: [{ topic, count }] });
+    await eventually(async () => expect(await this.partitions(topic)).toHaveLength(count));
   }
 
   async deleteTopic(suffix) {
@@ -123,7 +132,12 @@ export class Lab {
     const retry = { retries: 12, initialRetryTime: 20 };
     const producer = this.client.producer({ createPartitioner: Partitioners.DefaultPartitioner, retry });
     await producer.connect();
-    await producer.send({ topic: this.topic(suffix), messages, ...more }).finally(() => producer.disconnect());
+    const topic = this.topic(suffix);
+    const receipts = await producer.send({ topic, messages, ...more }).finally(() => producer.disconnect());
+    // kafkajs drops the messages for a partition that it does not know, and resolves.
+    const written = receipts.map(({ partition }) => partition);
+    const dropped = messages.find(({ partition }) => partition !== undefined && !written.includes(partition));
+    if (dropped) throw new Error(`Nothing was written to partition ${dropped.partition} of ${topic}.`);
   }
 
   /** Runs kcat to its end, and returns its lines. */

@@ -72,8 +72,7 @@ export function cluster(test) {
     const responder = await lab.bus();
     await responder.respond(lab.channel('a'), ({ data }) => data);
     await responder.request(lab.channel('a'));
-    await lab.admin.createPartitions({ topicPartitions: [{ topic: '_patchbus.replies', count: 8 }] });
-    await eventually(async () => expect(await lab.partitions('_patchbus.replies')).toHaveLength(8));
+    await lab.growTopic('_patchbus.replies', 8);
     const buses = [responder, ...(await Promise.all(range(9).map(() => lab.bus())))];
     const replies = await Promise.all(buses.map((bus, n) => bus.request(lab.channel('a'), n)));
     expect(dataOf(replies)).toEqual(range(10));

@@ -114,8 +114,8 @@ export function groups(test) {
     await first.close();
     await lab.createTopic('new');
     await lab.write('new', 0, [1]);
-    await lab.admin.createPartitions({ topicPartitions: [{ topic: lab.topic('old'), count: 2 }] });
-    await eventually(() => lab.write('old', 1, [2]));
+    await lab.growTopic(lab.topic('old'), 2);
+    await lab.write('old', 1, [2]);
     await lab.write('old', 0, [3]);
     expect(sorted(dataOf(await arrived(await lab.collect(await lab.bus(), '+', { group: lab.group }), 3)))).toEqual([
       1, 2, 3,

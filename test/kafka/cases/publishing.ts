@@ -96,7 +96,7 @@ export function publishing(test) {
   test('starts to use partitions that are added', async (lab) => {
     const bus = await lab.bus();
     const received = await lab.collect(bus, 'a');
-    await lab.admin.createPartitions({ topicPartitions: [{ topic: lab.topic('a'), count: 2 }] });
+    await lab.growTopic(lab.topic('a'), 2);
     await eventually(async () => {
       await bus.publish(lab.channel('a'), 1);
       expect(received.map(({ native }) => native.partition)).toContain(1);

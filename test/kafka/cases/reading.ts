@@ -22,8 +22,8 @@ export function reading(test) {
     const received = await Promise.all([lab.collect(bus, '+'), lab.collect(bus, '+', { group: lab.group })]);
     await lab.createTopic('new');
     await lab.write('new', 0, [1, 2]);
-    await lab.admin.createPartitions({ topicPartitions: [{ topic: lab.topic('old'), count: 2 }] });
-    await eventually(() => lab.write('old', 1, [3]));
+    await lab.growTopic(lab.topic('old'), 2);
+    await lab.write('old', 1, [3]);
     for (const messages of received) expect(sorted(dataOf(await arrived(messages, 3)))).toEqual([1, 2, 3]);
   });
 
