@@ -4,7 +4,7 @@ import { type Cases, dataOf, range } from '../scene.js';
 
 export const acknowledgement: Cases = (test) => {
   test('acknowledges only after the handler, so that a lost connection brings the message back', async (s) => {
-    if (await s.lacks('groups')) return;
+    if (await s.lacks('groups', 'confirms')) return;
     const worker = await s.connect();
     const received: Message[] = [];
     const handler = async (message: Message): Promise<void> => {
@@ -69,7 +69,7 @@ export const acknowledgement: Cases = (test) => {
   });
 
   test('ignores an acknowledgement that comes after its connection has gone', async (s) => {
-    if (await s.lacks('groups')) return;
+    if (await s.lacks('groups', 'confirms')) return;
     const worker = await s.connect();
     const held = await s.collect(s.name('a'), { group: s.group, ack: 'manual' }, worker);
     await s.publishAll(s.name('a'), [1]);

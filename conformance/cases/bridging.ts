@@ -52,7 +52,7 @@ export const bridging: Cases = (test) => {
   });
 
   test('acknowledges an inbound message only after the local handlers', async (s) => {
-    if (await s.lacks('groups')) return;
+    if (await s.lacks('groups', 'confirms')) return;
     const [events, bus, release] = [new EventAdmin(), await s.connect(), deferred()];
     const seen: unknown[] = [];
     events.subscribe(s.name('a'), ({ properties }) => seen.push(properties) && release.promise);
@@ -66,7 +66,7 @@ export const bridging: Cases = (test) => {
   });
 
   test('relays body, headers, key and order, and acknowledges only what the target has confirmed', async (s) => {
-    if (await s.lacks('groups')) return;
+    if (await s.lacks('groups', 'confirms')) return;
     const [source, target] = await Promise.all([s.connect(), s.connect()]);
     const received = await s.collect(s.name('to/+'));
     const link = await relay(source, target, [{ channels: s.name('from/+'), to: s.name('to/+'), group: s.group }]);

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Bus } from '../../src/index.js';
 import { ascending, type Cases, dataOf, fails, range, type Scene } from '../scene.js';
 
 /** With a key each, so that a broker with partitions spreads them. */
@@ -86,11 +87,15 @@ export const groups: Cases = (test) => {
       await sleep(2);
       handled.add(data);
     };
-    await s.bus.subscribe(s.name('a'), ({ data }) => handled.add(data), { group: s.group });
+    const join = (bus: Bus): Promise<unknown> =>
+      bus.subscribe(s.name('a'), ({ data }) => handled.add(data), { group: s.group });
+    await join(s.bus);
     await leaver.subscribe(s.name('a'), slowly, { group: s.group, prefetch: 5 });
     await spread(s, s.name('a'), range(100));
     await s.until('the leaver is at work', () => begun);
     await Promise.all([leaver.close(), spread(s, s.name('a'), range(150).slice(100))]);
+    // Without failover, the leaver's share may wait for whoever takes its place, as it does behind a gateway.
+    if (!s.capabilities.failover) await join(await s.connect());
     await s.until('all are handled', () => handled.size === 150);
   });
 

@@ -54,14 +54,18 @@ export const payloads: Cases = (test) => {
   test('carries a line break in a header unchanged or refuses it, and stays connected', async (s) => {
     const received = await s.collect(s.name('a'));
     const headers = { note: 'one\r\ntwo\0' };
+    // A publish that waits for no confirmation may have resolved before the refusal comes.
+    if (!s.capabilities.confirms) s.expect('UNSUPPORTED');
     const sent = s.bus.publish(s.name('a'), 1, { headers, ...s.inOrder });
-    const carried = await sent.then(
-      () => true,
-      async () => !(await fails(sent, 'UNSUPPORTED')),
-    );
+    const rejection = await sent.catch(() => fails(sent, 'UNSUPPORTED'));
     await s.bus.publish(s.name('a'), 2, s.inOrder);
-    await s.arrived(received, carried ? 2 : 1);
-    assert.deepEqual(received[0]?.headers, carried ? headers : {});
+    await s.until('the next message has arrived', () => dataOf(received).includes(2));
+    const refused = (): boolean => rejection !== undefined || s.errors.length > 0;
+    await s.until('the first has arrived or been refused', () => received.length === 2 || refused());
+    assert.deepEqual(
+      received.map((message) => message.headers),
+      refused() ? [{}] : [headers, {}],
+    );
   });
 
   test('decodes by content type and charset, in any letter case, with +json and byte-order marks', async (s) => {

@@ -19,7 +19,7 @@ export interface Capabilities {
   readonly headers: boolean;
   /** `send` resolves only once the broker has the message. Without it, `delivery` defaults to `'at-most-once'`. */
   readonly confirms: boolean;
-  /** Members of a `group` share its messages, and what one leaves unacknowledged is delivered again. */
+  /** Members of a `group` share its messages. With `confirms`, what one leaves unacknowledged is delivered again. */
   readonly groups: boolean;
   /** The broker keeps a group's messages while all its members are away, and `declare` works. */
   readonly durableGroups: boolean;

@@ -9,6 +9,7 @@ afterAll(() => Promise.all([broker?.dispose(), own?.dispose()]));
 
 describe.skipIf(!broker).concurrent('MQTT', () => {
   describeConformance({ name: 'version 5', adapter: () => mqtt({ url: broker.url }) }, { describe, it });
+  describeConformance({ name: 'QoS 0', adapter: () => mqtt({ url: broker.url, qos: 0 }) }, { describe, it });
   describeConformance({ name: 'QoS 2', adapter: () => mqtt({ url: broker.url, qos: 2 }) }, { describe, it });
   describeConformance({ name: '3.1.1', adapter: () => mqtt({ url: `${broker.url}?version=3.1.1` }) }, { describe, it });
 });

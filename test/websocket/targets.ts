@@ -7,8 +7,8 @@ import { startProxy } from '../harness/index.js';
 const TOKEN = 'right-token';
 
 /** A conformance target for a gateway in front of `broker`, whose `restart` is the gateway's. */
-export async function gatewayTarget(name, broker, options = {}) {
-  const bus = await connect(broker, { logger: { warn() {}, error() {} } });
+export async function gatewayTarget(name, broker, options = {}, busOptions = {}) {
+  const bus = await connect(broker, { logger: { warn() {}, error() {} }, ...busOptions });
   const settings = { authenticate: ({ token }) => token === TOKEN, ...options };
   let gateway = await serve(bus, settings);
   const { url } = gateway;
