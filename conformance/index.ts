@@ -43,7 +43,7 @@ const SECTIONS: Readonly<Record<string, Cases>> = {
 /**
  * Declares the whole suite. Each test reads the adapter's capabilities, and where one is lacking checks that the
  * call fails with `UNSUPPORTED`. Tests use names of their own and may run concurrently, unless the target has
- * `restart`. Give the runner a time limit above the target's `patience`.
+ * `restart` or `flood`. Give the runner a time limit above the target's `patience`.
  *
  * @example
  * import { describe, it } from 'vitest';

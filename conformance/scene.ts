@@ -30,6 +30,8 @@ export interface ConformanceTarget {
   withPassword?(password: string): Adapter;
   /** Stops the broker in good order and starts it again. Adds the test of that. */
   restart?(): Promise<void>;
+  /** Adds the test that keeps 80 MB of publishes under way for some seconds. */
+  readonly flood?: boolean;
 }
 
 export type Cases = (

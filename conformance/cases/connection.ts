@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { inspect } from 'node:util';
 import { connect } from '../../src/index.js';
 import { type Cases, dataOf, fails, range } from '../scene.js';
+import { flooding } from './flooding.js';
 
 export const connection: Cases = (test, target) => {
   test('describes itself in status()', async (s) => {
@@ -82,6 +83,8 @@ export const connection: Cases = (test, target) => {
     await s.until('the bus is closed', () => bus.status().state === 'closed');
     await fails(bus.publish(s.name('a'), 1), 'CLOSED');
   });
+
+  if (target.flood) flooding(test, target);
 
   const { unreachable, withPassword, restart } = target;
   if (unreachable) {

@@ -26,6 +26,7 @@ function casesFor(queueType) {
     adapter: () => amqp({ url: broker.url, queueType }),
     withPassword: (password) => amqp({ url: `amqp://guest:${password}@${broker.host}:${broker.port}` }),
     restart: restartTogether,
+    flood: queueType === 'classic',
     async unreachable() {
       const proxy = await startProxy(broker);
       await proxy.close();
@@ -43,11 +44,12 @@ function casesFor(queueType) {
   return cases;
 }
 
-const phaseOf = (name) => (/broker restarts/.test(name) ? 'restart' : 'rest');
+const ALONE = ['floods the broker', 'broker restarts'];
+const phaseOf = (name) => ALONE.find((words) => name.includes(words)) ?? 'rest';
 const cases = QUEUE_TYPES.flatMap(casesFor);
 
 describe.skipIf(!broker)('AMQP', () => {
-  for (const phase of ['rest', 'restart']) {
+  for (const phase of ['rest', ...ALONE]) {
     describe(phase, () => {
       for (const { name, body } of cases) if (phaseOf(name) === phase) it.concurrent(name, body, 120_000);
     });

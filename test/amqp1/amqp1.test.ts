@@ -31,6 +31,7 @@ describe.skipIf(!broker)('AMQP 1.0', () => {
     adapter: () => amqp1({ url: broker.url }),
     withPassword: (password) => amqp1({ url: `amqp1://app:${password}@${broker.host}:${broker.port}` }),
     restart: () => broker.restart(),
+    flood: true,
     async unreachable() {
       const proxy = await startProxy(broker);
       await proxy.close();
@@ -41,16 +42,17 @@ describe.skipIf(!broker)('AMQP 1.0', () => {
     expect((await openBus(broker.url)).status().capabilities).toEqual(documentedCapabilities('AMQP 1.0'));
   });
 
-  const restarts = [];
+  const alone = [];
   describe.concurrent('on a running broker', () => {
-    const sort = (name, body) => (/broker restarts/.test(name) ? restarts.push([name, body]) : it(name, body));
+    const sort = (name, body) =>
+      /broker restarts|floods the broker/.test(name) ? alone.push([name, body]) : it(name, body);
     describeConformance(target, { describe, it: sort });
     const test = (name, body) => it(name, () => Lab.run(broker, body));
     for (const [name, cases] of Object.entries({ connecting, consuming, wire, jms })) {
       describe(name, () => cases(test, broker));
     }
   });
-  describe('across a restart', () => {
-    for (const [name, body] of restarts) it(name, body, 120_000);
+  describe('one test at a time', () => {
+    for (const [name, body] of alone) it(name, body, 120_000);
   });
 });

@@ -8,13 +8,14 @@ const broker = await startKafka({ users: { app: 'secret' } });
 afterAll(() => broker?.dispose());
 
 const quick = { partitions: 2, metadataInterval: 250, heartbeatInterval: 100 };
-const restarts = (name: string): boolean => name.includes('broker restarts');
+const disturbs = (name) => /broker restarts|floods the broker/.test(name);
 
 const target = {
   name: 'a topic for each channel',
   adapter: () => kafka({ url: broker.url, ...quick }),
   withPassword: (password) => kafka({ url: broker.urls.sasl.replace('secret', password) }),
   restart: () => broker.restart(),
+  flood: true,
   async unreachable() {
     const proxy = await startProxy(broker.url);
     await proxy.close();
@@ -30,11 +31,11 @@ describe.skipIf(!broker).concurrent('Kafka', () => {
   const topics = [{ topic: '_patchbus.replies', numPartitions: 16 }];
   beforeAll(() => Lab.run(broker, ({ admin }) => admin.createTopics({ topics, waitForLeaders: false })));
 
-  describeConformance(target, { describe, it: (name, body) => restarts(name) || it(name, body) });
+  describeConformance(target, { describe, it: (name, body) => disturbs(name) || it(name, body) });
   describeConformance(folded, { describe, it });
 });
 
-// The restart would disturb every other test, so it runs alone.
-describe.skipIf(!broker)('Kafka, restarted', () => {
-  describeConformance(target, { describe: (_, body) => body(), it: (name, body) => restarts(name) && it(name, body) });
+// The restart and the flood would disturb every other test, so they run alone.
+describe.skipIf(!broker)('Kafka, one test at a time', () => {
+  describeConformance(target, { describe: (_, body) => body(), it: (name, body) => disturbs(name) && it(name, body) });
 });

@@ -20,6 +20,7 @@ describe.skipIf(!own)('MQTT with a password and restarts', () => {
     adapter: () => mqtt({ url: own.url }),
     withPassword: (password) => mqtt({ url: `mqtt://app:${password}@${own.host}:${own.port}` }),
     restart: () => own.restart(),
+    flood: true,
     async unreachable() {
       const proxy = await startProxy(own);
       await proxy.close();

@@ -11,5 +11,5 @@ const unevenly = () => (calls++ % 2 === 0 ? true : setImmediate(true));
 const plain = await gatewayTarget('a gateway on the memory broker', memory());
 const slow = await gatewayTarget('the same, with an asynchronous authorize', memory(), { authorize: unevenly });
 
-describeConformance(plain, { describe, it });
+describeConformance({ ...plain, flood: true }, { describe, it });
 describe.concurrent('concurrently', () => describeConformance({ ...slow, restart: undefined }, { describe, it }));

@@ -14,22 +14,6 @@ export function requests(it) {
     expect(Number(expiration)).toSatisfy((left) => left > 0 && left <= 60_000);
   });
 
-  it('opens its inbox for a first request while publishes keep the socket full', async (t) => {
-    const [bus, responder] = await Promise.all([t.bus(), t.bus()]);
-    await responder.respond(t.id, () => 'here');
-    const body = new Uint8Array(100_000);
-    let [flooding, confirmed] = [true, 0];
-    const flood = async () => {
-      for (; flooding; confirmed++) await bus.publish(`${t.id}/unheard`, body);
-    };
-    const floods = Promise.all(range(800).map(flood));
-    await until(() => confirmed > 0);
-    const reply = await bus.request(t.id, 1, { timeout: 30_000 }).catch((error) => ({ data: error.code }));
-    flooding = false;
-    await floods;
-    expect(reply.data).toBe('here');
-  });
-
   it('gives NO_RESPONDER to just those of many requests that nobody hears, even under one id', async (t) => {
     const bus = await t.bus();
     await bus.respond(`${t.id}/0`, ({ data }) => data);
