@@ -81,6 +81,18 @@ export const bridging: Cases = (test) => {
     );
   });
 
+  test('relays bytes that are no text, and bodies that it cannot decode, untouched', async (s) => {
+    const received = await s.collect(s.name('to'));
+    await relay(s.bus, await s.connect(), [{ channels: s.name('from'), to: s.name('to') }]);
+    const body = Uint8Array.from(range(256));
+    const types = s.capabilities.headers ? ['application/octet-stream', 'application/json', 'text/plain'] : [undefined];
+    for (const contentType of types) await s.bus.publish(s.name('from'), body, { contentType, ...s.inOrder });
+    assert.deepEqual(
+      (await s.arrived(received, types.length)).map((message) => [message.contentType, [...message.body]]),
+      types.map((contentType) => [contentType, [...body]]),
+    );
+  });
+
   test('does not loop in a ring of relays', async (s) => {
     const places = ['a', 'b', 'c'].map(s.name);
     const received = await s.collect(s.name('+'));
