@@ -2,10 +2,13 @@ import { once } from 'node:events';
 import { connect } from 'patchbus';
 import { amqp1 } from 'patchbus/amqp1';
 import rhea from 'rhea';
-import { expect } from 'vitest';
+import { expect, vi } from 'vitest';
 import { Lab as AmqpLab } from '../amqp/lab.js';
 
 export { arrived, dataOf, fails, range, until } from '../amqp/lab.js';
+
+/** In place of `expect.poll`, which throws if a concurrent test has just ended. */
+export const eventually = (check) => vi.waitFor(check, { timeout: 30_000, interval: 200 });
 
 export const USERS = { app: 'secret', ünï: 'pä:ss@wörd' };
 

@@ -1,6 +1,6 @@
 import { deferred } from 'patchbus/adapter';
 import { expect } from 'vitest';
-import { arrived, dataOf, range, until } from '../lab.js';
+import { arrived, dataOf, eventually, range, until } from '../lab.js';
 
 export function consuming(test) {
   const publishAll = (bus, channel, values) => Promise.all(values.map((value) => bus.publish(channel, value)));
@@ -21,7 +21,7 @@ export function consuming(test) {
     await lab.collect(bus, `${lab.id}/a|b/+`, { group: 'billing' });
     await bus.respond(`${lab.id}/ask`, () => 1);
     await bus.close();
-    await expect.poll(() => queuesOf(lab), { interval: 200 }).toEqual([`billing:${lab.id}.a%7Cb.*:global`]);
+    await eventually(async () => expect(await queuesOf(lab)).toEqual([`billing:${lab.id}.a%7Cb.*:global`]));
   });
 
   test('goes on past one unsettled message for longer than a session of rhea would', async (lab) => {
