@@ -20,11 +20,17 @@ export async function loadRhea(): Promise<Rhea> {
   }
 }
 
+interface TransferFrame {
+  readonly performative: { message_format: number };
+  payload: Buffer | undefined;
+}
+
 interface SessionInternals {
   readonly connection: { _register(): void };
   readonly incoming: {
     readonly deliveries: { pop_if(test: () => boolean): void };
-    on_transfer(frame: { performative: { message_format: number; more: boolean } }, receiver: unknown): void;
+    updated: unknown[];
+    on_transfer(frame: TransferFrame, receiver: unknown): void;
   };
 }
 
@@ -39,11 +45,17 @@ export function receiveUndecoded(session: Session): void {
   const onTransfer = incoming.on_transfer.bind(incoming);
   incoming.on_transfer = (frame, receiver) => {
     frame.performative.message_format = 1;
+    frame.payload ??= Buffer.alloc(0);
     onTransfer(frame, receiver);
     incoming.deliveries.pop_if(() => true);
     // Renews the session's window, which rhea otherwise does only when it has something else to say.
     connection._register();
   };
+}
+
+/** Takes back the settlements that a session has not written yet. */
+export function withholdSettlements(session: Session): void {
+  (session as unknown as SessionInternals).incoming.updated = [];
 }
 
 interface ConnectionInternals {

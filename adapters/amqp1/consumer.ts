@@ -8,14 +8,20 @@ import {
   type Receiver,
 } from '../../src/adapter/index.js';
 import { Attachment, type Origin } from './attachment.js';
-import { creditOf, decodeNative } from './client.js';
+import { creditOf, decodeNative, withholdSettlements } from './client.js';
 import { type Incoming, readMessage } from './incoming.js';
 import { isBrokersOwn } from './names.js';
 import type { AmqpSocket } from './socket.js';
 
+/** A joined message that has come back this often was sent that way. Artemis's default is to give up at ten. */
+const MAX_RETURNS = 5;
+
 /**
  * One link, whose credit is the prefetch. It offers no `requeue`: Artemis counts that as a failed delivery, and by
  * default gives the message up after ten.
+ *
+ * When a member dies, two of Artemis's threads can write its messages to another member at once. One transfer then
+ * holds both messages, or the wrong one, and the next is empty. To accept either would lose a message.
  */
 export class LinkConsumer implements Consumer {
   readonly #socket: AmqpSocket;
@@ -24,6 +30,8 @@ export class LinkConsumer implements Consumer {
   readonly #wildcard: boolean;
   /** The broker drops this consumer's backlog when it leaves. */
   readonly #solitary: boolean;
+  /** The queue outlives the link, and other members' messages can come to it. */
+  readonly #kept: boolean;
   readonly #unsettled = new Set<Transfer>();
   #attachment!: Attachment;
   #state: 'running' | 'draining' | 'stopped' | 'gone' = 'running';
@@ -55,6 +63,7 @@ export class LinkConsumer implements Consumer {
     this.#receiver = receiver;
     this.#wildcard = hasWildcard(spec.pattern);
     this.#solitary = spec.group === undefined && (source.capabilities as string[]).includes('topic');
+    this.#kept = spec.role === 'subscriber' && !this.#solitary;
   }
 
   /** As the broker gave it, which for a temporary queue is the only way to know. */
@@ -108,13 +117,18 @@ export class LinkConsumer implements Consumer {
     if (this.#state === 'stopped' || this.#state === 'gone') return;
     const transfer = delivery as Transfer;
     const bytes = message as unknown as Buffer;
+    if (this.#kept && bytes.length === 0) {
+      this.#abandon(transfer);
+      return;
+    }
     const { rhea } = this.#socket;
     const incoming = readMessage(rhea, bytes, this.#spec.pattern, this.#wildcard);
     this.#unsettled.add(transfer);
     if (incoming.sentAt > this.#stoppedAt) this.#caughtUp = true;
     this.#progress?.resolve();
-    if (this.#isStray(incoming)) {
-      this.#accept(transfer);
+    const garbled = this.#kept && incoming.joined && incoming.redeliveries < MAX_RETURNS;
+    if (garbled || this.#isStray(incoming)) {
+      this.#settle(transfer, !garbled);
       return;
     }
     this.#receiver.deliver({
@@ -123,7 +137,7 @@ export class LinkConsumer implements Consumer {
       get native() {
         return decodeNative(rhea, bytes);
       },
-      ack: () => this.#accept(transfer),
+      ack: () => this.#settle(transfer, true),
     });
   }
 
@@ -132,9 +146,19 @@ export class LinkConsumer implements Consumer {
     return this.#wildcard && (privateReply || isBrokersOwn(packet.channel));
   }
 
-  #accept(transfer: Transfer): void {
+  /** Gives back all that the link holds, since the transfer before an empty one may have carried the wrong message. */
+  #abandon(empty: Transfer): void {
+    withholdSettlements(this.#attachment.link.session);
+    // A failed delivery gets a header that counts it, so what was sent empty does not come back empty.
+    empty.modified({ delivery_failed: true });
+    void this.close();
+    this.#receiver.lost(new Error('the broker sent an empty transfer, so what was unsettled went back to it'));
+  }
+
+  #settle(transfer: Transfer, accepted: boolean): void {
     if (this.#state === 'gone' || this.#socket.ended.aborted || !this.#unsettled.delete(transfer)) return;
-    transfer.accept();
+    if (accepted) transfer.accept();
+    else transfer.modified({ delivery_failed: true });
     if (this.#state === 'running') this.#attachment.link.add_credit(1);
     this.#socket.batch();
     this.#progress?.resolve();

@@ -13,6 +13,8 @@ export interface Incoming {
   /** By the sender's clock; 0 if it does not say. */
   readonly sentAt: number;
   readonly privateReply: boolean;
+  /** A second message follows the first in one transfer. The packet holds the bytes of both. */
+  readonly joined: boolean;
 }
 
 /** A section's descriptor is a number or a symbol. */
@@ -24,7 +26,10 @@ const SECTIONS = {
   data: [0x75, 'amqp:data:binary'],
   sequence: [0x76, 'amqp:amqp-sequence:list'],
   value: [0x77, 'amqp:amqp-value:*'],
+  footer: [0x78, 'amqp:footer:map'],
 } satisfies Record<string, unknown[]>;
+const BODIES: unknown[] = [...SECTIONS.data, ...SECTIONS.sequence, ...SECTIONS.value];
+const AFTER_BODY: unknown[] = [...SECTIONS.data, ...SECTIONS.sequence, ...SECTIONS.footer];
 type Find = (name: keyof typeof SECTIONS) => Typed[];
 
 const BYTES = 'application/octet-stream';
@@ -38,15 +43,21 @@ const MQTT_USER_PROPERTY = /^mqtt\.ordered\.user\.property\.\d+\./;
 
 /** It never throws: what cannot be read is passed on whole, as bytes. */
 export function readMessage(rhea: Rhea, bytes: Buffer, pattern: string, wildcard: boolean): Incoming {
+  const whole = (): Packet => ({ channel: unnamed(pattern), body: bytes, contentType: BYTES, headers: {} });
   try {
     const sections = readSections(rhea, bytes);
     const find: Find = (name) =>
       sections.filter(({ descriptor }) => (SECTIONS[name] as unknown[]).includes(descriptor?.value));
-    return interpret(find, pattern, wildcard);
+    const incoming = interpret(find, pattern, wildcard);
+    return isJoined(sections) ? { ...incoming, packet: whole(), joined: true } : incoming;
   } catch {
-    const packet = { channel: unnamed(pattern), body: bytes, contentType: BYTES, headers: {} };
-    return { packet, redeliveries: 0, sentAt: 0, privateReply: false };
+    return { packet: whole(), redeliveries: 0, sentAt: 0, privateReply: false, joined: false };
   }
+}
+
+function isJoined(sections: Typed[]): boolean {
+  const body = sections.findIndex(({ descriptor }) => BODIES.includes(descriptor?.value));
+  return body >= 0 && sections.some(({ descriptor }, index) => index > body && !AFTER_BODY.includes(descriptor?.value));
 }
 
 function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
@@ -84,6 +95,7 @@ function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
     redeliveries: Number(fields('header')[4]?.value ?? 0),
     sentAt: Number(created?.value ?? 0),
     privateReply: annotations.has(PRIVATE_REPLY),
+    joined: false,
   };
 }
 

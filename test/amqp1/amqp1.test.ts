@@ -7,6 +7,7 @@ import { documentedCapabilities } from '../capability-table.js';
 import { startArtemis, startProxy } from '../harness/index.js';
 import { connecting } from './cases/connecting.js';
 import { consuming } from './cases/consuming.js';
+import { garbled } from './cases/garbled.js';
 import { jms } from './cases/jms.js';
 import { wire } from './cases/wire.js';
 import { Lab, USERS } from './lab.js';
@@ -48,7 +49,7 @@ describe.skipIf(!broker)('AMQP 1.0', () => {
       /broker restarts|floods the broker/.test(name) ? alone.push([name, body]) : it(name, body);
     describeConformance(target, { describe, it: sort });
     const test = (name, body) => it(name, () => Lab.run(broker, body));
-    for (const [name, cases] of Object.entries({ connecting, consuming, wire, jms })) {
+    for (const [name, cases] of Object.entries({ connecting, consuming, garbled, wire, jms })) {
       describe(name, () => cases(test, broker));
     }
   });
