@@ -15,6 +15,12 @@ import type { AmqpSocket } from './socket.js';
 
 /** A joined message that has come back this often was sent that way. Artemis's default is to give up at ten. */
 const MAX_RETURNS = 5;
+/**
+ * Artemis's late answer to one drain uses up the credit of the next, which then looks like an empty queue. So credit
+ * must lie unused for a while before it is drained, and the broker must have nothing several times in a row.
+ */
+const UNUSED_FOR = 10;
+const EMPTY_ROUNDS = 3;
 
 /**
  * One link, whose credit is the prefetch. It offers no `requeue`: Artemis counts that as a failed delivery, and by
@@ -76,18 +82,10 @@ export class LinkConsumer implements Consumer {
     this.#stoppedAt = Date.now();
     this.#become(drain ? 'draining' : 'stopped');
     const { link } = this.#attachment;
+    if (drain && this.#solitary) await this.#fetchBacklog();
     // Draining uses up the credit, so that the broker turns to the other members.
-    if (creditOf(link) > 0) link.drain_credit();
-    if (!drain) return;
+    else if (creditOf(link) > 0) link.drain_credit();
     await this.#until(() => creditOf(link) === 0);
-    // Twice, because the broker's answer to one round can use up the credit of the next.
-    while (this.#solitary && !this.#caughtUp && this.#timesEmpty < 2) {
-      await this.#until(() => this.#unsettled.size < this.#spec.prefetch);
-      if (!this.#draining) return;
-      link.add_credit(this.#spec.prefetch - this.#unsettled.size);
-      link.drain_credit();
-      await this.#until(() => creditOf(link) === 0);
-    }
     if (this.#draining) this.#become('stopped');
   }
 
@@ -103,6 +101,19 @@ export class LinkConsumer implements Consumer {
   #become(state: 'draining' | 'stopped' | 'gone'): void {
     this.#state = state;
     this.#progress?.resolve();
+  }
+
+  async #fetchBacklog(): Promise<void> {
+    const { link } = this.#attachment;
+    while (!this.#caughtUp && this.#timesEmpty < EMPTY_ROUNDS) {
+      await this.#until(() => this.#unsettled.size < this.#spec.prefetch);
+      if (!this.#draining) return;
+      link.drain = false;
+      link.add_credit(this.#spec.prefetch - this.#unsettled.size - creditOf(link));
+      const timer = setTimeout(() => link.drain_credit(), UNUSED_FOR);
+      await this.#until(() => creditOf(link) === 0);
+      clearTimeout(timer);
+    }
   }
 
   async #until(holds: () => boolean): Promise<void> {
@@ -124,6 +135,7 @@ export class LinkConsumer implements Consumer {
     const { rhea } = this.#socket;
     const incoming = readMessage(rhea, bytes, this.#spec.pattern, this.#wildcard);
     this.#unsettled.add(transfer);
+    this.#timesEmpty = 0;
     if (incoming.sentAt > this.#stoppedAt) this.#caughtUp = true;
     this.#progress?.resolve();
     const garbled = this.#kept && incoming.joined && incoming.redeliveries < MAX_RETURNS;

@@ -35,13 +35,18 @@ export function consuming(test) {
   });
 
   test('finishes the backlog that the broker holds for a subscription when it closes', async (lab) => {
-    const [bus, release, handled] = [await lab.bus(), deferred(), []];
-    await bus.subscribe(lab.id, ({ data }) => release.promise.then(() => handled.push(data)), { prefetch: 3 });
-    await publishAll(bus, lab.id, range(40));
-    const closed = bus.close();
+    const [bus, release] = [await lab.bus({ persistent: false }), deferred()];
+    // Many rounds on many links, so that some of the broker's answers to a drain come late.
+    const handled = range(8).map(() => []);
+    for (const [index, mine] of handled.entries()) {
+      const handler = ({ data }) => release.promise.then(() => mine.push(data));
+      await bus.subscribe(lab.id, handler, { prefetch: 1 + (index % 4) });
+    }
+    await publishAll(bus, lab.id, range(400));
+    const closed = bus.close({ timeout: 60_000 });
     release.resolve();
     await closed;
-    expect(handled).toEqual(range(40));
+    expect(handled).toEqual(handled.map(() => range(400)));
   });
 
   test('closes a subscription whose backlog never empties, once it has caught up with the close', async (lab) => {
