@@ -1,4 +1,5 @@
 // Members of a group die in mid-delivery, by the thousand: `npm run churn`, or `npm run churn -- amqp --deaths 5000`.
+// `--threads` is Artemis's `remotingThreads`.
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { connect } from 'patchbus';
@@ -53,7 +54,11 @@ async function churn(rig, wanted) {
   try {
     const [publisher, ...members] = buses;
     const handle = ({ data }) => nextTurn().then(() => ledger.finish(GROUP, data));
-    for (const bus of members) await bus.subscribe(CHANNEL, handle, { group: GROUP, concurrency: 4 });
+    let errors = 0;
+    for (const bus of members) {
+      bus.on('error', () => errors++);
+      await bus.subscribe(CHANNEL, handle, { group: GROUP, concurrency: 4 });
+    }
     let deaths = 0;
     const dying = Promise.all(
       proxies.map(async (proxy) => {
@@ -66,22 +71,23 @@ async function churn(rig, wanted) {
     await Promise.all(load);
 
     const late = await missing();
+    const survivorsErrors = errors;
     rig.proxy.cut();
     const afterReconnecting = await missing();
     if (afterReconnecting > 0) await rig.broker.restart();
     const lost = await missing();
     const heldUntil = { reconnection: late - afterReconnecting, restart: afterReconnecting - lost };
-    return { deaths: wanted, confirmed: ledger.confirmed.size, heldUntil, lost };
+    return { deaths: wanted, confirmed: ledger.confirmed.size, survivorsErrors, heldUntil, lost };
   } finally {
     await Promise.all([...buses, ...proxies].map((each) => each.close()));
   }
 }
 
-const options = { deaths: { type: 'string', default: '20000' } };
+const options = { deaths: { type: 'string', default: '20000' }, threads: { type: 'string' } };
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
 for (const adapter of positionals.length > 0 ? positionals : ADAPTERS) {
   if (!ADAPTERS.includes(adapter)) throw new Error(`Choose from ${ADAPTERS.join(', ')}.`);
-  const rig = await RIGS[adapter]();
+  const rig = await RIGS[adapter](values);
   if (!rig) throw new Error(`The broker for ${adapter} cannot be had.`);
   const result = await churn(rig, Number(values.deaths)).finally(() => rig.dispose());
   console.log(adapter, result);

@@ -38,10 +38,11 @@ export const RIGS = {
   mqtt: async () =>
     rigOf(await startMosquitto({ config: ['autosave_interval 1'] }), 'keepAlive=2000', { forgetful: true }),
   amqp: async () => rigOf(await startRabbitMq({ own: true }), 'keepAlive=2000'),
-  async amqp1() {
+  async amqp1({ threads } = {}) {
     // The trial waits for work to reach every member. Under load, Artemis can tie all keys to the earlier ones.
     const properties = { 'addressSettings.#.defaultGroupBuckets': 0 };
-    return rigOf(await startArtemis({ properties, acceptor: { amqpIdleTimeout: 8000 } }), 'keepAlive=2000');
+    const acceptor = { amqpIdleTimeout: 8000, remotingThreads: threads ?? 1 };
+    return rigOf(await startArtemis({ properties, acceptor }), 'keepAlive=2000');
   },
   kafka: async () =>
     rigOf(

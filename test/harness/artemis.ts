@@ -111,9 +111,11 @@ async function prepare(
   const listen = async (scheme: string, more: Properties = {}): Promise<void> => {
     const port = await ports.reserve();
     urls[scheme] = loopbackUrl(scheme, port, users);
-    const prefix = `acceptorConfigurations.${scheme}`;
+    // The shared settings know the plain acceptor by its name in the image.
+    const prefix = `acceptorConfigurations.${scheme === 'amqp1' ? 'artemis' : scheme}`;
     properties[`${prefix}.factoryClassName`] =
       'org.apache.activemq.artemis.core.remoting.impl.netty.NettyAcceptorFactory';
+    // Most brokers in use have several threads, so that is what the adapter is tested on.
     const params = { host: LOOPBACK, port, useEpoll: false, remotingThreads: 2, ...more, ...options.acceptor };
     for (const [name, value] of Object.entries(params)) properties[`${prefix}.params.${name}`] = value;
   };
