@@ -1,8 +1,9 @@
 import { expect, it } from 'vitest';
+import { compiled } from '../compiled.js';
 import { run } from '../processes.js';
 
 it('takes a million messages through stream().asyncMap() in flat memory, leaving the backlog in the broker', async () => {
-  const printed = await run(process.execPath, ['--expose-gc', '--import', 'tsx', 'test/bus/million.ts']);
+  const printed = await run(process.execPath, ['--expose-gc', compiled('test/bus/million.ts')]);
   const { handled, mostWaiting, growth } = JSON.parse(printed);
   expect(handled).toBe(1_000_000);
   expect(mostWaiting).toBeLessThanOrEqual(100);

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fileURLToPath } from 'node:url';
+import { compiled } from '../compiled.js';
 
 /** Anything that takes longer than this has hung. */
 const PATIENCE = 90_000;
@@ -23,9 +23,8 @@ export class Actor {
   #said = new Map();
 
   constructor(script, args, hear = () => {}) {
-    const file = fileURLToPath(new URL(script, import.meta.url));
     this.name = `${script} ${args.join(' ')}`;
-    this.#child = spawn(process.execPath, ['--expose-gc', '--import', 'tsx', file, ...args]);
+    this.#child = spawn(process.execPath, ['--expose-gc', compiled(`test/faults/${script}`), ...args]);
     this.#child.on('close', (code, signal) => (this.ending = signal ?? code));
     this.#child.stdin.on('error', () => {});
     this.#child.stderr.on('data', (text) => (this.stderr += text));

@@ -1,11 +1,12 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { expect, it } from 'vitest';
+import { compiled } from '../compiled.js';
 
 it.each(['asyncMap', 'concurrent asyncMap', 'timers and queues'])(
   'runs a million values through %s in flat memory',
   async (pipeline) => {
-    const args = ['--expose-gc', '--import', 'tsx', 'test/streams/fixtures/million.ts', pipeline];
+    const args = ['--expose-gc', compiled('test/streams/fixtures/million.ts'), pipeline];
     const { stdout, stderr } = await promisify(execFile)(process.execPath, args);
     const { count, growth } = JSON.parse(stdout);
     expect([count, stderr]).toEqual([1_000_000, '']);
