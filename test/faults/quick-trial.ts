@@ -9,7 +9,7 @@ export async function quickTrial(adapter) {
   it.skipIf(!rig)(
     `${adapter} loses no confirmed message and hangs no publish, whatever the fault`,
     async () => {
-      const result = await runTrial(rig, { messages: 3000, rounds: 1, seed: 1 });
+      const result = await runTrial(rig, { messages: 3000, rounds: 1, seed: 1, burst: 2000 });
       expect(result).toMatchObject({ lost: 0, stderr: '' });
       expect(Object.keys(result.recovery).sort()).toEqual(FAULT_KINDS.toSorted());
       expect(result.deadLettered).toBeGreaterThan(0);

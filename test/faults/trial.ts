@@ -51,9 +51,17 @@ class Trial {
   /** For each worker, the highest number it has handled in each of its groups. */
   #progress = new Map();
   #crawling = false;
+  #burst;
+  #burstEnd = 0;
 
-  constructor(rig) {
+  constructor(rig, burst) {
     this.rig = rig;
+    this.#burst = burst;
+  }
+
+  /** Returns the publisher to its full pace, for one burst. */
+  hurry() {
+    this.#burstEnd = this.ledger.sent + this.#burst;
   }
 
   async start() {
@@ -72,6 +80,7 @@ class Trial {
     const worker = this.#start('worker.ts', [clientId, ...groups]);
     this.#progress.set(worker, new Map(groups.map((group) => [group, -1])));
     await worker.hears('ready');
+    this.hurry();
     return worker;
   }
 
@@ -139,7 +148,7 @@ class Trial {
     const { ledger } = this;
     if (word === 'sent') ledger.sent++;
     if (word === 'confirmed') ledger.confirm(Number(first));
-    if (word === 'confirmed' && this.#crawling !== ledger.backlog > MAX_BACKLOG) {
+    if (word === 'confirmed' && this.#crawling !== (ledger.backlog > MAX_BACKLOG || ledger.sent > this.#burstEnd)) {
       this.#crawling = !this.#crawling;
       actor.tell(this.#crawling ? 'crawl' : 'hurry');
     }
@@ -151,13 +160,17 @@ class Trial {
   }
 }
 
-/** Runs every kind of fault `rounds` times, in a seeded order and at seeded moments, among at least so many messages. */
-export async function runTrial(rig, { messages, rounds, seed }) {
+/**
+ * Runs every kind of fault `rounds` times, in a seeded order and at seeded moments, among at least so many messages.
+ * With `burst`, the publisher crawls once it has sent that many around a fault or a member's arrival: on a slow
+ * machine, full load starves the very restart that the trial is waiting for.
+ */
+export async function runTrial(rig, { messages, rounds, seed, burst = Number.POSITIVE_INFINITY }) {
   const count = FAULT_KINDS.length;
   const round = fc.shuffledSubarray(FAULT_KINDS, { minLength: count });
   const kinds = fc.sample(round, { seed, numRuns: rounds }).flat();
   const jitter = fc.sample(fc.noBias(fc.integer({ min: 50, max: 300 })), { seed, numRuns: kinds.length });
-  const trial = new Trial(rig);
+  const trial = new Trial(rig, burst);
   const { ledger } = trial;
   const confirmed = (total) => until(`${total} are confirmed`, () => ledger.confirmed.size >= total);
   const recovery = {};
@@ -165,6 +178,7 @@ export async function runTrial(rig, { messages, rounds, seed }) {
   try {
     await trial.start();
     for (const [index, kind] of kinds.entries()) {
+      trial.hurry();
       await confirmed(Math.max((messages * index) / kinds.length, ledger.confirmed.size) + jitter[index]);
       recovery[kind] = Math.max(recovery[kind] ?? 0, Math.round(await trial.strike(kind)));
       if (index !== count - 1) continue;
