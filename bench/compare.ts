@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { type Broker, startKafka, startMosquitto, startRabbitMq } from '../test/harness/index.js';
-import { compile, launch, median, nextMessage } from './programs.js';
+import { compile, median, nextMessage } from './programs.js';
 import { ROWS, type Row } from './rows.js';
 import type { Measurement } from './workloads.js';
 
@@ -39,7 +39,7 @@ async function measure(row: Row, url: string): Promise<void> {
   for (const [index, name] of names.entries()) {
     const setting = { broker, url, durable, name: `b${crypto.randomUUID().slice(0, 8)}` };
     const flags = values.profile && index === 0 ? ['--cpu-prof', `--cpu-prof-dir=${values.profile}`] : [];
-    const child = launch('runner', [name, setting, workload], flags);
+    const child = launch([name, setting, workload], flags);
     await nextMessage(child);
     runs.push({ name, child, results: [] as Measurement[] });
   }
@@ -81,7 +81,7 @@ async function measure(row: Row, url: string): Promise<void> {
 const chosen = ROWS.filter(
   ({ broker, title }) => !positionals.length || positionals.some((start) => `${broker} ${title}`.startsWith(start)),
 );
-await compile('runner');
+const launch = await compile('runner');
 console.log(
   `${cpus().length} x ${cpus()[0]?.model}, Node ${process.version}; medians of ${rounds} rounds of ${milliseconds} ms`,
 );

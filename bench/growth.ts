@@ -2,12 +2,11 @@
 import { connect } from 'patchbus';
 import { startKafka, startMosquitto, startRabbitMq } from '../test/harness/index.js';
 import type { Probe } from './growth-probes.js';
-import { compile, launch, median, nextMessage } from './programs.js';
+import { compile, median, nextMessage } from './programs.js';
 
 const BACKLOG = 1_000_000;
 
-const probe = (name: Probe, size: number, url = ''): Promise<number> =>
-  nextMessage<number>(launch('growth-probes', [name, size, url]));
+const probe = (name: Probe, size: number, url = ''): Promise<number> => nextMessage<number>(launch([name, size, url]));
 
 async function compare(title: string, unit: string, name: Probe, sizes: readonly number[]): Promise<void> {
   const results = sizes.map((): number[] => []);
@@ -20,7 +19,7 @@ async function compare(title: string, unit: string, name: Probe, sizes: readonly
   console.log(`${title.padEnd(36)}${cells.join('   ')}`);
 }
 
-await compile('growth-probes');
+const launch = await compile('growth-probes');
 await compare('One match, by subscriptions', 'ns', 'matching', [1000, 10_000, 100_000]);
 await compare('Messages, all published at once', 'ms', 'messages', [10_000, 100_000]);
 await compare('Requests, all pending at once', 'ms', 'requests', [10_000, 100_000]);

@@ -1,28 +1,17 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { rm } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
-import { build } from 'esbuild';
+import { compileInto } from '../test/harness/compile.js';
 
-const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
+/** Inside bench/, where the peers are installed. */
+const DIST = fileURLToPath(new URL('dist', import.meta.url));
 
-/** Compiles the programs that are measured. Run through tsx they would pay for its helpers in every closure. */
-export async function compile(...names: string[]): Promise<void> {
-  await rm(here('dist'), { recursive: true, force: true });
-  await build({
-    entryPoints: names.map((name) => here(`${name}.ts`)),
-    outdir: here('dist'),
-    tsconfig: here('tsconfig.json'),
-    bundle: true,
-    splitting: true,
-    packages: 'external',
-    platform: 'node',
-    format: 'esm',
-    target: 'node20',
-  });
-}
-
-export function launch(name: string, argument: unknown, execArgv: string[] = []): ChildProcess {
-  return fork(here(`dist/${name}.js`), [JSON.stringify(argument)], { execArgv: ['--no-warnings', ...execArgv] });
+/** Compiles a program that is measured, and resolves to the function that launches it. */
+export async function compile(name: string): Promise<(argument: unknown, execArgv?: string[]) => ChildProcess> {
+  await rm(DIST, { recursive: true, force: true });
+  const program = compileInto(DIST, `bench/${name}.ts`);
+  return (argument, execArgv = []) =>
+    fork(program, [JSON.stringify(argument)], { execArgv: ['--no-warnings', ...execArgv] });
 }
 
 export function nextMessage<T>(child: ChildProcess): Promise<T> {

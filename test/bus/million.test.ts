@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { compiled } from '../compiled.js';
+import { compiled } from '../harness/compile.js';
 import { run } from '../processes.js';
 
 it('takes a million messages through stream().asyncMap() in flat memory, leaving the backlog in the broker', async () => {

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { compiled } from '../compiled.js';
+import { compiled } from '../harness/compile.js';
 
 /** Anything that takes longer than this has hung. */
 const PATIENCE = 90_000;

@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { expect, it } from 'vitest';
-import { compiled } from '../compiled.js';
+import { compiled } from '../harness/compile.js';
 
 it.each(['asyncMap', 'concurrent asyncMap', 'timers and queues'])(
   'runs a million values through %s in flat memory',
