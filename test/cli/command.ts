@@ -1,15 +1,19 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { symlinkSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import { connect } from 'patchbus';
 import { expect, onTestFinished } from 'vitest';
+import { compiled } from '../harness/compile.js';
 import { temporaryFolder } from '../harness/index.js';
-import { start } from '../processes.js';
+import { root, start } from '../processes.js';
 
-export const CLI = ['--import', 'tsx', 'cli/main.ts'];
+export const CLI = compiled('cli/main.ts');
+// The command reads its version and the inspector's page from beside its code.
+for (const path of ['package.json', 'cli/inspector/page'])
+  symlinkSync(join(root, path), join(dirname(CLI), basename(path)));
 
 const INHERITED = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('PATCHBUS_')));
 
-export const launch = (args, env = {}) => start(process.execPath, [...CLI, ...args], { env: { ...INHERITED, ...env } });
+export const launch = (args, env = {}) => start(process.execPath, [CLI, ...args], { env: { ...INHERITED, ...env } });
 
 export async function ended(running) {
   const code = await running.exited;

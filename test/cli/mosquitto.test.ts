@@ -15,7 +15,7 @@ const fill = (bus, channel, values) => Promise.all(values.map((value) => bus.pub
 /** Runs the command on a pseudo-terminal, whose screen is `stdout` and whose keyboard is the child's stdin. */
 function onTerminal(...args) {
   const host = 'import os, pty, sys; sys.exit(os.WEXITSTATUS(pty.spawn(sys.argv[1:])))';
-  return start('python3', ['-c', host, process.execPath, ...CLI, ...args]);
+  return start('python3', ['-c', host, process.execPath, CLI, ...args]);
 }
 
 /** A group that the broker keeps for one client id, with `values` waiting in it. */
