@@ -3,6 +3,7 @@ import { tlsCure } from '../tls.js';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
+export const RESOURCE_LOCKED = 405;
 export const INTERNAL_ERROR = 541;
 /** The class of the methods that declare and bind queues. */
 const QUEUE_CLASS = 50;

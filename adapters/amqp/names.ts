@@ -23,7 +23,7 @@ export function checkName(name: string): string | undefined {
 
 /** `patchbus.<kind>:<subject>`, with `@<exchange>` after the kind unless that is the default one. */
 export function queueName(
-  kind: 'group' | 'responders' | 'private' | 'turn',
+  kind: 'group' | 'responders' | 'private' | 'turn' | 'lock',
   subject: string,
   exchange = DEFAULT_EXCHANGE,
 ): string {

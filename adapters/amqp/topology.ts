@@ -1,5 +1,6 @@
 import type { Channel } from 'amqplib';
 import { type ConnectContext, MessagingError, quote } from '../../src/adapter/index.js';
+import { CreationLocks } from './creation-locks.js';
 import { ACCESS_REFUSED, exchangeDeleted, NOT_FOUND, replyCode, replyText } from './failures.js';
 import type { Settings } from './options.js';
 import { groupQueue, type Queue, SINGLE_ACTIVE } from './queues.js';
@@ -13,6 +14,7 @@ export class Topology {
   readonly #socket: Socket;
   readonly #settings: Settings;
   readonly #context: ConnectContext;
+  readonly #locks: CreationLocks;
   readonly #warned = new Set<string>();
   readonly #lanes: Promise<unknown>[] = [];
   #declared = 0;
@@ -23,6 +25,7 @@ export class Topology {
     this.#socket = socket;
     this.#settings = settings;
     this.#context = context;
+    this.#locks = new CreationLocks(socket);
   }
 
   /** Looks first, so that an exchange that exists needs no permission to configure it. */
@@ -59,8 +62,10 @@ export class Topology {
    */
   async ensureQueue({ name, declaration }: Queue, shared = false): Promise<boolean> {
     if (!declaration) return false;
+    const declare = (): Promise<unknown> => this.#socket.borrow((channel) => channel.assertQueue(name, declaration));
+    const quorum = declaration.arguments?.['x-queue-type'] === 'quorum';
     try {
-      await this.#inLane(() => this.#socket.borrow((channel) => channel.assertQueue(name, declaration)));
+      await this.#inLane(quorum ? () => this.#locks.guard(name, declare) : declare);
       return true;
     } catch (error) {
       const said = replyText(error);

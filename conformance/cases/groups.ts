@@ -30,6 +30,28 @@ export const groups: Cases = (test) => {
     assert.ok(one.length > 0 && two.length > 0, `shared ${one.length} to ${two.length}`);
   });
 
+  test('takes in members that all start a new group at the same moment', async (s) => {
+    if (await s.lacks('groups')) return;
+    const buses = await Promise.all(range(3).map(() => s.connect()));
+    const members = await Promise.all(buses.map((bus) => s.collect(s.name('a'), { group: s.group }, bus)));
+    await spread(s, s.name('a'), range(20));
+    await s.until('the group has them all', () => members.flat().length >= 20);
+    assert.deepEqual(ascending(dataOf(members.flat())), range(20));
+  });
+
+  test('keeps what is published straight after several have declared a new group at the same moment', async (s) => {
+    if (await s.lacks('durableGroups')) return;
+    const buses = await Promise.all(range(3).map(() => s.connect()));
+    await Promise.all(
+      buses.map(async (bus, index) => {
+        await bus.declare(s.name('a'), { group: s.group });
+        await bus.publish(s.name('a'), index);
+      }),
+    );
+    const received = await s.collect(s.name('a'), { group: s.group });
+    assert.deepEqual(ascending(dataOf(await s.arrived(received, 3))), range(3));
+  });
+
   test('lets one group name serve several patterns', async (s) => {
     if (await s.lacks('groups')) return;
     const orders = await s.collect(s.name('orders/*'), { group: s.group });

@@ -8,6 +8,7 @@ import { consuming } from './cases/consuming.js';
 import { exclusive } from './cases/exclusive.js';
 import { existingBroker } from './cases/existing-broker.js';
 import { interop } from './cases/interop.js';
+import { newQuorumQueues } from './cases/new-quorum-queues.js';
 import { publishing } from './cases/publishing.js';
 import { requests } from './cases/requests.js';
 import { wholeBroker } from './cases/whole-broker.js';
@@ -28,6 +29,7 @@ const PERMISSIONS = [
   { user: 'rotating', vhost: '/', configure: ALL, write: ALL, read: ALL },
   { user: 'picky', vhost: '/', configure: ALL, write: ALL, read: ALL },
   { user: 'tenant', vhost: '/', configure: '', write: ALL, read: ALL },
+  { user: 'grouped', vhost: '/', configure: '^patchbus\\.group', write: ALL, read: ALL },
   { user: 'asker', vhost: '/', configure: '', write: '^amq\\.topic$', read: '' },
   // As the manual gives them.
   {
@@ -57,7 +59,7 @@ describe.skipIf(!broker)('AMQP on RabbitMQ', () => {
   });
 
   const using = (declare) => (name, body) => declare(name, () => Lab.run(broker, body));
-  for (const cases of [connecting, publishing, consuming, exclusive, requests, wire, existingBroker]) {
+  for (const cases of [connecting, publishing, consuming, exclusive, newQuorumQueues, requests, wire, existingBroker]) {
     describe(cases.name, () => cases(using(it.concurrent)));
   }
   describe.skipIf(!tools)('with other clients', () => interop(using(it.concurrent)));
