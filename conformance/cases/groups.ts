@@ -1,11 +1,29 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Bus } from '../../src/index.js';
+import type { Bus, Message } from '../../src/index.js';
 import { ascending, type Cases, dataOf, fails, range, type Scene } from '../scene.js';
+
+const ROUND = 40;
 
 /** With a key each, so that a broker with partitions spreads them. */
 async function spread(s: Scene, channel: string, values: readonly number[]): Promise<void> {
   await Promise.all(values.map((value) => s.bus.publish(channel, value, { key: `key-${value}` })));
+}
+
+/**
+ * Publishes until every member has had a share, checks that each message went to one of them, and returns the count.
+ * It may take more than one round, since a broker can confirm a member a moment before it deals to it.
+ */
+async function shareAmong(s: Scene, channel: string, members: readonly Message[][]): Promise<number> {
+  let sent = 0;
+  while (members.some(({ length }) => length === 0)) {
+    assert.ok(sent < 5 * ROUND, `shared ${members.map(({ length }) => length).join(' to ')}`);
+    await spread(s, channel, range(sent + ROUND).slice(sent));
+    sent += ROUND;
+    await s.until('the group has them all', () => members.flat().length >= sent);
+  }
+  assert.deepEqual(ascending(dataOf(members.flat())), range(sent));
+  return sent;
 }
 
 export const groups: Cases = (test) => {
@@ -14,20 +32,14 @@ export const groups: Cases = (test) => {
     const one = await s.collect(s.name('a'), { group: s.group });
     const two = await s.collect(s.name('a'), { group: s.group }, await s.connect());
     const other = await s.collect(s.name('a'), { group: `${s.group}-2` });
-    await spread(s, s.name('a'), range(40));
-    await s.until('the group has them all', () => one.length + two.length >= 40);
-    assert.deepEqual(ascending(dataOf(await s.arrived(other, 40))), range(40));
-    assert.deepEqual(ascending(dataOf([...one, ...two])), range(40));
-    assert.ok(one.length > 0 && two.length > 0, `shared ${one.length} to ${two.length}`);
+    const sent = await shareAmong(s, s.name('a'), [one, two]);
+    assert.deepEqual(ascending(dataOf(await s.arrived(other, sent))), range(sent));
   });
 
   test('lets two members live on one bus', async (s) => {
     if (await s.lacks('groups')) return;
-    const [one = [], two = []] = await Promise.all(range(2).map(() => s.collect(s.name('a'), { group: s.group })));
-    await spread(s, s.name('a'), range(40));
-    await s.until('the group has them all', () => one.length + two.length >= 40);
-    assert.deepEqual(ascending(dataOf([...one, ...two])), range(40));
-    assert.ok(one.length > 0 && two.length > 0, `shared ${one.length} to ${two.length}`);
+    const members = await Promise.all(range(2).map(() => s.collect(s.name('a'), { group: s.group })));
+    await shareAmong(s, s.name('a'), members);
   });
 
   test('takes in members that all start a new group at the same moment', async (s) => {
@@ -41,15 +53,17 @@ export const groups: Cases = (test) => {
 
   test('keeps what is published straight after several have declared a new group at the same moment', async (s) => {
     if (await s.lacks('durableGroups')) return;
-    const buses = await Promise.all(range(3).map(() => s.connect()));
+    const buses = await Promise.all(range(3).map((index) => s.connectAs(`worker${index}`)));
     await Promise.all(
       buses.map(async (bus, index) => {
         await bus.declare(s.name('a'), { group: s.group });
         await bus.publish(s.name('a'), index);
       }),
     );
-    const received = await s.collect(s.name('a'), { group: s.group });
-    assert.deepEqual(ascending(dataOf(await s.arrived(received, 3))), range(3));
+    // On each bus, since a broker without failover keeps a share for each.
+    const members = await Promise.all(buses.map((bus) => s.collect(s.name('a'), { group: s.group }, bus)));
+    await s.until('the group has them all', () => members.flat().length >= 3);
+    assert.deepEqual(ascending(dataOf(members.flat())), range(3));
   });
 
   test('lets one group name serve several patterns', async (s) => {

@@ -7,13 +7,24 @@ import { startArtemis } from '../harness/index.js';
 const broker = await startArtemis({ properties: { persistenceEnabled: false } });
 afterAll(() => broker?.dispose());
 
-/** MQTT lets a broker keep quiet about "no matching subscribers", and gives a client no way to ask. Artemis does. */
+/** Artemis can hang up on one of two clients that start a shared subscription at once, so they take turns here. */
+const joining = new Map();
+function takingTurns(consume) {
+  return (spec, receiver) => {
+    if (spec.group === undefined) return consume(spec, receiver);
+    const join = () => consume(spec, receiver);
+    joining.set(spec.pattern, joining.get(spec.pattern)?.then(join, join) ?? join());
+    return joining.get(spec.pattern);
+  };
+}
+
 function adapter() {
   const inner = mqtt({ url: `mqtt://${broker.host}:${broker.port}` });
   const connect = async (context) => {
     const connection = await inner.connect(context);
+    // MQTT lets a broker keep quiet about "no matching subscribers", and gives a client no way to ask. Artemis does.
     Object.assign(connection.capabilities, { noResponder: false });
-    return connection;
+    return Object.assign(connection, { consume: takingTurns(connection.consume.bind(connection)) });
   };
   return { ...inner, connect };
 }
