@@ -14,8 +14,12 @@ export const bridging: Cases = (test) => {
         return { node, events, seen, link };
       }),
     );
-    // One event is the same on all nodes, so that none can take another's for its own echo.
-    for (const { node, events } of nodes) for (const from of [node, 'all']) events.postEvent(s.name('hello'), { from });
+    for (const [index, { node, events }] of nodes.entries()) {
+      events.postEvent(s.name('hello'), { from: node });
+      for (const { seen } of nodes) await s.arrived(seen, index + 1);
+    }
+    // The same on all nodes and at once, so that none can take another's for its own echo.
+    for (const { events } of nodes) events.postEvent(s.name('hello'), { from: 'all' });
     for (const { seen } of nodes) await s.arrived(seen, 6);
     await s.roundTrip();
     for (const { node, seen, link } of nodes) {

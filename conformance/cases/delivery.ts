@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deferred } from '../../src/adapter/index.js';
-import { type Cases, dataOf, range } from '../scene.js';
+import { ascending, type Cases, dataOf, range } from '../scene.js';
 
 export const delivery: Cases = (test) => {
   test('gives every subscription its own copy of each later publish, and none of the earlier', async (s) => {
@@ -10,6 +10,13 @@ export const delivery: Cases = (test) => {
     const received = await Promise.all([s.bus, s.bus, other].map((bus) => s.collect(s.name('a'), {}, bus)));
     await s.publishAll(s.name('a'), [1, 2], other);
     for (const messages of received) assert.deepEqual(dataOf(await s.arrived(messages, 2)), [1, 2]);
+  });
+
+  test("gives wildcards a channel's first messages when several publishers begin at once", async (s) => {
+    const buses = await Promise.all(range(3).map(() => s.connect()));
+    const received = await Promise.all(buses.map((bus) => s.collect(s.name('*'), {}, bus)));
+    await Promise.all(buses.map((bus, index) => bus.publish(s.name('a'), index)));
+    for (const messages of received) assert.deepEqual(ascending(dataOf(await s.arrived(messages, 3))), range(3));
   });
 
   test('keeps the order of a burst, one message at a time', async (s) => {

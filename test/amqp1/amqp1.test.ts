@@ -5,6 +5,7 @@ import { afterAll, describe, expect, it } from 'vitest';
 import { openBus } from '../bus/fixture.js';
 import { documentedCapabilities } from '../capability-table.js';
 import { startArtemis, startProxy } from '../harness/index.js';
+import { withinArtemis } from './broker-faults.js';
 import { connecting } from './cases/connecting.js';
 import { consuming } from './cases/consuming.js';
 import { garbled } from './cases/garbled.js';
@@ -47,7 +48,7 @@ describe.skipIf(!broker)('AMQP 1.0', () => {
   describe.concurrent('on a running broker', () => {
     const sort = (name, body) =>
       /broker restarts|floods the broker/.test(name) ? alone.push([name, body]) : it(name, body);
-    describeConformance(target, { describe, it: sort });
+    describeConformance(target, { describe, it: withinArtemis(sort) });
     const test = (name, body) => it(name, () => Lab.run(broker, body));
     for (const [name, cases] of Object.entries({ connecting, consuming, garbled, wire, jms })) {
       describe(name, () => cases(test, broker));

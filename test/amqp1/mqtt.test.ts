@@ -2,6 +2,7 @@ import { describeConformance } from 'patchbus/conformance';
 import { mqtt } from 'patchbus/mqtt';
 import { afterAll, describe, expect, it } from 'vitest';
 import { startArtemis } from '../harness/index.js';
+import { withinArtemis } from './broker-faults.js';
 
 // With its journal on, Artemis 2.57.0 reorders QoS 1 deliveries to any MQTT client.
 const broker = await startArtemis({ properties: { persistenceEnabled: false } });
@@ -33,10 +34,10 @@ const RETAINED = /retained message, until an empty one clears it/;
 
 describe.skipIf(!broker).concurrent('MQTT on Artemis', () => {
   const target = { name: 'version 5', adapter };
-  describeConformance(target, { describe, it: (name, body) => RETAINED.test(name) || it(name, body) });
+  describeConformance(target, { describe, it: withinArtemis((name, body) => RETAINED.test(name) || it(name, body)) });
 
   const old = () => mqtt({ url: `mqtt://${broker.host}:${broker.port}`, version: '3.1.1' });
-  describeConformance({ name: 'version 3.1.1', adapter: old }, { describe, it });
+  describeConformance({ name: 'version 3.1.1', adapter: old }, { describe, it: withinArtemis(it) });
 
   // This fails once the broker is mended, and the case can then join the others.
   const expectBrokersFault = (name, body) =>
