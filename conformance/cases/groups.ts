@@ -10,19 +10,24 @@ async function spread(s: Scene, channel: string, values: readonly number[]): Pro
   await Promise.all(values.map((value) => s.bus.publish(channel, value, { key: `key-${value}` })));
 }
 
+/** Waits until the members have the numbers below `count` between them, and checks that none came twice. */
+async function eachOnce(s: Scene, members: readonly Message[][], count: number): Promise<void> {
+  await s.until('the group has them all', () => members.flat().length >= count);
+  assert.deepEqual(ascending(dataOf(members.flat())), range(count));
+}
+
 /**
  * Publishes until every member has had a share, checks that each message went to one of them, and returns the count.
  * It may take more than one round, since a broker can confirm a member a moment before it deals to it.
  */
 async function shareAmong(s: Scene, channel: string, members: readonly Message[][]): Promise<number> {
   let sent = 0;
-  while (members.some(({ length }) => length === 0)) {
+  do {
     assert.ok(sent < 5 * ROUND, `shared ${members.map(({ length }) => length).join(' to ')}`);
     await spread(s, channel, range(sent + ROUND).slice(sent));
     sent += ROUND;
-    await s.until('the group has them all', () => members.flat().length >= sent);
-  }
-  assert.deepEqual(ascending(dataOf(members.flat())), range(sent));
+    await eachOnce(s, members, sent);
+  } while (members.some(({ length }) => length === 0));
   return sent;
 }
 
@@ -47,8 +52,7 @@ export const groups: Cases = (test) => {
     const buses = await Promise.all(range(3).map(() => s.connect()));
     const members = await Promise.all(buses.map((bus) => s.collect(s.name('a'), { group: s.group }, bus)));
     await spread(s, s.name('a'), range(20));
-    await s.until('the group has them all', () => members.flat().length >= 20);
-    assert.deepEqual(ascending(dataOf(members.flat())), range(20));
+    await eachOnce(s, members, 20);
   });
 
   test('keeps what is published straight after several have declared a new group at the same moment', async (s) => {
@@ -62,8 +66,7 @@ export const groups: Cases = (test) => {
     );
     // On each bus, since a broker without failover keeps a share for each.
     const members = await Promise.all(buses.map((bus) => s.collect(s.name('a'), { group: s.group }, bus)));
-    await s.until('the group has them all', () => members.flat().length >= 3);
-    assert.deepEqual(ascending(dataOf(members.flat())), range(3));
+    await eachOnce(s, members, 3);
   });
 
   test('lets one group name serve several patterns', async (s) => {
