@@ -6,7 +6,7 @@ services:
     ports:
       - "127.0.0.1:${PATCHBUS_MOSQUITTO_PORT:-1883}:1883"
     volumes:
-      - ./docker/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+      - ./tools/docker/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
       - mosquitto:/mosquitto/data
 
   # amqp://guest:guest@127.0.0.1:5672
@@ -17,7 +17,7 @@ services:
     ports:
       - "127.0.0.1:${PATCHBUS_RABBITMQ_PORT:-5672}:5672"
     volumes:
-      - ./docker/rabbitmq.conf:/etc/rabbitmq/conf.d/20-patchbus.conf:ro
+      - ./tools/docker/rabbitmq.conf:/etc/rabbitmq/conf.d/20-patchbus.conf:ro
       - rabbitmq:/var/lib/rabbitmq
 
   # kafka://127.0.0.1:9092
@@ -51,7 +51,7 @@ services:
     ports:
       - "127.0.0.1:${PATCHBUS_ARTEMIS_PORT:-61616}:61616"
     volumes:
-      - ./docker/artemis.properties:/var/lib/artemis-instance/etc-override/broker.properties:ro
+      - ./tools/docker/artemis.properties:/var/lib/artemis-instance/etc-override/broker.properties:ro
       - artemis:/var/lib/artemis-instance
     environment:
       ANONYMOUS_LOGIN: "true"

@@ -1,12 +1,12 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 /** `patchbus` under the `browser` condition. Nothing that it reaches may import from Node. */
 import { websocket } from '../adapters/websocket/browser.js';
-import type { Adapter } from './adapter/contract.js';
-import type { Bus } from './bus/bus.js';
-import type { ConnectOptions } from './bus/options.js';
-import { connectThrough, type Loader } from './connector.js';
+import type { Adapter } from './core/adapter/contract.js';
+import type { Bus } from './core/bus/bus.js';
+import { connectThrough, type Loader } from './core/bus/open.js';
+import type { ConnectOptions } from './core/bus/options.js';
 
-export * from './portable.js';
+export * from './exports.js';
 
 // Few pages want it, so a bundler that splits code leaves it unloaded.
 const memory: Loader = async (url) => (await import('../adapters/memory/index.js')).memory({ url });

@@ -1,7 +1,7 @@
-import type { Adapter } from './adapter/contract.js';
-import type { Bus } from './bus/bus.js';
-import type { ConnectOptions } from './bus/options.js';
-import { connectThrough, type Loader } from './connector.js';
+import type { Adapter } from './core/adapter/contract.js';
+import type { Bus } from './core/bus/bus.js';
+import { connectThrough, type Loader } from './core/bus/open.js';
+import type { ConnectOptions } from './core/bus/options.js';
 
 // Imported on first use, so that a program loads only the client library it needs.
 const amqp: Loader = async (url) => (await import('../adapters/amqp/index.js')).amqp({ url });

@@ -1,3 +1,3 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 export { connect } from './connect.js';
-export * from './portable.js';
+export * from './exports.js';

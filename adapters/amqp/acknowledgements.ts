@@ -1,5 +1,5 @@
 import type { Channel, Message } from 'amqplib';
-import { Roster } from '../../src/adapter/index.js';
+import { Roster } from '../../src/core/adapter/index.js';
 import type { Socket } from './socket.js';
 
 /** Settles the deliveries of one channel, with one cumulative acknowledgement per turn where that is safe. */

@@ -12,8 +12,8 @@ import {
   onAbort,
   quote,
   type Receiver,
-} from '../../src/adapter/index.js';
-import { notEncrypted } from '../tls.js';
+} from '../../src/core/adapter/index.js';
+import { notEncrypted } from '../shared/tls.js';
 import { type ConsumerHost, QueueConsumer } from './consumer.js';
 import { type Inbox, takeDirectReplies } from './direct-replies.js';
 import { exchangeDeleted, NOT_FOUND, replyCode } from './failures.js';

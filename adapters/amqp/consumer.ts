@@ -7,7 +7,7 @@ import {
   type Receiver,
   settlesWithin,
   sleep,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { Acknowledgements } from './acknowledgements.js';
 import { NOT_FOUND, replyCode, replyText } from './failures.js';
 import type { Settings } from './options.js';

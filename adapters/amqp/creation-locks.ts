@@ -1,5 +1,5 @@
 import type { Options } from 'amqplib';
-import { sleep } from '../../src/adapter/index.js';
+import { sleep } from '../../src/core/adapter/index.js';
 import { RESOURCE_LOCKED, replyCode } from './failures.js';
 import { queueName } from './names.js';
 import type { Socket } from './socket.js';

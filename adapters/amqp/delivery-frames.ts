@@ -3,7 +3,7 @@
  * a buffer for each field. A test holds the result equal to that of its own decoder.
  */
 import type { MessageProperties } from 'amqplib';
-import { readName } from '../buffers.js';
+import { readName } from '../shared/buffers.js';
 import { BASIC_CLASS, Flag, FRAME_END, FRAME_START, FrameType, LONG_STRING } from './frames.js';
 
 /** As amqplib gives a frame to its channel. */

@@ -2,8 +2,8 @@
 
 import { randomUUID } from 'node:crypto';
 import type { Channel, ConfirmChannel, Message } from 'amqplib';
-import type { Consumer, Receiver } from '../../src/adapter/index.js';
-import { fromDotted } from '../dotted-names.js';
+import type { Consumer, Receiver } from '../../src/core/adapter/index.js';
+import { fromDotted } from '../shared/dotted-names.js';
 import { replyText } from './failures.js';
 import { DIRECT_REPLY_TO } from './names.js';
 import type { Publisher } from './publisher.js';

@@ -1,5 +1,5 @@
-import { type ErrorCode, MessagingError, quote, reasonOf } from '../../src/adapter/index.js';
-import { tlsCure } from '../tls.js';
+import { type ErrorCode, MessagingError, quote, reasonOf } from '../../src/core/adapter/index.js';
+import { tlsCure } from '../shared/tls.js';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;

@@ -1,4 +1,4 @@
-import type { Adapter } from '../../src/adapter/index.js';
+import type { Adapter } from '../../src/core/adapter/index.js';
 import { AmqpConnection } from './connection.js';
 import { checkName } from './names.js';
 import { type AmqpOptions, readSettings } from './options.js';

@@ -1,8 +1,8 @@
 /** Channels as routing keys, and the names of queues. Brokers store both, so neither may change. */
 
 import { createHash } from 'node:crypto';
-import { CONTROL_PREFIX } from '../../src/adapter/index.js';
-import { toDottedPattern } from '../dotted-names.js';
+import { CONTROL_PREFIX } from '../../src/core/adapter/index.js';
+import { toDottedPattern } from '../shared/dotted-names.js';
 
 export const DEFAULT_EXCHANGE = 'amq.topic';
 /** The pseudo-queue of direct reply-to, and the start of each address that the broker gives out for it. */

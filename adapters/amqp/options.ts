@@ -8,7 +8,7 @@ import {
   type Rules,
   rule,
   withQueryOptions,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { DEFAULT_EXCHANGE, isShortString } from './names.js';
 
 /** The socket options of amqplib's `connect`, and the settings that it takes with the address. */

@@ -2,9 +2,9 @@
  * Writes the frames of a `basic.publish`. amqplib would build each in a buffer of its own and copy the body twice, and
  * it cannot send a correlation id that is no text. A test holds these bytes equal to those of its own encoder.
  */
-import { MessagingError, quote } from '../../src/adapter/index.js';
-import { writeText } from '../buffers.js';
-import type { Outflow } from '../outflow.js';
+import { MessagingError, quote } from '../../src/core/adapter/index.js';
+import { writeText } from '../shared/buffers.js';
+import type { Outflow } from '../shared/outflow.js';
 import { BASIC_CLASS, Flag, FRAME_END, FRAME_START, FrameType, LONG_STRING } from './frames.js';
 import { isShortString } from './names.js';
 import type { Publication } from './wire.js';

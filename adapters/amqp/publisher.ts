@@ -1,5 +1,5 @@
 import type { ConfirmChannel, Message } from 'amqplib';
-import { type ConnectContext, Fifo, MessagingError, noResponder, quote, Roster } from '../../src/adapter/index.js';
+import { type ConnectContext, Fifo, MessagingError, noResponder, quote, Roster } from '../../src/core/adapter/index.js';
 import { expectConfirmation, numberOf } from './client-internals.js';
 import { INTERNAL_ERROR, refusal, replyCode, replyText } from './failures.js';
 import { writePublish } from './publish-frames.js';

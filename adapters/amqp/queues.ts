@@ -2,8 +2,8 @@
 
 import { randomBytes } from 'node:crypto';
 import type { Options } from 'amqplib';
-import { CONTROL_PREFIX, type ConsumerSpec, MessagingError, quote } from '../../src/adapter/index.js';
-import { toDottedPattern } from '../dotted-names.js';
+import { CONTROL_PREFIX, type ConsumerSpec, MessagingError, quote } from '../../src/core/adapter/index.js';
+import { toDottedPattern } from '../shared/dotted-names.js';
 import { queueName } from './names.js';
 import type { Settings } from './options.js';
 

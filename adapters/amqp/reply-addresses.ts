@@ -1,4 +1,4 @@
-import { MessagingError, type OutgoingPacket, quote } from '../../src/adapter/index.js';
+import { MessagingError, type OutgoingPacket, quote } from '../../src/core/adapter/index.js';
 import { DIRECT_REPLY_TO, isShortString } from './names.js';
 
 const MAX_REMEMBERED = 1000;

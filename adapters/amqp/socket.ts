@@ -7,8 +7,8 @@ import {
   onAbort,
   reasonOf,
   settlesWithin,
-} from '../../src/adapter/index.js';
-import { Outflow } from '../outflow.js';
+} from '../../src/core/adapter/index.js';
+import { Outflow } from '../shared/outflow.js';
 import {
   frameMax,
   keepCorrelationBytes,

@@ -1,5 +1,5 @@
 import type { Channel } from 'amqplib';
-import { type ConnectContext, MessagingError, quote } from '../../src/adapter/index.js';
+import { type ConnectContext, MessagingError, quote } from '../../src/core/adapter/index.js';
 import { CreationLocks } from './creation-locks.js';
 import { ACCESS_REFUSED, exchangeDeleted, NOT_FOUND, replyCode, replyText } from './failures.js';
 import type { Settings } from './options.js';

@@ -1,5 +1,5 @@
 import type { Channel, Message } from 'amqplib';
-import { deferred } from '../../src/adapter/index.js';
+import { deferred } from '../../src/core/adapter/index.js';
 import type { Acknowledgements } from './acknowledgements.js';
 
 /** Well within any `consumer_timeout`, after which the broker would close the channel over the token. */

@@ -8,9 +8,9 @@ import {
   type Packet,
   quote,
   splitHeaders,
-} from '../../src/adapter/index.js';
-import { sizeOfText } from '../buffers.js';
-import { fromDotted, toDotted } from '../dotted-names.js';
+} from '../../src/core/adapter/index.js';
+import { sizeOfText } from '../shared/buffers.js';
+import { fromDotted, toDotted } from '../shared/dotted-names.js';
 import { correlationBytes } from './client-internals.js';
 import { fieldText } from './field-text.js';
 import { isShortString } from './names.js';

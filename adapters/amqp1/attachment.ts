@@ -1,5 +1,5 @@
 import type { EventContext, Receiver, Session } from 'rhea';
-import { deferred } from '../../src/adapter/index.js';
+import { deferred } from '../../src/core/adapter/index.js';
 import { receiveUndecoded } from './client.js';
 import { BrokerError } from './failures.js';
 import type { AmqpSocket } from './socket.js';

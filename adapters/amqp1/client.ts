@@ -1,6 +1,6 @@
 /** Loads rhea, and holds each use of its private API. */
 import type { Connection, Sender, Session } from 'rhea';
-import { MessagingError, reasonOf } from '../../src/adapter/index.js';
+import { MessagingError, reasonOf } from '../../src/core/adapter/index.js';
 
 export type Rhea = typeof import('rhea');
 

@@ -11,9 +11,9 @@ import {
   onAbort,
   quote,
   type Receiver,
-} from '../../src/adapter/index.js';
-import { toDotted } from '../dotted-names.js';
-import { notEncrypted } from '../tls.js';
+} from '../../src/core/adapter/index.js';
+import { toDotted } from '../shared/dotted-names.js';
+import { notEncrypted } from '../shared/tls.js';
 import { Attachment } from './attachment.js';
 import { loadRhea } from './client.js';
 import { LinkConsumer } from './consumer.js';

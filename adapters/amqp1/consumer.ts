@@ -6,7 +6,7 @@ import {
   deferred,
   hasWildcard,
   type Receiver,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { Attachment, type Origin } from './attachment.js';
 import { creditOf, decodeNative, withholdSettlements } from './client.js';
 import { type Incoming, readMessage } from './incoming.js';

@@ -1,4 +1,4 @@
-import { type Consumer, type Receiver, sleep } from '../../src/adapter/index.js';
+import { type Consumer, type Receiver, sleep } from '../../src/core/adapter/index.js';
 import { Attachment, type Origin } from './attachment.js';
 import { BrokerError } from './failures.js';
 import type { AmqpSocket } from './socket.js';

@@ -1,5 +1,5 @@
-import { type ErrorCode, MessagingError, printable, reasonOf } from '../../src/adapter/index.js';
-import { tlsCure } from '../tls.js';
+import { type ErrorCode, MessagingError, printable, reasonOf } from '../../src/core/adapter/index.js';
+import { tlsCure } from '../shared/tls.js';
 
 /** What the broker said. rhea's own errors lead to the connection, and so to the password. */
 export class BrokerError extends Error {

@@ -1,7 +1,7 @@
 /** AMQP messages, from JMS clients or any other, as packets. */
 
-import { type Packet, splitHeaders } from '../../src/adapter/index.js';
-import { fromDotted } from '../dotted-names.js';
+import { type Packet, splitHeaders } from '../../src/core/adapter/index.js';
+import { fromDotted } from '../shared/dotted-names.js';
 import { type Rhea, readSections, type Typed } from './client.js';
 import { BYTES_MESSAGE, idText, MESSAGE_KIND, OBJECT_MESSAGE, PRIVATE_REPLY, REPLY_KIND, TYPE_HEADER } from './jms.js';
 import { DESTINATION_KINDS, formatDestination, parseDestination } from './names.js';

@@ -1,7 +1,7 @@
 /** Channels as addresses, and the names of subscriptions. Brokers store both, so neither may change. */
 
-import { MessagingError, quote } from '../../src/adapter/index.js';
-import { fromDotted, toDottedPattern } from '../dotted-names.js';
+import { MessagingError, quote } from '../../src/core/adapter/index.js';
+import { fromDotted, toDottedPattern } from '../shared/dotted-names.js';
 
 /** In the order of the codes that the JMS mapping gives them. */
 export const DESTINATION_KINDS = ['queue', 'topic', 'temp-queue', 'temp-topic'] as const;

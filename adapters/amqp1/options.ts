@@ -6,8 +6,8 @@ import {
   type Rules,
   rule,
   withQueryOptions,
-} from '../../src/adapter/index.js';
-import { toDotted } from '../dotted-names.js';
+} from '../../src/core/adapter/index.js';
+import { toDotted } from '../shared/dotted-names.js';
 
 /** The settings of {@link amqp1}. */
 export interface Amqp1Options {

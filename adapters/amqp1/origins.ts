@@ -1,8 +1,8 @@
 /** Which queue or subscription serves a consumer. */
 
 import { randomUUID } from 'node:crypto';
-import { type ConsumerSpec, isInternal } from '../../src/adapter/index.js';
-import { toDottedPattern } from '../dotted-names.js';
+import { type ConsumerSpec, isInternal } from '../../src/core/adapter/index.js';
+import { toDottedPattern } from '../shared/dotted-names.js';
 import type { Origin } from './attachment.js';
 import { subscriptionName } from './names.js';
 import type { Settings } from './options.js';

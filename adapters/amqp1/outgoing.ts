@@ -1,7 +1,7 @@
 /** Packets as AMQP messages that JMS clients understand. */
 import { isUtf8 } from 'node:buffer';
-import { MessagingError, type OutgoingPacket, quote } from '../../src/adapter/index.js';
-import { asBuffer } from '../buffers.js';
+import { MessagingError, type OutgoingPacket, quote } from '../../src/core/adapter/index.js';
+import { asBuffer } from '../shared/buffers.js';
 import type { Rhea } from './client.js';
 import {
   BYTES_MESSAGE,

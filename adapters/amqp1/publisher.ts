@@ -8,7 +8,7 @@ import {
   type OutgoingPacket,
   onAbort,
   quote,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { creditOf } from './client.js';
 import { BrokerError, refusal } from './failures.js';
 import type { AmqpSocket } from './socket.js';

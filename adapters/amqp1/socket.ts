@@ -9,7 +9,7 @@ import {
   MessagingError,
   reasonOf,
   settlesWithin,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { ignoreLateFlows, type Rhea } from './client.js';
 import { BrokerError } from './failures.js';
 import type { Settings } from './options.js';

@@ -1,4 +1,4 @@
-import { Matcher, matches, sleep } from '../../src/adapter/index.js';
+import { Matcher, matches, sleep } from '../../src/core/adapter/index.js';
 import type { Address, Metadata, Partition } from './client/requests.js';
 import type { Cluster } from './cluster.js';
 import { Coalescer } from './coalescer.js';

@@ -1,4 +1,4 @@
-import { type ConnectContext, MessagingError, onAbort, reasonOf, sleep } from '../../src/adapter/index.js';
+import { type ConnectContext, MessagingError, onAbort, reasonOf, sleep } from '../../src/core/adapter/index.js';
 import type { Address } from './client/requests.js';
 import { addressText, Socket } from './client/socket.js';
 import { connectFailure, isTransient, SocketError } from './failures.js';

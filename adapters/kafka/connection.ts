@@ -9,7 +9,7 @@ import {
   type OutgoingPacket,
   quote,
   type Receiver,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { Catalog, type Topic } from './catalog.js';
 import { Cluster } from './cluster.js';
 import { Switchboard } from './consumer/switchboard.js';

@@ -1,5 +1,5 @@
-import { type ErrorCode, MessagingError, reasonOf } from '../../src/adapter/index.js';
-import { tlsCure } from '../tls.js';
+import { type ErrorCode, MessagingError, reasonOf } from '../../src/core/adapter/index.js';
+import { tlsCure } from '../shared/tls.js';
 import { describeCode } from './client/client-internals.js';
 
 /** The error codes of Kafka's protocol that the adapter acts on. */

@@ -1,4 +1,4 @@
-import type { Adapter } from '../../src/adapter/index.js';
+import type { Adapter } from '../../src/core/adapter/index.js';
 import { KafkaConnection } from './connection.js';
 import { whyNotCarried } from './names.js';
 import { type KafkaOptions, readSettings } from './options.js';

@@ -1,5 +1,5 @@
 /** Which topic carries which channel. `levels` is the option `topicLevels`. */
-import { CONTROL_PREFIX, hasWildcard, isInternal, patternLevels, quote } from '../../src/adapter/index.js';
+import { CONTROL_PREFIX, hasWildcard, isInternal, patternLevels, quote } from '../../src/core/adapter/index.js';
 
 export const REPLY_TOPIC = '_patchbus.replies';
 export const CONTROL_TOPIC = '_patchbus.control';

@@ -6,7 +6,7 @@ import {
   type Rules,
   rule,
   withQueryOptions,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 
 /** The settings of kafkajs's connections, as its own manual describes them. */
 export interface KafkaNativeOptions {

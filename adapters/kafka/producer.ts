@@ -1,5 +1,5 @@
-import { MessagingError, type OutgoingPacket, quote, reasonOf, sleep } from '../../src/adapter/index.js';
-import { asBuffer } from '../buffers.js';
+import { MessagingError, type OutgoingPacket, quote, reasonOf, sleep } from '../../src/core/adapter/index.js';
+import { asBuffer } from '../shared/buffers.js';
 import type { Catalog, Topic } from './catalog.js';
 import { encodeBatch, type OutgoingRecord, recordSize } from './client/record-batch.js';
 import { type Address, byTopic, keyOf, type Partition } from './client/requests.js';

@@ -9,8 +9,8 @@ import {
   type Packet,
   quote,
   splitHeaders,
-} from '../../src/adapter/index.js';
-import { asBuffer, readName } from '../buffers.js';
+} from '../../src/core/adapter/index.js';
+import { asBuffer, readName } from '../shared/buffers.js';
 import type { OutgoingRecord } from './client/record-batch.js';
 import { channelOf, isKafkasOwn, isLibraryTopic, MAX_TOPIC_LENGTH, REPLY_TOPIC, topicOf } from './names.js';
 import type { KafkaRecord } from './native.js';

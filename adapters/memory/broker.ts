@@ -10,7 +10,7 @@ import {
   type OutgoingPacket,
   quote,
   type Receiver,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { hasExpired, Queue, type Stored } from './queue.js';
 
 /** `from: 'earliest'` reaches back this far. */

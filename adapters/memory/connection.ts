@@ -5,7 +5,7 @@ import type {
   ConsumerSpec,
   OutgoingPacket,
   Receiver,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import type { Broker } from './broker.js';
 import { soon } from './turns.js';
 

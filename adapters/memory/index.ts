@@ -5,7 +5,7 @@ import {
   type Rules,
   rule,
   withQueryOptions,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { Broker } from './broker.js';
 import { MemoryConnection } from './connection.js';
 

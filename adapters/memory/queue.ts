@@ -6,8 +6,8 @@ import {
   type Packet,
   type Receiver,
   Roster,
-} from '../../src/adapter/index.js';
-import { copyOf } from '../buffers.js';
+} from '../../src/core/adapter/index.js';
+import { copyOf } from '../shared/buffers.js';
 import { soon } from './turns.js';
 
 /** A message as the broker holds it. */

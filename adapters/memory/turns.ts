@@ -1,4 +1,4 @@
-import { nextTurn } from '../../src/adapter/index.js';
+import { nextTurn } from '../../src/core/adapter/index.js';
 
 const STEPS_PER_TURN = 1000;
 

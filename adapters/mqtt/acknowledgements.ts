@@ -1,5 +1,5 @@
 import type { IPublishPacket } from 'mqtt';
-import { Fifo } from '../../src/adapter/index.js';
+import { Fifo } from '../../src/core/adapter/index.js';
 import type { Session } from './session.js';
 
 /** A message whose acknowledgement is owed. */

@@ -8,8 +8,8 @@ import {
   type OutgoingPacket,
   onAbort,
   type Receiver,
-} from '../../src/adapter/index.js';
-import { notEncrypted } from '../tls.js';
+} from '../../src/core/adapter/index.js';
+import { notEncrypted } from '../shared/tls.js';
 import { Lanes } from './lanes.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';

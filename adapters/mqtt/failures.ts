@@ -1,5 +1,5 @@
-import { type ErrorCode, MessagingError, reasonOf } from '../../src/adapter/index.js';
-import { tlsCure } from '../tls.js';
+import { type ErrorCode, MessagingError, reasonOf } from '../../src/core/adapter/index.js';
+import { tlsCure } from '../shared/tls.js';
 
 /** "Bad user name or password" and "not authorized" in 3.1.1 and in 5, "banned", "bad authentication method". */
 const AUTH_CODES: readonly unknown[] = [4, 5, 0x86, 0x87, 0x8a, 0x8c];

@@ -1,4 +1,4 @@
-import type { Adapter } from '../../src/adapter/index.js';
+import type { Adapter } from '../../src/core/adapter/index.js';
 import { MqttConnection } from './connection.js';
 import { type MqttOptions, readSettings } from './options.js';
 import { toWill } from './wire.js';

@@ -8,7 +8,7 @@ import {
   Matcher,
   type Receiver,
   Roster,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { Acknowledgements, type Debt } from './acknowledgements.js';
 import type { Settings } from './options.js';
 import { type Qos, Session } from './session.js';

@@ -6,7 +6,7 @@ import {
   MessagingError,
   quote,
   type Receiver,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { Lane, type Route } from './lane.js';
 import type { Settings } from './options.js';
 import { type Qos, Session } from './session.js';

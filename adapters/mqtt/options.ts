@@ -8,7 +8,7 @@ import {
   type Rules,
   rule,
   withQueryOptions,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 
 /** What the broker publishes for this bus if its connection dies without `close()`. */
 export interface MqttWill {

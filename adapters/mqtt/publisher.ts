@@ -1,5 +1,5 @@
 import mqtt from 'mqtt';
-import { noResponder, type OutgoingPacket, quote, Roster } from '../../src/adapter/index.js';
+import { noResponder, type OutgoingPacket, quote, Roster } from '../../src/core/adapter/index.js';
 import { refusal } from './failures.js';
 import type { Answer } from './inflow.js';
 import { LAST_PUBLISH_ID } from './packet-ids.js';

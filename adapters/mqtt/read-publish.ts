@@ -1,6 +1,6 @@
 /** Reads PUBLISH packets. A test holds the result equal to that of MQTT.js's parser. */
 import type { IPublishPacket } from 'mqtt';
-import { readName } from '../buffers.js';
+import { readName } from '../shared/buffers.js';
 import { Property } from './properties.js';
 
 type Properties = NonNullable<IPublishPacket['properties']>;

@@ -7,8 +7,8 @@ import {
   onAbort,
   quote,
   settlesWithin,
-} from '../../src/adapter/index.js';
-import { Outflow } from '../outflow.js';
+} from '../../src/core/adapter/index.js';
+import { Outflow } from '../shared/outflow.js';
 import { divertInput, pingWithoutWaiting, sendPacket } from './client-internals.js';
 import { connectFailure, refusal } from './failures.js';
 import { Inflow, type InflowSink } from './inflow.js';

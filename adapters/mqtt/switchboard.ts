@@ -1,5 +1,5 @@
 import type { IPublishPacket } from 'mqtt';
-import { type Consumer, Matcher, type Receiver } from '../../src/adapter/index.js';
+import { type Consumer, Matcher, type Receiver } from '../../src/core/adapter/index.js';
 import type { Qos, Session } from './session.js';
 import { fromPublish, toFilter } from './wire.js';
 

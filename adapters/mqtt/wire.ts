@@ -6,8 +6,8 @@ import {
   patternLevels,
   quote,
   splitHeaders,
-} from '../../src/adapter/index.js';
-import { asBuffer } from '../buffers.js';
+} from '../../src/core/adapter/index.js';
+import { asBuffer } from '../shared/buffers.js';
 import type { MqttWill, Settings } from './options.js';
 
 /** A broker may drop the connection over these in any string, and Mosquitto does. */

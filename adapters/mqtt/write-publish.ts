@@ -2,9 +2,9 @@
  * Writes PUBLISH packets. MQTT.js would clone each one and hand the socket two dozen fragments of it, which costs more
  * than all else that a message goes through. A test holds these bytes equal to those of its own encoder.
  */
-import { ID_HEADER, KEY_HEADER, MessagingError, type OutgoingPacket, quote } from '../../src/adapter/index.js';
-import { writeText } from '../buffers.js';
-import type { Outflow } from '../outflow.js';
+import { ID_HEADER, KEY_HEADER, MessagingError, type OutgoingPacket, quote } from '../../src/core/adapter/index.js';
+import { writeText } from '../shared/buffers.js';
+import type { Outflow } from '../shared/outflow.js';
 import { Property } from './properties.js';
 import { checkText } from './wire.js';
 

@@ -1,4 +1,4 @@
-import type { Adapter } from '../../src/adapter/index.js';
+import type { Adapter } from '../../src/core/adapter/index.js';
 import { GatewayConnection } from './gateway-connection.js';
 import { readSettings, type WebSocketOptions } from './options.js';
 import { PlainConnection } from './plain-connection.js';

@@ -1,4 +1,4 @@
-import { MessagingError } from '../../src/adapter/index.js';
+import { MessagingError } from '../../src/core/adapter/index.js';
 import type { FrameData } from './frames.js';
 import type { Dial } from './socket.js';
 

@@ -1,5 +1,5 @@
 /** `patchbus/websocket` under the `browser` condition. */
-import type { Adapter } from '../../src/adapter/index.js';
+import type { Adapter } from '../../src/core/adapter/index.js';
 import { adapterOn } from './adapter.js';
 import { dialNatively } from './browser-wire.js';
 import type { WebSocketOptions } from './options.js';

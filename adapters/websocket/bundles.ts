@@ -1,5 +1,5 @@
 /** Several small frames in one WebSocket message, which costs far less than a message for each. */
-import { rule } from '../../src/adapter/index.js';
+import { rule } from '../../src/core/adapter/index.js';
 import { type Frame, type FrameData, frameOf, MalformedFrame, NO_BODY } from './frames.js';
 
 const MAX_FRAMES = 256;

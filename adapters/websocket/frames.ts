@@ -1,6 +1,6 @@
 /** What both ends of the gateway's subprotocol share. docs/gateway-protocol.md describes it in full. */
-import { rule, toUtf8 } from '../../src/adapter/index.js';
-import { allocate } from '../buffers.js';
+import { rule, toUtf8 } from '../../src/core/adapter/index.js';
+import { allocate } from '../shared/buffers.js';
 
 export const SUBPROTOCOL = 'patchbus.v1';
 

@@ -11,7 +11,7 @@ import {
   type OutgoingPacket,
   type Packet,
   type Receiver,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import type { Frame } from './frames.js';
 import { errorIn, GatewayLine } from './gateway-line.js';
 import { authorizationOf, type Settings } from './options.js';

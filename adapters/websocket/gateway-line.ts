@@ -9,7 +9,7 @@ import {
   printable,
   Roster,
   rule,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { Bundler, unbundled } from './bundles.js';
 import { decodeFrame, type Frame, SUBPROTOCOL, sizeBeyond } from './frames.js';
 import type { Settings } from './options.js';

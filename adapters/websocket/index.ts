@@ -1,4 +1,4 @@
-import type { Adapter } from '../../src/adapter/index.js';
+import type { Adapter } from '../../src/core/adapter/index.js';
 import { adapterOn } from './adapter.js';
 import { dialWithWs } from './node-wire.js';
 import type { WebSocketOptions } from './options.js';

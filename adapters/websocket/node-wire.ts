@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { type ClientOptions, WebSocket } from 'ws';
-import { notEncrypted } from '../tls.js';
+import { notEncrypted } from '../shared/tls.js';
 import { type Dial, NO_GATEWAY } from './socket.js';
 
 /** Gathers what one turn of the event loop writes into one system call. */

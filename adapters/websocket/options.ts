@@ -7,7 +7,7 @@ import {
   type Rules,
   reasonOf,
   rule,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 
 /** A connection to a plain feed that has just opened. */
 export interface PlainSocket {

@@ -14,7 +14,7 @@ import {
   type Receiver,
   reasonOf,
   sleep,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import type { FrameData } from './frames.js';
 import { authorizationOf, type PlainOptions, type Settings } from './options.js';
 import { Backlog, PlainConsumer } from './plain-backlog.js';

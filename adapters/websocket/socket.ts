@@ -6,7 +6,7 @@ import {
   quote,
   reasonOf,
   settlesWithin,
-} from '../../src/adapter/index.js';
+} from '../../src/core/adapter/index.js';
 import { CloseCode, type FrameData } from './frames.js';
 import type { Settings } from './options.js';
 

@@ -2,13 +2,13 @@ import { symlinkSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { connect } from 'patchbus';
 import { expect, onTestFinished } from 'vitest';
-import { compiled } from '../harness/compile.js';
-import { temporaryFolder } from '../harness/index.js';
-import { root, start } from '../processes.js';
+import { compiled } from '../support/harness/compile.js';
+import { temporaryFolder } from '../support/harness/index.js';
+import { root, start } from '../support/processes.js';
 
-export const CLI = compiled('cli/main.ts');
+export const CLI = compiled('src/cli/main.ts');
 // The command reads its version and the inspector's page from beside its code.
-for (const path of ['package.json', 'cli/inspector/page'])
+for (const path of ['package.json', 'src/cli/inspector/page'])
   symlinkSync(join(root, path), join(dirname(CLI), basename(path)));
 
 const INHERITED = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('PATCHBUS_')));

@@ -1,8 +1,8 @@
 import { Readable } from 'node:stream';
 import { describe, expect, it } from 'vitest';
-import { readLines, readWhole } from '../../cli/input/content.js';
-import { LinePublisher } from '../../cli/input/line-publisher.js';
-import { Source } from '../../cli/input/source.js';
+import { readLines, readWhole } from '../../src/cli/input/content.js';
+import { LinePublisher } from '../../src/cli/input/line-publisher.js';
+import { Source } from '../../src/cli/input/source.js';
 import { numbers } from './command.js';
 
 const { signal } = new AbortController();

@@ -1,9 +1,9 @@
 import { Writable } from 'node:stream';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { ChannelTree } from '../../cli/inspector/channel-tree.js';
-import { Monitor } from '../../cli/inspector/monitor.js';
-import { Sampler } from '../../cli/inspector/sampler.js';
-import { unique } from '../mqtt/fixture.js';
+import { ChannelTree } from '../../src/cli/inspector/channel-tree.js';
+import { Monitor } from '../../src/cli/inspector/monitor.js';
+import { Sampler } from '../../src/cli/inspector/sampler.js';
+import { unique } from '../adapters/mqtt/fixture.js';
 import { numbers, open } from './command.js';
 
 describe('the channel tree', () => {

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
-import { startScript } from '../processes.js';
+import { startScript } from '../support/processes.js';
 
 it('the public declarations equal their snapshot in api/, and every export has a doc comment', async () => {
-  const check = startScript('scripts/api-snapshot.ts', '--check');
+  const check = startScript('tools/api-snapshot.ts', '--check');
   expect([await check.exited, check.stdout + check.stderr]).toEqual([0, '']);
 }, 180_000);

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { dirname, join, normalize } from 'node:path';
 import { expect, it } from 'vitest';
-import { root } from '../processes.js';
+import { root } from '../support/processes.js';
 
 const read = (file) => readFileSync(join(root, file), 'utf8');
 const folders = JSON.parse(read('tsconfig.build.json')).include;
@@ -26,17 +26,16 @@ const imports = new Map(
 const edgesFrom = (prefix) =>
   [...imports].flatMap(([file, targets]) => (file.startsWith(prefix) ? targets.map((to) => [file, to]) : []));
 
-it('the core imports nothing outside itself, except the adapters that its two entries pick', () => {
-  const outward = edgesFrom('src/').filter(([, to]) => !to.startsWith('src/'));
-  expect([...new Set(outward.map(([file]) => file))].sort()).toEqual(['src/browser.ts', 'src/connect.ts']);
-  expect(outward.filter(([, to]) => !to.startsWith('adapters/'))).toEqual([]);
+it('the core imports nothing outside itself: no package, nothing of Node and no adapter', () => {
+  expect(edgesFrom('src/core/').filter(([, to]) => !to.startsWith('src/core/'))).toEqual([]);
 });
 
 it('an adapter sees only the contract, and no other adapter', () => {
   const isAllowed = (file, to) =>
     !imports.has(to) ||
-    to === 'src/adapter/index.ts' ||
-    dirname(to) === 'adapters' ||
+    to === 'src/core/adapter/index.ts' ||
+    to.startsWith('src/core/async/') ||
+    to.startsWith('adapters/shared/') ||
     to.startsWith(`adapters/${file.split('/')[1]}/`);
   expect(edgesFrom('adapters/').filter(([file, to]) => !isAllowed(file, to))).toEqual([]);
 });

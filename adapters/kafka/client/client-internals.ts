@@ -22,7 +22,7 @@ import errors from 'kafkajs/src/protocol/error.js';
 import apiKeys from 'kafkajs/src/protocol/requests/apiKeys.js';
 // @ts-expect-error As above.
 import protocol from 'kafkajs/src/protocol/requests/index.js';
-import type { Credentials } from '../../../src/adapter/index.js';
+import type { Credentials } from '../../../src/core/adapter/index.js';
 
 export interface Writer {
   readonly buffer: Buffer;

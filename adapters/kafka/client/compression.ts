@@ -1,6 +1,6 @@
 import { gunzipSync } from 'node:zlib';
-import { MessagingError } from '../../../src/adapter/index.js';
-import { asBuffer } from '../../buffers.js';
+import { MessagingError } from '../../../src/core/adapter/index.js';
+import { asBuffer } from '../../shared/buffers.js';
 
 /** Yields the output in pieces, so that an oversized batch can be given up early. */
 type Inflate = (bytes: Buffer, limit: number) => Iterable<Uint8Array>;

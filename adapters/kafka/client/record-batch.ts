@@ -2,7 +2,7 @@
  * Kafka's record batches (message format 2). kafkajs's decoder garbles a header named `constructor`, and loses the
  * offsets of a batch that compaction has emptied; its encoder allocates half a kilobyte for each header.
  */
-import { readName, sizeOfText, writeText } from '../../buffers.js';
+import { readName, sizeOfText, writeText } from '../../shared/buffers.js';
 import type { KafkaRecord } from '../native.js';
 import { decompress } from './compression.js';
 import { crc32c } from './crc32c.js';

@@ -6,7 +6,7 @@ import {
   MessagingError,
   onAbort,
   reasonOf,
-} from '../../../src/adapter/index.js';
+} from '../../../src/core/adapter/index.js';
 import { SocketError } from '../failures.js';
 import type { Settings } from '../options.js';
 import {

@@ -1,4 +1,4 @@
-import { Fifo, MessagingError } from '../../../src/adapter/index.js';
+import { Fifo, MessagingError } from '../../../src/core/adapter/index.js';
 import { canDecompress } from '../client/compression.js';
 import { Batch } from '../client/record-batch.js';
 import type { Fetched, Partition } from '../client/requests.js';

@@ -1,4 +1,4 @@
-import { MessagingError, quote, reasonOf, sleep } from '../../../src/adapter/index.js';
+import { MessagingError, quote, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import type { Catalog } from '../catalog.js';
 import { loadDecompressor } from '../client/compression.js';
 import type { Batch } from '../client/record-batch.js';

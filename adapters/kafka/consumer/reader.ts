@@ -8,7 +8,7 @@ import {
   onAbort,
   type Packet,
   reasonOf,
-} from '../../../src/adapter/index.js';
+} from '../../../src/core/adapter/index.js';
 import type { Catalog } from '../catalog.js';
 import { keyOf } from '../client/requests.js';
 import type { Cluster } from '../cluster.js';

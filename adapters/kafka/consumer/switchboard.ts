@@ -5,7 +5,7 @@ import {
   type Delivery,
   Matcher,
   type Receiver,
-} from '../../../src/adapter/index.js';
+} from '../../../src/core/adapter/index.js';
 import type { Catalog } from '../catalog.js';
 import type { Cluster } from '../cluster.js';
 import { Tail } from './tail.js';

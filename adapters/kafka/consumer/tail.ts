@@ -1,4 +1,4 @@
-import { type Consumer, type ConsumerSpec, onAbort, type Receiver } from '../../../src/adapter/index.js';
+import { type Consumer, type ConsumerSpec, onAbort, type Receiver } from '../../../src/core/adapter/index.js';
 import { type Catalog, partitionsOf, type Topic } from '../catalog.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { Cluster } from '../cluster.js';

@@ -1,4 +1,4 @@
-import { type ConsumerSpec, onAbort } from '../../../src/adapter/index.js';
+import { type ConsumerSpec, onAbort } from '../../../src/core/adapter/index.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { Cursor } from '../consumer/cursor.js';
 import type { Reader } from '../consumer/reader.js';

@@ -1,4 +1,10 @@
-import { type Consumer, type ConsumerSpec, quote, type Receiver, settlesWithin } from '../../../src/adapter/index.js';
+import {
+  type Consumer,
+  type ConsumerSpec,
+  quote,
+  type Receiver,
+  settlesWithin,
+} from '../../../src/core/adapter/index.js';
 import type { Catalog } from '../catalog.js';
 import type { Cluster } from '../cluster.js';
 import { makeReadable } from '../consumer/readable.js';

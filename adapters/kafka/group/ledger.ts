@@ -5,7 +5,7 @@
  * its pattern, and one on an empty topic lists them all. A pattern that is noted has begun: a partition without an
  * offset is newer than it, and is read whole. A pattern that is not noted is new, and gets its offsets from `from`.
  */
-import { Matcher, MessagingError, quote } from '../../../src/adapter/index.js';
+import { Matcher, MessagingError, quote } from '../../../src/core/adapter/index.js';
 import { type Catalog, partitionsOf } from '../catalog.js';
 import { keyOf } from '../client/requests.js';
 import type { Cluster } from '../cluster.js';

@@ -7,7 +7,7 @@ import {
   quote,
   type Receiver,
   sleep,
-} from '../../../src/adapter/index.js';
+} from '../../../src/core/adapter/index.js';
 import type { Catalog } from '../catalog.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { Cluster } from '../cluster.js';

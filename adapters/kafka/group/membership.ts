@@ -1,4 +1,4 @@
-import { deferred, onAbort, sleep } from '../../../src/adapter/index.js';
+import { deferred, onAbort, sleep } from '../../../src/core/adapter/index.js';
 import type { Catalog } from '../catalog.js';
 import type { Joined } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';

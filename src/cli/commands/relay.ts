@@ -1,0 +1,80 @@
+import type { Command } from 'commander';
+import { abortable } from '../../core/async/waiting.js';
+import { relay } from '../../core/bridge/relay.js';
+import { quote } from '../../core/errors/text.js';
+import { isUrl, takeName, takeUrl } from '../arguments.js';
+import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
+import { EXIT, Failure } from '../failure.js';
+import type { Interrupt } from '../interrupt.js';
+import { counted, remark } from '../output/notices.js';
+import { fromOption } from './sub.js';
+
+interface Flags extends ConnectionFlags {
+  to?: string;
+  group?: string;
+  filter?: string;
+  from?: 'latest' | 'earliest';
+  retain?: boolean;
+  sourceName?: string;
+  targetName?: string;
+}
+
+const TLS_SCHEME = /^\s*[^:]*(?<!w)s:/i;
+
+export function addRelay(program: Command, interrupt: Interrupt): void {
+  const command = program
+    .command('relay')
+    .usage('[source] [target] <pattern...> [options]')
+    .summary('carry messages to another broker')
+    .description(
+      'Carry messages, and requests with their replies, from the source URL to the target URL. ' +
+        'A single URL is the target; with none, the target is PATCHBUS_TARGET_URL.',
+    )
+    .option('--to <pattern>', "the target's channel, repeating the pattern's wildcards")
+    .option('-g, --group <name>', 'let the source keep the backlog while the relay is away')
+    .option('--filter <filter>', 'carry only what matches an OSGi filter')
+    .addOption(fromOption())
+    .option('--retain', 'have the target retain each message')
+    .option('--source-name <name>', 'name the source alike in every relay of a ring')
+    .option('--target-name <name>', 'likewise the target');
+  finishCommand(command, [
+    "patchbus relay mqtt://localhost kafka://localhost:9092 'sensors/*' --to 'iot/sensors/*'",
+    "patchbus relay amqp://localhost mqtt://localhost 'orders/#' 'refunds/#' --group relay",
+  ]).action((words: string[], flags: Flags) => run(words, flags, interrupt));
+}
+
+async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise<void> {
+  const [sourceUrl, targetUrl, channels] = takeUrls(words);
+  takeName('pattern', channels, Infinity);
+  if (channels.some(isUrl)) throw new Failure(EXIT.usage, 'The URLs come before the patterns. See --help.');
+  const { to, group, filter, from, retain, sourceName, targetName, clientId } = flags;
+  // Where only one end has TLS, the certificates are for that one.
+  const flagsFor = (url: string, other: string): Flags =>
+    !TLS_SCHEME.test(url) && TLS_SCHEME.test(other)
+      ? { ...flags, tlsCa: undefined, tlsCert: undefined, tlsKey: undefined }
+      : flags;
+  // Two clients with one id would throw each other off an MQTT broker.
+  const targetFlags = { ...flagsFor(targetUrl, sourceUrl), clientId: clientId && `${clientId}-target` };
+
+  await withBus(targetUrl, targetFlags, interrupt, (target) =>
+    withBus(sourceUrl, flagsFor(sourceUrl, targetUrl), interrupt, async (source) => {
+      const starting = relay(source, target, [{ channels, to, group, filter, from, retain }], {
+        sourceName,
+        targetName,
+      });
+      const running = await abortable(starting, interrupt.signal);
+      remark(`Relaying ${channels.map(quote).join(', ')} from ${source.status().url} to ${target.status().url}.`);
+      await interrupt.wait();
+      await abortable(running.flush(), interrupt.overdue);
+      const carried = running.status().routes.reduce((sum, route) => sum + route.carried, 0);
+      await running.close();
+      remark(`Carried ${counted(carried, 'message')}.`);
+    }),
+  );
+}
+
+function takeUrls(words: string[]): [source: string, target: string, rest: string[]] {
+  const both = isUrl(words[0]) && isUrl(words[1]);
+  const [source] = takeUrl(both ? words : []);
+  return [source, ...takeUrl(both ? words.slice(1) : words, 'PATCHBUS_TARGET_URL')];
+}

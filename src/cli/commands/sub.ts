@@ -1,0 +1,109 @@
+import { type Command, Option } from 'commander';
+import { abortable, onAbort } from '../../core/async/waiting.js';
+import type { Bus } from '../../core/bus/bus.js';
+import type { Message } from '../../core/bus/message.js';
+import { checkPattern } from '../../core/channels/names.js';
+import { quote } from '../../core/errors/text.js';
+import { compileFilter, type Filter } from '../../core/filters/filter.js';
+import { takeName, takeUrl, wholeNumber } from '../arguments.js';
+import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
+import { EXIT, Failure } from '../failure.js';
+import type { Interrupt } from '../interrupt.js';
+import { addFormatOptions, type FormatFlags, format } from '../output/format.js';
+import { counted, remark } from '../output/notices.js';
+import { fieldsOf } from '../output/payload.js';
+import { writeOut } from '../output/stdout.js';
+
+interface Flags extends ConnectionFlags, FormatFlags {
+  group?: string;
+  filter?: string;
+  dropUnmatched?: boolean;
+  count?: number;
+  from?: 'latest' | 'earliest';
+  timeout?: number;
+}
+
+export function fromOption(): Option {
+  return new Option('--from <start>', 'where to start, if the broker has a log').choices(['latest', 'earliest']);
+}
+
+export function addSub(program: Command, interrupt: Interrupt): void {
+  const command = program
+    .command('sub')
+    .usage('[url] <pattern> [options]')
+    .summary('print the messages that match a pattern')
+    .description('Print each message that matches. In a pattern, + is one level, * one or more, and # none or more.')
+    .option('-g, --group <name>', "share the messages with the group's other members")
+    .option('--filter <filter>', "print only what matches an OSGi filter, such as '(amount>=100)'")
+    .option('--drop-unmatched', 'let --filter remove from the group what it does not print')
+    .option('-n, --count <n>', 'end after this many messages', wholeNumber(1))
+    .option('-t, --timeout <ms>', 'end after this long; a failure if --count is not reached', wholeNumber(1))
+    .addOption(fromOption());
+  finishCommand(addFormatOptions(command), [
+    "patchbus sub mqtt://localhost 'sensors/#' --verbose",
+    "patchbus sub kafka://localhost:9092 'orders/*' --from earliest --filter '(amount>=100)' --json",
+    'patchbus sub amqp://localhost jobs/mail --group mailers --count 1',
+  ]).action((words: string[], flags: Flags) => sub(words, flags, interrupt));
+}
+
+async function sub(words: string[], flags: Flags, interrupt: Interrupt): Promise<void> {
+  const [url, rest] = takeUrl(words);
+  const pattern = takeName('pattern', rest);
+  checkPattern(pattern);
+  const filter = flags.filter === undefined ? undefined : compileFilter(flags.filter);
+  if (filter && flags.group !== undefined && !flags.dropUnmatched) {
+    const text = 'In a group, what --filter leaves out is gone for every member.';
+    throw new Failure(EXIT.usage, `${text} Add --drop-unmatched if you want that, or leave out --group.`);
+  }
+  await withBus(url, flags, interrupt, (bus) => print(bus, pattern, filter, flags, interrupt));
+}
+
+async function print(bus: Bus, pattern: string, filter: Filter | undefined, flags: Flags, interrupt: Interrupt) {
+  const { group, count, from, timeout } = flags;
+  const { url, capabilities } = bus.status();
+  const rationed = group !== undefined && count !== undefined;
+  if (rationed && capabilities.groups && !capabilities.durableGroups) {
+    const text = 'This connection cannot leave messages in a group, so those past --count would be lost.';
+    throw new Failure(EXIT.usage, `${text} On MQTT, add --client-id.`);
+  }
+
+  const ending = new AbortController();
+  let written = 0;
+  /** Set when nothing more may be written: to an error, unless that is a good end. */
+  let outcome: { error?: unknown } | undefined;
+  const finish = (error?: unknown): void => {
+    outcome ??= { error };
+    ending.abort(error);
+  };
+  const handle = async (message: Message): Promise<void> => {
+    if (outcome) return;
+    if (filter && !filter(fieldsOf(message), message.channel)) return message.ack();
+    try {
+      if (!(await abortable(writeOut(format(message, flags)), interrupt.overdue))) return finish();
+    } catch (error) {
+      return finish(error);
+    }
+    // The flow stops before the last acknowledgement, which would make room for one more message.
+    if (++written === count) finish();
+    message.ack();
+  };
+
+  onAbort(interrupt.signal, () => ending.abort(interrupt.signal.reason));
+  const prefetch = rationed ? 1 : undefined;
+  const subscription = await bus.subscribe(pattern, handle, {
+    group,
+    from,
+    prefetch,
+    ack: 'manual',
+    signal: ending.signal,
+  });
+  remark(`Subscribed to ${quote(pattern)} at ${url}.`);
+  const timer = timeout && setTimeout(() => ending.abort(), timeout);
+  await subscription.closed;
+  clearTimeout(timer);
+
+  if (outcome?.error) throw outcome.error;
+  if (outcome || count === undefined) return;
+  interrupt.signal.throwIfAborted();
+  throw new Failure(EXIT.timeout, `Got ${written} of ${counted(count, 'message')} within ${timeout} ms.`);
+}

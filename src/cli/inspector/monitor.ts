@@ -1,0 +1,122 @@
+import type { Writable } from 'node:stream';
+import { onAbort } from '../../core/async/waiting.js';
+import type { Bus } from '../../core/bus/bus.js';
+import type { Message } from '../../core/bus/message.js';
+import { messageOf } from '../failure.js';
+import { type ChannelRow, ChannelTree } from './channel-tree.js';
+import { Sampler } from './sampler.js';
+import { compileSearch, type Search } from './search.js';
+import { Sighting } from './sighting.js';
+
+const ROUND = 250;
+const ROUNDS_PER_MEASUREMENT = 4;
+const PLOT_POINTS = 60;
+const HISTORY = 500;
+const FIRST_SCREEN = 100;
+const PREFETCH = 1000;
+const PROBLEM_SHOWN = 15_000;
+
+interface Viewer {
+  readonly stream: Writable;
+  readonly search: Search;
+  readonly sampler: Sampler<Sighting>;
+}
+
+/** Counts every message on a pattern, and sends each open page the figures and a sample, as server-sent events. */
+export class Monitor {
+  readonly readOnly: boolean;
+  readonly #bus: Bus;
+  readonly #pattern: string;
+  readonly #viewers = new Set<Viewer>();
+  readonly #tree = new ChannelTree(performance.now());
+  /** A ring, by serial number. */
+  readonly #history: Sighting[] = [];
+  readonly #rates: number[] = [];
+  #channels: ChannelRow[] = [];
+  #total = 0;
+  #bytes = 0;
+  #byteRate = 0;
+  #measured = { at: performance.now(), total: 0, bytes: 0 };
+  #rounds = 0;
+  #problem: { text: string; until: number } | undefined;
+
+  constructor(bus: Bus, pattern: string, readOnly: boolean) {
+    this.#bus = bus;
+    this.#pattern = pattern;
+    this.readOnly = readOnly;
+  }
+
+  /** It subscribes outside any group, and so gets copies. */
+  async start(signal: AbortSignal): Promise<void> {
+    this.#bus.on('error', ({ message }) => {
+      this.#problem = { text: message, until: performance.now() + PROBLEM_SHOWN };
+    });
+    await this.#bus.subscribe(this.#pattern, (message) => this.#see(message), { prefetch: PREFETCH, signal });
+    const timer = setInterval(() => this.#endRound(), ROUND);
+    onAbort(signal, () => clearInterval(timer));
+  }
+
+  /** Feeds a page until its stream closes. The filter comes before the sampling, so a rare match is not missed. */
+  attach(stream: Writable, query: string): void {
+    let search: Search = () => false;
+    let filterError: string | undefined;
+    try {
+      search = compileSearch(query);
+    } catch (error) {
+      filterError = messageOf(error);
+    }
+    const viewer = { stream, search, sampler: new Sampler<Sighting>() };
+    this.#viewers.add(viewer);
+    stream.on('close', () => this.#viewers.delete(viewer));
+    const messages = this.#history.filter(search).sort((a, b) => a.serial - b.serial);
+    const about = { url: this.#bus.status().url, pattern: this.#pattern, readOnly: this.readOnly };
+    stream.write(event('start', { ...about, filterError, messages: messages.slice(-FIRST_SCREEN) }) + this.#figures());
+  }
+
+  #see(message: Message): void {
+    const sighting = new Sighting(message, this.#total++);
+    this.#bytes += message.body.length;
+    this.#tree.count(message.channel);
+    this.#history[sighting.serial % HISTORY] = sighting;
+    for (const { search, sampler } of this.#viewers) if (search(message)) sampler.offer(sighting);
+  }
+
+  #endRound(): void {
+    const due = ++this.#rounds % ROUNDS_PER_MEASUREMENT === 0;
+    if (due) this.#measure();
+    const figures = due && this.#viewers.size > 0 ? this.#figures() : '';
+    for (const { stream, sampler } of this.#viewers) {
+      // For a page that does not keep up the round just lasts longer, and its sample stays as small.
+      if (stream.writableNeedDrain) continue;
+      const { items, skipped } = sampler.take();
+      const text = (items.length > 0 ? event('messages', { messages: items, skipped }) : '') + figures;
+      if (text) stream.write(text);
+    }
+  }
+
+  #measure(): void {
+    const now = performance.now();
+    const seconds = (now - this.#measured.at) / 1000;
+    if (this.#rates.push((this.#total - this.#measured.total) / seconds) > PLOT_POINTS) this.#rates.shift();
+    this.#byteRate = (this.#bytes - this.#measured.bytes) / seconds;
+    this.#measured = { at: now, total: this.#total, bytes: this.#bytes };
+    this.#channels = this.#tree.measure(now);
+  }
+
+  #figures(): string {
+    const { state, subscriptions } = this.#bus.status();
+    return event('figures', {
+      state: subscriptions.some((one) => one.state === 'connecting') ? 'reconnecting' : state,
+      problem: this.#problem && this.#problem.until > performance.now() ? this.#problem.text : undefined,
+      total: this.#measured.total,
+      rates: this.#rates,
+      byteRate: this.#byteRate,
+      channels: this.#channels,
+      unlisted: this.#tree.unlisted,
+    });
+  }
+}
+
+function event(name: string, data: object): string {
+  return `event: ${name}\ndata: ${JSON.stringify(data)}\n\n`;
+}

@@ -1,0 +1,60 @@
+/** Everything that goes to stderr, a line at a time and without secrets. */
+import { printable } from '../../core/errors/text.js';
+
+const CLEAR_LINE = '\r\x1b[K';
+const MAX_LENGTH = 2000;
+
+let quiet = false;
+let progressShown = false;
+
+export function silenceRemarks(): void {
+  quiet = true;
+}
+
+/** A warning or an error. */
+export function notice(text: string): void {
+  clearProgress();
+  process.stderr.write(`patchbus: ${printable(withoutSecrets(text), MAX_LENGTH)}\n`);
+}
+
+/** What `--quiet` leaves out. */
+export function remark(text: string): void {
+  if (!quiet) notice(text);
+}
+
+/** Shows `describe()` while work goes on: in place on a terminal, else as a line now and then. Returns the stopper. */
+export function showProgress(describe: () => string): () => void {
+  const { isTTY } = process.stderr;
+  const draw = (): void => {
+    if (quiet) return;
+    // A line that wrapped could not be drawn over.
+    process.stderr.write(CLEAR_LINE + describe().slice(0, (process.stderr.columns || 80) - 1));
+    progressShown = true;
+  };
+  const timer = isTTY ? setInterval(draw, 250) : setInterval(() => remark(describe()), 5000);
+  return () => {
+    clearInterval(timer);
+    clearProgress();
+  };
+}
+
+/** "1 message", "1,200 messages". */
+export function counted(count: number, noun: string): string {
+  return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+function clearProgress(): void {
+  if (progressShown) process.stderr.write(CLEAR_LINE);
+  progressShown = false;
+}
+
+/** The library never shows its own URL's secrets, but a URL given in the wrong place comes back as a file or group name. */
+function withoutSecrets(text: string): string {
+  let safe = text;
+  for (const word of process.argv) {
+    const [, credentials, query] = /:\/\/(.*@)?[^?]*(\?.+)?/s.exec(word) ?? [];
+    if (credentials) safe = safe.replaceAll(`://${credentials}`, '://');
+    if (query) safe = safe.replaceAll(query, '');
+  }
+  return safe;
+}

@@ -1,0 +1,13 @@
+import { reasonOf } from '../../core/errors/text.js';
+import { EXIT, Failure } from '../failure.js';
+
+/** Resolves to `true` once the system has taken all of `chunk`, and to `false` if the reader has gone. */
+export function writeOut(chunk: string | Uint8Array): Promise<boolean> {
+  return new Promise((resolve, reject) => {
+    process.stdout.write(chunk, (error?: NodeJS.ErrnoException | null) => {
+      if (!error) resolve(true);
+      else if (error.code === 'EPIPE' || error.code === 'ECONNRESET') resolve(false);
+      else reject(new Failure(EXIT.failed, `The output cannot be written: ${reasonOf(error)}.`));
+    });
+  });
+}

@@ -1,0 +1,34 @@
+import type { Outbox, OutboxEntry } from '../../core/bus/outbox/contract.js';
+
+/** The limits of a disk outbox. */
+export interface DiskOutboxOptions {
+  /** How much it may hold, set-aside messages included, before a publish fails with `OVERFLOW`. Default: 1 GiB. */
+  maxBytes?: number;
+  /** How much of its disk must stay free, or a publish fails with `OVERFLOW`. Default: 64 MiB. */
+  minFreeBytes?: number;
+}
+
+/** What a disk outbox holds. */
+export interface DiskOutboxStatus {
+  /** Messages that wait for the broker. */
+  readonly queued: number;
+  readonly setAside: number;
+  /** What both count towards `maxBytes`. */
+  readonly bytes: number;
+}
+
+/** A message that the broker refused for good. */
+export interface SetAsideEntry extends OutboxEntry {
+  /** The error's code and text. */
+  readonly reason: string;
+}
+
+/** An outbox in a folder. The bus that it is given to closes it. */
+export interface DiskOutbox extends Outbox, AsyncDisposable {
+  /** The messages that were set aside, oldest first. They stay until they are discarded. */
+  refused(): AsyncIterable<SetAsideEntry>;
+  /** Deletes a set-aside message. */
+  discard(position: string): Promise<void>;
+  status(): DiskOutboxStatus;
+  close(): Promise<void>;
+}

@@ -1,0 +1,185 @@
+import { Condition, deferred, onAbort } from '../../core/async/waiting.js';
+import { fingerprint } from '../../core/bridge/footprints.js';
+import type { Backlog } from '../../core/bus/core.js';
+import { CLOSE_TIMEOUT } from '../../core/bus/intake.js';
+import { closeRules } from '../../core/bus/option-rules.js';
+import type { CloseOptions } from '../../core/bus/options.js';
+import { codeOf, MessagingError } from '../../core/errors/messaging-error.js';
+import { quote, reasonOf } from '../../core/errors/text.js';
+import { checkOptions } from '../../core/options/check-options.js';
+import { Election } from './election.js';
+import { checkSchedule, invalid, type ScheduleOptions } from './options.js';
+import { type Host, type Target, targetOf } from './target.js';
+import { Ticker } from './ticker.js';
+
+/** A running schedule. It closes by itself after its last run, and with its bus or EventAdmin. */
+export interface Schedule extends AsyncDisposable {
+  /** The coming tick; `undefined` when there is none. */
+  readonly next: Date | undefined;
+  /** Resolves when it has closed, whoever closed it. */
+  readonly closed: Promise<void>;
+  /** Takes no more ticks, and waits up to `timeout` (10 s) for runs. From inside one, call it without awaiting it. */
+  close(options?: CloseOptions): Promise<void>;
+}
+
+/** How many runs may overlap, so that a stuck target cannot fill the memory. */
+const MAX_RUNS = 1000;
+
+/**
+ * Publishes on a bus, sends an event or calls a function at set times. A run that fails is reported to the host's
+ * `'error'` listeners, and the schedule goes on.
+ *
+ * @example
+ * await schedule(bus, { cron: '0 15 10 ? * MON-FRI', channel: 'reports/daily', runOn: 'one' });
+ * await schedule(events, { every: 60_000, channel: 'cache/expire' });
+ * await schedule(() => remind(), { at: new Date('2040-01-01T09:00:00Z') });
+ */
+export async function schedule(target: Host, options: ScheduleOptions): Promise<Schedule> {
+  checkSchedule(options);
+  options.signal?.throwIfAborted();
+  const runner = new Runner(targetOf(target, options), await Ticker.of(options), options);
+  await runner.start(options.signal);
+  const close = async (closeOptions?: CloseOptions): Promise<void> => {
+    checkOptions('close()', closeOptions, closeRules);
+    await runner.close(closeOptions?.timeout);
+  };
+  return {
+    get next() {
+      return runner.next;
+    },
+    closed: runner.drained(),
+    close,
+    [Symbol.asyncDispose]: () => close(),
+  };
+}
+
+class Runner implements Backlog {
+  readonly #target: Target;
+  readonly #ticker: Ticker;
+  readonly #overlap: boolean;
+  readonly #label: string;
+  readonly #cluster: { id: string; election: Election } | undefined;
+  readonly #closing = new AbortController();
+  readonly #outOfTime = deferred();
+  readonly #closed = deferred();
+  readonly #idle = new Condition(() => this.#running === 0);
+  readonly #watchers: (() => void)[] = [];
+  #running = 0;
+  #lastTick: number | undefined;
+
+  constructor(target: Target, ticker: Ticker, options: ScheduleOptions) {
+    const { name, cron, timeZone, every, at, overlap = true, runOn } = options;
+    const { core, channel } = target;
+    this.#target = target;
+    this.#ticker = ticker;
+    this.#overlap = overlap;
+    this.#label = quote(name ?? channel ?? cron ?? at?.toISOString() ?? `every ${every} ms`);
+    if (runOn !== 'one') return;
+    if (!core) {
+      const text = 'runOn: \'one\' needs a broker to pick the node. Schedule on a bus, with "run" for local work.';
+      throw new MessagingError('UNSUPPORTED', text);
+    }
+    if ((name ?? channel) === undefined) {
+      throw invalid('With "run", runOn: \'one\' needs a "name", which is the same on every node.');
+    }
+    // The brokers know a schedule by this, so a change would let old and new nodes both run it.
+    const id = fingerprint(JSON.stringify(name ?? [channel, cron, timeZone, every, at]));
+    const twin = [...core.backlogs].some((other) => other instanceof Runner && other.#cluster?.id === id);
+    if (twin && name === undefined) {
+      throw invalid(
+        'This bus has a schedule with this channel and these times already, and only one would run. Give each a "name".',
+      );
+    }
+    const election = new Election(core, id, {
+      decided: (time, won) => this.#decided(time, won),
+      failed: (cause) => this.#report('could not reach the other nodes', cause),
+    });
+    this.#cluster = { id, election };
+  }
+
+  get next(): Date | undefined {
+    return this.#ticker.next === undefined ? undefined : new Date(this.#ticker.next);
+  }
+
+  get busy(): boolean {
+    return this.#running > 0;
+  }
+
+  drained(): Promise<void> {
+    return this.#closed.promise;
+  }
+
+  async start(signal: AbortSignal | undefined): Promise<void> {
+    const election = this.#cluster?.election;
+    this.#watchers.push(this.#target.onClosing((timeout) => void this.close(timeout)));
+    this.#target.core?.backlogs.add(this);
+    if (signal) this.#watchers.push(onAbort(signal, () => void this.close()));
+    try {
+      await election?.join(this.#closing.signal);
+      this.#closing.signal.throwIfAborted();
+    } catch (error) {
+      await this.close();
+      throw signal?.aborted ? signal.reason : error;
+    }
+    // Another node may have run those before this one could hear of it.
+    if (election) this.#ticker.skipPast();
+    this.#ticker.start((time) => {
+      if (this.#ticker.next === undefined) this.#lastTick = time;
+      if (election) election.due(time);
+      else this.#decided(time, true);
+    });
+  }
+
+  close(timeout = CLOSE_TIMEOUT): Promise<void> {
+    const timer = setTimeout(this.#outOfTime.resolve, timeout);
+    if (!this.#closing.signal.aborted) void this.#shutDown();
+    return this.#closed.promise.then(() => clearTimeout(timer));
+  }
+
+  async #shutDown(): Promise<void> {
+    const election = this.#cluster?.election;
+    this.#ticker.stop();
+    this.#closing.abort(new MessagingError('CLOSED', `The schedule ${this.#label} was closed.`));
+    await election?.leave();
+    await Promise.race([this.#idle.wait(), this.#outOfTime.promise]);
+    if (this.busy) {
+      const text = `The schedule ${this.#label} closed with ${this.#running} run(s) unfinished.`;
+      this.#target.reporter.report(new MessagingError('TIMEOUT', `${text} Give close() a longer "timeout".`));
+    }
+    await election?.release();
+    for (const forget of this.#watchers) forget();
+    this.#target.core?.backlogs.delete(this);
+    this.#closed.resolve();
+  }
+
+  #decided(time: number, won: boolean): void {
+    if (won) void this.#run(time);
+    if (time === this.#lastTick) void this.#idle.wait().then(() => this.close());
+  }
+
+  async #run(time: number): Promise<void> {
+    if (this.busy && !this.#overlap) return;
+    if (this.#running >= MAX_RUNS) {
+      const text = `The schedule ${this.#label} skipped a tick: ${MAX_RUNS} runs are unfinished. Set "overlap" to false.`;
+      this.#target.reporter.report(new MessagingError('OVERFLOW', text));
+      return;
+    }
+    this.#running++;
+    try {
+      const id = this.#cluster && `${this.#cluster.id}-${time}`;
+      await this.#target.fire({ time: new Date(time), signal: this.#closing.signal }, id);
+    } catch (cause) {
+      const { aborted, reason } = this.#closing.signal;
+      const calledOff = aborted && (cause === reason || (cause as Error | undefined)?.cause === reason);
+      if (!calledOff) this.#report(`failed for ${new Date(time).toISOString()}`, cause);
+    }
+    this.#running--;
+    this.#idle.check();
+  }
+
+  #report(what: string, cause: unknown): void {
+    const code = codeOf(cause);
+    const text = `The schedule ${this.#label} ${what}: ${reasonOf(cause)}.`;
+    this.#target.reporter.report(new MessagingError(code, text, { cause }));
+  }
+}

@@ -1,0 +1,77 @@
+import type { Bus } from '../../core/bus/bus.js';
+import type { Core } from '../../core/bus/core.js';
+import { isClosingOrClosed, MessageBus } from '../../core/bus/message-bus.js';
+import { checkChannel } from '../../core/channels/names.js';
+import { type ChannelLike, nameOf } from '../../core/channels/typed-channel.js';
+import { MessagingError } from '../../core/errors/messaging-error.js';
+import { Reporter } from '../../core/errors/reporter.js';
+import { dispatchers } from '../../core/events/dispatcher.js';
+import type { EventAdmin } from '../../core/events/event-admin.js';
+import { invalid, type ScheduleOptions, type Tick } from './options.js';
+
+/** What a schedule runs on. */
+export type Host = Bus | EventAdmin | ((tick: Tick) => unknown);
+
+/** A host, with what is to be done on it. */
+export interface Target {
+  /** Set if the host is a bus. */
+  readonly core?: Core;
+  readonly channel?: string | undefined;
+  readonly reporter: Reporter;
+  /** @param id For the message, if it is to have a particular one. */
+  fire(tick: Tick, id?: string): unknown;
+  /**
+   * Calls `listener` when the host begins to close, and with a timeout of 0 when it waits no longer. Returns the
+   * remover. Throws if the host is closed.
+   */
+  onClosing(listener: (timeout?: number) => void): () => void;
+}
+
+/** Throws unless the options say one thing to do that this host can. */
+export function targetOf(host: Host, { channel, data, run }: ScheduleOptions): Target {
+  if (typeof host === 'function') {
+    if ((channel ?? run) !== undefined || data !== undefined) {
+      throw invalid('schedule() of a function takes no "channel", "data" or "run".');
+    }
+    return { reporter: new Reporter(), fire: (tick) => host(tick), onClosing: () => () => {} };
+  }
+  const dispatcher = dispatchers.get(host);
+  if (!dispatcher && !(host instanceof MessageBus)) {
+    throw invalid('schedule() takes a bus, an EventAdmin or a function, and then the options.');
+  }
+  if ((channel === undefined) === (run === undefined) || (run && data !== undefined)) {
+    throw invalid('schedule() needs either "channel", perhaps with "data", or "run".');
+  }
+  const dataFor = async (tick: Tick): Promise<unknown> => {
+    if (data === undefined) return { time: tick.time.toISOString() };
+    return typeof data === 'function' ? data(tick) : data;
+  };
+
+  if (dispatcher) {
+    if (channel !== undefined) checkChannel(nameOf(channel));
+    return {
+      channel: channel && nameOf(channel),
+      reporter: dispatcher.reporter,
+      // Sent and not posted, so that a run lasts as long as its handlers, which `overlap` goes by.
+      fire: async (tick) =>
+        run ? run(tick) : (host as EventAdmin).sendEvent(channel as string, (await dataFor(tick)) as object),
+      onClosing(listener) {
+        dispatcher.checkOpen();
+        dispatcher.inlets.add(listener);
+        return () => void dispatcher.inlets.delete(listener);
+      },
+    };
+  }
+  const bus = host as Bus;
+  const core = MessageBus.coreOf(bus);
+  return {
+    core,
+    channel: channel === undefined ? undefined : core.addresses.channel(channel),
+    reporter: core.reporter,
+    fire: async (tick, id) => (run ? run(tick) : bus.publish(channel as ChannelLike, await dataFor(tick), { id })),
+    onClosing(listener) {
+      if (isClosingOrClosed(bus.status().state)) throw new MessagingError('CLOSED', 'schedule() needs an open bus.');
+      return bus.on('state', (state) => isClosingOrClosed(state) && listener(state === 'closed' ? 0 : undefined));
+    },
+  };
+}

@@ -1,0 +1,78 @@
+import type { IncomingMessage } from 'node:http';
+import { isPromiseLike } from '../../core/async/waiting.js';
+import { MessagingError } from '../../core/errors/messaging-error.js';
+import type { Reporter } from '../../core/errors/reporter.js';
+import { quote, reasonOf } from '../../core/errors/text.js';
+import type { AccessRequest, GatewayRequest, Settings } from '../options.js';
+
+/** Calls the application's two hooks. One that throws or does not answer refuses, and is reported. */
+export class Hooks {
+  readonly #settings: Settings;
+  readonly #reporter: Reporter;
+
+  constructor(settings: Settings, reporter: Reporter) {
+    this.#settings = settings;
+    this.#reporter = reporter;
+  }
+
+  /** Resolves with the user in a box, or with nothing for a refusal. It never rejects. */
+  async authenticate(incoming: IncomingMessage): Promise<{ user: unknown } | undefined> {
+    const { authenticate } = this.#settings;
+    if (!authenticate) return { user: undefined };
+    const request = withCredentials(incoming);
+    const secrets = [request.headers.authorization, request.token, request.password];
+    const hide = (text: string): string =>
+      secrets.reduce<string>((rest, one) => (one ? rest.replaceAll(one, '…') : rest), text);
+    const user = await this.#call(
+      () => authenticate(request),
+      (cause) => {
+        const reason = reasonOf(cause instanceof Error ? hide(String(cause.message)) : hide(reasonOf(cause)));
+        // The hook's own error is passed on only if it does not quote the secret.
+        const options = reason === reasonOf(cause) ? { cause } : undefined;
+        return new MessagingError('AUTH', `"authenticate" failed, so a client was refused: ${reason}.`, options);
+      },
+    );
+    return user ? { user } : undefined;
+  }
+
+  /** Synchronous if the hook is. It never throws or rejects. */
+  allows(access: AccessRequest): boolean | Promise<boolean> {
+    const { authorize } = this.#settings;
+    if (!authorize) return true;
+    const { action, channel } = access;
+    const verdict = this.#call(
+      () => authorize(access),
+      (cause) => {
+        const text = `"authorize" failed, so '${action}' on ${quote(channel)} was refused: ${reasonOf(cause)}.`;
+        return new MessagingError('AUTH', text, { cause });
+      },
+    );
+    return verdict instanceof Promise ? verdict.then((one) => one === true) : verdict === true;
+  }
+
+  #call(hook: () => unknown, describe: (cause: unknown) => MessagingError): unknown {
+    const fail = (cause: unknown): undefined => void this.#reporter.report(describe(cause));
+    try {
+      const result = hook();
+      if (!isPromiseLike(result)) return result;
+      const { accessTimeout } = this.#settings;
+      let timer: NodeJS.Timeout;
+      return new Promise((resolve, reject) => {
+        timer = setTimeout(() => reject(new Error(`it did not answer within ${accessTimeout} ms`)), accessTimeout);
+        timer.unref();
+        result.then(resolve, reject);
+      })
+        .catch(fail)
+        .finally(() => clearTimeout(timer));
+    } catch (cause) {
+      return fail(cause);
+    }
+  }
+}
+
+function withCredentials(request: IncomingMessage): GatewayRequest {
+  const [, scheme = '', value = ''] = /^(\w+) +(\S+)$/.exec(request.headers.authorization ?? '') ?? [];
+  const pair = scheme.toLowerCase() === 'basic' ? Buffer.from(value, 'base64').toString() : '';
+  const [, username, password] = /^([^:]*):(.*)$/s.exec(pair) ?? [];
+  return Object.assign(request, { token: scheme.toLowerCase() === 'bearer' ? value : undefined, username, password });
+}

@@ -1,0 +1,101 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+/** `patchbus/gateway`: puts a bus on a WebSocket. */
+import type { Bus } from '../core/bus/bus.js';
+import { isClosingOrClosed, MessageBus } from '../core/bus/message-bus.js';
+import { closeRules } from '../core/bus/option-rules.js';
+import type { CloseOptions } from '../core/bus/options.js';
+import { MessagingError } from '../core/errors/messaging-error.js';
+import { checkOptions } from '../core/options/check-options.js';
+import { Gate } from './access/gate.js';
+import { type GatewayOptions, readSettings } from './options.js';
+import { mount } from './transport/mount.js';
+import { upgradesFor } from './transport/upgrades.js';
+
+export type {
+  AccessRequest,
+  GatewayAction,
+  GatewayLimits,
+  GatewayOptions,
+  GatewayRequest,
+  WampOptions,
+  WampSession,
+} from './options.js';
+
+/** A snapshot of a gateway, fit for a health check or a log. */
+export interface GatewayStatus {
+  /** Those that count against `maxConnections`. */
+  readonly connections: number;
+  /** The subscriptions and responders of all clients. */
+  readonly subscriptions: number;
+}
+
+/** A running gateway. Made by `serve`. */
+export interface Gateway extends AsyncDisposable {
+  /** What a client on this machine passes to `connect`. On your own server, read it once that listens. */
+  readonly url: string;
+  status(): GatewayStatus;
+  /**
+   * Takes no more clients, lets each finish the messages and requests it has in hand, up to `timeout` (5 s), and
+   * disconnects them. The bus and your server stay as they are. Twice is harmless.
+   */
+  close(options?: CloseOptions): Promise<void>;
+}
+
+const CLOSE_TIMEOUT = 5000;
+
+/**
+ * Lets WebSocket clients, in Node or in a browser, use `bus`. The gateway closes when the bus does.
+ *
+ * @example
+ * const gateway = await serve(bus, {
+ *   port: 8080,
+ *   authenticate: (request) => sessions.userOf(request.token),
+ *   authorize: ({ user, channel }) => channel.startsWith(`users/${user.id}/`),
+ * });
+ * const remote = await connect(websocket({ url: gateway.url, token }));
+ */
+export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<User> = {}): Promise<Gateway> {
+  const core = MessageBus.coreOf(bus);
+  const settings = readSettings(options as GatewayOptions);
+  // Followed here, since `status()` lists every subscription and is too dear to ask for each connection.
+  let { state } = bus.status();
+  const gate = new Gate(core, settings, () => state === 'connected');
+  const wamp = settings.wamp ? (await import('./protocols/wamp/speakers.js')).wampSpeakers(gate) : undefined;
+  const sse = settings.sse ? (await import('./protocols/sse/requests.js')).eventRequests(gate) : undefined;
+  const place = await mount(settings, core.reporter, upgradesFor(gate, wamp), sse);
+
+  let unmounted: Promise<void> | undefined;
+  const close = async (closeOptions?: CloseOptions): Promise<void> => {
+    checkOptions('close()', closeOptions, closeRules);
+    const dismissed = gate.close(closeOptions?.timeout ?? CLOSE_TIMEOUT);
+    unmounted ??= place.close(dismissed);
+    await Promise.all([dismissed, unmounted]);
+    forgetBus();
+  };
+  // Clients are sent away while the broker is out of reach. Their own buses then hold their publishes, restore their
+  // subscriptions and fail their requests, just as they would on a connection of their own to the broker.
+  const forgetBus = bus.on('state', (latest) => {
+    state = latest;
+    if (state === 'reconnecting') gate.dismissAll('no broker');
+    if (state !== 'closing') return;
+    gate.dismissAll('closing');
+    void close();
+  });
+  state = bus.status().state;
+  if (isClosingOrClosed(state)) {
+    await close();
+    throw new MessagingError('CLOSED', 'serve() was given a bus that is closed. Connect again for a new one.');
+  }
+
+  return {
+    get url() {
+      return place.url();
+    },
+    status: () => ({
+      connections: gate.visits.size,
+      subscriptions: [...gate.visits].reduce((sum, { session }) => sum + (session?.consumers.subscriptions ?? 0), 0),
+    }),
+    close,
+    [Symbol.asyncDispose]: () => close(),
+  };
+}

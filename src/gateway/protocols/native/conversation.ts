@@ -1,0 +1,115 @@
+import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import type { WebSocket } from 'ws';
+import { Bundler } from '../../../../adapters/websocket/bundles.js';
+import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { quote } from '../../../core/errors/text.js';
+import type { Dismissal, Gate, Visit, Visitor } from '../../access/gate.js';
+import type { Refusal } from '../../refusal.js';
+import { ClientSocket } from '../../transport/client-socket.js';
+import { Calls } from './calls.js';
+import { type Command, readCommands } from './commands.js';
+
+const SEND_WINDOW = 256;
+const HEARTBEAT = JSON.stringify({ type: 'heartbeat' });
+
+/** One connection in the patchbus subprotocol, from its hello to its close. */
+export class Conversation implements Visitor {
+  maxBodyBytes = Number.POSITIVE_INFINITY;
+  readonly #gate: Gate;
+  readonly #socket: ClientSocket;
+  readonly #bundler = new Bundler((data) => this.#socket.send(data));
+  readonly #visit: Visit;
+  readonly #helloTimer: NodeJS.Timeout;
+  /** Let go of after the hello, and the client's secret with it. */
+  #request: IncomingMessage | undefined;
+  #calls: Calls | undefined;
+
+  constructor(gate: Gate, request: IncomingMessage, ws: WebSocket, socket: Socket) {
+    const { settings, core } = gate;
+    this.#gate = gate;
+    this.#request = request;
+    this.#helloTimer = setTimeout(
+      () => this.#socket.refuse(CloseCode.tooSlow, 'no hello came'),
+      settings.accessTimeout,
+    );
+    this.#socket = new ClientSocket(ws, socket, settings, core.reporter, {
+      frame: (data) => this.#read(data),
+      beat: () => this.#calls && this.#socket.send(HEARTBEAT),
+      closing: () => {
+        clearTimeout(this.#helloTimer);
+        void this.#visit.leave();
+      },
+    });
+    this.#visit = gate.enter(this);
+    if (!gate.origins.allow(request)) {
+      this.#socket.refuse(
+        CloseCode.foreignOrigin,
+        'this origin is not allowed',
+        ` (${quote(String(request.headers.origin))})`,
+      );
+    }
+  }
+
+  get gone(): Promise<void> {
+    return this.#socket.gone;
+  }
+
+  notify({ code, message }: Refusal): void {
+    this.#bundler.add(JSON.stringify({ type: 'notice', code, message }));
+  }
+
+  cutOff(reason: string): void {
+    this.#socket.cutOff(reason);
+  }
+
+  dismiss(why: Dismissal): void {
+    this.#bundler.flush();
+    this.#socket.dismiss(why);
+  }
+
+  #read(data: FrameData): void {
+    try {
+      const calls: Promise<void>[] = [];
+      for (const command of readCommands(data)) {
+        if (this.#socket.closing) return;
+        const call = this.#obey(command);
+        if (call) calls.push(call);
+      }
+      this.#socket.working(data.length, ...calls);
+    } catch (cause) {
+      this.#bundler.flush();
+      if (cause instanceof MalformedFrame) this.#socket.refuse(CloseCode.malformed, cause.message);
+      else this.#socket.fail(cause);
+    }
+  }
+
+  #obey(command: Command): Promise<void> | undefined {
+    if (command.type === 'hello') return void this.#hello(command);
+    if (!this.#calls) throw new MalformedFrame('say hello, and wait for the welcome');
+    return this.#calls.obey(command);
+  }
+
+  #hello({ authorization, maxBodyBytes, bundles }: Command & { type: 'hello' }): void {
+    const request = this.#request;
+    if (!request) throw new MalformedFrame('hello may come only once');
+    this.#request = undefined;
+    clearTimeout(this.#helloTimer);
+    this.maxBodyBytes = maxBodyBytes ?? this.maxBodyBytes;
+    if (bundles) this.#bundler.enable();
+    // It stands in for the header, which a browser cannot set.
+    if (authorization !== undefined) request.headers.authorization = authorization;
+    void this.#welcome(request);
+  }
+
+  async #welcome(request: IncomingMessage): Promise<void> {
+    const session = await this.#visit.authenticate(request);
+    if (!session) return this.#socket.refuse(CloseCode.unauthenticated, 'not authenticated');
+    this.#socket.trust();
+    this.#calls = new Calls(session, this.#bundler);
+    const { heartbeat, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests } = this.#gate.settings;
+    const limits = { sendWindow: SEND_WINDOW, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests };
+    const { capabilities } = session;
+    this.#socket.send(JSON.stringify({ type: 'welcome', capabilities, heartbeat, bundles: true, ...limits }));
+  }
+}

@@ -1,0 +1,43 @@
+/** Exclude and eligible lists. They travel with the message, so every gateway on the broker obeys them. */
+import { isRecord } from '../../../core/options/check-options.js';
+import type { Content } from './payloads.js';
+
+/** As headers, and as properties of the data, which is all that a bridged event has. */
+const EXCLUDE = 'wamp-exclude';
+const ELIGIBLE = 'wamp-eligible';
+
+export interface Audience {
+  readonly exclude: readonly (string | number)[];
+  /** Absent for everybody. */
+  readonly eligible?: readonly (string | number)[] | undefined;
+}
+
+export function addressed({ data, headers: given }: Content, { exclude, eligible }: Audience): Content {
+  const headers = { ...given };
+  if (exclude.length > 0) headers[EXCLUDE] = JSON.stringify(exclude.map(String));
+  if (eligible) headers[ELIGIBLE] = JSON.stringify(eligible.map(String));
+  return { data, headers };
+}
+
+/** The event without its lists, or nothing if it is not for this session. A list that is garbled admits nobody. */
+export function shownTo(session: string, content: Content): Content | undefined {
+  const { data, headers } = content;
+  if (!admits(session, parse(headers[EXCLUDE]), parse(headers[ELIGIBLE]))) return undefined;
+  if (!isRecord(data) || !(EXCLUDE in data || ELIGIBLE in data)) return content;
+  const { [EXCLUDE]: exclude, [ELIGIBLE]: eligible, ...rest } = data;
+  return admits(session, exclude, eligible) ? { data: rest, headers } : undefined;
+}
+
+function admits(session: string, exclude: unknown = [], eligible: unknown = [session]): boolean {
+  if (!Array.isArray(exclude) || !Array.isArray(eligible)) return false;
+  const isIt = (id: unknown): boolean => (typeof id === 'number' ? String(id) : id) === session;
+  return !exclude.some(isIt) && eligible.some(isIt);
+}
+
+function parse(header: string | undefined): unknown {
+  try {
+    return header === undefined ? undefined : JSON.parse(header);
+  } catch {
+    return null;
+  }
+}

@@ -1,0 +1,59 @@
+/** Errors, as WAMP clients get and give them. */
+import type { Packet } from '../../../core/adapter/contract.js';
+import { readFailure } from '../../../core/bus/request-protocol.js';
+import { fromUtf8 } from '../../../core/codecs/utf8.js';
+import type { ErrorCode } from '../../../core/errors/messaging-error.js';
+import { isRecord } from '../../../core/options/check-options.js';
+import { Refusal } from '../../refusal.js';
+import type { Payload } from './payloads.js';
+
+/** The `name` of a failure that a WAMP callee sent. */
+const CALLEE_FAILURE = 'WampError';
+const NOTHING: Record<string, unknown> = {};
+const ERROR_URI = /^[^\s#]{1,255}$/;
+
+const URIS: Partial<Record<ErrorCode, string>> = {
+  AUTH: 'wamp.error.not_authorized',
+  NO_RESPONDER: 'wamp.error.no_such_procedure',
+  INVALID_CHANNEL: 'wamp.error.invalid_uri',
+  INVALID_OPTION: 'wamp.error.option_not_allowed',
+  ENCODE: 'wamp.error.invalid_argument',
+  TIMEOUT: 'wamp.error.timeout',
+  TOO_LARGE: 'wamp.error.payload_size_exceeded',
+};
+
+/** An error with its URI. */
+export class Fault extends Error {
+  readonly uri: string;
+  readonly payload: Payload;
+
+  constructor(uri: string, message: string, payload: Payload = { args: [message] }) {
+    super(message);
+    this.uri = uri;
+    this.payload = payload;
+  }
+
+  /** Throws anything else again: it is the gateway's own failure, and its text is not for clients. */
+  static from(cause: unknown): Fault {
+    if (cause instanceof Fault) return cause;
+    if (!(cause instanceof Refusal)) throw cause;
+    return new Fault(URIS[cause.code] ?? `patchbus.error.${cause.code.toLowerCase()}`, cause.message);
+  }
+
+  /** From a reply with the status `'error'`. */
+  static ofResponder(packet: Packet): Fault {
+    const { name, message, code } = readFailure(packet);
+    const { uri, args, kwargs } = name === CALLEE_FAILURE ? JSON.parse(fromUtf8(packet.body)) : NOTHING;
+    if (typeof uri === 'string' && ERROR_URI.test(uri) && Array.isArray(args)) {
+      return new Fault(uri, message, { args, kwargs: isRecord(kwargs) ? kwargs : undefined });
+    }
+    // These two are how an exposed service answers for a method that it lacks, and for arguments that it cannot take.
+    const known = code === 'UNSUPPORTED' ? URIS.NO_RESPONDER : code === 'VALIDATION' ? URIS.ENCODE : undefined;
+    return new Fault(known ?? 'wamp.error.runtime_error', message, { args: [message], kwargs: { name, code } });
+  }
+
+  /** The data of a failure on the bus. A patchbus requester reads the first three fields, and a gateway the rest. */
+  get failure(): object {
+    return { name: CALLEE_FAILURE, message: this.message, code: this.uri, uri: this.uri, ...this.payload };
+  }
+}

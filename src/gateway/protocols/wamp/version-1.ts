@@ -1,0 +1,119 @@
+import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { type Rule, rule } from '../../../core/options/check-options.js';
+import { Caller, type Outcome } from './caller.js';
+import { Fault } from './faults.js';
+import type { Dialect, Line } from './line.js';
+import { fieldsOf, optional, string, type WampMessage } from './messages.js';
+import { asArguments, asValue } from './payloads.js';
+import { Topics } from './topics.js';
+import { channelOfUrl, Prefixes } from './uris.js';
+
+const WELCOME = 0;
+const PREFIX = 1;
+const CALL = 2;
+const CALL_RESULT = 3;
+const CALL_ERROR = 4;
+const SUBSCRIBE = 5;
+const UNSUBSCRIBE = 6;
+const PUBLISH = 7;
+const EVENT = 8;
+
+const callId: Rule = {
+  expected: 'a string of at most 255 characters',
+  // Some clients count their calls.
+  accepts: (value) => (typeof value === 'string' ? value.length <= 255 : typeof value === 'number'),
+};
+const present: Rule = { expected: 'present', accepts: (value) => value !== undefined };
+const sessions: Rule = {
+  expected: 'an array of session ids',
+  accepts: (value) => Array.isArray(value) && value.every((id) => typeof id === 'string' || typeof id === 'number'),
+};
+const PUBLISH_FIELDS = [string, present, optional(rule.either(rule.boolean, sessions)), optional(sessions)];
+
+/** WAMP version 1. The server speaks first, and only calls are answered. */
+export class Version1 implements Dialect {
+  readonly #line: Line;
+  readonly #prefixes = new Prefixes();
+  /** Set by the welcome, which every message waits for. */
+  #topics!: Topics;
+  #caller: Caller | undefined;
+
+  constructor(line: Line) {
+    this.#line = line;
+  }
+
+  begin(): void {
+    void this.#line.first(this.#welcome());
+  }
+
+  opens([type]: WampMessage): boolean {
+    return type === SUBSCRIBE;
+  }
+
+  obey(message: WampMessage): Promise<unknown> | undefined {
+    const line = this.#line;
+    const unanswered = (work: Promise<void>): Promise<void> => work.catch((cause) => line.unheard(cause));
+    switch (message[0]) {
+      case PREFIX:
+        this.#prefixes.set(...fieldsOf<[string, string]>(message, string, string));
+        return undefined;
+      case CALL:
+        return this.#call(fieldsOf(message, callId, string));
+      case SUBSCRIBE:
+        return line.first(unanswered(this.#subscribe(this.#uriIn(message))));
+      case UNSUBSCRIBE:
+        return line.first(unanswered(this.#topics.unsubscribe(this.#uriIn(message))));
+      case PUBLISH:
+        return unanswered(this.#publish(fieldsOf(message, ...PUBLISH_FIELDS)));
+      default:
+        throw new MalformedFrame('a WAMP 1 client may not send this type of message');
+    }
+  }
+
+  end(): void {
+    this.#caller?.end();
+  }
+
+  async #welcome(): Promise<void> {
+    const line = this.#line;
+    const session = await line.authenticate();
+    if (!session) return line.refuse(CloseCode.unauthenticated, 'not authenticated');
+    this.#topics = new Topics(line, session);
+    this.#caller = new Caller(line, session);
+    line.tell(WELCOME, line.wampSession, 1, 'patchbus');
+    line.join(session, 1);
+  }
+
+  #uriIn(message: WampMessage): string {
+    return this.#prefixes.expand(fieldsOf<[string]>(message, string)[0]);
+  }
+
+  async #subscribe(uri: string): Promise<void> {
+    await this.#topics.subscribe(uri, channelOfUrl(uri), ({ data }) => this.#line.tell(EVENT, uri, data));
+  }
+
+  async #publish([name, event, exclusion = false, eligible]: [
+    string,
+    unknown,
+    (boolean | string[])?,
+    string[]?,
+  ]): Promise<void> {
+    const exclude = exclusion === true ? [this.#line.wampSession] : exclusion || [];
+    const channel = channelOfUrl(this.#prefixes.expand(name));
+    await this.#topics.publish(channel, asValue({ args: [event] }), { exclude, eligible });
+  }
+
+  async #call([id, name, ...args]: [string, string, ...unknown[]]): Promise<void> {
+    const line = this.#line;
+    const outcome: Outcome = {
+      succeed: ({ data }) => line.tell(CALL_RESULT, id, data),
+      fail: ({ uri, message, payload: { kwargs } }) =>
+        line.tell(CALL_ERROR, id, uri, message, ...(kwargs ? [kwargs] : [])),
+    };
+    try {
+      await this.#caller?.call(channelOfUrl(this.#prefixes.expand(name)), asArguments({ args }), outcome);
+    } catch (cause) {
+      outcome.fail(Fault.from(cause));
+    }
+  }
+}

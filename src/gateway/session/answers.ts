@@ -1,0 +1,159 @@
+import type { Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
+import { Feed, plainSpec } from '../../core/bus/feed.js';
+import { randomId } from '../../core/bus/ids.js';
+import { RecentIds } from '../../core/bus/recent-ids.js';
+import {
+  type Control,
+  controlPacket,
+  endsReplies,
+  REPLY_HEADER,
+  REPLY_PREFIX,
+  REQUEST_HEADER,
+  type RequestTerms,
+  readControl,
+  readReplyTerms,
+  readRequestTerms,
+} from '../../core/bus/request-protocol.js';
+import { CONTROL_PREFIX } from '../../core/channels/names.js';
+import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
+import { Refusal } from '../refusal.js';
+import { visible } from './disguise.js';
+import type { ClientReceiver } from './grounds.js';
+import type { SessionParts } from './parts.js';
+
+/** A cancellation can overtake its request, which may be queued in the broker or behind `authorize`. */
+const CANCELLATIONS_KEPT = 1000;
+
+/** The right to answer one request. */
+interface Grant extends Pick<Packet, 'channel' | 'correlationId'> {
+  /** Stands for the request's id and reply address before the client, and for the client before the requester. */
+  readonly handle: string;
+  readonly replyTo: string;
+  readonly terms: RequestTerms | undefined;
+  /** Of the consumer that got the request. */
+  readonly pattern: string;
+}
+
+/** A packet as a client's consumer gets it, and what to do when the client has settled it. */
+export interface Presented {
+  readonly packet: Packet;
+  settled?(): void;
+}
+
+/** The requests that one client has been given to answer. It can reply to those, and to nothing else. */
+export class Answers {
+  readonly #parts: SessionParts;
+  readonly #byAddress = new Map<string, Grant>();
+  readonly #byRequest = new Map<string, Set<Grant>>();
+  /** Those whose request a relay has passed on and acknowledged, oldest first. The replies are still to come. */
+  readonly #relayed = new Set<Grant>();
+  /** How many control consumers each pattern has. Opening one takes the right to `'respond'`. */
+  readonly #controlled = new Map<string, number>();
+  readonly #cancelled = new RecentIds(CANCELLATIONS_KEPT);
+
+  constructor(parts: SessionParts) {
+    this.#parts = parts;
+  }
+
+  /** Nothing, for a request that has been cancelled already. */
+  present(message: Packet, { role, pattern }: ConsumerSpec): Presented | undefined {
+    const packet = visible(message);
+    const { channel, replyTo, correlationId } = message;
+    // A relay is a subscriber that answers. It has a control consumer, which a mere subscriber has not.
+    if (replyTo === undefined || (role !== 'responder' && !this.#controlled.has(pattern))) return { packet };
+    const terms = readRequestTerms(message);
+    if (role === 'responder' && terms && this.#cancelled.has(terms.id)) return undefined;
+
+    const handle = randomId();
+    const grant: Grant = { handle, channel, replyTo, correlationId, terms, pattern };
+    this.#byAddress.set(REPLY_PREFIX + handle, grant);
+    if (terms) this.#byRequest.set(terms.id, (this.#byRequest.get(terms.id) ?? new Set()).add(grant));
+
+    const ownTerms = terms && JSON.stringify({ id: handle, timeout: terms.timeout, window: terms.window });
+    const headers = ownTerms ? { ...packet.headers, [REQUEST_HEADER]: ownTerms } : packet.headers;
+    // An id that the requester chose is the application's data, and opens no door: replies go by the handle alone.
+    const chosen = terms?.label ?? (correlationId && fromUtf8(correlationId));
+    const shown = chosen === undefined || chosen === terms?.id ? handle : chosen;
+    return {
+      packet: { ...packet, headers, replyTo: REPLY_PREFIX + handle, correlationId: toUtf8(shown) },
+      settled: () => (role === 'responder' ? this.#revoke(grant) : this.#extend(grant)),
+    };
+  }
+
+  /**
+   * Addresses a reply to its requester. Nothing, if the request is no longer this client's to answer.
+   *
+   * @param packet What may go to the broker of the reply as it was `given`.
+   */
+  address(given: Packet, packet: OutgoingPacket): OutgoingPacket | undefined {
+    if (!given.channel.startsWith(REPLY_PREFIX)) {
+      throw new Refusal('AUTH', 'A reply may go only to the "replyTo" of a request that this client was given.');
+    }
+    const grant = this.#byAddress.get(given.channel);
+    if (!grant) return undefined;
+    const terms = readReplyTerms(given);
+    const last = (grant.terms && grant.terms.window === undefined) || endsReplies(terms);
+    if (last && this.#relayed.has(grant)) this.#revoke(grant);
+    // With the handle in front, the client cannot pass for another responder to the same request.
+    const ownTerms = terms && JSON.stringify({ ...terms, from: grant.handle + terms.from });
+    const headers = ownTerms ? { ...packet.headers, [REPLY_HEADER]: ownTerms } : packet.headers;
+    return { ...packet, channel: grant.replyTo, correlationId: grant.correlationId, headers, retain: false };
+  }
+
+  /** Passes on the cancellations and credits for the requests that came through the client's consumers of `pattern`. */
+  async openControl(pattern: string, receiver: ClientReceiver): Promise<Consumer> {
+    const feed = new Feed(this.#parts.core, plainSpec('control', CONTROL_PREFIX + pattern), {
+      deliver: (delivery) => {
+        delivery.ack();
+        const control = readControl(delivery.packet);
+        if (control) this.#obey(control, pattern, receiver);
+      },
+      // The feed comes back by itself, and what is missed meanwhile only leaves a responder to its deadline.
+      interrupted: () => {},
+    });
+    // Counted at once: after a reconnection, a relay's subscriber does not wait for this to open.
+    this.#countControl(pattern, 1);
+    await feed.open(this.#parts.ended).catch((error) => {
+      this.#countControl(pattern, -1);
+      throw error;
+    });
+    const close = async (): Promise<void> => {
+      this.#countControl(pattern, -1);
+      void feed.stop(false);
+      await feed.close();
+    };
+    return { stop: async () => {}, close };
+  }
+
+  #countControl(pattern: string, change: number): void {
+    const count = (this.#controlled.get(pattern) ?? 0) + change;
+    if (count > 0) this.#controlled.set(pattern, count);
+    else this.#controlled.delete(pattern);
+  }
+
+  #obey(control: Control, pattern: string, receiver: ClientReceiver): void {
+    if ('cancel' in control) this.#cancelled.add(control.id);
+    for (const grant of this.#byRequest.get(control.id) ?? []) {
+      const { handle: id, channel } = grant;
+      if (grant.pattern !== pattern || ('to' in control && !control.to.startsWith(id))) continue;
+      const own = 'to' in control ? { ...control, id, to: control.to.slice(id.length) } : { ...control, id };
+      receiver.deliver({ packet: visible(controlPacket(channel, own, this.#parts.capabilities)) });
+    }
+  }
+
+  #extend(grant: Grant): void {
+    this.#relayed.add(grant);
+    for (const oldest of this.#relayed) {
+      if (this.#relayed.size <= this.#parts.settings.maxRequests) break;
+      this.#revoke(oldest);
+    }
+  }
+
+  #revoke(grant: Grant): void {
+    const { handle, terms } = grant;
+    this.#byAddress.delete(REPLY_PREFIX + handle);
+    this.#relayed.delete(grant);
+    const grants = terms && this.#byRequest.get(terms.id);
+    if (grants?.delete(grant) && grants.size === 0) this.#byRequest.delete(terms?.id as string);
+  }
+}

@@ -1,0 +1,69 @@
+/** A client's packets and consumers are checked again here: the core that made them runs on the client's machine. */
+import type { Capabilities, ConsumerSpec, OutgoingPacket } from '../../core/adapter/contract.js';
+import { copyHeaders } from '../../core/adapter/headers.js';
+import type { Core } from '../../core/bus/core.js';
+import { checkLabels } from '../../core/bus/headers.js';
+import { groupRule } from '../../core/bus/option-rules.js';
+import { RESPONDER_GROUP, withoutProtocolHeaders } from '../../core/bus/request-protocol.js';
+import { toUtf8 } from '../../core/codecs/utf8.js';
+import { checkArgument } from '../../core/options/check-options.js';
+import { checked, Refusal } from '../refusal.js';
+
+/** Names the WAMP session that a message came from. Applications trust it, so only the gateway may set it. */
+const SESSION_HEADER = 'wamp-session';
+
+const NULL_BODY = toUtf8('null');
+
+export function requireCapability(capabilities: Capabilities, capability: keyof Capabilities): void {
+  if (capabilities[capability]) return;
+  throw new Refusal('UNSUPPORTED', `The bus behind the gateway lacks the capability "${capability}". Do without it.`);
+}
+
+/** The packet as it may go to the broker, without any of the request protocol. Throws a `Refusal`. */
+export function vetted(
+  core: Core,
+  capabilities: Capabilities,
+  packet: OutgoingPacket,
+  channel: string,
+  wampSession?: string,
+): OutgoingPacket {
+  const { kind, key, id, contentType, tombstone, confirm, retain, ttl } = packet;
+  const headers = copyHeaders(
+    kind === 'event' ? packet.headers : withoutProtocolHeaders(packet.headers),
+    SESSION_HEADER,
+  );
+  if (wampSession !== undefined) headers[SESSION_HEADER] = wampSession;
+  if (kind !== 'event') requireCapability(capabilities, 'requests');
+  if (confirm) requireCapability(capabilities, 'confirms');
+  if (retain) requireCapability(capabilities, 'retain');
+  if (ttl !== undefined) requireCapability(capabilities, 'ttl');
+  if ((key ?? id ?? contentType ?? Object.keys(headers)[0]) !== undefined) requireCapability(capabilities, 'headers');
+  checked(() => checkLabels({ channel, headers, key, id, contentType }));
+  checked(() => core.checkSize(channel, packet.body));
+  const body = tombstone ? NULL_BODY : packet.body;
+  return { kind, channel, body, contentType, headers, key, id, tombstone, confirm, retain, ttl };
+}
+
+export function checkGroup(capabilities: Capabilities, group: string): void {
+  checked(() => checkArgument('A group', group, groupRule));
+  requireCapability(capabilities, 'groups');
+}
+
+/** Throws a `Refusal` for settings that the role or the broker does not have. */
+export function checkConsumer(capabilities: Capabilities, spec: Omit<ConsumerSpec, 'memo'>): void {
+  const { role, group, exclusive, from } = spec;
+  if (role === 'subscriber') {
+    if (group !== undefined) checkGroup(capabilities, group);
+    else if (exclusive)
+      throw new Refusal('INVALID_OPTION', '"exclusive" picks one member of a group: set "group" too.');
+    if (exclusive) requireCapability(capabilities, 'exclusive');
+    if (from === 'earliest') requireCapability(capabilities, 'replay');
+    return;
+  }
+  requireCapability(capabilities, 'requests');
+  const shares = role === 'responder' && group === RESPONDER_GROUP;
+  if (exclusive || from !== 'latest' || (group !== undefined && !shares)) {
+    const text = `Only a subscriber takes "exclusive", "from" or a group; a responder may join "${RESPONDER_GROUP}".`;
+    throw new Refusal('INVALID_OPTION', text);
+  }
+}

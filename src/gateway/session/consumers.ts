@@ -1,0 +1,100 @@
+import type { Consumer, ConsumerSpec } from '../../core/adapter/contract.js';
+import { goingAway, overLimit, Refusal } from '../refusal.js';
+import type { ClientReceiver } from './grounds.js';
+import { Outlet } from './outlet.js';
+
+type Kind = 'subscription' | 'inbox' | 'control';
+
+interface Entry {
+  readonly kind: Kind;
+  consumer?: Consumer;
+  opened: boolean;
+  closed?: Promise<void>;
+}
+
+/** A client's core keeps its own inbox open, and up to 16 idle ones. */
+const MAX_INBOXES = 64;
+
+/** The consumers of one client, each of which counts against its limit until the broker has let go of it. */
+export class Consumers {
+  readonly #limit: number;
+  readonly #entries = new Map<ClientReceiver, Entry>();
+  readonly #counts: Record<Kind, number> = { subscription: 0, inbox: 0, control: 0 };
+
+  constructor(limit: number) {
+    this.#limit = limit;
+  }
+
+  get subscriptions(): number {
+    return this.#counts.subscription;
+  }
+
+  /** Whether the client holds a delivery that it has not settled. */
+  get lending(): boolean {
+    return this.#outlets().some((outlet) => outlet.lent > 0);
+  }
+
+  async open(
+    role: ConsumerSpec['role'],
+    receiver: ClientReceiver,
+    make: () => Consumer | Promise<Consumer>,
+  ): Promise<Consumer> {
+    const kind = role === 'inbox' || role === 'control' ? role : 'subscription';
+    if (kind === 'inbox' && this.#counts.inbox >= MAX_INBOXES) {
+      throw new Refusal('OVERFLOW', `A client may use at most ${MAX_INBOXES} "replyTo" channels at once. Use fewer.`);
+    }
+    if (kind !== 'inbox' && this.#counts[kind] >= this.#limit) {
+      throw overLimit('subscriptions and responders of one client', 'maxSubscriptions', this.#limit);
+    }
+    const entry: Entry = { kind, opened: false };
+    this.#entries.set(receiver, entry);
+    this.#counts[kind]++;
+    try {
+      const made = make();
+      // An outlet delivers while it opens, so it must be closable from the start.
+      const consumer = made instanceof Outlet ? made : await made;
+      entry.consumer = consumer;
+      if (entry.closed) await consumer.close();
+      else if (consumer instanceof Outlet) await consumer.open();
+      if (entry.closed) throw goingAway();
+      entry.opened = true;
+      return { stop: (drain) => consumer.stop(drain), close: () => this.#close(receiver) };
+    } catch (error) {
+      const interrupted = entry.closed !== undefined;
+      await this.#close(receiver);
+      throw interrupted ? new Refusal('CONNECTION', 'The consumer was lost as it started.') : error;
+    }
+  }
+
+  /** One that is still opening fails its call instead. */
+  lose(receiver: ClientReceiver, refusal: Refusal): void {
+    const entry = this.#entries.get(receiver);
+    if (!entry || entry.closed) return;
+    void this.#close(receiver);
+    if (entry.opened) receiver.lost(refusal);
+  }
+
+  /** Stops the subscriptions and responders. Replies and cancellations still flow. */
+  async stop(): Promise<void> {
+    await Promise.all(this.#outlets().map((outlet) => outlet.stop(false)));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#entries.keys()].map((receiver) => this.#close(receiver)));
+  }
+
+  async #close(receiver: ClientReceiver): Promise<void> {
+    const entry = this.#entries.get(receiver);
+    if (!entry) return;
+    entry.closed ??= (async () => {
+      await entry.consumer?.close();
+      this.#entries.delete(receiver);
+      this.#counts[entry.kind]--;
+    })();
+    await entry.closed;
+  }
+
+  #outlets(): Outlet[] {
+    return [...this.#entries.values()].map(({ consumer }) => consumer).filter((one) => one instanceof Outlet);
+  }
+}

@@ -1,0 +1,21 @@
+/** What of a broker's packet a client gets to see. */
+import type { Packet } from '../../core/adapter/contract.js';
+import type { Core } from '../../core/bus/core.js';
+import { readFailure, withoutProtocolHeaders } from '../../core/bus/request-protocol.js';
+import { toUtf8 } from '../../core/codecs/utf8.js';
+
+/** The message without anything that would let its reader answer it. */
+export function visible({ channel, body, contentType, headers, key, id, tombstone }: Packet): Packet {
+  return { channel, body, contentType, headers: withoutProtocolHeaders(headers), key, id, tombstone };
+}
+
+/** The body of a responder's failure. One that let its own bus's error escape has quoted the broker's address. */
+export function withoutBrokerAddress(packet: Packet, { link }: Core): Uint8Array {
+  const { url } = link.adapter;
+  const hosts = /:\/\/([^/]*)/.exec(url)?.[1]?.split(',') ?? [];
+  const failure = readFailure(packet);
+  // Without its port, a host's name may be an ordinary word.
+  const addresses = [url, ...hosts.filter((host) => host.includes(':'))];
+  const message = addresses.reduce((text, address) => text.replaceAll(address, 'the broker'), failure.message);
+  return message === failure.message ? packet.body : toUtf8(JSON.stringify({ ...failure, message }));
+}

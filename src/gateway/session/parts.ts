@@ -1,0 +1,20 @@
+import type { Capabilities, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
+import type { ClientReceiver, Grounds } from './grounds.js';
+
+/** What a session gives the parts that do its work. */
+export interface SessionParts extends Grounds {
+  readonly capabilities: Capabilities;
+  /** Aborts when the client has gone. */
+  readonly ended: AbortSignal;
+  mayReceive(channel: string): boolean | Promise<boolean>;
+  /** Whether the client can take a body this large. If not, it has been told. */
+  fits(packet: Packet, channel: string): boolean;
+  /** Sends to the broker, unchecked. */
+  send(packet: OutgoingPacket): Promise<void>;
+  /** Counts the bytes of unacknowledged messages, up or down, and cuts the client off past its limit. */
+  hold(bytes: number): void;
+  /** Closes the receiver's consumer, and tells the client why. */
+  lose(receiver: ClientReceiver, pattern: string, cause: unknown): void;
+  /** Says that some work in flight has finished. */
+  progressed(): void;
+}

@@ -1,0 +1,49 @@
+import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
+import { deserialize, serialize } from 'node:v8';
+import type { ConsumerSpec } from '../../core/adapter/contract.js';
+
+type Memo = ConsumerSpec['memo'];
+
+const CIPHER = 'aes-256-gcm';
+const IV_BYTES = 12;
+const TAG_BYTES = 16;
+
+/**
+ * Lets a client carry a consumer's place in a log from one connection to the next. It is sealed, since an adapter
+ * trusts its memo, and since that may name channels which the client is not to know of.
+ */
+export class Positions {
+  readonly #key = randomBytes(32);
+  readonly #maxBytes: number;
+
+  /** A position must fit in the frame that brings it back, base64 and the pattern included. */
+  constructor(maxFrameBytes: number) {
+    this.#maxBytes = maxFrameBytes / 4;
+  }
+
+  seal(pattern: string, memo: Memo): string | undefined {
+    let plain: Buffer;
+    try {
+      plain = serialize(memo);
+    } catch {
+      // An adapter may keep more than data there. Its clients then replay from the start.
+      return undefined;
+    }
+    if (plain.length > this.#maxBytes) return undefined;
+    const iv = randomBytes(IV_BYTES);
+    const cipher = createCipheriv(CIPHER, this.#key, iv).setAAD(Buffer.from(pattern));
+    return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]).toString('base64url');
+  }
+
+  /** An empty memo for anything but what this gateway sealed for this pattern. */
+  open(pattern: string, position: string): Memo {
+    try {
+      const sealed = Buffer.from(position, 'base64url');
+      const decipher = createDecipheriv(CIPHER, this.#key, sealed.subarray(0, IV_BYTES), { authTagLength: TAG_BYTES });
+      decipher.setAAD(Buffer.from(pattern)).setAuthTag(sealed.subarray(-TAG_BYTES));
+      return deserialize(Buffer.concat([decipher.update(sealed.subarray(IV_BYTES, -TAG_BYTES)), decipher.final()]));
+    } catch {
+      return {};
+    }
+  }
+}

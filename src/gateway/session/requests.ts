@@ -1,0 +1,176 @@
+import type { Consumer, Delivery, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
+import { Fifo } from '../../core/async/fifo.js';
+import { abortable } from '../../core/async/waiting.js';
+import { randomId } from '../../core/bus/ids.js';
+import type { Inbox } from '../../core/bus/inbox.js';
+import {
+  controlPacket,
+  endsReplies,
+  REPLY_HEADER,
+  REQUEST_HEADER,
+  REQUEST_TIMEOUT,
+  readControl,
+  readReplyTerms,
+  readRequestTerms,
+  withoutProtocolHeaders,
+} from '../../core/bus/request-protocol.js';
+import { CONTROL_PREFIX } from '../../core/channels/names.js';
+import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
+import { overLimit, Refusal } from '../refusal.js';
+import { visible, withoutBrokerAddress } from './disguise.js';
+import type { ClientReceiver } from './grounds.js';
+import type { SessionParts } from './parts.js';
+
+const MAX_ID_LENGTH = 255;
+/** A client does not say when it has had its one reply, and its middleware may have dropped the first. */
+const ANSWERED_KEPT = 32;
+
+/** What a client believes to be its inbox. Its replies really come through one of the bus's own. */
+export interface Mailbox {
+  readonly name: string;
+  /** The application's channel, if the client chose one. */
+  readonly chosen: string | undefined;
+  readonly inbox: Inbox;
+  readonly receiver: ClientReceiver;
+  closed?: boolean;
+}
+
+interface Asked {
+  /** What the client's control messages know it by. */
+  readonly key: string;
+  /** The request's id and correlation id on the broker. */
+  readonly realId: string;
+  readonly channel: string;
+  readonly mailbox: Mailbox;
+  readonly timer: NodeJS.Timeout;
+  open: boolean;
+}
+
+/** A relay may pass one request on to two channels, under the same id. */
+const keyOf = (controlChannel: string, id: string): string => `${controlChannel}\n${id}`;
+
+/** The requests that one client makes. Each goes out under a random id, so its replies can reach nobody else. */
+export class Requests {
+  /** How many still await a reply. */
+  open = 0;
+  readonly #parts: SessionParts;
+  readonly #mailboxes = new Map<string, Mailbox>();
+  readonly #asked = new Map<string, Asked>();
+  readonly #answered = new Fifo<Asked>();
+
+  constructor(parts: SessionParts) {
+    this.#parts = parts;
+  }
+
+  async openMailbox(name: string, chosen: string | undefined, receiver: ClientReceiver): Promise<Consumer> {
+    const { core, ended } = this.#parts;
+    const mailbox: Mailbox = { name, chosen, inbox: core.inboxes.get(chosen), receiver };
+    const watcher = randomId();
+    const close = async (): Promise<void> => {
+      mailbox.closed = true;
+      mailbox.inbox.forget(watcher);
+      if (this.#mailboxes.get(name) === mailbox) this.#mailboxes.delete(name);
+      for (const asked of this.#asked.values()) if (asked.mailbox === mailbox) this.#abandon(asked);
+    };
+    let ready = false;
+    // Listening also keeps the bus from closing the inbox as idle.
+    mailbox.inbox.listen(watcher, {
+      reply: () => {},
+      interrupted: (error) => ready && this.#parts.lose(receiver, name, error),
+    });
+    await abortable(mailbox.inbox.ready(), ended).catch(async (error) => {
+      await close();
+      throw error;
+    });
+    ready = true;
+    this.#mailboxes.set(name, mailbox);
+    return { stop: async () => {}, close };
+  }
+
+  mailbox(name: string | undefined): Mailbox {
+    const mailbox = this.#mailboxes.get(name ?? '');
+    if (mailbox) return mailbox;
+    throw new Refusal('INVALID_OPTION', 'The "replyTo" of a request must be the pattern of an open inbox consumer.');
+  }
+
+  /** @param packet What may go to the broker of the request as it was `given`. */
+  async ask(given: Packet, packet: OutgoingPacket, mailbox: Mailbox): Promise<void> {
+    const { correlationId } = given;
+    if (mailbox.closed) throw new Refusal('CLOSED', 'The inbox of this request was closed before it could be sent.');
+    if (!correlationId?.length || correlationId.length > MAX_ID_LENGTH) {
+      throw new Refusal('INVALID_OPTION', `A request needs a "correlationId" of 1 to ${MAX_ID_LENGTH} bytes.`);
+    }
+    const chosen = fromUtf8(correlationId);
+    const { id = chosen, label = chosen, timeout = REQUEST_TIMEOUT, window } = readRequestTerms(given) ?? {};
+    const key = keyOf(CONTROL_PREFIX + given.channel, id);
+    const earlier = this.#asked.get(key);
+    if (earlier) this.#abandon(earlier);
+    const { maxRequests } = this.#parts.settings;
+    if (this.open >= maxRequests) throw overLimit('unanswered requests of one client', 'maxRequests', maxRequests);
+
+    const realId = randomId();
+    const timer = setTimeout(() => this.#abandon(asked), timeout);
+    const asked: Asked = { key, realId, channel: packet.channel, mailbox, timer, open: true };
+    this.open++;
+    this.#asked.set(key, asked);
+    mailbox.inbox.listen(realId, {
+      reply: (delivery) => this.#pass(asked, delivery, correlationId, window !== undefined),
+      interrupted: () => {},
+    });
+    const terms = JSON.stringify({ id: realId, timeout, window, label: label === id ? undefined : label });
+    const headers = { ...packet.headers, [REQUEST_HEADER]: terms };
+    try {
+      await this.#parts.send({ ...packet, headers, correlationId: toUtf8(realId), replyTo: mailbox.inbox.channel });
+    } catch (error) {
+      this.#forget(asked);
+      throw error;
+    }
+  }
+
+  /** Passes on a cancellation or credit, if it is for a request of this client's. */
+  async control(packet: Packet): Promise<void> {
+    const control = readControl(packet);
+    const asked = control && this.#asked.get(keyOf(packet.channel, control.id));
+    if (!asked) return;
+    if ('cancel' in control) this.#forget(asked);
+    await this.#parts.send(controlPacket(asked.channel, { ...control, id: asked.realId }, this.#parts.capabilities));
+  }
+
+  #pass(asked: Asked, { packet }: Delivery, correlationId: Uint8Array, many: boolean): void {
+    const terms = readReplyTerms(packet);
+    const headers = withoutProtocolHeaders(packet.headers);
+    if (terms) headers[REPLY_HEADER] = JSON.stringify(terms);
+    const body = terms?.status === 'error' ? withoutBrokerAddress(packet, this.#parts.core) : packet.body;
+    const reply = { ...visible(packet), channel: asked.mailbox.name, headers, body, correlationId };
+    if (this.#parts.fits(reply, asked.channel)) asked.mailbox.receiver.deliver({ packet: reply });
+
+    const last = !many || endsReplies(terms);
+    if (!last || !asked.open) return;
+    this.#settle(asked);
+    this.#answered.push(asked);
+    if (this.#answered.size > ANSWERED_KEPT) this.#forget(this.#answered.shift() as Asked);
+  }
+
+  /** Forgets a request, and tells its responders unless they have answered. */
+  #abandon(asked: Asked): void {
+    const { open, channel, realId } = asked;
+    this.#forget(asked);
+    const cancel = controlPacket(channel, { id: realId, cancel: true }, this.#parts.capabilities);
+    // If it is lost, the responder goes on until the request's deadline.
+    if (open) this.#parts.send(cancel).catch(() => {});
+  }
+
+  #forget(asked: Asked): void {
+    clearTimeout(asked.timer);
+    asked.mailbox.inbox.forget(asked.realId);
+    if (this.#asked.get(asked.key) === asked) this.#asked.delete(asked.key);
+    this.#settle(asked);
+  }
+
+  #settle(asked: Asked): void {
+    if (!asked.open) return;
+    asked.open = false;
+    this.open--;
+    this.#parts.progressed();
+  }
+}

@@ -1,0 +1,68 @@
+import type { ConsumerSpec, Delivery } from '../../core/adapter/contract.js';
+import { Backoff } from '../../core/bus/backoff.js';
+import type { Core } from '../../core/bus/core.js';
+import { DeadLetters } from '../../core/bus/dead-letters.js';
+import { Job } from '../../core/bus/job.js';
+import { MessagingError } from '../../core/errors/messaging-error.js';
+import { quote, reasonOf } from '../../core/errors/text.js';
+
+const MAX_DELAY = 1000;
+const BACKOFF = new Backoff({ delay: 20 }, { attempts: Number.POSITIVE_INFINITY, maxDelay: MAX_DELAY });
+
+/** A group's messages that one member cannot be given, and that must not be lost for it. */
+export class Withheld {
+  readonly #core: Core;
+  readonly #spec: ConsumerSpec;
+  readonly #closing = new AbortController();
+  #deadLetters: DeadLetters | undefined;
+  #waiting: (() => void)[] = [];
+  #timer: NodeJS.Timeout | undefined;
+  #rounds = 0;
+  #latestRound = 0;
+  #warned = false;
+
+  constructor(core: Core, spec: ConsumerSpec) {
+    this.#core = core;
+    this.#spec = spec;
+  }
+
+  /** With no other member to take them they come straight back, so each round waits longer than the last. */
+  handBackLater(handBack: () => void): void {
+    this.#waiting.push(handBack);
+    if (!this.#timer) {
+      if (performance.now() - this.#latestRound > MAX_DELAY) this.#rounds = 0;
+      this.#timer = setTimeout(() => this.#round(), BACKOFF.after(++this.#rounds));
+    }
+  }
+
+  /** Acknowledges the message once the group's dead letters have it. Resolves after the first attempt. */
+  async bury(delivery: Delivery, why: MessagingError): Promise<void> {
+    const { pattern, group } = this.#spec;
+    this.#deadLetters ??= DeadLetters.of(this.#core, pattern, { group });
+    const letters = this.#deadLetters?.accepts(delivery.packet) ? this.#deadLetters : undefined;
+    const fate = letters ? `It goes to ${quote(letters.channel)}` : 'It is a dead letter already, and is dropped';
+    const text = `A message on ${quote(delivery.packet.channel)} failed at a client of the gateway: ${reasonOf(why)}.`;
+    this.#core.reporter.report(new MessagingError('REJECTED', `${text} ${fate}.`));
+    if (letters) await letters.send(new Job(delivery, this.#closing.signal, 0), why);
+    else delivery.ack();
+  }
+
+  close(): void {
+    clearTimeout(this.#timer);
+    this.#closing.abort();
+  }
+
+  #round(): void {
+    const waiting = this.#waiting;
+    this.#waiting = [];
+    this.#timer = undefined;
+    this.#latestRound = performance.now();
+    const { pattern, group, prefetch } = this.#spec;
+    if (!this.#warned && waiting.length >= prefetch && BACKOFF.after(this.#rounds) === MAX_DELAY) {
+      this.#warned = true;
+      const text = `A client in the group "${group}" on ${quote(pattern)} is held up by messages it may not receive.`;
+      this.#core.reporter.report(new MessagingError('AUTH', `${text} They wait for a member that may.`));
+    }
+    for (const handBack of waiting) handBack();
+  }
+}

@@ -1,0 +1,80 @@
+import type { Writable } from 'node:stream';
+import { Fifo } from '../../core/async/fifo.js';
+import type { Settings } from '../options.js';
+
+/** Roughly what a waiting frame takes beyond its own bytes. */
+const FRAME_OVERHEAD = 64;
+/** The 3 s for which a client may read nothing, in steps, so that a stall of this process does not count. */
+const READ_CHECKS = 12;
+const READ_CHECK_INTERVAL = 250;
+
+interface Reader<Frame> {
+  write(frame: Frame): void;
+  /** It must `clear` the queue. */
+  cutOff(reason: string): void;
+}
+
+/** What waits for one client to read it. Kept out of the socket, so that pings can overtake it and a cut-off frees it. */
+export class Unsent<Frame extends { readonly length: number }> {
+  readonly #settings: Settings;
+  readonly #stream: Writable;
+  readonly #reader: Reader<Frame>;
+  readonly #frames = new Fifo<Frame>();
+  #bytes = 0;
+  #readWatch: NodeJS.Timeout | undefined;
+  #checksWithoutReading = 0;
+
+  /** @param stream What `reader` writes to in the end. */
+  constructor(settings: Settings, stream: Writable, reader: Reader<Frame>) {
+    this.#settings = settings;
+    this.#stream = stream;
+    this.#reader = reader;
+    stream.on('drain', () => {
+      this.#checksWithoutReading = 0;
+      this.#flush();
+    });
+  }
+
+  get size(): number {
+    return this.#frames.size;
+  }
+
+  push(frame: Frame): void {
+    this.#frames.push(frame);
+    this.#bytes += frame.length + FRAME_OVERHEAD;
+    this.#flush();
+    const { maxUnsentBytes, maxHeldBytes } = this.#settings;
+    if (this.#bytes > maxHeldBytes) this.#reader.cutOff('too much is unsent; read faster');
+    else if (this.#bytes > maxUnsentBytes) this.#watchReading();
+  }
+
+  /** Returns what was waiting. */
+  clear(): Iterable<Frame> {
+    this.#bytes = 0;
+    this.#stopWatching();
+    return this.#frames.clear();
+  }
+
+  #flush(): void {
+    while (this.#frames.size > 0 && !this.#stream.writableNeedDrain) {
+      const frame = this.#frames.shift() as Frame;
+      this.#bytes -= frame.length + FRAME_OVERHEAD;
+      this.#reader.write(frame);
+    }
+  }
+
+  /** A burst may put a healthy client over the limit. What sets it apart is that it goes on reading. */
+  #watchReading(): void {
+    if (this.#readWatch) return;
+    this.#checksWithoutReading = 0;
+    this.#readWatch = setInterval(() => {
+      if (this.#bytes <= this.#settings.maxUnsentBytes) this.#stopWatching();
+      else if (++this.#checksWithoutReading >= READ_CHECKS) this.#reader.cutOff('it has stopped reading');
+    }, READ_CHECK_INTERVAL);
+  }
+
+  #stopWatching(): void {
+    clearInterval(this.#readWatch);
+    this.#readWatch = undefined;
+  }
+}

@@ -1,0 +1,98 @@
+import { MessagingError } from '../../core/errors/messaging-error.js';
+import type { TopicEvent } from '../../core/events/event.js';
+
+/** The part of Pandino's `BundleContext` that the bridge uses. */
+export interface PandinoContext {
+  getServiceReference(name: string): unknown;
+  getService(reference: never): unknown;
+  ungetService?(reference: never): unknown;
+  registerService(name: string, service: object, properties: Record<string, string>): { unregister(): unknown };
+}
+
+/** What the bridge reads of an event. */
+export interface PandinoEvent {
+  getTopic(): string;
+  getPropertyNames(): Iterable<string>;
+  getProperty(name: string): unknown;
+}
+
+interface PandinoEventAdmin {
+  postEvent(event: PandinoEvent): void;
+  sendEvent?(event: PandinoEvent): void;
+}
+
+interface EventFactory {
+  build(topic: string, properties: object): PandinoEvent;
+}
+
+/** What the names of the services start with: in the rewritten API, and in 0.8. */
+const PREFIXES = ['', '@pandino/event-admin/'];
+/** Where Pandino shows filters the topic. */
+const TOPIC_PROPERTIES = ['event.topic', 'event.topics'];
+
+/** The events that any bridge has brought in. A marker among the properties would be copied into handlers' responses. */
+const delivered = new WeakSet<PandinoEvent>();
+
+/** A framework's event services. They are looked up for each event, since a bundle may stop or replace them. */
+export class Framework {
+  readonly #context: PandinoContext;
+  readonly #prefix: string;
+
+  constructor(context: PandinoContext) {
+    const prefix = PREFIXES.find((one) => context.getServiceReference(`${one}EventAdmin`));
+    if (prefix === undefined) throw missing('EventAdmin');
+    this.#context = context;
+    this.#prefix = prefix;
+  }
+
+  /** Hears every event that `deliver` did not make. Returns the remover. */
+  listen(listener: (event: PandinoEvent) => void): () => unknown {
+    const handleEvent = (event: PandinoEvent): void => void (delivered.has(event) || listener(event));
+    // The routes choose among them, because Pandino's "a/*" also matches "a".
+    const topics = { 'event.topics': '*' };
+    const registration = this.#context.registerService(`${this.#prefix}EventHandler`, { handleEvent }, topics);
+    return () => registration.unregister();
+  }
+
+  deliver({ topic, properties, origin }: TopicEvent): void {
+    const event = this.#prefix
+      ? this.#using('EventFactory', (factory: EventFactory) => factory.build(topic, { ...properties }))
+      : lookAlike(topic, properties, origin);
+    delivered.add(event);
+    // Sent where it can be, so that the broker is acknowledged only after the handlers have been called.
+    this.#using('EventAdmin', (admin: PandinoEventAdmin) => (admin.sendEvent ?? admin.postEvent).call(admin, event));
+  }
+
+  #using<Service, Result>(name: string, use: (service: Service) => Result): Result {
+    const reference = this.#context.getServiceReference(this.#prefix + name) as never;
+    const service = reference ? (this.#context.getService(reference) as Service | undefined) : undefined;
+    if (!service) throw missing(name);
+    try {
+      return use(service);
+    } finally {
+      this.#context.ungetService?.(reference);
+    }
+  }
+}
+
+export function propertiesOf(event: PandinoEvent): object {
+  const names = [...event.getPropertyNames()].filter((name) => !TOPIC_PROPERTIES.includes(name));
+  return Object.fromEntries(names.map((name) => [name, event.getProperty(name)]));
+}
+
+/** Pandino does not export its `Event` class, and does not check for it. */
+function lookAlike(topic: string, properties: TopicEvent['properties'], origin: string | undefined): PandinoEvent {
+  const event = {
+    origin,
+    getTopic: () => topic,
+    getProperty: (name: string) => (Object.hasOwn(properties, name) ? properties[name] : undefined),
+    getProperties: () => ({ ...properties }),
+    getPropertyNames: () => Object.keys(properties),
+    containsProperty: (name: string) => Object.hasOwn(properties, name),
+  };
+  return Object.freeze(event);
+}
+
+function missing(service: string): MessagingError {
+  return new MessagingError('UNSUPPORTED', `The Pandino framework has no ${service} service. Start its bundle first.`);
+}

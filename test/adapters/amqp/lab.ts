@@ -1,0 +1,121 @@
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { connect as connectRaw } from 'amqplib';
+import { connect } from 'patchbus';
+import { amqp } from 'patchbus/amqp';
+import { expect } from 'vitest';
+import { startProxy } from '../../support/harness/index.js';
+
+export const range = (count) => Array.from({ length: count }, (_, index) => index);
+export const dataOf = (messages) => messages.map(({ data }) => data);
+export async function until(holds) {
+  const deadline = Date.now() + 30_000;
+  while (!(await holds())) {
+    if (Date.now() > deadline) throw new Error(`Gave up waiting for ${holds}`);
+    await sleep(5);
+  }
+}
+
+export async function arrived(items, count) {
+  await until(() => items.length >= count);
+  return items;
+}
+
+export async function fails(work, code, text = /./) {
+  const error = await work.then(
+    () => expect.unreachable(`Expected ${code}`),
+    (thrown) => thrown,
+  );
+  expect(error).toMatchObject({ code, message: expect.stringMatching(text) });
+  return error;
+}
+
+/** One test's buses, plain amqplib channels and proxies. It fails the test over a background error left unclaimed. */
+export class Lab {
+  id = `t${randomBytes(5).toString('hex')}`;
+  errors = [];
+  #cleanups = [];
+
+  static async run(broker, body) {
+    const lab = new Lab(broker);
+    try {
+      await body(lab);
+      expect(lab.errors.map(String)).toEqual([]);
+    } finally {
+      for (const cleanup of lab.#cleanups.reverse()) await cleanup();
+    }
+  }
+
+  constructor(broker) {
+    this.broker = broker;
+  }
+
+  /** Every user's password is `secret`. */
+  url(user, vhost = '') {
+    return `amqp://${user}:secret@${this.broker.host}:${this.broker.port}/${vhost}`;
+  }
+
+  async bus(options = {}, connectOptions = {}) {
+    const adapter = amqp({ url: this.broker.url, ...options });
+    const bus = await connect(adapter, { reconnect: { delay: 20, maxDelay: 200 }, ...connectOptions });
+    bus.on('error', (error) => this.errors.push(error));
+    this.after(() => bus.close({ timeout: 1000 }));
+    return bus;
+  }
+
+  async raw(url = this.broker.url) {
+    const model = await connectRaw(url, { noDelay: true });
+    model.on('error', () => {});
+    this.after(() => model.close().catch(() => {}));
+    return (await model.createConfirmChannel()).on('error', () => {});
+  }
+
+  async proxy() {
+    const proxy = await startProxy(this.broker);
+    this.after(() => proxy.close());
+    return proxy;
+  }
+
+  after(cleanup) {
+    this.#cleanups.push(cleanup);
+  }
+
+  async collect(bus, pattern, options) {
+    const messages = [];
+    await bus.subscribe(pattern, (message) => messages.push(message), options);
+    return messages;
+  }
+
+  /** What a plain amqplib consumer gets from a queue of its own, bound with `key` if one is given. */
+  async tap(key, exchange = 'amq.topic') {
+    const channel = await this.raw();
+    const { queue } = await channel.assertQueue('', { exclusive: true, durable: false });
+    if (key) await channel.bindQueue(queue, exchange, key);
+    const messages = [];
+    await channel.consume(queue, (message) => messages.push(message), { noAck: true });
+    return { channel, queue, messages };
+  }
+
+  async exists(queue) {
+    return (await this.raw()).checkQueue(queue).then(
+      () => true,
+      () => false,
+    );
+  }
+
+  /** Waits for a background error, and claims it and its like. */
+  async reported(code, text = /./) {
+    const fits = (error) => error.code === code && text.test(error.message);
+    await until(() => this.errors.some(fits));
+    const claimed = this.errors.filter(fits);
+    this.errors = this.errors.filter((error) => !fits(error));
+    return claimed;
+  }
+
+  restored(bus) {
+    return until(() => {
+      const { state, subscriptions } = bus.status();
+      return state === 'connected' && subscriptions.every((one) => one.state === 'active');
+    });
+  }
+}

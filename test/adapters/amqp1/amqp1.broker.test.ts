@@ -1,0 +1,60 @@
+// Everything that needs Artemis shares this one start of it.
+import { amqp1 } from 'patchbus/amqp1';
+import { describeConformance } from 'patchbus/conformance';
+import { afterAll, describe, expect, it } from 'vitest';
+import { openBus } from '../../support/bus.js';
+import { documentedCapabilities } from '../../support/capability-table.js';
+import { startArtemis, startProxy } from '../../support/harness/index.js';
+import { withinArtemis } from './broker-faults.js';
+import { connecting } from './cases/connecting.js';
+import { consuming } from './cases/consuming.js';
+import { garbled } from './cases/garbled.js';
+import { jms } from './cases/jms.js';
+import { wire } from './cases/wire.js';
+import { Lab, USERS } from './lab.js';
+
+const broker = await startArtemis({
+  users: USERS,
+  tls: { requireClientCertificate: true },
+  properties: {
+    'securityRoles.#.all.manage': true,
+    'securityRoles."locked.#".client.send': true,
+    'addressSettings."fixed.#".autoCreateAddresses': false,
+    'addressSettings."fixed.#".autoCreateQueues': false,
+    // The broker's own default, which a group's messages must survive.
+    'addressSettings."counted.#".maxDeliveryAttempts': 10,
+  },
+});
+afterAll(() => broker?.dispose());
+
+describe.skipIf(!broker)('AMQP 1.0', () => {
+  const target = {
+    name: 'Artemis',
+    adapter: () => amqp1({ url: broker.url }),
+    withPassword: (password) => amqp1({ url: `amqp1://app:${password}@${broker.host}:${broker.port}` }),
+    restart: () => broker.restart(),
+    flood: true,
+    async unreachable() {
+      const proxy = await startProxy(broker);
+      await proxy.close();
+      return amqp1({ url: proxy.url });
+    },
+  };
+  it('declares what the capability table says', async () => {
+    expect((await openBus(broker.url)).status().capabilities).toEqual(documentedCapabilities('AMQP 1.0'));
+  });
+
+  const alone = [];
+  describe.concurrent('on a running broker', () => {
+    const sort = (name, body) =>
+      /broker restarts|floods the broker/.test(name) ? alone.push([name, body]) : it(name, body);
+    describeConformance(target, { describe, it: withinArtemis(sort) });
+    const test = (name, body) => it(name, () => Lab.run(broker, body));
+    for (const [name, cases] of Object.entries({ connecting, consuming, garbled, wire, jms })) {
+      describe(name, () => cases(test, broker));
+    }
+  });
+  describe('one test at a time', () => {
+    for (const [name, body] of alone) it(name, body, 120_000);
+  });
+});

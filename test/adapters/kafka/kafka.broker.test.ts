@@ -1,0 +1,43 @@
+/** What only Kafka can show. The cases share one broker, which is slow to start. */
+import { afterAll, describe, it } from 'vitest';
+import { requireTools, startKafka } from '../../support/harness/index.js';
+import { cluster } from './cases/cluster.js';
+import { connecting, onABareCluster, USERS } from './cases/connecting.js';
+import { faults } from './cases/faults.js';
+import { groups } from './cases/groups.js';
+import { interop } from './cases/interop.js';
+import { publishing } from './cases/publishing.js';
+import { reading } from './cases/reading.js';
+import { requests } from './cases/requests.js';
+import { Lab } from './lab.js';
+
+const broker = await startKafka({
+  users: USERS,
+  tls: true,
+  properties: {
+    'auto.create.topics.enable': false,
+    'group.min.session.timeout.ms': 1000,
+    'broker.heartbeat.interval.ms': 500,
+    'broker.session.timeout.ms': 5000,
+    'log.cleaner.backoff.ms': 200,
+    'listener.name.sasl_ssl.ssl.client.auth': 'required',
+    'connections.max.reauth.ms': 60_000,
+    'authorizer.class.name': 'org.apache.kafka.metadata.authorizer.StandardAuthorizer',
+    'allow.everyone.if.no.acl.found': true,
+    'super.users': 'User:ANONYMOUS',
+  },
+});
+const tools = await requireTools('kcat', 'javac');
+afterAll(() => broker?.dispose());
+
+const inLab = (declare) => (name, body) => declare(name, { timeout: 180_000 }, () => Lab.run(broker, body));
+
+describe.skipIf(!broker)('Kafka', () => {
+  describe('on a bare cluster', () => onABareCluster(inLab(it)));
+  for (const cases of [connecting, publishing, reading, groups, requests]) {
+    describe(cases.name, () => cases(inLab(it.concurrent)));
+  }
+  describe.skipIf(!tools)('with other clients', () => interop(inLab(it.concurrent)));
+  describe('through a faulty network', () => faults(inLab(it)));
+  describe('in a changing cluster', () => cluster(inLab(it)));
+});

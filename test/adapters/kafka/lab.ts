@@ -1,0 +1,167 @@
+import { execFile, spawn } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
+import { createInterface } from 'node:readline';
+import { promisify } from 'node:util';
+import { Kafka, logLevel, Partitioners } from 'kafkajs';
+import { connect } from 'patchbus';
+import { kafka } from 'patchbus/kafka';
+import { expect, vi } from 'vitest';
+import { toolPath } from '../../support/harness/index.js';
+
+export { dataOf, fails, range } from '../../../src/conformance/scene.js';
+
+export const sorted = (numbers) => [...numbers].sort((a, b) => a - b);
+export const until = (holds) => vi.waitUntil(holds, { timeout: 40_000, interval: 10 });
+/** For a check that costs a request to the broker. */
+export const eventually = (check) => vi.waitFor(check, { timeout: 40_000, interval: 100 });
+export const arrived = (items, count) =>
+  until(() => items.length >= count && items).catch((cause) => {
+    throw new Error(`Only ${items.length} of ${count} arrived.`, { cause });
+  });
+
+/** One test's names, buses and programs. A background error that the test has not claimed fails it. */
+export class Lab {
+  prefix = `t${randomBytes(5).toString('hex')}`;
+  group = `${this.prefix}-group`;
+  errors = [];
+  #undo = [];
+
+  static async run(broker, body) {
+    const lab = new Lab(broker);
+    try {
+      await lab.admin.connect();
+      await body(lab);
+      if (lab.errors.length > 0) throw new Error(`Reported in the background: ${lab.errors.join('; ')}`);
+    } finally {
+      for (const undo of lab.#undo.reverse()) await undo();
+    }
+  }
+
+  constructor(broker) {
+    this.broker = broker;
+    this.address = `${broker.host}:${broker.port}`;
+    // kafkajs's own clients give a second opinion. Each fails for good once a topic that it has used is deleted.
+    this.client = new Kafka({ brokers: [this.address], logLevel: logLevel.NOTHING, connectionTimeout: 20_000 });
+    this.admin = this.client.admin();
+    this.atEnd(() => this.admin.disconnect());
+  }
+
+  channel = (suffix) => `${this.prefix}/${suffix}`;
+  topic = (suffix) => `${this.prefix}.${suffix}`;
+
+  atEnd(undo) {
+    this.#undo.push(undo);
+  }
+
+  async bus(options, connectOptions) {
+    const quick = { url: this.broker.url, metadataInterval: 200, heartbeatInterval: 100 };
+    const reconnect = { delay: 20, maxDelay: 200 };
+    const bus = await connect(kafka({ ...quick, ...options }), { reconnect, ...connectOptions });
+    this.atEnd(() => bus.close({ timeout: 1000 }));
+    bus.on('error', (error) => this.errors.push(error));
+    return bus;
+  }
+
+  async collect(bus, suffix, options) {
+    const messages = [];
+    await bus.subscribe(this.channel(suffix), (message) => messages.push(message), options);
+    return messages;
+  }
+
+  /** Waits for a background error with this code, and takes it. */
+  async reported(code) {
+    const error = await until(() => this.errors.find((one) => one.code === code));
+    this.errors.splice(this.errors.indexOf(error), 1);
+    return error;
+  }
+
+  /** Takes every background error with this code. */
+  forgive(code) {
+    this.errors = this.errors.filter((error) => error.code !== code);
+  }
+
+  /** The controller confirms a change before the broker knows of it, so this and the next two wait for the broker. */
+  async createTopic(suffix, numPartitions = 1, config = {}, more = {}) {
+    const configEntries = Object.entries(config).map(([name, value]) => ({ name, value: String(value) }));
+    const topics = [{ topic: this.topic(suffix), numPartitions, configEntries, ...more }];
+    await this.admin.createTopics({ topics, waitForLeaders: false });
+    await eventually(() => this.partitions(this.topic(suffix)));
+  }
+
+  async growTopic(topic, count) {
+    await this.admin.createPartitions({ topicPartitions: [{ topic, count }] });
+    await eventually(async () => expect(await this.partitions(topic)).toHaveLength(count));
+  }
+
+  async deleteTopic(suffix) {
+    await this.admin.deleteTopics({ topics: [this.topic(suffix)] });
+    await eventually(async () => {
+      if ((await this.admin.listTopics()).includes(this.topic(suffix))) throw new Error('The topic is still there.');
+    });
+  }
+
+  async partitions(topic) {
+    return (await this.admin.fetchTopicMetadata({ topics: [topic] })).topics[0].partitions;
+  }
+
+  async topics() {
+    return (await this.admin.listTopics()).filter((topic) => topic.startsWith(this.prefix)).sort();
+  }
+
+  async groups() {
+    const { groups } = await this.admin.listGroups();
+    return groups
+      .map(({ groupId }) => groupId)
+      .filter((groupId) => groupId.includes(this.prefix))
+      .sort();
+  }
+
+  /** The group's offsets in a topic, by partition. */
+  async committed(suffix, groupId = this.group) {
+    const [{ partitions }] = await this.admin.fetchOffsets({ groupId, topics: [this.topic(suffix)] });
+    return partitions.sort((a, b) => a.partition - b.partition).map(({ offset }) => Number(offset));
+  }
+
+  /** Writes JSON values to one partition, as one batch. */
+  write(suffix, partition, values) {
+    const messages = values.map((value) => ({ partition, value: JSON.stringify(value) }));
+    return this.send(suffix, messages);
+  }
+
+  async send(suffix, messages, more) {
+    const retry = { retries: 12, initialRetryTime: 20 };
+    const producer = this.client.producer({ createPartitioner: Partitioners.DefaultPartitioner, retry });
+    await producer.connect();
+    const topic = this.topic(suffix);
+    const receipts = await producer.send({ topic, messages, ...more }).finally(() => producer.disconnect());
+    // kafkajs drops the messages for a partition that it does not know, and resolves.
+    const written = receipts.map(({ partition }) => partition);
+    const dropped = messages.find(({ partition }) => partition !== undefined && !written.includes(partition));
+    if (dropped) throw new Error(`Nothing was written to partition ${dropped.partition} of ${topic}.`);
+  }
+
+  /** Runs kcat to its end, and returns its lines. */
+  async kcat(args, input = '') {
+    const running = promisify(execFile)(toolPath('kcat'), ['-b', this.address, '-q', ...args], {
+      timeout: 50_000,
+    });
+    running.child.stdin.end(input);
+    return (await running).stdout.split('\n').filter(Boolean);
+  }
+
+  /** Starts a program that ends with the test at the latest. */
+  start(file, args) {
+    const child = spawn(file, args);
+    this.atEnd(() => child.kill('SIGKILL'));
+    const program = { child, lines: [], stderr: '', exited: new Promise((resolve) => child.on('close', resolve)) };
+    createInterface({ input: child.stdout }).on('line', (line) => program.lines.push(line));
+    child.stderr.setEncoding('utf8').on('data', (text) => {
+      program.stderr += text;
+    });
+    return program;
+  }
+
+  startFixture(name, ...args) {
+    return this.start(process.execPath, ['--import', 'tsx', `test/adapters/kafka/fixtures/${name}.ts`, ...args]);
+  }
+}

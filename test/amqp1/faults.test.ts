@@ -1,3 +1,0 @@
-import { quickTrial } from '../faults/quick-trial.js';
-
-await quickTrial('amqp1');

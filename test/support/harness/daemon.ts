@@ -1,0 +1,94 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { closeSync, openSync, readFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { settlesWithin } from '../../../src/core/async/waiting.js';
+import { killAtExit } from './janitor.js';
+import { lastLines } from './programs.js';
+
+const STOP_TIMEOUT = 60_000;
+
+export interface Command {
+  readonly file: string;
+  readonly args: readonly string[];
+  readonly env?: NodeJS.ProcessEnv;
+}
+
+interface Running {
+  readonly child: ChildProcess;
+  readonly exited: Promise<void>;
+}
+
+/** A server program that can be run again and again in one folder. It does not keep this process alive. */
+export class Daemon {
+  readonly #command: Command;
+  readonly #folder: string;
+  readonly #logFile: string;
+  #running: Running | undefined;
+
+  constructor(command: Command, folder: string) {
+    this.#command = command;
+    this.#folder = folder;
+    this.#logFile = join(folder, `${basename(command.file)}.out`);
+  }
+
+  get pid(): number | undefined {
+    return this.#running?.child.pid;
+  }
+
+  log(): string {
+    return readFileSync(this.#logFile, 'utf8');
+  }
+
+  async start(): Promise<void> {
+    if (this.#running) return;
+    const { file, args, env } = this.#command;
+    // A file, because a pipe would block the server whenever this process is too busy to read it.
+    const log = openSync(this.#logFile, 'a');
+    const child = spawn(file, args, { cwd: this.#folder, env, detached: true, stdio: ['ignore', log, log] });
+    closeSync(log);
+    const group = child.pid;
+    if (group === undefined) throw (await once(child, 'error'))[0];
+    const forget = killAtExit(group);
+    const exited = once(child, 'exit').then(() => {
+      killGroup(group);
+      forget();
+      this.#running = undefined;
+    });
+    child.unref();
+    this.#running = { child, exited };
+  }
+
+  /** Runs a program that ends by itself, and rejects unless it succeeds. */
+  async complete(): Promise<void> {
+    await this.start();
+    const { child, exited } = this.#running as Running;
+    child.ref();
+    await exited;
+    if (child.exitCode !== 0) throw new Error(`${this.#command.file} failed:\n${lastLines(this.log(), 40)}`);
+  }
+
+  async stop(): Promise<void> {
+    if (!this.#running) return;
+    this.#running.child.kill('SIGTERM');
+    if (await settlesWithin(this.#running.exited, STOP_TIMEOUT)) return;
+    await this.kill();
+    throw new Error(`${this.#command.file} did not stop within ${STOP_TIMEOUT / 1000} s, and was killed.`);
+  }
+
+  async kill(): Promise<void> {
+    if (!this.#running) return;
+    const { child, exited } = this.#running;
+    child.ref();
+    killGroup(child.pid as number);
+    await exited;
+  }
+}
+
+function killGroup(group: number): void {
+  try {
+    process.kill(-group, 'SIGKILL');
+  } catch {
+    // The group has no member left.
+  }
+}

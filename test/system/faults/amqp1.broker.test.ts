@@ -1,0 +1,3 @@
+import { quickTrial } from './quick-trial.js';
+
+await quickTrial('amqp1');
