@@ -2,10 +2,10 @@
 export type { Adapter, Capabilities, Credentials, TlsOptions } from './core/adapter/contract.js';
 export * from './core/bridge/index.js';
 export type { Bus, BusState, BusStatus, Handler, RequestHandler, Subscription } from './core/bus/bus.js';
-export type { SubscriptionStatus } from './core/bus/intake.js';
 export type { Message } from './core/bus/message.js';
 export type { Middleware, OutgoingMessage, Recipient } from './core/bus/middleware.js';
 export type * from './core/bus/options.js';
+export type { SubscriptionStatus } from './core/bus/subscribe/consumer-runner.js';
 export type { Schema } from './core/channels/standard-schema.js';
 export {
   type ChannelLike,

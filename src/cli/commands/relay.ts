@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { abortable } from '../../core/async/waiting.js';
-import { relay } from '../../core/bridge/relay.js';
 import { quote } from '../../core/errors/text.js';
+import { relay } from '../../core/relay/relay.js';
 import { isUrl, takeName, takeUrl } from '../arguments.js';
 import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
 import { EXIT, Failure } from '../failure.js';

@@ -7,11 +7,11 @@ import { MessagingError } from '../errors/messaging-error.js';
 import { bridgePort } from '../events/bridge-port.js';
 import type { EventAdmin } from '../events/event-admin.js';
 import { checkOptions, type Rules, rule } from '../options/check-options.js';
+import { type AddedRoutes, expand, type RouteStatus, RouteTable } from '../routing/route-table.js';
+import { Site } from './bridge-origin.js';
 import { InboundLeg, type InboundRoute, type Inlet, inboundRules } from './inbound-route.js';
+import { Outlet } from './outbound-queue.js';
 import { OutboundMapping, type OutboundRoute, outboundRules } from './outbound-route.js';
-import { Outlet } from './outlet.js';
-import { type AddedRoutes, expand, type RouteStatus, RouteTable } from './route-table.js';
-import { Site } from './site.js';
 
 /** A pattern alone is a route that keeps the name. */
 export interface BridgeRoutes {

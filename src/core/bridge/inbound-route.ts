@@ -1,8 +1,8 @@
-import type { Intake } from '../bus/intake.js';
 import type { Message } from '../bus/message.js';
 import { MessageBus } from '../bus/message-bus.js';
 import type { CloseOptions } from '../bus/options.js';
-import { CONSUMER_GONE, Subscriber } from '../bus/subscriber.js';
+import type { Intake } from '../bus/subscribe/consumer-runner.js';
+import { CONSUMER_GONE, Subscriber } from '../bus/subscribe/subscriber.js';
 import { matches } from '../channels/matcher.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode } from '../errors/messaging-error.js';
@@ -11,12 +11,12 @@ import type { EventProperties } from '../events/event.js';
 import { isPlain } from '../events/snapshot.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
+import { Reader } from '../routing/echo-filter.js';
+import { type Rename, renameRule, renamer } from '../routing/rename.js';
+import { type ConsumingOptions, consumingRules, type Leg, newTally, type Tally } from '../routing/route-table.js';
+import { ORIGIN_HEADER } from './bridge-origin.js';
 import { type CloudEventAttributes, readCloudEvent } from './cloud-events.js';
-import { Reader } from './footprints.js';
 import type { BridgeEnds } from './outbound-route.js';
-import { type Rename, renameRule, renamer } from './rename.js';
-import { type ConsumingOptions, consumingRules, type Leg, newTally, type Tally } from './route-table.js';
-import { ORIGIN_HEADER } from './site.js';
 
 /** A message on its way to becoming a local event. */
 export interface InboundEvent {

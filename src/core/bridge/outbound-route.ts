@@ -1,5 +1,5 @@
 import type { Bus } from '../bus/bus.js';
-import type { Core } from '../bus/core.js';
+import type { Core } from '../bus/context.js';
 import { MessageBus } from '../bus/message-bus.js';
 import { publishRules } from '../bus/option-rules.js';
 import type { PublishOptions } from '../bus/options.js';
@@ -8,10 +8,10 @@ import { type ChannelLike, patternOf } from '../channels/typed-channel.js';
 import type { TopicEvent } from '../events/event.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
+import { type Rename, renameRule, renamer } from '../routing/rename.js';
+import { newTally, type Tally } from '../routing/route-table.js';
+import { ORIGIN_HEADER, type Site } from './bridge-origin.js';
 import { type CloudEventsOptions, type CloudEventWriter, cloudEventWriter } from './cloud-events.js';
-import { type Rename, renameRule, renamer } from './rename.js';
-import { newTally, type Tally } from './route-table.js';
-import { ORIGIN_HEADER, type Site } from './site.js';
 
 /** Carries local events to the broker. */
 export interface OutboundRoute extends Pick<PublishOptions, 'headers' | 'delivery' | 'retain' | 'ttl' | 'timeout'> {

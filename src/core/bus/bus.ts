@@ -3,8 +3,7 @@ import type { Schema } from '../channels/standard-schema.js';
 import type { ChannelLike, DataOf, Params, ParamsOf, ReplyOf, TypedChannel } from '../channels/typed-channel.js';
 import type { MessagingError } from '../errors/messaging-error.js';
 import type { PushStream } from '../streams/push-stream.js';
-import type { Counters } from './core.js';
-import type { SubscriptionStatus } from './intake.js';
+import type { Counters } from './context.js';
 import type { Message } from './message.js';
 import type { Middleware } from './middleware.js';
 import type {
@@ -15,6 +14,7 @@ import type {
   RespondOptions,
   SubscribeOptions,
 } from './options.js';
+import type { SubscriptionStatus } from './subscribe/consumer-runner.js';
 
 /** Where a bus is in its life. Only `'closed'` is final. */
 export type BusState = 'connected' | 'reconnecting' | 'closing' | 'closed';

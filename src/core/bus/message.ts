@@ -3,7 +3,7 @@ import { NO_PARAMS, type Params } from '../channels/typed-channel.js';
 import type { Codecs } from '../codecs/codecs.js';
 import { fromUtf8, plainBytes } from '../codecs/utf8.js';
 import { checkOptions, rule } from '../options/check-options.js';
-import { readRequestTerms, withoutProtocolHeaders } from './request-protocol.js';
+import { readRequestTerms, withoutProtocolHeaders } from './request/protocol.js';
 
 /** A received message. */
 export interface Message<Data = unknown, P = Params> {

@@ -6,7 +6,7 @@ import type { Bus } from './bus.js';
 import { openBus } from './message-bus.js';
 import { connectRules } from './option-rules.js';
 import type { ConnectOptions } from './options.js';
-import { abandon } from './outbox/courier.js';
+import { abandon } from './outbox/forwarder.js';
 
 export type Loader = (url: string) => Promise<Adapter>;
 

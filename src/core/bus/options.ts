@@ -1,21 +1,12 @@
 import type { Credentials, TlsOptions } from '../adapter/contract.js';
+import type { BackoffOptions } from '../async/backoff.js';
 import type { Params } from '../channels/typed-channel.js';
 import type { Codec } from '../codecs/codecs.js';
 import type { Logger } from '../errors/reporter.js';
 import type { Message } from './message.js';
-import type { Outbox } from './outbox/contract.js';
+import type { Outbox } from './outbox/store.js';
 
-/** Delays that grow from one attempt to the next. */
-export interface BackoffOptions {
-  /** How many attempts to make in all. May be `Infinity`. */
-  attempts?: number;
-  /** The first delay. Default: 100 ms. */
-  delay?: number;
-  /** What each delay is multiplied by. Default: 2. */
-  factor?: number;
-  /** The longest delay. */
-  maxDelay?: number;
-}
+export type { BackoffOptions };
 
 /** The options of `connect`, which hold on every broker. */
 export interface ConnectOptions {

@@ -1,5 +1,5 @@
 import { statfs } from 'node:fs/promises';
-import type { OutboxEntry, OutboxMessage } from '../../core/bus/outbox/contract.js';
+import type { OutboxEntry, OutboxMessage } from '../../core/bus/outbox/store.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
 import { type Database, openDatabase, storageError } from './database.js';

@@ -1,6 +1,6 @@
 /** The stored format, version 1. Later releases must read it: see docs/outbox.md and the fixture in test/features/disk-outbox. */
 
-import type { OutboxMessage } from '../../core/bus/outbox/contract.js';
+import type { OutboxMessage } from '../../core/bus/outbox/store.js';
 import { reasonOf } from '../../core/errors/text.js';
 
 export const FORMAT_KEY = 'format';

@@ -1,3 +1,3 @@
 /** `patchbus/jobs`: hands a group's dead letters back to it. */
 export { type RedriveOptions, redrive } from './redrive.js';
-export { acceptRedrives } from './return-lane.js';
+export { acceptRedrives } from './redrive-consumer.js';

@@ -1,19 +1,19 @@
 import type { Packet } from '../../core/adapter/contract.js';
 import { sleep } from '../../core/async/waiting.js';
 import type { Bus } from '../../core/bus/bus.js';
-import type { Core } from '../../core/bus/core.js';
-import { REDRIVE_HEADER, TIME_HEADER } from '../../core/bus/dead-letters.js';
-import { plainSpec } from '../../core/bus/feed.js';
-import { randomId } from '../../core/bus/ids.js';
-import { Intake } from '../../core/bus/intake.js';
-import type { Job } from '../../core/bus/job.js';
+import { plainSpec } from '../../core/bus/connection/reconnecting-consumer.js';
+import type { Core } from '../../core/bus/context.js';
 import { MessageBus } from '../../core/bus/message-bus.js';
+import { Intake } from '../../core/bus/subscribe/consumer-runner.js';
+import { REDRIVE_HEADER, TIME_HEADER } from '../../core/bus/subscribe/dead-letters.js';
+import type { Job } from '../../core/bus/subscribe/in-flight-message.js';
 import { DEAD_LETTER_GROUP } from '../../core/channels/names.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
+import { randomId } from '../../core/ids/random-id.js';
 import { checkOptions, type Rules, rule } from '../../core/options/check-options.js';
-import { openLanes } from './return-lane.js';
-import { coreFor, toReturn } from './returns.js';
+import { openLanes } from './redrive-consumer.js';
+import { coreFor, toReturn } from './redrive-format.js';
 
 /** The options of {@link redrive}. */
 export interface RedriveOptions {

@@ -6,15 +6,15 @@
  */
 import type { Delivery } from '../../core/adapter/contract.js';
 import { Condition, settlesWithin } from '../../core/async/waiting.js';
-import type { Core } from '../../core/bus/core.js';
-import { Feed, plainSpec } from '../../core/bus/feed.js';
-import { randomId } from '../../core/bus/ids.js';
-import { RELEASE_TIMEOUT } from '../../core/bus/link.js';
-import { RecentIds } from '../../core/bus/recent-ids.js';
-import { PRIVATE_HEADER } from '../../core/bus/subscriber.js';
+import { RELEASE_TIMEOUT } from '../../core/bus/connection/reconnecting-connection.js';
+import { Feed, plainSpec } from '../../core/bus/connection/reconnecting-consumer.js';
+import type { Core } from '../../core/bus/context.js';
+import { PRIVATE_HEADER } from '../../core/bus/subscribe/subscriber.js';
 import { INTERNAL_PREFIX } from '../../core/channels/names.js';
 import { EMPTY_BODY } from '../../core/codecs/utf8.js';
 import { hasCode } from '../../core/errors/messaging-error.js';
+import { RecentIds } from '../../core/ids/bounded-set.js';
+import { randomId } from '../../core/ids/random-id.js';
 
 const CLAIMS_KEPT = 10_000;
 const FIRST_REPEAT = 500;

@@ -1,12 +1,12 @@
 import { Condition, deferred, onAbort } from '../../core/async/waiting.js';
-import { fingerprint } from '../../core/bridge/footprints.js';
-import type { Backlog } from '../../core/bus/core.js';
-import { CLOSE_TIMEOUT } from '../../core/bus/intake.js';
+import type { Backlog } from '../../core/bus/context.js';
 import { closeRules } from '../../core/bus/option-rules.js';
 import type { CloseOptions } from '../../core/bus/options.js';
+import { CLOSE_TIMEOUT } from '../../core/bus/subscribe/consumer-runner.js';
 import { codeOf, MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import { checkOptions } from '../../core/options/check-options.js';
+import { fingerprint } from '../../core/routing/echo-filter.js';
 import { Election } from './election.js';
 import { checkSchedule, invalid, type ScheduleOptions } from './options.js';
 import { type Host, type Target, targetOf } from './target.js';

@@ -1,5 +1,5 @@
 import type { Bus } from '../../core/bus/bus.js';
-import type { Core } from '../../core/bus/core.js';
+import type { Core } from '../../core/bus/context.js';
 import { isClosingOrClosed, MessageBus } from '../../core/bus/message-bus.js';
 import { checkChannel } from '../../core/channels/names.js';
 import { type ChannelLike, nameOf } from '../../core/channels/typed-channel.js';

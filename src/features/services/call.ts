@@ -2,7 +2,7 @@ import type { Bus } from '../../core/bus/bus.js';
 import { type Message, ReceivedMessage } from '../../core/bus/message.js';
 import { MessageBus } from '../../core/bus/message-bus.js';
 import type { RequestManyOptions } from '../../core/bus/options.js';
-import { REQUEST_TIMEOUT, readReplyTerms } from '../../core/bus/request-protocol.js';
+import { REQUEST_TIMEOUT, readReplyTerms } from '../../core/bus/request/protocol.js';
 import { codeOf, MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 

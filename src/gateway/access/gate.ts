@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { settlesWithin } from '../../core/async/waiting.js';
-import type { Core } from '../../core/bus/core.js';
+import type { Core } from '../../core/bus/context.js';
 import type { Settings } from '../options.js';
 import type { Grounds, Peer } from '../session/grounds.js';
 import { Groups } from '../session/groups.js';

@@ -1,7 +1,5 @@
 import type { Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
-import { Feed, plainSpec } from '../../core/bus/feed.js';
-import { randomId } from '../../core/bus/ids.js';
-import { RecentIds } from '../../core/bus/recent-ids.js';
+import { Feed, plainSpec } from '../../core/bus/connection/reconnecting-consumer.js';
 import {
   type Control,
   controlPacket,
@@ -13,9 +11,11 @@ import {
   readControl,
   readReplyTerms,
   readRequestTerms,
-} from '../../core/bus/request-protocol.js';
+} from '../../core/bus/request/protocol.js';
 import { CONTROL_PREFIX } from '../../core/channels/names.js';
 import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
+import { RecentIds } from '../../core/ids/bounded-set.js';
+import { randomId } from '../../core/ids/random-id.js';
 import { Refusal } from '../refusal.js';
 import { visible } from './disguise.js';
 import type { ClientReceiver } from './grounds.js';

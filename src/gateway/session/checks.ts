@@ -1,10 +1,10 @@
 /** A client's packets and consumers are checked again here: the core that made them runs on the client's machine. */
 import type { Capabilities, ConsumerSpec, OutgoingPacket } from '../../core/adapter/contract.js';
 import { copyHeaders } from '../../core/adapter/headers.js';
-import type { Core } from '../../core/bus/core.js';
-import { checkLabels } from '../../core/bus/headers.js';
+import type { Core } from '../../core/bus/context.js';
 import { groupRule } from '../../core/bus/option-rules.js';
-import { RESPONDER_GROUP, withoutProtocolHeaders } from '../../core/bus/request-protocol.js';
+import { RESPONDER_GROUP, withoutProtocolHeaders } from '../../core/bus/request/protocol.js';
+import { checkLabels } from '../../core/bus/reserved-headers.js';
 import { toUtf8 } from '../../core/codecs/utf8.js';
 import { checkArgument } from '../../core/options/check-options.js';
 import { checked, Refusal } from '../refusal.js';

@@ -1,7 +1,7 @@
 /** What of a broker's packet a client gets to see. */
 import type { Packet } from '../../core/adapter/contract.js';
-import type { Core } from '../../core/bus/core.js';
-import { readFailure, withoutProtocolHeaders } from '../../core/bus/request-protocol.js';
+import type { Core } from '../../core/bus/context.js';
+import { readFailure, withoutProtocolHeaders } from '../../core/bus/request/protocol.js';
 import { toUtf8 } from '../../core/codecs/utf8.js';
 
 /** The message without anything that would let its reader answer it. */

@@ -1,5 +1,5 @@
 import type { Packet } from '../../core/adapter/contract.js';
-import type { Core } from '../../core/bus/core.js';
+import type { Core } from '../../core/bus/context.js';
 import type { Hooks } from '../access/hooks.js';
 import type { Settings } from '../options.js';
 import type { Refusal } from '../refusal.js';

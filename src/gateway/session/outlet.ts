@@ -1,5 +1,5 @@
 import type { Consumer, ConsumerSpec, Delivery, Packet } from '../../core/adapter/contract.js';
-import { Feed } from '../../core/bus/feed.js';
+import { Feed } from '../../core/bus/connection/reconnecting-consumer.js';
 import { isInternal } from '../../core/channels/names.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';

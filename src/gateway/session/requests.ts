@@ -1,8 +1,7 @@
 import type { Consumer, Delivery, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
 import { Fifo } from '../../core/async/fifo.js';
 import { abortable } from '../../core/async/waiting.js';
-import { randomId } from '../../core/bus/ids.js';
-import type { Inbox } from '../../core/bus/inbox.js';
+import type { Inbox } from '../../core/bus/request/inbox.js';
 import {
   controlPacket,
   endsReplies,
@@ -13,9 +12,10 @@ import {
   readReplyTerms,
   readRequestTerms,
   withoutProtocolHeaders,
-} from '../../core/bus/request-protocol.js';
+} from '../../core/bus/request/protocol.js';
 import { CONTROL_PREFIX } from '../../core/channels/names.js';
 import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
+import { randomId } from '../../core/ids/random-id.js';
 import { overLimit, Refusal } from '../refusal.js';
 import { visible, withoutBrokerAddress } from './disguise.js';
 import type { ClientReceiver } from './grounds.js';

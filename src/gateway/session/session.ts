@@ -1,6 +1,6 @@
 import type { Capabilities, Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
 import { Condition } from '../../core/async/waiting.js';
-import { REPLY_PREFIX } from '../../core/bus/request-protocol.js';
+import { REPLY_PREFIX } from '../../core/bus/request/protocol.js';
 import { CONTROL_PREFIX, DEAD_LETTER_GROUP, MAX_NAME_LENGTH } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
 import type { AccessRequest } from '../options.js';

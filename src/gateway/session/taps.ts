@@ -1,7 +1,7 @@
 /** Consumers for protocols whose clients acknowledge nothing. */
 import type { Consumer } from '../../core/adapter/contract.js';
-import { plainSpec } from '../../core/bus/feed.js';
-import { PRIVATE_HEADER } from '../../core/bus/subscriber.js';
+import { plainSpec } from '../../core/bus/connection/reconnecting-consumer.js';
+import { PRIVATE_HEADER } from '../../core/bus/subscribe/subscriber.js';
 import type { ClientDelivery, ClientReceiver } from './grounds.js';
 import type { ClientSpec, Session } from './session.js';
 

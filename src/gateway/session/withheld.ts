@@ -1,8 +1,8 @@
 import type { ConsumerSpec, Delivery } from '../../core/adapter/contract.js';
-import { Backoff } from '../../core/bus/backoff.js';
-import type { Core } from '../../core/bus/core.js';
-import { DeadLetters } from '../../core/bus/dead-letters.js';
-import { Job } from '../../core/bus/job.js';
+import { Backoff } from '../../core/async/backoff.js';
+import type { Core } from '../../core/bus/context.js';
+import { DeadLetters } from '../../core/bus/subscribe/dead-letters.js';
+import { Job } from '../../core/bus/subscribe/in-flight-message.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 

@@ -1,5 +1,5 @@
 import type { Attributes, Context, SpanContext, TextMapGetter } from '@opentelemetry/api';
-import { ORIGIN_HEADER } from '../../core/bridge/site.js';
+import { ORIGIN_HEADER } from '../../core/bridge/bridge-origin.js';
 import type { Bus } from '../../core/bus/bus.js';
 import { ReceivedMessage } from '../../core/bus/message.js';
 import { MessageBus } from '../../core/bus/message-bus.js';

@@ -1,14 +1,14 @@
 import { sleep } from '../../core/async/waiting.js';
 import { type Bridge, type BridgeOptions, bridge as bridgeEvents } from '../../core/bridge/bridge.js';
-import { Site } from '../../core/bridge/site.js';
+import { Site } from '../../core/bridge/bridge-origin.js';
 import type { Bus } from '../../core/bus/bus.js';
 import { MessageBus } from '../../core/bus/message-bus.js';
 import { closeRules } from '../../core/bus/option-rules.js';
 import type { CloseOptions } from '../../core/bus/options.js';
-import { RecentIds } from '../../core/bus/recent-ids.js';
 import { codeOf, hasCode, MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import { EventAdmin } from '../../core/events/event-admin.js';
+import { RecentIds } from '../../core/ids/bounded-set.js';
 import { checkArgument, checkOptions, rule } from '../../core/options/check-options.js';
 import { Framework, type PandinoContext, propertiesOf } from './framework.js';
 

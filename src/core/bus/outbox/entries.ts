@@ -1,5 +1,5 @@
 import { MessagingError } from '../../errors/messaging-error.js';
-import type { OutboxEntry } from './contract.js';
+import type { OutboxEntry } from './store.js';
 
 /** Checks an entry from a user's store. A database gives `null` for an absent field, which would read as expired. */
 export function checkedEntry({ position, message }: OutboxEntry): OutboxEntry {

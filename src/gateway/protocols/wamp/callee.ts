@@ -5,7 +5,7 @@ import {
   RESPONDER_GROUP,
   type ReplyTerms,
   readRequestTerms,
-} from '../../../core/bus/request-protocol.js';
+} from '../../../core/bus/request/protocol.js';
 import { quote } from '../../../core/errors/text.js';
 import type { ClientDelivery } from '../../session/grounds.js';
 import type { Session } from '../../session/session.js';

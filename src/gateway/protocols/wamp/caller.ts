@@ -1,5 +1,5 @@
 import type { Packet } from '../../../core/adapter/contract.js';
-import { REPLY_PREFIX, REQUEST_HEADER, REQUEST_TIMEOUT, readReplyTerms } from '../../../core/bus/request-protocol.js';
+import { REPLY_PREFIX, REQUEST_HEADER, REQUEST_TIMEOUT, readReplyTerms } from '../../../core/bus/request/protocol.js';
 import { fromUtf8, toUtf8 } from '../../../core/codecs/utf8.js';
 import { quote } from '../../../core/errors/text.js';
 import { goingAway, Refusal } from '../../refusal.js';

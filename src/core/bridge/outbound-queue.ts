@@ -1,0 +1,211 @@
+import { type Deferred, deferred, settlesWithin } from '../async/waiting.js';
+import type { Backlog } from '../bus/context.js';
+import { CLOSE_TIMEOUT } from '../bus/subscribe/consumer-runner.js';
+import { Matcher } from '../channels/matcher.js';
+import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
+import { quote, reasonOf } from '../errors/text.js';
+import type { BridgePort, Forwarder } from '../events/bridge-port.js';
+import type { TopicEvent } from '../events/event.js';
+import type { EventAdmin } from '../events/event-admin.js';
+import type { Leg } from '../routing/route-table.js';
+import type { BridgeEnds, OutboundMapping, OutboundStatus } from './outbound-route.js';
+
+/** How many events may await the broker's confirmation; more wait in the EventAdmin's queue. */
+const MAX_IN_FLIGHT = 1000;
+
+/** The outbound side of a bridge. All routes share one queue, so that events leave in the order of posting. */
+export class Outlet implements Backlog {
+  readonly #ends: BridgeEnds;
+  readonly #events: EventAdmin;
+  readonly #forwarder: Forwarder;
+  readonly #matcher = new Matcher<OutboundMapping>();
+  /** Each with its rank: where two would send one event to one channel, the older does. */
+  readonly #mappings = new Map<OutboundMapping, number>();
+  /** Events are numbered as they leave the queue. These are the numbers still in flight, lowest first. */
+  readonly #inFlight = new Set<number>();
+  readonly #waiters = new Set<{ upTo: number; through: Deferred<void> }>();
+  #taken = 0;
+  #added = 0;
+  #lost: { count: number; first: MessagingError } | undefined;
+  #closed = false;
+
+  constructor(ends: BridgeEnds, events: EventAdmin, port: BridgePort, maxPending: number | undefined) {
+    this.#ends = ends;
+    this.#events = events;
+    this.#forwarder = port.forward([], (event) => this.#forward(event), {
+      ordered: false,
+      concurrency: Math.min(MAX_IN_FLIGHT, ends.core.maxPending),
+      maxPending,
+      overflow: 'discard-oldest',
+      onDrop: (event, error) => this.#dropped(event, error),
+    });
+    ends.core.backlogs.add(this);
+  }
+
+  get pending(): number {
+    return this.#forwarder.registration.pending;
+  }
+
+  get busy(): boolean {
+    return this.pending > 0;
+  }
+
+  leg(mapping: OutboundMapping): Leg {
+    const { tally, status } = mapping;
+    return {
+      tally,
+      open: async () => {
+        if (status !== undefined) this.#ends.site.statusTopics.add(status);
+        this.#mappings.set(mapping, this.#added++);
+        this.#matcher.add(tally.pattern, mapping);
+        this.#listen();
+      },
+      close: async ({ timeout = CLOSE_TIMEOUT } = {}) => {
+        await settlesWithin(this.drained(), timeout);
+        this.#mappings.delete(mapping);
+        this.#matcher.delete(tally.pattern, mapping);
+        this.#listen();
+      },
+    };
+  }
+
+  /** Resolves when the events posted so far are through, however many are posted meanwhile. */
+  async drained(): Promise<void> {
+    const waiter = { upTo: this.#taken + this.pending - this.#inFlight.size, through: deferred() };
+    this.#waiters.add(waiter);
+    await Promise.race([waiter.through.promise, this.#forwarder.drained()]);
+    this.#waiters.delete(waiter);
+  }
+
+  async flush(): Promise<void> {
+    await this.drained();
+    const lost = this.#lost;
+    if (!lost) return;
+    // After this turn, so that every flush that waited for these events hears of them.
+    queueMicrotask(() => {
+      if (this.#lost === lost) this.#lost = undefined;
+    });
+    const text = `${lost.count} event(s) did not reach the broker. The first: ${lost.first.message}`;
+    throw new MessagingError(lost.first.code, text, { cause: lost.first });
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    const { core } = this.#ends;
+    const queued = this.pending - this.#inFlight.size;
+    core.backlogs.delete(this);
+    this.#forwarder.registration.close();
+    if (queued <= 0) return;
+    const text = `The bridge to ${core.link.adapter.url} closed with ${queued} event(s) unsent. Flush it first.`;
+    core.reporter.report(new MessagingError('CLOSED', text));
+  }
+
+  #listen(): void {
+    const { registration } = this.#forwarder;
+    if (registration.state === 'closed') return;
+    registration.update({ topics: [...this.#mappings.keys()].map(({ tally }) => tally.pattern) });
+  }
+
+  #mappingsFor({ topic }: TopicEvent): OutboundMapping[] {
+    if (this.#ends.site.statusTopics.has(topic)) return [];
+    const found = this.#matcher.match(topic);
+    return found.length < 2 ? found : found.sort((a, b) => (this.#mappings.get(a) ?? 0) - (this.#mappings.get(b) ?? 0));
+  }
+
+  #forward(event: TopicEvent): Promise<void> {
+    const number = this.#taken++;
+    const channels: string[] = [];
+    const mappings = this.#mappingsFor(event);
+    this.#inFlight.add(number);
+    const through = (): void => this.#through(number);
+    // One route is the usual case, and is spared the promises that would join several.
+    if (mappings.length === 1) return this.#send(mappings[0] as OutboundMapping, event, channels, through);
+    return Promise.all(mappings.map((mapping) => this.#send(mapping, event, channels))).then(through);
+  }
+
+  #through(number: number): void {
+    this.#inFlight.delete(number);
+    if (this.#waiters.size === 0) return;
+    const [oldest = this.#taken] = this.#inFlight;
+    for (const { upTo, through } of this.#waiters) if (oldest >= upTo) through.resolve();
+  }
+
+  /**
+   * @param channels Those that this event has been sent to already.
+   * @param done Is called at the end, whatever the outcome, and never at once.
+   */
+  #send(mapping: OutboundMapping, event: TopicEvent, channels: string[], done?: () => void): Promise<void> {
+    let channel: string | undefined;
+    let published: Promise<void> | undefined;
+    try {
+      channel = mapping.channelFor(event);
+      if (channel !== undefined && !channels.includes(channel)) published = mapping.publish(event, channel);
+      if (channel === undefined || !published) mapping.tally.skipped++;
+      else channels.push(channel);
+    } catch (cause) {
+      this.#failed(mapping, event, channel, cause);
+    }
+    if (!published) return Promise.resolve().then(done);
+    return published.then(
+      () => {
+        mapping.tally.carried++;
+        this.#tell(mapping, event, channel);
+        done?.();
+      },
+      (cause) => {
+        const error = this.#failed(mapping, event, channel, cause);
+        if (!hasCode(error, 'ENCODE', 'TOO_LARGE', 'INVALID_CHANNEL', 'INVALID_OPTION', 'UNSUPPORTED')) {
+          this.#countLost(error);
+        }
+        done?.();
+      },
+    );
+  }
+
+  #failed(mapping: OutboundMapping, event: TopicEvent, channel: string | undefined, cause: unknown): MessagingError {
+    const text = `The event ${quote(event.topic)} was not forwarded: ${reasonOf(cause)}.`;
+    const error = new MessagingError(codeOf(cause), text, { cause });
+    mapping.tally.failed++;
+    this.#ends.core.reporter.report(error);
+    this.#tell(mapping, event, channel, error);
+    return error;
+  }
+
+  #dropped(event: TopicEvent, error: MessagingError): void {
+    this.#taken++;
+    if (this.#ends.site.statusTopics.has(event.topic)) return;
+    this.#countLost(error);
+    for (const mapping of this.#mappingsFor(event)) {
+      mapping.tally.failed++;
+      // Not from inside the post that overflowed the queue.
+      queueMicrotask(() => this.#tell(mapping, event, undefined, error));
+    }
+  }
+
+  #countLost(error: MessagingError): void {
+    this.#lost ??= { count: 0, first: error };
+    this.#lost.count++;
+  }
+
+  #tell(
+    { status }: OutboundMapping,
+    { topic, properties }: TopicEvent,
+    channel?: string,
+    error?: MessagingError,
+  ): void {
+    if (status === undefined) return;
+    const outcome: OutboundStatus = {
+      topic,
+      properties,
+      ...(channel !== undefined && { channel }),
+      confirmed: !error,
+      ...(error && { code: error.code, reason: error.message }),
+    };
+    try {
+      this.#events.postEvent(status, outcome);
+    } catch (cause) {
+      this.#ends.core.reporter.log('debug', `A status event was not posted: ${reasonOf(cause)}.`);
+    }
+  }
+}

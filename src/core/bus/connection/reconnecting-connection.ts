@@ -1,0 +1,226 @@
+import type { Adapter, Capabilities, ConnectContext, Connection, Credentials } from '../../adapter/contract.js';
+import { Backoff, STABLE_AFTER } from '../../async/backoff.js';
+import { abortable, Condition, onAbort, settlesWithin, sleep } from '../../async/waiting.js';
+import { hasCode, MessagingError } from '../../errors/messaging-error.js';
+import { Listeners, type Reporter } from '../../errors/reporter.js';
+import { reasonOf } from '../../errors/text.js';
+import { randomId } from '../../ids/random-id.js';
+import { credentialsRule } from '../option-rules.js';
+import type { ConnectOptions } from '../options.js';
+
+/** Something that lives on the connection and must be set up again on each new one. */
+export interface Tenant {
+  /** Resolves when it has tried. It never rejects. */
+  attach(connection: Connection): Promise<void>;
+  detach(error: MessagingError): void;
+}
+
+export type LinkChange =
+  | { readonly state: 'connected'; readonly connection: Connection }
+  | { readonly state: 'reconnecting' | 'failed'; readonly error: MessagingError };
+
+/** How long an adapter may take to let go of something. */
+export const RELEASE_TIMEOUT = 5000;
+
+/** Refuses nothing: what waits in an outbox is checked again once the broker is known. */
+const ASSUMED: Capabilities = {
+  headers: true,
+  confirms: true,
+  groups: true,
+  durableGroups: true,
+  failover: true,
+  exclusive: true,
+  replay: true,
+  retain: true,
+  ttl: true,
+  requests: true,
+  noResponder: true,
+  dotSeparator: false,
+};
+
+/** Keeps a connection to the broker: makes the first, and replaces each that is lost. */
+export class Link {
+  readonly adapter: Adapter;
+  readonly clientId: string;
+  readonly backoff: Backoff;
+  readonly maxMessageBytes: number;
+  readonly tenants = new Set<Tenant>();
+  /** `'connected'` comes only once the tenants are back, so that waiting publishes reach them. */
+  readonly changes: Listeners<LinkChange>;
+  /** Those of the latest connection. */
+  capabilities = ASSUMED;
+  connection: Connection | undefined;
+  readonly #options: ConnectOptions;
+  readonly #connectTimeout: number;
+  readonly #reporter: Reporter;
+  readonly #closing = new AbortController();
+  readonly #usable = new Condition(() => this.connection !== undefined || this.#closing.signal.aborted);
+  #connectedAt = 0;
+  #failures = 0;
+  #released: Promise<unknown> = Promise.resolve();
+
+  constructor(adapter: Adapter, options: ConnectOptions, reporter: Reporter) {
+    this.adapter = adapter;
+    this.clientId = options.clientId ?? `pb${randomId()}`;
+    this.maxMessageBytes = options.maxMessageBytes ?? 16 * 1024 * 1024;
+    this.backoff = new Backoff(typeof options.reconnect === 'object' ? options.reconnect : {}, {
+      attempts: options.reconnect === false ? 0 : Number.POSITIVE_INFINITY,
+      maxDelay: 5000,
+    });
+    this.changes = new Listeners((thrown) => reporter.listenerThrew(thrown));
+    this.#options = options;
+    this.#connectTimeout = options.connectTimeout ?? 10_000;
+    this.#reporter = reporter;
+  }
+
+  /** Whether there has ever been a connection. Until then, the capabilities are only assumed. */
+  get known(): boolean {
+    return this.capabilities !== ASSUMED;
+  }
+
+  /** Makes the first connection, in one attempt. If `patient`, a broker that is away is waited for in the background. */
+  async open(patient: boolean): Promise<void> {
+    try {
+      await this.#restore(await this.#connect());
+    } catch (error) {
+      if (!patient || this.backoff.attempts === 0 || !hasCode(error, 'CONNECTION')) throw error;
+      this.#reporter.log('warn', `${error.message} Publishes wait in the outbox meanwhile.`);
+      this.changes.emit({ state: 'reconnecting', error });
+      void this.#reconnect(error);
+    }
+  }
+
+  /** Throws `UNSUPPORTED` unless the broker has the capability. */
+  require(capability: keyof Capabilities, feature: string, cure = 'Leave it out, or use another broker'): void {
+    if (this.capabilities[capability]) return;
+    const { name, url } = this.adapter;
+    throw new MessagingError('UNSUPPORTED', `${name} at ${url} does not support ${feature}. ${cure}.`);
+  }
+
+  /** Runs `work` on the connection, and again on the next one if the connection fails it. */
+  async persist(work: (connection: Connection) => Promise<void>, signal: AbortSignal): Promise<void> {
+    for (let failures = 1; ; failures++) {
+      await abortable(this.#usable.wait(), signal);
+      this.#closing.signal.throwIfAborted();
+      const { connection } = this;
+      try {
+        if (connection) return await abortable(abortable(work(connection), this.#closing.signal), signal);
+      } catch (error) {
+        if (signal.aborted || (this.connection === connection && !hasCode(error, 'CONNECTION'))) throw error;
+      }
+      await sleep(this.backoff.jittered(failures), this.#closing.signal);
+    }
+  }
+
+  /** Gives up on `connection`, unless that has happened already. */
+  lose(connection: Connection, cause: unknown): void {
+    if (connection !== this.connection) return;
+    const error = new MessagingError('CONNECTION', `Lost the connection to ${this.adapter.url}: ${reasonOf(cause)}.`, {
+      cause,
+    });
+    this.#release(connection);
+    for (const tenant of [...this.tenants]) tenant.detach(error);
+    if (performance.now() - this.#connectedAt > STABLE_AFTER) this.#failures = 0;
+    this.#reporter.report(error);
+    if (this.backoff.attempts > 0) this.changes.emit({ state: 'reconnecting', error });
+    void this.#reconnect(error);
+  }
+
+  async close(reason: MessagingError): Promise<void> {
+    this.#closing.abort(reason);
+    if (this.connection) this.#release(this.connection);
+    this.#usable.check();
+    await this.#released;
+  }
+
+  #release(connection: Connection): void {
+    this.connection = undefined;
+    this.#released = settlesWithin(connection.close(), RELEASE_TIMEOUT);
+  }
+
+  async #reconnect(loss: MessagingError): Promise<void> {
+    const { signal } = this.#closing;
+    let latest = loss;
+    for (let attempt = 0; attempt < this.backoff.attempts; attempt++) {
+      await Promise.all([this.#released, sleep(this.backoff.jittered(++this.#failures), signal)]);
+      if (signal.aborted) return;
+      try {
+        await this.#restore(await this.#connect());
+        return;
+      } catch (error) {
+        if (signal.aborted) return;
+        // An outage was reported as it began. Anything else is news, once.
+        if ((error as MessagingError).code !== latest.code) this.#reporter.report(error as MessagingError);
+        else this.#reporter.log('debug', reasonOf(error));
+        latest = error as MessagingError;
+      }
+    }
+    const text = `The bus gave up on ${this.adapter.url} and closed; "reconnect" sets how long it tries. ${latest.message}`;
+    this.changes.emit({ state: 'failed', error: new MessagingError('CONNECTION', text, { cause: latest }) });
+  }
+
+  async #restore(connection: Connection): Promise<void> {
+    if (connection !== this.connection) return;
+    const attached = Promise.all([...this.tenants].map((tenant) => tenant.attach(connection)));
+    this.#usable.check();
+    // One subscription that is slow to return must not hold back every publish for good.
+    await settlesWithin(abortable(attached, this.#closing.signal), this.#connectTimeout);
+    if (connection === this.connection) this.changes.emit({ state: 'connected', connection });
+  }
+
+  async #connect(): Promise<Connection> {
+    const attempt = new AbortController();
+    const timer = setTimeout(
+      () => attempt.abort(new Error(`no answer came within ${this.#connectTimeout} ms`)),
+      this.#connectTimeout,
+    );
+    const forget = onAbort(this.#closing.signal, () => attempt.abort(this.#closing.signal.reason));
+    let connection: Connection | undefined;
+    const lost = (cause: unknown): void => (connection ? this.lose(connection, cause) : attempt.abort(cause));
+    const pending = (async () => this.adapter.connect(this.#context(attempt.signal, lost)))();
+    try {
+      const opened = await abortable(pending, attempt.signal);
+      attempt.signal.throwIfAborted();
+      connection = opened;
+    } catch (cause) {
+      pending.then((late) => late.close()).catch(() => {});
+      if (cause instanceof MessagingError) throw cause;
+      const text = `Cannot connect to ${this.adapter.url}: ${reasonOf(cause)}.`;
+      throw new MessagingError('CONNECTION', `${text} Check the address, and that the broker is running.`, { cause });
+    } finally {
+      clearTimeout(timer);
+      forget();
+    }
+    this.connection = connection;
+    this.capabilities = connection.capabilities;
+    this.#connectedAt = performance.now();
+    return connection;
+  }
+
+  #context(signal: AbortSignal, lost: (cause: unknown) => void): ConnectContext {
+    return {
+      clientId: this.clientId,
+      stableClientId: this.#options.clientId !== undefined,
+      tls: this.#options.tls,
+      maxMessageBytes: this.maxMessageBytes,
+      connectTimeout: this.#connectTimeout,
+      signal,
+      credentials: () => this.#credentials(),
+      lost,
+      report: (error) => this.#reporter.report(error),
+    };
+  }
+
+  async #credentials(): Promise<Credentials | undefined> {
+    const { credentials } = this.#options;
+    if (typeof credentials !== 'function') return credentials;
+    try {
+      const fresh = await credentials();
+      if (!credentialsRule.accepts(fresh)) throw new TypeError('it must return { username, password }');
+      return fresh;
+    } catch (cause) {
+      const text = `The credentials function for ${this.adapter.url} failed: ${reasonOf(cause)}.`;
+      throw new MessagingError('AUTH', text, { cause });
+    }
+  }
+}

@@ -1,0 +1,161 @@
+import type { Connection, Consumer, ConsumerSpec, Delivery } from '../../adapter/contract.js';
+import { STABLE_AFTER } from '../../async/backoff.js';
+import { abortable, Condition, settlesWithin } from '../../async/waiting.js';
+import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
+import type { Reporter } from '../../errors/reporter.js';
+import { quote, reasonOf } from '../../errors/text.js';
+import { type Link, RELEASE_TIMEOUT, type Tenant } from './reconnecting-connection.js';
+
+/** How long a new subscription or declaration waits for the broker. Joining a Kafka group can take most of it. */
+export const SETUP_TIMEOUT = 90_000;
+
+export interface FeedHost {
+  readonly link: Link;
+  readonly reporter: Reporter;
+}
+
+export interface FeedSink {
+  deliver(delivery: Delivery): void;
+  /** The consumer has gone, and its deliveries can no longer be settled. Another will follow. */
+  interrupted(error: MessagingError): void;
+}
+
+/** The settings of a consumer that wants nothing special. */
+export function plainSpec(role: ConsumerSpec['role'], pattern: string): ConsumerSpec {
+  return { role, pattern, exclusive: false, from: 'latest', prefetch: 1000, acknowledge: true, memo: {} };
+}
+
+interface Attempt {
+  consumer?: Consumer;
+  since?: number;
+}
+
+/** A consumer that comes back by itself when it, or the connection, is lost. */
+export class Feed implements Tenant {
+  readonly spec: ConsumerSpec;
+  readonly #link: Link;
+  readonly #reporter: Reporter;
+  readonly #sink: FeedSink;
+  readonly #settled = new Condition(() => this.active || this.#ended !== undefined);
+  #attempt: Attempt | undefined;
+  #everActive = false;
+  #failures = 0;
+  #latestFailure: unknown;
+  #retry: ReturnType<typeof setTimeout> | undefined;
+  #ended: { reason: unknown } | undefined;
+
+  constructor({ link, reporter }: FeedHost, spec: ConsumerSpec, sink: FeedSink) {
+    this.spec = spec;
+    this.#link = link;
+    this.#reporter = reporter;
+    this.#sink = sink;
+  }
+
+  get active(): boolean {
+    return this.#attempt?.consumer !== undefined;
+  }
+
+  /** Resolves when the first consumer runs. If it rejects, the feed is closed. */
+  async open(signal?: AbortSignal): Promise<void> {
+    signal?.throwIfAborted();
+    this.#link.tenants.add(this);
+    if (this.#link.connection) void this.attach(this.#link.connection);
+    const timer = setTimeout(() => this.#end(this.#timedOut()), SETUP_TIMEOUT);
+    try {
+      await (signal ? abortable(this.ready(), signal) : this.ready());
+    } catch (error) {
+      void this.stop(false).then(() => this.close());
+      throw error;
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  /** Resolves when a consumer runs, and rejects if none ever will. */
+  async ready(): Promise<void> {
+    await this.#settled.wait();
+    if (this.#ended) throw this.#ended.reason;
+  }
+
+  async attach(connection: Connection): Promise<void> {
+    if (this.#attempt || this.#ended) return;
+    const attempt: Attempt = {};
+    this.#attempt = attempt;
+    let lost = false;
+    const fail = (cause: unknown, mayHeal: boolean): void => {
+      lost = true;
+      if (attempt === this.#attempt) this.#fail(connection, cause, mayHeal);
+    };
+    try {
+      const consumer = await connection.consume(this.spec, {
+        deliver: (delivery) => {
+          if (attempt === this.#attempt) this.#sink.deliver(delivery);
+        },
+        lost: (cause) => fail(cause, true),
+      });
+      if (lost || connection !== this.#link.connection) return;
+      if (this.#ended) return await consumer.stop(false).finally(() => consumer.close());
+      attempt.consumer = consumer;
+      attempt.since = performance.now();
+      this.#everActive = true;
+      this.#settled.check();
+    } catch (cause) {
+      fail(cause, this.#everActive || hasCode(cause, 'CONNECTION'));
+    }
+  }
+
+  detach(error: MessagingError): void {
+    clearTimeout(this.#retry);
+    this.#attempt = undefined;
+    this.#failures = 0;
+    this.#sink.interrupted(error);
+  }
+
+  /** Resolves when no more deliveries will come. It never rejects. */
+  async stop(drain: boolean): Promise<void> {
+    this.#end(new MessagingError('CLOSED', `The subscription to ${quote(this.spec.pattern)} was closed.`));
+    await this.#attempt?.consumer?.stop(drain).catch((cause) => this.#reporter.log('debug', reasonOf(cause)));
+  }
+
+  /** Follows `stop`. It never rejects. */
+  async close(): Promise<void> {
+    const consumer = this.#attempt?.consumer;
+    this.#attempt = undefined;
+    this.#link.tenants.delete(this);
+    if (consumer) await settlesWithin(consumer.close(), RELEASE_TIMEOUT);
+  }
+
+  #end(reason: unknown): void {
+    clearTimeout(this.#retry);
+    this.#ended ??= { reason };
+    this.#settled.check();
+  }
+
+  #fail(connection: Connection, cause: unknown, mayHeal: boolean): void {
+    const since = this.#attempt?.since;
+    if (since !== undefined && performance.now() - since > STABLE_AFTER) this.#failures = 0;
+    this.#attempt = undefined;
+    this.#latestFailure = cause;
+    const code = codeOf(cause, mayHeal ? 'CONNECTION' : 'REJECTED');
+    const text = `The subscription to ${quote(this.spec.pattern)} at ${this.#link.adapter.url} failed: ${reasonOf(cause)}.`;
+    const error = new MessagingError(code, mayHeal ? `${text} It will be restored.` : text, { cause });
+    this.#sink.interrupted(error);
+    if (!mayHeal || this.#ended) {
+      this.#end(cause instanceof MessagingError ? cause : error);
+      return;
+    }
+    // Reported after the delay: if the whole connection is going, one report of that says it all.
+    this.#retry = setTimeout(
+      () => {
+        this.#reporter.report(error);
+        if (connection === this.#link.connection) void this.attach(connection);
+      },
+      this.#link.backoff.jittered(++this.#failures),
+    );
+  }
+
+  #timedOut(): MessagingError {
+    const text = `Could not subscribe to ${quote(this.spec.pattern)} at ${this.#link.adapter.url} within ${SETUP_TIMEOUT} ms.`;
+    return new MessagingError('TIMEOUT', `${text} Check that the broker is running.`, { cause: this.#latestFailure });
+  }
+}
