@@ -4,7 +4,7 @@
  */
 import { MessagingError, quote } from '../../src/core/adapter/index.js';
 import { writeText } from '../shared/buffers.js';
-import type { Outflow } from '../shared/outflow.js';
+import type { WriteBuffer } from '../shared/write-buffer.js';
 import { BASIC_CLASS, Flag, FRAME_END, FRAME_START, FrameType, LONG_STRING } from './frames.js';
 import { isShortString } from './names.js';
 import type { Publication } from './wire.js';
@@ -14,7 +14,7 @@ const PUBLISH_METHOD = 40;
 const MAX_HEAD = 6 * 256 + 64;
 
 /** Throws, having written nothing, for a field that does not fit its place. */
-export function writePublish(out: Outflow, channel: number, frameMax: number, publication: Publication): void {
+export function writePublish(out: WriteBuffer, channel: number, frameMax: number, publication: Publication): void {
   const { packet, exchange, routingKey, mandatory, tableBytes } = publication;
   const { body } = packet;
   out.reserve(MAX_HEAD + tableBytes);

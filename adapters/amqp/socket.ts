@@ -8,7 +8,7 @@ import {
   reasonOf,
   settlesWithin,
 } from '../../src/core/adapter/index.js';
-import { Outflow } from '../shared/outflow.js';
+import { WriteBuffer } from '../shared/write-buffer.js';
 import {
   frameMax,
   keepCorrelationBytes,
@@ -43,7 +43,7 @@ export class Socket {
   /** Why it ended, unless we closed it. */
   cause: unknown;
   /** Messages go this way, ahead of whatever amqplib has yet to write. */
-  readonly outflow: Outflow;
+  readonly outflow: WriteBuffer;
   readonly #model: ChannelModel;
   readonly #url: string;
   /** Aborting destroys the socket, which amqplib only ever half-closes. */
@@ -90,7 +90,7 @@ export class Socket {
   }
 
   private constructor(model: ChannelModel, url: string, context: ConnectContext, plug: AbortController) {
-    this.outflow = new Outflow(streamOf(model));
+    this.outflow = new WriteBuffer(streamOf(model));
     this.#model = model;
     this.#url = url;
     this.#plug = plug;

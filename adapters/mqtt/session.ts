@@ -8,7 +8,7 @@ import {
   quote,
   settlesWithin,
 } from '../../src/core/adapter/index.js';
-import { Outflow } from '../shared/outflow.js';
+import { WriteBuffer } from '../shared/write-buffer.js';
 import { divertInput, pingWithoutWaiting, sendPacket } from './client-internals.js';
 import { connectFailure, refusal } from './failures.js';
 import { Inflow, type InflowSink } from './inflow.js';
@@ -39,7 +39,7 @@ export class Session {
   /** Set by `open`. */
   client!: MqttClient;
   connack!: IConnackPacket;
-  outflow!: Outflow;
+  outflow!: WriteBuffer;
   onAnswer: InflowSink['answer'] | undefined;
   readonly #settings: Settings;
   readonly #context: ConnectContext;
@@ -149,7 +149,7 @@ export class Session {
 
   #listen(client: MqttClient, connected: () => void): void {
     this.client = client;
-    this.outflow = new Outflow(client.stream as Socket);
+    this.outflow = new WriteBuffer(client.stream as Socket);
     // With Nagle's algorithm, every round trip takes 40 ms. The WebSocket library turns it off itself.
     (client.stream as Partial<Socket>).setNoDelay?.(true);
     this.#inflow = new Inflow(this.#settings.version !== '3.1.1', {

@@ -4,7 +4,7 @@
  */
 import { ID_HEADER, KEY_HEADER, MessagingError, type OutgoingPacket, quote } from '../../src/core/adapter/index.js';
 import { writeText } from '../shared/buffers.js';
-import type { Outflow } from '../shared/outflow.js';
+import type { WriteBuffer } from '../shared/write-buffer.js';
 import { Property } from './properties.js';
 import { checkText } from './wire.js';
 
@@ -23,7 +23,7 @@ export interface Framing {
 
 /** Throws, having written nothing, if the broker could not take the packet. */
 export function writePublish(
-  out: Outflow,
+  out: WriteBuffer,
   packet: OutgoingPacket,
   qos: number,
   packetId: number,
@@ -54,7 +54,7 @@ export function writePublish(
 }
 
 /** PUBACK, PUBREC or PUBREL, which for success are their first byte and a packet id. */
-export function writeAcknowledgement(out: Outflow, firstByte: number, packetId: number): void {
+export function writeAcknowledgement(out: WriteBuffer, firstByte: number, packetId: number): void {
   out.reserve(4);
   out.offset = out.slab.writeUInt32BE(firstByte * 2 ** 24 + (2 << 16) + packetId, out.offset);
   out.commit();

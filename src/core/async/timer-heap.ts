@@ -1,5 +1,5 @@
 /** One pending expiry. */
-export class Deadline {
+export class Timer {
   /** Its place in the heap, or -1 once it has left. */
   index = -1;
   /** As `performance.now()` counts. */
@@ -16,24 +16,24 @@ export class Deadline {
  * Many timeouts on one timer. Every message has one and nearly all are called off, which costs far less here than
  * `setTimeout` and `clearTimeout` do. No timer is left while none is pending.
  */
-export class Deadlines {
+export class TimerHeap {
   /** A binary heap, earliest first. */
-  readonly #heap: Deadline[] = [];
+  readonly #heap: Timer[] = [];
   #timer: ReturnType<typeof setTimeout> | undefined;
   /** When the timer fires, which may be for a deadline that has been called off since. */
   #wakeAt = Number.POSITIVE_INFINITY;
 
   /** @param expire It must not throw. */
-  set(ms: number, expire: () => void, now = performance.now()): Deadline {
-    const deadline = new Deadline(now + ms, expire);
+  set(ms: number, expire: () => void, now = performance.now()): Timer {
+    const deadline = new Timer(now + ms, expire);
     this.#place(deadline, this.#heap.push(deadline) - 1);
     if (deadline.at < this.#wakeAt) this.#wakeIn(ms, deadline.at);
     return deadline;
   }
 
-  cancel(deadline: Deadline | undefined): void {
+  cancel(deadline: Timer | undefined): void {
     if (!deadline || deadline.index < 0) return;
-    const last = this.#heap.pop() as Deadline;
+    const last = this.#heap.pop() as Timer;
     if (last !== deadline) this.#place(last, deadline.index);
     deadline.index = -1;
     if (this.#heap.length > 0) return;
@@ -59,14 +59,13 @@ export class Deadlines {
   };
 
   /** Puts a deadline into the heap, whose free place is at `start`. */
-  #place(deadline: Deadline, start: number): void {
+  #place(deadline: Timer, start: number): void {
     const heap = this.#heap;
     let index = start;
-    while (index > 0 && deadline.at < (heap[(index - 1) >> 1] as Deadline).at)
-      index = this.#move((index - 1) >> 1, index);
+    while (index > 0 && deadline.at < (heap[(index - 1) >> 1] as Timer).at) index = this.#move((index - 1) >> 1, index);
     for (let child = 2 * index + 1; child < heap.length; child = 2 * index + 1) {
-      if (child + 1 < heap.length && (heap[child + 1] as Deadline).at < (heap[child] as Deadline).at) child++;
-      if (deadline.at <= (heap[child] as Deadline).at) break;
+      if (child + 1 < heap.length && (heap[child + 1] as Timer).at < (heap[child] as Timer).at) child++;
+      if (deadline.at <= (heap[child] as Timer).at) break;
       index = this.#move(child, index);
     }
     heap[index] = deadline;
@@ -75,7 +74,7 @@ export class Deadlines {
 
   /** Returns the place that is free now. */
   #move(from: number, to: number): number {
-    const deadline = this.#heap[from] as Deadline;
+    const deadline = this.#heap[from] as Timer;
     this.#heap[to] = deadline;
     deadline.index = to;
     return from;

@@ -1,5 +1,5 @@
 import type { Adapter, Connection } from '../adapter/contract.js';
-import { Deadlines } from '../async/timer-heap.js';
+import { TimerHeap } from '../async/timer-heap.js';
 import { onAbort } from '../async/waiting.js';
 import { Codecs } from '../codecs/codecs.js';
 import { MessagingError } from '../errors/messaging-error.js';
@@ -45,7 +45,7 @@ export class Core {
   readonly addresses: Addresses;
   readonly codecs: Codecs;
   readonly maxPending: number;
-  readonly deadlines = new Deadlines();
+  readonly deadlines = new TimerHeap();
   readonly middleware = new MiddlewareStack();
   readonly backlogs = new Set<Backlog>();
   readonly nextId = idSource();

@@ -1,7 +1,7 @@
 import { Fifo } from '../async/fifo.js';
 
 /** The last so many ids. */
-export class RecentIds {
+export class BoundedSet {
   readonly #limit: number;
   readonly #ids = new Set<string>();
   readonly #order = new Fifo<string>();

@@ -13,7 +13,7 @@ import { PRIVATE_HEADER } from '../../core/bus/subscribe/subscriber.js';
 import { INTERNAL_PREFIX } from '../../core/channels/names.js';
 import { EMPTY_BODY } from '../../core/codecs/utf8.js';
 import { hasCode } from '../../core/errors/messaging-error.js';
-import { RecentIds } from '../../core/ids/bounded-set.js';
+import { BoundedSet } from '../../core/ids/bounded-set.js';
 import { randomId } from '../../core/ids/random-id.js';
 
 const CLAIMS_KEPT = 10_000;
@@ -32,7 +32,7 @@ export class Election {
   readonly #id: string;
   readonly #candidate: Candidate;
   readonly #node = randomId();
-  readonly #claimed = new RecentIds(CLAIMS_KEPT);
+  readonly #claimed = new BoundedSet(CLAIMS_KEPT);
   /** This node's claims that have not come back. */
   readonly #claims = new Set<number>();
   readonly #settled = new Condition(() => this.#claims.size === 0);

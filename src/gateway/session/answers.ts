@@ -14,7 +14,7 @@ import {
 } from '../../core/bus/request/protocol.js';
 import { CONTROL_PREFIX } from '../../core/channels/names.js';
 import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
-import { RecentIds } from '../../core/ids/bounded-set.js';
+import { BoundedSet } from '../../core/ids/bounded-set.js';
 import { randomId } from '../../core/ids/random-id.js';
 import { Refusal } from '../refusal.js';
 import { visible } from './disguise.js';
@@ -49,7 +49,7 @@ export class Answers {
   readonly #relayed = new Set<Grant>();
   /** How many control consumers each pattern has. Opening one takes the right to `'respond'`. */
   readonly #controlled = new Map<string, number>();
-  readonly #cancelled = new RecentIds(CANCELLATIONS_KEPT);
+  readonly #cancelled = new BoundedSet(CANCELLATIONS_KEPT);
 
   constructor(parts: SessionParts) {
     this.#parts = parts;

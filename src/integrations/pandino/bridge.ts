@@ -8,7 +8,7 @@ import type { CloseOptions } from '../../core/bus/options.js';
 import { codeOf, hasCode, MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import { EventAdmin } from '../../core/events/event-admin.js';
-import { RecentIds } from '../../core/ids/bounded-set.js';
+import { BoundedSet } from '../../core/ids/bounded-set.js';
 import { checkArgument, checkOptions, rule } from '../../core/options/check-options.js';
 import { Framework, type PandinoContext, propertiesOf } from './framework.js';
 
@@ -33,7 +33,7 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
   // An EventAdmin of our own stands between, so that routes, order and acknowledgement are those of any bridge.
   const events = new EventAdmin({ history: 0 });
   const { statusTopics } = Site.of(events);
-  const badTopics = new RecentIds(BAD_TOPICS_KEPT);
+  const badTopics = new BoundedSet(BAD_TOPICS_KEPT);
   events.on('error', (error) => reporter.report(error));
   events.subscribe('#', (event) => framework.deliver(event), {
     filter: ({ topic, origin }) =>

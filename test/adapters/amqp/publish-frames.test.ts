@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { writePublish } from '../../../adapters/amqp/publish-frames.js';
 import { toPublication } from '../../../adapters/amqp/wire.js';
-import { Outflow } from '../../../adapters/shared/outflow.js';
+import { WriteBuffer } from '../../../adapters/shared/write-buffer.js';
 import { failure } from '../../support/bus.js';
 import { Args, defs, makeBodyFrame } from './amqplib-codec.js';
 
@@ -11,7 +11,7 @@ const settings = { exchange: 'amq.topic', persistent: true, sendTo: new Map() };
 /** Each write to the socket. */
 function written(write) {
   const writes = [];
-  const out = new Outflow({
+  const out = new WriteBuffer({
     writable: true,
     cork: () => writes.push([]),
     write: (chunk) => writes.at(-1).push(chunk),

@@ -2,12 +2,12 @@ import fc from 'fast-check';
 import mqttPacket from 'mqtt-packet';
 import { expect, it } from 'vitest';
 import { writePublish } from '../../../adapters/mqtt/write-publish.js';
-import { Outflow } from '../../../adapters/shared/outflow.js';
+import { WriteBuffer } from '../../../adapters/shared/write-buffer.js';
 import { failure } from '../../support/bus.js';
 
 function written(write) {
   const chunks = [];
-  const out = new Outflow({ writable: true, write: (chunk) => chunks.push(chunk), cork() {}, uncork() {} });
+  const out = new WriteBuffer({ writable: true, write: (chunk) => chunks.push(chunk), cork() {}, uncork() {} });
   write(out);
   out.flush();
   return Buffer.concat(chunks);

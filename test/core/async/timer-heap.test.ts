@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { afterEach, expect, it, vi } from 'vitest';
-import { Deadlines } from '../../../src/core/async/timer-heap.js';
+import { TimerHeap } from '../../../src/core/async/timer-heap.js';
 
 afterEach(() => void vi.useRealTimers());
 
@@ -10,7 +10,7 @@ it('deadlines expire just when timers would, and leave no timer behind', () => {
     minLength: 100,
   });
   const check = (script) => {
-    const deadlines = new Deadlines();
+    const deadlines = new TimerHeap();
     const [ours, theirs, pending] = [{}, {}, []];
     const note = (times, step) => () => Object.assign(times, { [step]: [...(times[step] ?? []), Date.now()] });
     script.forEach(([action, number], step) => {
@@ -33,7 +33,7 @@ it('deadlines expire just when timers would, and leave no timer behind', () => {
 
 it('an expiry may set and cancel others', () => {
   vi.useFakeTimers();
-  const [deadlines, expired] = [new Deadlines(), []];
+  const [deadlines, expired] = [new TimerHeap(), []];
   const doomed = deadlines.set(11, () => expired.push('doomed'));
   deadlines.set(50, () => expired.push('last'));
   deadlines.set(10, () => {
@@ -48,7 +48,7 @@ it('an expiry may set and cancel others', () => {
 
 it('deadlines expire under fake timers that leave the clock alone', () => {
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
-  const [deadlines, expired] = [new Deadlines(), []];
+  const [deadlines, expired] = [new TimerHeap(), []];
   for (const ms of [60_000, 15_000]) deadlines.set(ms, () => expired.push(ms));
   vi.advanceTimersByTime(15_000);
   expect(expired).toEqual([15_000]);

@@ -1,5 +1,5 @@
 import type { Connection, OutgoingPacket } from '../../adapter/contract.js';
-import type { Deadline, Deadlines } from '../../async/timer-heap.js';
+import type { Timer, TimerHeap } from '../../async/timer-heap.js';
 import { Condition, onAbort } from '../../async/waiting.js';
 import { hasCode, MessagingError } from '../../errors/messaging-error.js';
 import { quote, reasonOf } from '../../errors/text.js';
@@ -30,7 +30,7 @@ export class Parcel {
   losses = 0;
   previous: Parcel | undefined;
   next: Parcel | undefined;
-  deadline: Deadline | undefined;
+  deadline: Timer | undefined;
   forgetSignal: (() => void) | undefined;
   readonly packet: OutgoingPacket;
   readonly queuedAt: number;
@@ -54,7 +54,7 @@ export class Sender {
   pending = 0;
   readonly empty = new Condition(() => this.pending === 0);
   readonly #link: Link;
-  readonly #deadlines: Deadlines;
+  readonly #deadlines: TimerHeap;
   readonly #maxPending: number;
   #first: Parcel | undefined;
   #last: Parcel | undefined;
@@ -65,7 +65,7 @@ export class Sender {
   #probation: ReturnType<typeof setTimeout> | undefined;
   #closed: MessagingError | undefined;
 
-  constructor(link: Link, deadlines: Deadlines, maxPending: number) {
+  constructor(link: Link, deadlines: TimerHeap, maxPending: number) {
     this.#deadlines = deadlines;
     this.#link = link;
     this.#maxPending = maxPending;

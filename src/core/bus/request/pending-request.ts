@@ -1,5 +1,5 @@
 import type { Delivery } from '../../adapter/contract.js';
-import type { Deadline } from '../../async/timer-heap.js';
+import type { Timer } from '../../async/timer-heap.js';
 import { isPromiseLike, onAbort } from '../../async/waiting.js';
 import type { Schema } from '../../channels/standard-schema.js';
 import { type ChannelLike, isTyped } from '../../channels/typed-channel.js';
@@ -58,7 +58,7 @@ export class Exchange implements ReplyListener {
   readonly #inbox: Inbox;
   readonly #correlationId: string;
   readonly #reception: Reception;
-  readonly #deadline: Deadline;
+  readonly #deadline: Timer;
   readonly #forgetSignal: (() => void) | undefined;
   #parcel: Parcel | undefined;
   #ended = false;

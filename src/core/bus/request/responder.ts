@@ -6,7 +6,7 @@ import type { Schema } from '../../channels/standard-schema.js';
 import { type ChannelLike, isTyped, type Params } from '../../channels/typed-channel.js';
 import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
 import { quote, reasonOf } from '../../errors/text.js';
-import { RecentIds } from '../../ids/bounded-set.js';
+import { BoundedSet } from '../../ids/bounded-set.js';
 import { Feed, plainSpec } from '../connection/reconnecting-consumer.js';
 import type { Core } from '../context.js';
 import { type Message, ReceivedMessage, type Settler } from '../message.js';
@@ -52,7 +52,7 @@ export class Responder implements Answerer {
   readonly #readParams: (channel: string) => Params;
   readonly #control: Feed;
   readonly #answers = new Roster<string, Answer>();
-  readonly #cancelled = new RecentIds(CANCELLATIONS_KEPT);
+  readonly #cancelled = new BoundedSet(CANCELLATIONS_KEPT);
 
   constructor(
     core: Core,

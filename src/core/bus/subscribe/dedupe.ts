@@ -1,4 +1,4 @@
-import { RecentIds } from '../../ids/bounded-set.js';
+import { BoundedSet } from '../../ids/bounded-set.js';
 import type { DedupeStore, SubscribeOptions } from '../options.js';
 
 /** Keeps a subscription from handling one message id twice. */
@@ -8,7 +8,7 @@ export class Dedupe {
 
   constructor(option: NonNullable<SubscribeOptions['dedupe']>) {
     const { window = 10_000, store } = typeof option === 'object' ? option : {};
-    this.store = store ?? new RecentIds(window);
+    this.store = store ?? new BoundedSet(window);
   }
 
   /** Runs `work` once no other copy of the message is at work, since only that one's outcome can tell. */

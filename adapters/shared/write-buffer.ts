@@ -10,7 +10,7 @@ const MAX_UNCOPIED_BYTES = 512 * 1024;
  * Gathers the packets of one turn of the event loop into one write. A slab's worth leaves at once, so that the broker
  * has something to work on meanwhile. Only whole packets are written, so the client's own may go between them.
  */
-export class Outflow {
+export class WriteBuffer {
   /** Write at `offset`, within what `reserve` was asked for, and advance it. */
   slab: Buffer = Buffer.alloc(0);
   offset = 0;
