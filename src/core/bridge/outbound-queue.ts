@@ -4,7 +4,7 @@ import { CLOSE_TIMEOUT } from '../bus/subscribe/consumer-runner.js';
 import { Matcher } from '../channels/matcher.js';
 import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
-import type { BridgePort, Forwarder } from '../events/bridge-port.js';
+import type { BridgePort, LocalSubscription } from '../events/bridge-port.js';
 import type { TopicEvent } from '../events/event.js';
 import type { EventAdmin } from '../events/event-admin.js';
 import type { Leg } from '../routing/route-table.js';
@@ -17,7 +17,7 @@ const MAX_IN_FLIGHT = 1000;
 export class Outlet implements Backlog {
   readonly #ends: BridgeEnds;
   readonly #events: EventAdmin;
-  readonly #forwarder: Forwarder;
+  readonly #forwarder: LocalSubscription;
   readonly #matcher = new Matcher<OutboundMapping>();
   /** Each with its rank: where two would send one event to one channel, the older does. */
   readonly #mappings = new Map<OutboundMapping, number>();
@@ -32,7 +32,7 @@ export class Outlet implements Backlog {
   constructor(ends: BridgeEnds, events: EventAdmin, port: BridgePort, maxPending: number | undefined) {
     this.#ends = ends;
     this.#events = events;
-    this.#forwarder = port.forward([], (event) => this.#forward(event), {
+    this.#forwarder = port.subscribeLocal([], (event) => this.#forward(event), {
       ordered: false,
       concurrency: Math.min(MAX_IN_FLIGHT, ends.core.maxPending),
       maxPending,

@@ -7,13 +7,13 @@ import { type EventRegistration, Registration } from './registration.js';
 import { HANDLER } from './routes.js';
 
 /** A bridge's subscription to local events. */
-export interface Forwarder {
+export interface LocalSubscription {
   readonly registration: EventRegistration;
   /** Resolves when nothing is queued or being forwarded. */
   drained(): Promise<void>;
 }
 
-export interface ForwarderOptions extends Omit<EventHandlerOptions, 'origin' | 'timeout'> {
+export interface LocalSubscriptionOptions extends Omit<EventHandlerOptions, 'origin' | 'timeout'> {
   /** Learns of each queued event that will not be forwarded. It is called inside `postEvent` and must not throw. */
   onDrop?(event: TopicEvent, error: MessagingError): void;
 }
@@ -28,11 +28,15 @@ export interface BridgePort {
    */
   deliver(topic: string, properties: object, origin: string): Promise<MessagingError[]>;
   /**
-   * Subscribes to local events only. Unlike a handler, `forward` has no timeout, and calls start strictly in the order
+   * Subscribes to local events only. Unlike an ordinary handler, `handler` has no timeout, and calls start strictly in the order
    * of posting, sent events included; so it must not await `sendEvent`. To keep several in flight, pass
    * `ordered: false` and `concurrency`.
    */
-  forward(topics: Topics, forward: (event: TopicEvent) => unknown, options?: ForwarderOptions): Forwarder;
+  subscribeLocal(
+    topics: Topics,
+    handler: (event: TopicEvent) => unknown,
+    options?: LocalSubscriptionOptions,
+  ): LocalSubscription;
   /** Calls `listener` when the EventAdmin begins to close, before its queues drain. Returns the remover. */
   onClosing(listener: () => void): () => void;
 }
@@ -51,7 +55,7 @@ function portOf(dispatcher: Dispatcher): BridgePort {
       dispatcher.checkOpen();
       return dispatcher.send(checkedEvent(topic, properties, origin), false);
     },
-    forward(topics, handle, { onDrop, ...options } = {}) {
+    subscribeLocal(topics, handle, { onDrop, ...options } = {}) {
       const registration = new Registration(
         dispatcher,
         topics,
@@ -61,8 +65,8 @@ function portOf(dispatcher: Dispatcher): BridgePort {
       return { registration, drained: () => Registration.drained(registration) };
     },
     onClosing(listener) {
-      dispatcher.inlets.add(listener);
-      return () => void dispatcher.inlets.delete(listener);
+      dispatcher.closingListeners.add(listener);
+      return () => void dispatcher.closingListeners.delete(listener);
     },
   };
 }

@@ -26,9 +26,10 @@ export class Dispatcher implements Office {
   /** Replaced, never changed, so that an event under way keeps the list that it began with. */
   interceptors: readonly EventInterceptor[] = [];
   callSites = false;
-  /** Each is called on closing: inlets before the queues drain, and outlets after. */
-  readonly inlets = new Set<() => void>();
-  readonly outlets = new Set<() => void>();
+  /** Called when `close()` begins, before the queues drain. */
+  readonly closingListeners = new Set<() => void>();
+  /** Called when the queues have drained, or `close()` has timed out. */
+  readonly closedListeners = new Set<() => void>();
   state: 'open' | 'closing' | 'closed' = 'open';
   /** Numbers events and registrations. */
   sequence = 0;
@@ -79,11 +80,11 @@ export class Dispatcher implements Office {
 
   async close(timeout: number): Promise<void> {
     this.state = 'closing';
-    for (const stop of this.inlets) stop();
+    for (const stop of this.closingListeners) stop();
     await settlesWithin(this.#closeWhenIdle(), timeout);
     const left = this.#unfinished;
     this.state = 'closed';
-    for (const end of this.outlets) end();
+    for (const end of this.closedListeners) end();
     this.history.clear();
     if (left === 0) return;
     this.watchdog.abandon();

@@ -180,10 +180,10 @@ export class EventAdmin implements AsyncDisposable {
       }
     });
     const stop = (): void => {
-      if (dispatcher.inlets.delete(stop)) unlisten();
+      if (dispatcher.closingListeners.delete(stop)) unlisten();
       forgetSignal?.();
     };
-    dispatcher.inlets.add(stop);
+    dispatcher.closingListeners.add(stop);
     const forgetSignal = signal && onAbort(signal, stop);
     return stop;
   }

@@ -81,7 +81,7 @@ export class Registration implements EventRegistration {
     this.#rank = dispatcher.sequence++;
     this.#apply({ ...settings, topics });
     this.#shutDown = recipient.onShutdown ?? (() => this.close());
-    dispatcher.outlets.add(this.#shutDown);
+    dispatcher.closedListeners.add(this.#shutDown);
     this.#forgetSignal = signal && onAbort(signal, () => this.close());
     if (replay) this.#replay(replay);
   }
@@ -117,7 +117,7 @@ export class Registration implements EventRegistration {
   close(): void {
     this.#dispatcher.routes.replace(this.#routes, []);
     this.#routes = [];
-    this.#dispatcher.outlets.delete(this.#shutDown);
+    this.#dispatcher.closedListeners.delete(this.#shutDown);
     this.#forgetSignal?.();
     this.#mailbox.close();
   }

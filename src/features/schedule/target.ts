@@ -57,8 +57,8 @@ export function targetOf(host: Host, { channel, data, run }: ScheduleOptions): T
         run ? run(tick) : (host as EventAdmin).sendEvent(channel as string, (await dataFor(tick)) as object),
       onClosing(listener) {
         dispatcher.checkOpen();
-        dispatcher.inlets.add(listener);
-        return () => void dispatcher.inlets.delete(listener);
+        dispatcher.closingListeners.add(listener);
+        return () => void dispatcher.closingListeners.delete(listener);
       },
     };
   }

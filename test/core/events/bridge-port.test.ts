@@ -88,7 +88,7 @@ describe('a forwarder', () => {
   it('gets local events only, among them those that a handler posts in answer to a remote one', async () => {
     const { events, port } = bridged();
     const topics = [];
-    const { drained } = port.forward('#', ({ topic }) => topics.push(topic));
+    const { drained } = port.subscribeLocal('#', ({ topic }) => topics.push(topic));
     events.subscribe('question', ({ properties }) => events.postEvent('answer', properties));
     await port.deliver('question', {}, 'node-2');
     await drained();
@@ -99,7 +99,7 @@ describe('a forwarder', () => {
     const { events, port } = bridged();
     const confirmed = deferred();
     const [started, dropped] = [[], []];
-    const { drained } = port.forward('a', ({ properties }) => started.push(properties.n) && confirmed.promise, {
+    const { drained } = port.subscribeLocal('a', ({ properties }) => started.push(properties.n) && confirmed.promise, {
       ordered: false,
       concurrency: 2,
       maxPending: 2,
@@ -121,7 +121,7 @@ describe('a forwarder', () => {
   it('is told when closing begins, and still gets what was posted', async () => {
     const { events, port } = bridged();
     const log = [];
-    port.forward('a', () => log.push('forwarded'));
+    port.subscribeLocal('a', () => log.push('forwarded'));
     port.onClosing(() => log.push('closing'));
     port.onClosing(() => log.push('removed'))();
     post(events, 'a', 1);
