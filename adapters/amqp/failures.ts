@@ -1,5 +1,5 @@
 import { type ErrorCode, MessagingError, quote, reasonOf } from '../../src/core/adapter/index.js';
-import { tlsCure } from '../shared/tls.js';
+import { tlsHint } from '../shared/tls.js';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
@@ -37,7 +37,7 @@ export function connectFailure(url: string, cause: unknown): MessagingError {
     const cure = 'Check that it exists, that the user has permissions on it, and that it takes more connections';
     return failure('AUTH', 'the broker refused the virtual host', cure);
   }
-  const cure = tlsCure(replyCode(cause)) ?? 'Check the address, and that the broker is running';
+  const cure = tlsHint(replyCode(cause)) ?? 'Check the address, and that the broker is running';
   return failure('CONNECTION', said, cure);
 }
 

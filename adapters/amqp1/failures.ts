@@ -1,5 +1,5 @@
 import { type ErrorCode, MessagingError, printable, reasonOf } from '../../src/core/adapter/index.js';
-import { tlsCure } from '../shared/tls.js';
+import { tlsHint } from '../shared/tls.js';
 
 /** What the broker said. rhea's own errors lead to the connection, and so to the password. */
 export class BrokerError extends Error {
@@ -23,7 +23,7 @@ export function connectFailure(url: string, cause: unknown): MessagingError {
     ? ['AUTH', 'Check the user name and password']
     : [
         'CONNECTION',
-        tlsCure((cause as NodeJS.ErrnoException).code) ??
+        tlsHint((cause as NodeJS.ErrnoException).code) ??
           'Check the address, and that the broker is running and speaks AMQP 1.0',
       ];
   return new MessagingError(code, `Cannot connect to ${url}: ${reasonOf(cause)}. ${cure}.`, { cause });

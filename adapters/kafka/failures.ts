@@ -1,5 +1,5 @@
 import { type ErrorCode, MessagingError, reasonOf } from '../../src/core/adapter/index.js';
-import { tlsCure } from '../shared/tls.js';
+import { tlsHint } from '../shared/tls.js';
 import { describeCode } from './client/client-internals.js';
 
 /** The error codes of Kafka's protocol that the adapter acts on. */
@@ -116,7 +116,7 @@ export function connectFailure(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const code = String(((cause as Error).cause as { code?: unknown } | undefined)?.code);
   const cure =
-    tlsCure(code) ??
+    tlsHint(code) ??
     (/REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code)
       ? 'Check the address, and that the broker is running'
       : 'Check the address, and whether this port needs kafkas:// or a user and password');

@@ -1,5 +1,5 @@
 import { type ErrorCode, MessagingError, reasonOf } from '../../src/core/adapter/index.js';
-import { tlsCure } from '../shared/tls.js';
+import { tlsHint } from '../shared/tls.js';
 
 /** "Bad user name or password" and "not authorized" in 3.1.1 and in 5, "banned", "bad authentication method". */
 const AUTH_CODES: readonly unknown[] = [4, 5, 0x86, 0x87, 0x8a, 0x8c];
@@ -27,7 +27,7 @@ export function connectFailure(url: string, cause: unknown): MessagingError {
     return new MessagingError('AUTH', `${text} Check the user name and password.`, { cause });
   const cure = VERSION_CODES.includes(code)
     ? 'For a broker without MQTT 5, add "?version=3.1.1" to the URL'
-    : (tlsCure(code) ?? 'Check the address, and that the broker is running');
+    : (tlsHint(code) ?? 'Check the address, and that the broker is running');
   return new MessagingError('CONNECTION', `${text} ${cure}.`, { cause });
 }
 

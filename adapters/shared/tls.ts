@@ -2,7 +2,7 @@
 import { MessagingError } from '../../src/core/adapter/index.js';
 
 /** The cure for a failure to connect, if the code of Node's error says that TLS was at fault. */
-export function tlsCure(code: unknown): string | undefined {
+export function tlsHint(code: unknown): string | undefined {
   return /CERT|SSL|TLS|SIGNATURE/.test(String(code))
     ? 'Check the option "tls", and the host name in the URL'
     : undefined;

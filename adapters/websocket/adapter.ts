@@ -1,8 +1,8 @@
 import type { Adapter } from '../../src/core/adapter/index.js';
-import { GatewayConnection } from './gateway-connection.js';
+import { GatewayConnection } from './gateway-client/connection.js';
 import { readSettings, type WebSocketOptions } from './options.js';
-import { PlainConnection } from './plain-connection.js';
-import type { Dial } from './socket.js';
+import { PlainConnection } from './plain/connection.js';
+import type { Dial } from './transport/socket.js';
 
 /** The adapter, on whichever WebSocket the platform has. */
 export function adapterOn(dial: Dial, options: WebSocketOptions): Adapter {

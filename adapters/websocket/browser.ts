@@ -1,8 +1,8 @@
 /** `patchbus/websocket` under the `browser` condition. */
 import type { Adapter } from '../../src/core/adapter/index.js';
 import { adapterOn } from './adapter.js';
-import { dialNatively } from './browser-wire.js';
 import type { WebSocketOptions } from './options.js';
+import { dialNatively } from './transport/browser-transport.js';
 
 export type { PlainOptions, PlainSocket, WebSocketOptions } from './options.js';
 

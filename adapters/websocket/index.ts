@@ -1,7 +1,7 @@
 import type { Adapter } from '../../src/core/adapter/index.js';
 import { adapterOn } from './adapter.js';
-import { dialWithWs } from './node-wire.js';
 import type { WebSocketOptions } from './options.js';
+import { dialWithWs } from './transport/node-transport.js';
 
 export type { PlainOptions, PlainSocket, WebSocketOptions } from './options.js';
 

@@ -1,8 +1,7 @@
 import type { Socket } from 'node:net';
 import { WebSocket } from 'ws';
-import { CloseCode, type FrameData } from '../../../adapters/websocket/frames.js';
-import { corkForThisTurn } from '../../../adapters/websocket/node-wire.js';
-import { SILENT_BEATS } from '../../../adapters/websocket/socket.js';
+import { corkUntil } from '../../../adapters/shared/cork.js';
+import { CloseCode, type FrameData, MAX_MISSED_HEARTBEATS } from '../../../adapters/websocket/protocol/frames.js';
 import { deferred } from '../../core/async/waiting.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import type { Reporter } from '../../core/errors/reporter.js';
@@ -51,7 +50,7 @@ export class ClientSocket {
     this.#listener = listener;
     this.#unsent = new Unsent(settings, socket, {
       write: (data) => {
-        corkForThisTurn(socket);
+        corkUntil(socket, process.nextTick);
         ws.send(data);
       },
       cutOff: (reason) => this.cutOff(reason),
@@ -158,7 +157,7 @@ export class ClientSocket {
     // Pongs go unread while the socket is paused, which is no fault of the client's.
     if (this.#socket.bytesRead !== this.#bytesRead || this.#ws.isPaused) this.#silentBeats = 0;
     this.#bytesRead = this.#socket.bytesRead;
-    if (++this.#silentBeats > SILENT_BEATS) {
+    if (++this.#silentBeats > MAX_MISSED_HEARTBEATS) {
       this.#reporter.log('info', `The gateway dropped the client at ${this.address}, which had gone silent.`);
       this.#ws.terminate();
     } else {

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { type ServerOptions, type WebSocket, WebSocketServer } from 'ws';
-import { SUBPROTOCOL } from '../../../adapters/websocket/frames.js';
+import { SUBPROTOCOL } from '../../../adapters/websocket/protocol/frames.js';
 import type { Gate } from '../access/gate.js';
 import { Conversation } from '../protocols/native/conversation.js';
 import { turnAway, type UpgradeHandler } from './mount.js';

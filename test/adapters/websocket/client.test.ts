@@ -17,7 +17,7 @@ import {
   start,
 } from '../../gateway/native/setup.js';
 import { startProxy } from '../../support/harness/index.js';
-import { foreignServer } from './foreign-server.js';
+import { thirdPartyServer } from './third-party-server.js';
 
 const WELCOME = { type: 'welcome', capabilities: {}, heartbeat: 60_000, sendWindow: 10, maxFrameBytes: 10_000 };
 
@@ -69,8 +69,8 @@ describe('connecting to what is no gateway', () => {
 
   it('fails, and points to plain mode, when the server speaks another protocol', async () => {
     const servers = [
-      await foreignServer(undefined, { handleProtocols: () => false }),
-      await foreignServer((ws) => ws.send('{"type":"tick"}')),
+      await thirdPartyServer(undefined, { handleProtocols: () => false }),
+      await thirdPartyServer((ws) => ws.send('{"type":"tick"}')),
     ];
     for (const { url } of servers) {
       const error = await failureOf(connect(url));
@@ -83,7 +83,7 @@ describe('connecting to what is no gateway', () => {
     const deaf = createServer().on('upgrade', (_request, socket) => {
       open.add(socket.resume().on('end', () => open.delete(socket.destroy())));
     });
-    const mute = await foreignServer((ws) => open.add(ws.on('close', () => open.delete(ws))));
+    const mute = await thirdPartyServer((ws) => open.add(ws.on('close', () => open.delete(ws))));
     for (const url of [`ws://127.0.0.1:${await listen(deaf)}`, mute.url]) {
       expect(await codeOf(connect(url, { connectTimeout: 300 }))).toBe('CONNECTION');
     }
@@ -93,7 +93,7 @@ describe('connecting to what is no gateway', () => {
 
 describe('a connection to a gateway', () => {
   it('is dropped and made again after a frame that makes no sense, but not after an unknown one', async () => {
-    const server = await foreignServer((ws) =>
+    const server = await thirdPartyServer((ws) =>
       ws.on('message', (data) => {
         const { type, ref } = JSON.parse(data);
         ws.send(JSON.stringify(type === 'hello' ? WELCOME : { type: 'ok', ref }));

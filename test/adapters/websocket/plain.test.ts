@@ -16,14 +16,14 @@ import {
   start,
 } from '../../gateway/native/setup.js';
 import { startProxy } from '../../support/harness/index.js';
-import { foreignServer } from './foreign-server.js';
+import { thirdPartyServer } from './third-party-server.js';
 
 const feed = (url, plain = {}, options = {}) =>
   websocket({ url, plain: { channel: 'feed/ticks', ...plain }, ...options });
 
 describe('a plain feed', () => {
   it('gives each frame as a message to every subscription: JSON, text or bytes', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const bus = await open(feed(server.url));
     const received = [await collect(bus, 'feed/ticks'), await collect(bus, 'feed/*')];
     for (const frame of ['{"price":7}', 'grüße', '', Buffer.from('{}')]) server.sockets[0].send(frame);
@@ -34,7 +34,7 @@ describe('a plain feed', () => {
   });
 
   it('sends a publish as one bare frame, text as text and bytes as binary', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const bus = await open(feed(server.url));
     const values = [{ op: 'buy' }, 'grüße', Uint8Array.of(65, 66), null];
     await Promise.all(values.map((value) => bus.publish('feed/ticks', value)));
@@ -44,7 +44,7 @@ describe('a plain feed', () => {
   });
 
   it('sends bytes whole that come through a relay or a gateway', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const [source, bus] = [await open('memory://'), await open(feed(server.url))];
     await relay(source, bus, [{ channels: 'feed/ticks' }]);
     await source.publish('feed/ticks', Uint8Array.of(65, 66));
@@ -56,7 +56,7 @@ describe('a plain feed', () => {
   });
 
   it('keeps what the server says before the subscription is there, at first and after a reconnection', async () => {
-    const server = await foreignServer((ws) => ws.send(`snapshot ${server.sockets.length}`));
+    const server = await thirdPartyServer((ws) => ws.send(`snapshot ${server.sockets.length}`));
     const heard = deferred();
     const bus = await open(
       feed(server.url, { onOpen: () => server.sockets.at(-1).once('pong', heard.resolve).ping() }),
@@ -68,7 +68,7 @@ describe('a plain feed', () => {
   });
 
   it('runs onOpen on every connection, ahead of the publishes that wait', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     let count = 0;
     const onOpen = async ({ send }) => {
       await Promise.resolve();
@@ -85,7 +85,7 @@ describe('a plain feed', () => {
   });
 
   it('lets a hook keep its send, which does nothing once that connection has gone', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const sends = [];
     const bus = await open(feed(server.url, { onOpen: ({ send }) => sends.push(send) }));
     server.sockets[0].terminate();
@@ -95,7 +95,7 @@ describe('a plain feed', () => {
   });
 
   it('fails the attempt, and leaves nothing open, when onOpen throws or hangs', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const error = await failureOf(connect(feed(server.url, { onOpen: () => JSON.parse('{') })));
     expect([error.code, error.message]).toEqual(['CONNECTION', expect.stringContaining('"onOpen"')]);
     const hanging = feed(server.url, { onOpen: () => new Promise(() => {}) });
@@ -104,7 +104,7 @@ describe('a plain feed', () => {
   });
 
   it('says UNSUPPORTED to all that it cannot do', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const bus = await open(feed(server.url));
     const channel = 'feed/ticks';
     const calls = [
@@ -125,7 +125,7 @@ describe('a plain feed', () => {
   });
 
   it("passes on the URL's path and query, an @ included, with subprotocols and credentials, and shows none", async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const path = '/hush/btc@trade?token=hush&a=b+c';
     const buses = [
       await open(feed(server.url + path, { protocols: ['ticker.v2'] }, { token: 'hush', headers: { 'x-app': 'a' } })),
@@ -141,7 +141,7 @@ describe('a plain feed', () => {
   });
 
   it('holds the server back for a slow handler, loses nothing, and does not take that for silence', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const bus = await open(feed(server.url, { maxQueued: 40, idleTimeout: 600 }));
     const release = deferred();
     const received = [];
@@ -156,7 +156,7 @@ describe('a plain feed', () => {
   });
 
   it("drops a slow subscription's oldest frames, and says so once, when another keeps up", async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const bus = await open(feed(server.url, { maxQueued: 10 }));
     const release = deferred();
     const slow = [];
@@ -170,7 +170,7 @@ describe('a plain feed', () => {
   });
 
   it('makes publishes wait while the server does not read', async () => {
-    const server = await foreignServer((ws) => ws.removeAllListeners('message').pause());
+    const server = await thirdPartyServer((ws) => ws.removeAllListeners('message').pause());
     const bus = await open(feed(server.url));
     const megabyte = new Uint8Array(1024 * 1024);
     const outcomes = await Promise.allSettled(
@@ -183,7 +183,7 @@ describe('a plain feed', () => {
 
   it('keeps a quiet feed alive with pings, and reconnects when it has gone silent', async () => {
     let pings = 0;
-    const server = await foreignServer((ws) => ws.on('ping', () => pings++));
+    const server = await thirdPartyServer((ws) => ws.on('ping', () => pings++));
     const proxy = await startProxy(server.url);
     onTestFinished(() => proxy.close());
     const bus = await open(feed(proxy.url, { idleTimeout: 750 }));
@@ -194,7 +194,7 @@ describe('a plain feed', () => {
   });
 
   it('does not read a frame beyond maxMessageBytes, and reconnects', async () => {
-    const server = await foreignServer();
+    const server = await thirdPartyServer();
     const bus = await open(feed(server.url), { maxMessageBytes: 100 });
     const received = await collect(bus, 'feed/ticks');
     server.sockets[0].send('x'.repeat(101));

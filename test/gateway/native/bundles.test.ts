@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { deferred } from 'patchbus/adapter';
 import { describe, expect, it } from 'vitest';
-import { Bundler, unbundled } from '../../../adapters/websocket/bundles.js';
-import { decodeFrame } from '../../../adapters/websocket/frames.js';
+import { FrameBatcher, unbundle } from '../../../adapters/websocket/protocol/bundles.js';
+import { decodeFrame } from '../../../adapters/websocket/protocol/frames.js';
 import { RawClient } from './raw-client.js';
 import { start } from './setup.js';
 
@@ -15,11 +15,11 @@ describe('a bundler', () => {
     let bundles = 0;
     const check = async (frames, limit) => {
       const messages = [];
-      const bundler = new Bundler((data) => messages.push(data));
+      const bundler = new FrameBatcher((data) => messages.push(data));
       bundler.enable(limit);
       for (const [head, body] of frames) bundler.add(JSON.stringify(head), body);
       await new Promise(setImmediate);
-      const read = messages.map((data) => unbundled(decodeFrame(data)));
+      const read = messages.map((data) => unbundle(decodeFrame(data)));
       const flat = read.flat().map(({ head, body }) => [head, Buffer.from(body).toString('hex')]);
       expect(flat).toEqual(frames.map(([head, body = []]) => [head, Buffer.from(body).toString('hex')]));
       const joint = messages.filter((_, index) => read[index].length > 1);
@@ -33,7 +33,7 @@ describe('a bundler', () => {
 
   it('puts no more frames in a bundle than the other end takes', () => {
     const counts = [];
-    const bundler = new Bundler((data) => counts.push(unbundled(decodeFrame(data)).length));
+    const bundler = new FrameBatcher((data) => counts.push(unbundle(decodeFrame(data)).length));
     bundler.enable();
     for (let count = 0; count < 600; count++) bundler.add('{}');
     bundler.flush();

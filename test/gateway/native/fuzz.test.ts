@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { decodeFrame, frameOf, MalformedFrame } from '../../../adapters/websocket/frames.js';
+import { decodeFrame, encodeFrame, MalformedFrame } from '../../../adapters/websocket/protocol/frames.js';
 import { readCommands } from '../../../src/gateway/protocols/native/commands.js';
 import { binaryFrame, RawClient } from './raw-client.js';
 import { start } from './setup.js';
@@ -57,11 +57,11 @@ describe('the frame parser', () => {
       noNullPrototype: true,
     });
     const roundTrip = (head, body, offset) => {
-      const frame = frameOf(JSON.stringify(head), [body]);
+      const frame = encodeFrame(JSON.stringify(head), [body]);
       const buffer = new Uint8Array(offset + frame.length + 3);
       buffer.set(frame, offset);
       expect(decodeFrame(buffer.subarray(offset, offset + frame.length))).toEqual({ head, body });
-      expect(decodeFrame(frameOf(JSON.stringify(head), [])).head).toEqual(head);
+      expect(decodeFrame(encodeFrame(JSON.stringify(head), [])).head).toEqual(head);
     };
     fc.assert(fc.property(heads, fc.uint8Array(), fc.nat(9), roundTrip), { seed, numRuns: 300 });
   });

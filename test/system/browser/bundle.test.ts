@@ -35,7 +35,9 @@ describe('the browser entry', () => {
       export * from 'patchbus/websocket';
       export * from 'patchbus/memory';`);
     expect([warnings, imports]).toEqual([[], []]);
-    expect(Object.keys(inputs)).toContain('node_modules/patchbus/dist/adapters/websocket/browser-wire.js');
+    expect(Object.keys(inputs)).toContain(
+      'node_modules/patchbus/dist/adapters/websocket/transport/browser-transport.js',
+    );
     expect(text.match(/["']node:|[^.\w]process\.(env|nextTick)|[^.\w]Buffer\./g)).toBeNull();
   });
 

@@ -1,7 +1,7 @@
 import { createServer } from 'node:http';
 import { build } from 'esbuild';
 import { describe, expect, it } from 'vitest';
-import { foreignServer } from '../../adapters/websocket/foreign-server.js';
+import { thirdPartyServer } from '../../adapters/websocket/third-party-server.js';
 import { arrived, collect, dataOf, listen, portOf, start } from '../../gateway/native/setup.js';
 import { startChromium } from './chromium.js';
 
@@ -122,7 +122,9 @@ describe.skipIf(!browser)('in Chromium', () => {
   it('stays connected on heartbeats alone, and gives up on a gateway that sends none', async () => {
     const { url, page } = await site({ heartbeat: 400 });
     const welcome = { type: 'welcome', capabilities: {}, heartbeat: 700, sendWindow: 1, maxFrameBytes: 1024 };
-    const dead = await foreignServer((ws) => ws.once('message', () => ws.pause() ?? ws.send(JSON.stringify(welcome))));
+    const dead = await thirdPartyServer((ws) =>
+      ws.once('message', () => ws.pause() ?? ws.send(JSON.stringify(welcome))),
+    );
     const results = await page.evaluate(
       async (urls) => {
         const [alive, silent] = [await patchbus.connect(urls[0]), await patchbus.connect(urls[1])];
@@ -136,7 +138,7 @@ describe.skipIf(!browser)('in Chromium', () => {
 
   it('follows a plain feed', async () => {
     const { page } = await site();
-    const server = await foreignServer((ws) => ws.on('message', (data, binary) => ws.send(data, { binary })));
+    const server = await thirdPartyServer((ws) => ws.on('message', (data, binary) => ws.send(data, { binary })));
     const received = await page.evaluate(async (url) => {
       const plain = { channel: 'echo', onOpen: ({ send }) => send({ op: 'hello' }) };
       const bus = await patchbus.connect(patchbus.websocket({ url, plain }));

@@ -1,5 +1,5 @@
-import type { Bundler } from '../../../../adapters/websocket/bundles.js';
-import { MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import type { FrameBatcher } from '../../../../adapters/websocket/protocol/bundles.js';
+import { MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import type { Consumer } from '../../../core/adapter/contract.js';
 import { Roster } from '../../../core/async/roster.js';
 import { fromUtf8, toUtf8 } from '../../../core/codecs/utf8.js';
@@ -21,12 +21,12 @@ const DEFAULT_PREFETCH = 100;
 /** Carries an authenticated client's commands to its session, and the answers and deliveries back. */
 export class Calls {
   readonly #session: Session;
-  readonly #bundler: Bundler;
+  readonly #bundler: FrameBatcher;
   readonly #taps = new Map<number, Tap>();
   readonly #unsettled = new Roster<number, { settlement: Settlement; tap: Tap }>();
   #latestTag = 0;
 
-  constructor(session: Session, bundler: Bundler) {
+  constructor(session: Session, bundler: FrameBatcher) {
     this.#session = session;
     this.#bundler = bundler;
   }

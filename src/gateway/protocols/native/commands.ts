@@ -1,6 +1,11 @@
 import { copyOf } from '../../../../adapters/shared/buffers.js';
-import { unbundled } from '../../../../adapters/websocket/bundles.js';
-import { decodeFrame, type Frame, type FrameData, MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { unbundle } from '../../../../adapters/websocket/protocol/bundles.js';
+import {
+  decodeFrame,
+  type Frame,
+  type FrameData,
+  MalformedFrame,
+} from '../../../../adapters/websocket/protocol/frames.js';
 import type { OutgoingPacket } from '../../../core/adapter/contract.js';
 import { MAX_PREFETCH } from '../../../core/bus/option-rules.js';
 import { isRecord, type Rule, rule } from '../../../core/options/check-options.js';
@@ -81,7 +86,7 @@ const SHAPES: Readonly<Record<Command['type'], readonly [Fields, Fields]>> = {
 
 /** Throws `MalformedFrame`, and nothing else. Fields that it does not know are left behind. */
 export function readCommands(data: FrameData): Command[] {
-  return unbundled(decodeFrame(data)).map(commandOf);
+  return unbundle(decodeFrame(data)).map(commandOf);
 }
 
 function commandOf({ head, body }: Frame): Command {

@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
-import { Bundler } from '../../../../adapters/websocket/bundles.js';
-import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { FrameBatcher } from '../../../../adapters/websocket/protocol/bundles.js';
+import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { quote } from '../../../core/errors/text.js';
 import type { Dismissal, Gate, Visit, Visitor } from '../../access/gate.js';
 import type { Refusal } from '../../refusal.js';
@@ -18,7 +18,7 @@ export class Conversation implements Visitor {
   maxBodyBytes = Number.POSITIVE_INFINITY;
   readonly #gate: Gate;
   readonly #socket: ClientSocket;
-  readonly #bundler = new Bundler((data) => this.#socket.send(data));
+  readonly #bundler = new FrameBatcher((data) => this.#socket.send(data));
   readonly #visit: Visit;
   readonly #helloTimer: NodeJS.Timeout;
   /** Let go of after the hello, and the client's secret with it. */
@@ -44,7 +44,7 @@ export class Conversation implements Visitor {
     this.#visit = gate.enter(this);
     if (!gate.origins.allow(request)) {
       this.#socket.refuse(
-        CloseCode.foreignOrigin,
+        CloseCode.forbiddenOrigin,
         'this origin is not allowed',
         ` (${quote(String(request.headers.origin))})`,
       );

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
-import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { MessagingError } from '../../../core/errors/messaging-error.js';
 import { reasonOf } from '../../../core/errors/text.js';
 import type { Dismissal, Gate, Visit, Visitor } from '../../access/gate.js';

@@ -1,4 +1,4 @@
-import { type FrameData, MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { type Rule, rule } from '../../../core/options/check-options.js';
 
 /** A WAMP message: its type, and its fields. */

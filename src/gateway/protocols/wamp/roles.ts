@@ -1,4 +1,4 @@
-import { MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { type Rule, rule } from '../../../core/options/check-options.js';
 import { Refusal } from '../../refusal.js';
 import type { Session } from '../../session/session.js';

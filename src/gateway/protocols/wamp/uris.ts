@@ -1,5 +1,5 @@
 /** From URIs to channels. The session checks each channel again, against its broker. */
-import { MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { checkChannel } from '../../../core/channels/names.js';
 import { quote } from '../../../core/errors/text.js';
 import { checked, Refusal } from '../../refusal.js';

@@ -1,4 +1,4 @@
-import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { type Rule, rule } from '../../../core/options/check-options.js';
 import { Caller, type Outcome } from './caller.js';
 import { Fault } from './faults.js';

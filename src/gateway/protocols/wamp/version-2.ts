@@ -1,4 +1,4 @@
-import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/frames.js';
+import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { rule } from '../../../core/options/check-options.js';
 import type { Dialect, Line, Parting } from './line.js';
 import { fieldsOf, string, type WampMessage } from './messages.js';

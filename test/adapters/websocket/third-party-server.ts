@@ -3,7 +3,7 @@ import { onTestFinished } from 'vitest';
 import { WebSocketServer } from 'ws';
 
 /** A WebSocket server on loopback that knows nothing of patchbus. It closes with the test. */
-export async function foreignServer(onConnection = () => {}, options = {}) {
+export async function thirdPartyServer(onConnection = () => {}, options = {}) {
   const server = new WebSocketServer({ host: '127.0.0.1', port: 0, ...options });
   const sockets = [];
   const requests = [];

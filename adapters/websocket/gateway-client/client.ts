@@ -9,11 +9,11 @@ import {
   printable,
   Roster,
   rule,
-} from '../../src/core/adapter/index.js';
-import { Bundler, unbundled } from './bundles.js';
-import { decodeFrame, type Frame, SUBPROTOCOL, sizeBeyond } from './frames.js';
-import type { Settings } from './options.js';
-import { type Dial, NO_GATEWAY, Socket } from './socket.js';
+} from '../../../src/core/adapter/index.js';
+import type { Settings } from '../options.js';
+import { FrameBatcher, unbundle } from '../protocol/bundles.js';
+import { decodeFrame, type Frame, SUBPROTOCOL, sizeBeyond } from '../protocol/frames.js';
+import { type Dial, NO_GATEWAY, Socket } from '../transport/socket.js';
 
 /** The gateway's first frame. */
 export interface Welcome {
@@ -41,7 +41,7 @@ export class GatewayLine {
   readonly #maxBodyBytes: number;
   readonly #welcomed = deferred();
   readonly #calls = new Roster<number, Deferred<void>>();
-  readonly #bundler = new Bundler((data) => this.socket.wire.send(data));
+  readonly #bundler = new FrameBatcher((data) => this.socket.wire.send(data));
   #latestRef = 0;
   #acks: number[] = [];
 
@@ -52,7 +52,7 @@ export class GatewayLine {
     const options = { protocols: [SUBPROTOCOL], maxFrameBytes: this.#maxBodyBytes + HEAD_ALLOWANCE };
     this.socket = new Socket(dial, settings, context, options, (data) => {
       try {
-        for (const frame of unbundled(decodeFrame(data))) {
+        for (const frame of unbundle(decodeFrame(data))) {
           if (!this.socket.over.aborted && !this.#answered(frame.head)) hear(frame);
         }
       } catch (cause) {

@@ -1,6 +1,6 @@
 /** Several small frames in one WebSocket message, which costs far less than a message for each. */
-import { rule } from '../../src/core/adapter/index.js';
-import { type Frame, type FrameData, frameOf, MalformedFrame, NO_BODY } from './frames.js';
+import { rule } from '../../../src/core/adapter/index.js';
+import { encodeFrame, type Frame, type FrameData, MalformedFrame, NO_BODY } from './frames.js';
 
 const MAX_FRAMES = 256;
 const MAX_BYTES = 32 * 1024;
@@ -12,7 +12,7 @@ const BYTES_PER_FRAME = 8;
 const afterThisStep: (callback: () => void) => void = globalThis.process?.nextTick ?? queueMicrotask;
 
 /** Sends frames in order. With a `limit`, those of one step of the program go as a bundle. */
-export class Bundler {
+export class FrameBatcher {
   readonly #send: (data: FrameData) => void;
   #limit = 0;
   #heads: string[] = [];
@@ -48,12 +48,12 @@ export class Bundler {
     this.#bodies = [];
     this.#bytes = OWN_BYTES;
     const head = heads.length === 1 ? (heads[0] as string) : `{"type":"bundle","heads":[${heads}],"sizes":[${sizes}]}`;
-    this.#send(frameOf(head, bodies));
+    this.#send(encodeFrame(head, bodies));
   };
 }
 
 /** The frames in a bundle, or else the frame itself. Throws `MalformedFrame`, and nothing else. */
-export function unbundled(frame: Frame): Frame[] {
+export function unbundle(frame: Frame): Frame[] {
   const { type, heads, sizes } = frame.head;
   if (type !== 'bundle') return [frame];
   if (!Array.isArray(heads) || !Array.isArray(sizes) || heads.length !== sizes.length || heads.length > MAX_FRAMES) {

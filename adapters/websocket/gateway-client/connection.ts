@@ -11,11 +11,11 @@ import {
   type OutgoingPacket,
   type Packet,
   type Receiver,
-} from '../../src/core/adapter/index.js';
-import type { Frame } from './frames.js';
-import { errorIn, GatewayLine } from './gateway-line.js';
-import { authorizationOf, type Settings } from './options.js';
-import type { Dial } from './socket.js';
+} from '../../../src/core/adapter/index.js';
+import { authorizationOf, type Settings } from '../options.js';
+import type { Frame } from '../protocol/frames.js';
+import type { Dial } from '../transport/socket.js';
+import { errorIn, GatewayLine } from './client.js';
 
 /** The head of a `deliver` frame. */
 interface Delivered extends Omit<Packet, 'body' | 'correlationId'> {

@@ -14,11 +14,11 @@ import {
   type Receiver,
   reasonOf,
   sleep,
-} from '../../src/core/adapter/index.js';
-import type { FrameData } from './frames.js';
-import { authorizationOf, type PlainOptions, type Settings } from './options.js';
-import { Backlog, PlainConsumer } from './plain-backlog.js';
-import { type Dial, SILENT_BEATS, Socket, type WireOptions } from './socket.js';
+} from '../../../src/core/adapter/index.js';
+import { authorizationOf, type PlainOptions, type Settings } from '../options.js';
+import { type FrameData, MAX_MISSED_HEARTBEATS } from '../protocol/frames.js';
+import { type Dial, Socket, type WireOptions } from '../transport/socket.js';
+import { Backlog, PlainConsumer } from './consumer.js';
 
 const CAPABILITIES: Capabilities = {
   headers: false,
@@ -67,7 +67,7 @@ export class PlainConnection implements Connection {
     await connection.#runHook(plain);
     socket.reportLossTo(context);
     const idleTimeout = plain.idleTimeout ?? (socket.wire.ping && IDLE_TIMEOUT);
-    if (idleTimeout) socket.watch(idleTimeout / SILENT_BEATS, socket.wire.ping);
+    if (idleTimeout) socket.watch(idleTimeout / MAX_MISSED_HEARTBEATS, socket.wire.ping);
     connection.#forgetEarlyFrames(EARLY_FRAMES_KEPT);
     return connection;
   }

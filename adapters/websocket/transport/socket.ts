@@ -6,9 +6,9 @@ import {
   quote,
   reasonOf,
   settlesWithin,
-} from '../../src/core/adapter/index.js';
-import { CloseCode, type FrameData } from './frames.js';
-import type { Settings } from './options.js';
+} from '../../../src/core/adapter/index.js';
+import type { Settings } from '../options.js';
+import { CloseCode, type FrameData, MAX_MISSED_HEARTBEATS } from '../protocol/frames.js';
 
 /** A WebSocket of either platform. What is optional here, a browser cannot do. */
 export interface Wire {
@@ -44,8 +44,6 @@ export const NO_GATEWAY = 'it is no patchbus gateway; for a foreign feed, set th
 
 /** How long the other side may take to answer a close. */
 const CLOSE_TIMEOUT = 1000;
-/** Silence is counted in beats, so that a process that was suspended or busy does not blame its peer. */
-export const SILENT_BEATS = 3;
 
 /** One connection's WebSocket: opens it, watches it for silence, and says why it ended. */
 export class Socket {
@@ -97,12 +95,12 @@ export class Socket {
     onAbort(this.over, () => context.lost(this.over.reason.cause ?? this.over.reason));
   }
 
-  /** Gives up on the socket after `SILENT_BEATS` intervals in which nothing came. */
+  /** Gives up on the socket after `MAX_MISSED_HEARTBEATS` intervals in which nothing came. */
   watch(interval: number, eachBeat?: () => void): void {
     this.#watchdog = setInterval(() => {
       if (this.#paused) this.#silentBeats = 0;
-      if (++this.#silentBeats <= SILENT_BEATS) eachBeat?.();
-      else this.fail(new Error(`nothing came for ${Math.round(interval * SILENT_BEATS)} ms`));
+      if (++this.#silentBeats <= MAX_MISSED_HEARTBEATS) eachBeat?.();
+      else this.fail(new Error(`nothing came for ${Math.round(interval * MAX_MISSED_HEARTBEATS)} ms`));
     }, interval);
     onAbort(this.over, () => clearInterval(this.#watchdog));
   }
@@ -137,7 +135,7 @@ export class Socket {
 
   #failure({ code, reason, status, cause }: Parameters<WireEvents['ended']>[0]): MessagingError {
     const refused = (what: string): MessagingError => new MessagingError('AUTH', `${this.#url} refused ${what}.`);
-    if (code === CloseCode.foreignOrigin) return refused('this page. Add its origin to the gateway\'s "origins"');
+    if (code === CloseCode.forbiddenOrigin) return refused('this page. Add its origin to the gateway\'s "origins"');
     if (code === CloseCode.unauthenticated || status === 401 || status === 403) {
       return refused(`the connection${status ? ` with HTTP ${status}` : ''}. Check the token or credentials`);
     }

@@ -1,14 +1,8 @@
 import type { Socket } from 'node:net';
 import { type ClientOptions, WebSocket } from 'ws';
-import { notEncrypted } from '../shared/tls.js';
+import { corkUntil } from '../../shared/cork.js';
+import { notEncrypted } from '../../shared/tls.js';
 import { type Dial, NO_GATEWAY } from './socket.js';
-
-/** Gathers what one turn of the event loop writes into one system call. */
-export function corkForThisTurn(socket: Pick<Socket, 'cork' | 'uncork' | 'writableCorked'>): void {
-  if (socket.writableCorked > 0) return;
-  socket.cork();
-  process.nextTick(() => socket.uncork());
-}
 
 export const dialWithWs: Dial = ({ address, url, plain, headers, native }, { tls }, options, events) => {
   if (tls && !address.startsWith('wss:')) {
@@ -48,7 +42,7 @@ export const dialWithWs: Dial = ({ address, url, plain, headers, native }, { tls
     },
     send(data) {
       if (!socket || ws.readyState !== WebSocket.OPEN) return;
-      corkForThisTurn(socket);
+      corkUntil(socket, process.nextTick);
       ws.send(data);
     },
     close: (code) => ws.close(code),

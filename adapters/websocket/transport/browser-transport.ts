@@ -1,5 +1,5 @@
-import { MessagingError } from '../../src/core/adapter/index.js';
-import type { FrameData } from './frames.js';
+import { MessagingError } from '../../../src/core/adapter/index.js';
+import type { FrameData } from '../protocol/frames.js';
 import type { Dial } from './socket.js';
 
 /** The part of the standard `WebSocket` that is used here; the package is compiled without the DOM's types. */

@@ -1,8 +1,11 @@
 /** What both ends of the gateway's subprotocol share. docs/gateway-protocol.md describes it in full. */
-import { rule, toUtf8 } from '../../src/core/adapter/index.js';
-import { allocate } from '../shared/buffers.js';
+import { rule, toUtf8 } from '../../../src/core/adapter/index.js';
+import { allocate } from '../../shared/buffers.js';
 
 export const SUBPROTOCOL = 'patchbus.v1';
+
+/** Silence is counted in heartbeats, not in time, so that a suspended or busy process does not blame its peer. */
+export const MAX_MISSED_HEARTBEATS = 3;
 
 export const CloseCode = {
   normal: 1000,
@@ -11,7 +14,7 @@ export const CloseCode = {
   tryLater: 1013,
   malformed: 4400,
   unauthenticated: 4401,
-  foreignOrigin: 4403,
+  forbiddenOrigin: 4403,
   tooSlow: 4408,
 } as const;
 
@@ -31,7 +34,7 @@ export const NO_BODY: Uint8Array = new Uint8Array(0);
 const decoder = new TextDecoder('utf-8', { fatal: true });
 
 /** Without a body, the head as JSON text. With one: the head's length, the head, and the parts of the body as they are. */
-export function frameOf(json: string, body: readonly Uint8Array[]): FrameData {
+export function encodeFrame(json: string, body: readonly Uint8Array[]): FrameData {
   if (body.length === 0) return json;
   const head = toUtf8(json);
   let at = LENGTH_BYTES + head.length;

@@ -1,4 +1,4 @@
-import { type Deferred, deferred, Fifo, type Packet, type Receiver } from '../../src/core/adapter/index.js';
+import { type Deferred, deferred, Fifo, type Packet, type Receiver } from '../../../src/core/adapter/index.js';
 
 const MAX_BYTES = 64 * 1024 * 1024;
 
