@@ -75,8 +75,8 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
 }
 
 function rulesOf(bus: Bus, { allow, readOnly }: Flags): (access: AccessRequest) => boolean {
-  const { addresses } = MessageBus.coreOf(bus);
-  const allowed = allow?.map((pattern) => patternLevels(addresses.pattern(pattern)));
+  const { channels } = MessageBus.coreOf(bus);
+  const allowed = allow?.map((pattern) => patternLevels(channels.pattern(pattern)));
   return ({ action, channel }) =>
     (!readOnly || action === 'subscribe' || action === 'receive') &&
     (allowed?.some((levels) => covers(levels, patternLevels(channel))) ?? true);

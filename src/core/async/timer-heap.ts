@@ -25,17 +25,17 @@ export class TimerHeap {
 
   /** @param expire It must not throw. */
   set(ms: number, expire: () => void, now = performance.now()): Timer {
-    const deadline = new Timer(now + ms, expire);
-    this.#place(deadline, this.#heap.push(deadline) - 1);
-    if (deadline.at < this.#wakeAt) this.#wakeIn(ms, deadline.at);
-    return deadline;
+    const entry = new Timer(now + ms, expire);
+    this.#place(entry, this.#heap.push(entry) - 1);
+    if (entry.at < this.#wakeAt) this.#wakeIn(ms, entry.at);
+    return entry;
   }
 
-  cancel(deadline: Timer | undefined): void {
-    if (!deadline || deadline.index < 0) return;
+  cancel(entry: Timer | undefined): void {
+    if (!entry || entry.index < 0) return;
     const last = this.#heap.pop() as Timer;
-    if (last !== deadline) this.#place(last, deadline.index);
-    deadline.index = -1;
+    if (last !== entry) this.#place(last, entry.index);
+    entry.index = -1;
     if (this.#heap.length > 0) return;
     clearTimeout(this.#timer);
     this.#wakeAt = Number.POSITIVE_INFINITY;
@@ -59,24 +59,24 @@ export class TimerHeap {
   };
 
   /** Puts a deadline into the heap, whose free place is at `start`. */
-  #place(deadline: Timer, start: number): void {
+  #place(entry: Timer, start: number): void {
     const heap = this.#heap;
     let index = start;
-    while (index > 0 && deadline.at < (heap[(index - 1) >> 1] as Timer).at) index = this.#move((index - 1) >> 1, index);
+    while (index > 0 && entry.at < (heap[(index - 1) >> 1] as Timer).at) index = this.#move((index - 1) >> 1, index);
     for (let child = 2 * index + 1; child < heap.length; child = 2 * index + 1) {
       if (child + 1 < heap.length && (heap[child + 1] as Timer).at < (heap[child] as Timer).at) child++;
-      if (deadline.at <= (heap[child] as Timer).at) break;
+      if (entry.at <= (heap[child] as Timer).at) break;
       index = this.#move(child, index);
     }
-    heap[index] = deadline;
-    deadline.index = index;
+    heap[index] = entry;
+    entry.index = index;
   }
 
   /** Returns the place that is free now. */
   #move(from: number, to: number): number {
-    const deadline = this.#heap[from] as Timer;
-    this.#heap[to] = deadline;
-    deadline.index = to;
+    const entry = this.#heap[from] as Timer;
+    this.#heap[to] = entry;
+    entry.index = to;
     return from;
   }
 }

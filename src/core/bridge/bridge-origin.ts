@@ -1,23 +1,23 @@
 import type { Message } from '../bus/message.js';
 import { TRAIL_HEADER } from '../bus/subscribe/dead-letters.js';
 import { randomId } from '../ids/random-id.js';
-import { Footprints } from '../routing/echo-filter.js';
+import { EchoFilter } from '../routing/echo-filter.js';
 
 /** Names the node that an event was posted on. */
 export const ORIGIN_HEADER = 'patchbus-origin';
 
-const sites = new WeakMap<object, Site>();
+const sites = new WeakMap<object, BridgeOrigin>();
 
 /** What the bridges of one EventAdmin share, so that none takes in what another has sent out. */
-export class Site {
-  readonly footprints = new Footprints<true>();
+export class BridgeOrigin {
+  readonly footprints = new EchoFilter<true>();
   /** Status events stay local, or each would cause another. */
   readonly statusTopics = new Set<string>();
   readonly #prefix = `${randomId()}-`;
   #count = 0;
 
-  static of(events: object): Site {
-    const site = sites.get(events) ?? new Site();
+  static of(events: object): BridgeOrigin {
+    const site = sites.get(events) ?? new BridgeOrigin();
     sites.set(events, site);
     return site;
   }

@@ -8,9 +8,9 @@ import { bridgePort } from '../events/bridge-port.js';
 import type { EventAdmin } from '../events/event-admin.js';
 import { checkOptions, type Rules, rule } from '../options/check-options.js';
 import { type AddedRoutes, expand, type RouteStatus, RouteTable } from '../routing/route-table.js';
-import { Site } from './bridge-origin.js';
-import { InboundLeg, type InboundRoute, type Inlet, inboundRules } from './inbound-route.js';
-import { Outlet } from './outbound-queue.js';
+import { BridgeOrigin } from './bridge-origin.js';
+import { ActiveInboundRoute, type InboundContext, type InboundRoute, inboundRules } from './inbound-route.js';
+import { OutboundQueue } from './outbound-queue.js';
 import { OutboundMapping, type OutboundRoute, outboundRules } from './outbound-route.js';
 
 /** A pattern alone is a route that keeps the name. */
@@ -68,9 +68,17 @@ export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOption
   if (!port) throw new MessagingError('INVALID_OPTION', 'bridge() takes an EventAdmin, a bus and the routes.');
   const core = MessageBus.coreOf(bus);
   checkOptions('bridge()', options, RULES);
-  const { node = core.link.clientId, maxPending, ...routes } = options;
-  const inlet: Inlet = { bus, core, node, port, site: Site.of(events), plainLegs: new Set(), closing: false };
-  const outlet = new Outlet(inlet, events, port, maxPending);
+  const { node = core.connection.clientId, maxPending, ...routes } = options;
+  const inlet: InboundContext = {
+    bus,
+    core,
+    node,
+    port,
+    site: BridgeOrigin.of(events),
+    plainLegs: new Set(),
+    closing: false,
+  };
+  const outlet = new OutboundQueue(inlet, events, port, maxPending);
   const table = new RouteTable();
 
   const add = async (more: BridgeRoutes): Promise<AddedRoutes> => {
@@ -78,8 +86,8 @@ export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOption
     const outbound = expand<'topics', OutboundRoute>('outbound route', more.outbound ?? [], 'topics', outboundRules);
     const inbound = expand<'channels', InboundRoute>('inbound route', more.inbound ?? [], 'channels', inboundRules);
     return table.add([
-      ...outbound.map(([topics, route]) => outlet.leg(new OutboundMapping(inlet, topics, route))),
-      ...inbound.map(([channels, route]) => new InboundLeg(inlet, channels, route)),
+      ...outbound.map(([topics, route]) => outlet.activeRoute(new OutboundMapping(inlet, topics, route))),
+      ...inbound.map(([channels, route]) => new ActiveInboundRoute(inlet, channels, route)),
     ]);
   };
   const close = async (closeOptions?: CloseOptions): Promise<void> => {

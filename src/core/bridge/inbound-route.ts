@@ -1,7 +1,7 @@
 import type { Message } from '../bus/message.js';
 import { MessageBus } from '../bus/message-bus.js';
 import type { CloseOptions } from '../bus/options.js';
-import type { Intake } from '../bus/subscribe/consumer-runner.js';
+import type { ConsumerRunner } from '../bus/subscribe/consumer-runner.js';
 import { CONSUMER_GONE, Subscriber } from '../bus/subscribe/subscriber.js';
 import { matches } from '../channels/matcher.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
@@ -11,12 +11,18 @@ import type { EventProperties } from '../events/event.js';
 import { isPlain } from '../events/snapshot.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
-import { Reader } from '../routing/echo-filter.js';
+import { ExpectedEchoes } from '../routing/echo-filter.js';
 import { type Rename, renameRule, renamer } from '../routing/rename.js';
-import { type ConsumingOptions, consumingRules, type Leg, newTally, type Tally } from '../routing/route-table.js';
+import {
+  type ActiveRoute,
+  type ConsumingOptions,
+  consumingRules,
+  newCounters,
+  type RouteCounters,
+} from '../routing/route-table.js';
 import { ORIGIN_HEADER } from './bridge-origin.js';
 import { type CloudEventAttributes, readCloudEvent } from './cloud-events.js';
-import type { BridgeEnds } from './outbound-route.js';
+import type { BridgeContext } from './outbound-route.js';
 
 /** A message on its way to becoming a local event. */
 export interface InboundEvent {
@@ -49,56 +55,56 @@ export const inboundRules: Rules<InboundOptions> = {
 };
 
 /** What the inbound routes of one bridge share. */
-export interface Inlet extends BridgeEnds {
+export interface InboundContext extends BridgeContext {
   readonly port: BridgePort;
   /** The open routes that take every message as it is. */
-  readonly plainLegs: Set<InboundLeg>;
+  readonly plainLegs: Set<ActiveInboundRoute>;
   /** Whether the EventAdmin has begun to close. */
   closing: boolean;
 }
 
 const asProperties = (data: unknown): EventProperties => (isPlain(data) ? data : { data });
 
-export class InboundLeg implements Leg {
-  readonly tally: Tally;
-  readonly #inlet: Inlet;
+export class ActiveInboundRoute implements ActiveRoute {
+  readonly tally: RouteCounters;
+  readonly #inlet: InboundContext;
   readonly #target: ChannelLike;
   readonly #subscribe: ConsumingOptions;
   readonly #accepts: ((event: InboundEvent) => boolean) | undefined;
   readonly #rename: (channel: string, event: InboundEvent) => string;
   readonly #transform: InboundRoute['transform'];
-  readonly #reader: Reader<true>;
+  readonly #reader: ExpectedEchoes<true>;
   readonly #plain: boolean;
-  #intake: Intake | undefined;
+  #runner: ConsumerRunner | undefined;
 
-  constructor(inlet: Inlet, target: ChannelLike, { filter, to, transform, ...subscribe }: InboundOptions) {
-    const pattern = inlet.core.addresses.pattern(target);
-    this.tally = newTally('inbound', pattern);
+  constructor(inlet: InboundContext, target: ChannelLike, { filter, to, transform, ...subscribe }: InboundOptions) {
+    const pattern = inlet.core.channels.pattern(target);
+    this.tally = newCounters('inbound', pattern);
     this.#inlet = inlet;
     this.#target = target;
     this.#subscribe = { ...subscribe, retry: subscribe.retry ?? false };
     this.#accepts = predicateOf(filter, (test, { properties, message }) => test(properties, message.channel));
     this.#rename = renamer(pattern, to);
     this.#transform = transform;
-    this.#reader = new Reader(inlet.core, pattern);
+    this.#reader = new ExpectedEchoes(inlet.core, pattern);
     this.#plain = typeof target === 'string' && !filter && !transform && !subscribe.group && !subscribe.from;
   }
 
   async open(): Promise<void> {
     const { bus, core, site, plainLegs } = this.#inlet;
     site.footprints.readers.add(this.#reader);
-    if (!core.link.known) await core.meetBroker();
-    const { intake } = new Subscriber(core, this.#target, (message) => this.#carry(message), this.#subscribe);
-    this.#intake = intake;
-    await MessageBus.adopt(bus, intake).open();
-    intake.start();
+    if (!core.connection.hasConnected) await core.ready();
+    const { runner } = new Subscriber(core, this.#target, (message) => this.#carry(message), this.#subscribe);
+    this.#runner = runner;
+    await MessageBus.adopt(bus, runner).open();
+    runner.start();
     if (this.#plain) plainLegs.add(this);
   }
 
   async close(options?: CloseOptions): Promise<void> {
     this.#inlet.plainLegs.delete(this);
     // Its backlog is still wanted: an overlapping route has skipped those messages on its account.
-    await this.#intake?.close(true, options?.timeout);
+    await this.#runner?.close(true, options?.timeout);
     this.#inlet.site.footprints.readers.delete(this.#reader);
   }
 
@@ -138,7 +144,7 @@ export class InboundLeg implements Leg {
     if (this.#isRepeat(topic, event)) return undefined;
     const properties = this.#transform ? this.#transform(event) : event.properties;
     if (properties === undefined) return undefined;
-    const origin = headers[ORIGIN_HEADER] || cloudEvent?.source || core.link.adapter.url;
+    const origin = headers[ORIGIN_HEADER] || cloudEvent?.source || core.connection.adapter.url;
     return port.deliver(topic, asProperties(properties), origin);
   }
 

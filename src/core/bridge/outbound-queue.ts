@@ -1,5 +1,5 @@
 import { type Deferred, deferred, settlesWithin } from '../async/waiting.js';
-import type { Backlog } from '../bus/context.js';
+import type { Drainable } from '../bus/context.js';
 import { CLOSE_TIMEOUT } from '../bus/subscribe/consumer-runner.js';
 import { Matcher } from '../channels/matcher.js';
 import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
@@ -7,15 +7,15 @@ import { quote, reasonOf } from '../errors/text.js';
 import type { BridgePort, LocalSubscription } from '../events/bridge-port.js';
 import type { TopicEvent } from '../events/event.js';
 import type { EventAdmin } from '../events/event-admin.js';
-import type { Leg } from '../routing/route-table.js';
-import type { BridgeEnds, OutboundMapping, OutboundStatus } from './outbound-route.js';
+import type { ActiveRoute } from '../routing/route-table.js';
+import type { BridgeContext, OutboundMapping, OutboundStatus } from './outbound-route.js';
 
 /** How many events may await the broker's confirmation; more wait in the EventAdmin's queue. */
 const MAX_IN_FLIGHT = 1000;
 
 /** The outbound side of a bridge. All routes share one queue, so that events leave in the order of posting. */
-export class Outlet implements Backlog {
-  readonly #ends: BridgeEnds;
+export class OutboundQueue implements Drainable {
+  readonly #ends: BridgeContext;
   readonly #events: EventAdmin;
   readonly #forwarder: LocalSubscription;
   readonly #matcher = new Matcher<OutboundMapping>();
@@ -29,7 +29,7 @@ export class Outlet implements Backlog {
   #lost: { count: number; first: MessagingError } | undefined;
   #closed = false;
 
-  constructor(ends: BridgeEnds, events: EventAdmin, port: BridgePort, maxPending: number | undefined) {
+  constructor(ends: BridgeContext, events: EventAdmin, port: BridgePort, maxPending: number | undefined) {
     this.#ends = ends;
     this.#events = events;
     this.#forwarder = port.subscribeLocal([], (event) => this.#forward(event), {
@@ -39,7 +39,7 @@ export class Outlet implements Backlog {
       overflow: 'discard-oldest',
       onDrop: (event, error) => this.#dropped(event, error),
     });
-    ends.core.backlogs.add(this);
+    ends.core.drainables.add(this);
   }
 
   get pending(): number {
@@ -50,7 +50,7 @@ export class Outlet implements Backlog {
     return this.pending > 0;
   }
 
-  leg(mapping: OutboundMapping): Leg {
+  activeRoute(mapping: OutboundMapping): ActiveRoute {
     const { tally, status } = mapping;
     return {
       tally,
@@ -94,10 +94,10 @@ export class Outlet implements Backlog {
     this.#closed = true;
     const { core } = this.#ends;
     const queued = this.pending - this.#inFlight.size;
-    core.backlogs.delete(this);
+    core.drainables.delete(this);
     this.#forwarder.registration.close();
     if (queued <= 0) return;
-    const text = `The bridge to ${core.link.adapter.url} closed with ${queued} event(s) unsent. Flush it first.`;
+    const text = `The bridge to ${core.connection.adapter.url} closed with ${queued} event(s) unsent. Flush it first.`;
     core.reporter.report(new MessagingError('CLOSED', text));
   }
 
@@ -118,13 +118,13 @@ export class Outlet implements Backlog {
     const channels: string[] = [];
     const mappings = this.#mappingsFor(event);
     this.#inFlight.add(number);
-    const through = (): void => this.#through(number);
+    const through = (): void => this.#finished(number);
     // One route is the usual case, and is spared the promises that would join several.
     if (mappings.length === 1) return this.#send(mappings[0] as OutboundMapping, event, channels, through);
     return Promise.all(mappings.map((mapping) => this.#send(mapping, event, channels))).then(through);
   }
 
-  #through(number: number): void {
+  #finished(number: number): void {
     this.#inFlight.delete(number);
     if (this.#waiters.size === 0) return;
     const [oldest = this.#taken] = this.#inFlight;
@@ -150,7 +150,7 @@ export class Outlet implements Backlog {
     return published.then(
       () => {
         mapping.tally.carried++;
-        this.#tell(mapping, event, channel);
+        this.#postStatus(mapping, event, channel);
         done?.();
       },
       (cause) => {
@@ -168,7 +168,7 @@ export class Outlet implements Backlog {
     const error = new MessagingError(codeOf(cause), text, { cause });
     mapping.tally.failed++;
     this.#ends.core.reporter.report(error);
-    this.#tell(mapping, event, channel, error);
+    this.#postStatus(mapping, event, channel, error);
     return error;
   }
 
@@ -179,7 +179,7 @@ export class Outlet implements Backlog {
     for (const mapping of this.#mappingsFor(event)) {
       mapping.tally.failed++;
       // Not from inside the post that overflowed the queue.
-      queueMicrotask(() => this.#tell(mapping, event, undefined, error));
+      queueMicrotask(() => this.#postStatus(mapping, event, undefined, error));
     }
   }
 
@@ -188,7 +188,7 @@ export class Outlet implements Backlog {
     this.#lost.count++;
   }
 
-  #tell(
+  #postStatus(
     { status }: OutboundMapping,
     { topic, properties }: TopicEvent,
     channel?: string,

@@ -1,5 +1,5 @@
 import type { Bus } from '../bus/bus.js';
-import type { Core } from '../bus/context.js';
+import type { BusContext } from '../bus/context.js';
 import { MessageBus } from '../bus/message-bus.js';
 import { publishRules } from '../bus/option-rules.js';
 import type { PublishOptions } from '../bus/options.js';
@@ -9,8 +9,8 @@ import type { TopicEvent } from '../events/event.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { type Rename, renameRule, renamer } from '../routing/rename.js';
-import { newTally, type Tally } from '../routing/route-table.js';
-import { ORIGIN_HEADER, type Site } from './bridge-origin.js';
+import { newCounters, type RouteCounters } from '../routing/route-table.js';
+import { type BridgeOrigin, ORIGIN_HEADER } from './bridge-origin.js';
 import { type CloudEventsOptions, type CloudEventWriter, cloudEventWriter } from './cloud-events.js';
 
 /** Carries local events to the broker. */
@@ -55,51 +55,51 @@ export const outboundRules: Rules<OutboundOptions> = {
 };
 
 /** What the routes of one bridge share. */
-export interface BridgeEnds {
+export interface BridgeContext {
   readonly bus: Bus;
-  readonly core: Core;
-  readonly site: Site;
+  readonly core: BusContext;
+  readonly site: BridgeOrigin;
   readonly node: string;
 }
 
 /** Turns the events of one pattern into messages. */
 export class OutboundMapping {
-  readonly tally: Tally;
+  readonly tally: RouteCounters;
   readonly status: string | undefined;
-  readonly #ends: BridgeEnds;
+  readonly #ends: BridgeContext;
   readonly #options: OutboundOptions;
   readonly #headers: Readonly<Record<string, string>>;
   readonly #accepts: ((event: TopicEvent) => boolean) | undefined;
   readonly #rename: (topic: string, event: TopicEvent) => string;
   readonly #wrap: CloudEventWriter | undefined;
 
-  constructor(ends: BridgeEnds, topics: ChannelLike, options: OutboundOptions) {
+  constructor(ends: BridgeContext, topics: ChannelLike, options: OutboundOptions) {
     const pattern = patternOf(topics);
     checkPattern(pattern);
     const { filter, to, status } = options;
     const cloudEvents = typeof options.cloudEvents === 'string' ? { mode: options.cloudEvents } : options.cloudEvents;
-    const { link, addresses } = ends.core;
+    const { connection, channels } = ends.core;
     if (status !== undefined) checkChannel(status);
-    if (typeof to === 'string') addresses.pattern(to);
-    if (options.retain) link.require('retain', 'the option "retain"');
-    if (options.ttl !== undefined) link.require('ttl', 'the option "ttl"');
+    if (typeof to === 'string') channels.pattern(to);
+    if (options.retain) connection.require('retain', 'the option "retain"');
+    if (options.ttl !== undefined) connection.require('ttl', 'the option "ttl"');
     if (options.headers || options.key || cloudEvents?.mode === 'binary') {
-      link.require('headers', 'the "headers", "key" or binary CloudEvents of a route');
+      connection.require('headers', 'the "headers", "key" or binary CloudEvents of a route');
     }
-    this.tally = newTally('outbound', pattern);
+    this.tally = newCounters('outbound', pattern);
     this.status = status;
     this.#ends = ends;
     this.#options = options;
     this.#headers = { ...options.headers, [ORIGIN_HEADER]: ends.node };
     this.#accepts = predicateOf(filter, (test, { properties, topic }) => test(properties, topic));
     this.#rename = renamer(pattern, to);
-    this.#wrap = cloudEvents && cloudEventWriter(cloudEvents, ends.node, link.adapter.url);
+    this.#wrap = cloudEvents && cloudEventWriter(cloudEvents, ends.node, connection.adapter.url);
   }
 
   /** The event's channel, or nothing if the filter rejects it. */
   channelFor(event: TopicEvent): string | undefined {
     if (this.#accepts && !this.#accepts(event)) return undefined;
-    return this.#ends.core.addresses.channel(this.#rename(event.topic, event));
+    return this.#ends.core.channels.channel(this.#rename(event.topic, event));
   }
 
   /** Returns nothing if the transform leaves the event out. */
@@ -114,14 +114,14 @@ export class OutboundMapping {
     const options: PublishOptions = {};
     // Only what is set, since `publish` checks each option that it is given.
     if (delivery || retain || ttl || timeout) Object.assign(options, { delivery, retain, ttl, timeout });
-    if (core.link.capabilities.headers) {
+    if (core.connection.capabilities.headers) {
       options.id = id;
       if (key) options.key = key(event);
       if (wrapped) options.contentType = wrapped.contentType;
       options.headers = wrapped?.headers ? { ...this.#headers, ...wrapped.headers } : this.#headers;
     }
     return MessageBus.publish(bus, channel, data, options, (packet, sent) =>
-      site.footprints.leave(core, packet, true, sent),
+      site.footprints.record(core, packet, true, sent),
     );
   }
 }

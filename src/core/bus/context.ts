@@ -6,12 +6,12 @@ import { MessagingError } from '../errors/messaging-error.js';
 import { Reporter } from '../errors/reporter.js';
 import { quote } from '../errors/text.js';
 import { idSource } from '../ids/random-id.js';
-import { Addresses } from './channel-resolver.js';
-import { Link } from './connection/reconnecting-connection.js';
+import { ChannelResolver } from './channel-resolver.js';
+import { ReconnectingConnection } from './connection/reconnecting-connection.js';
 import { SETUP_TIMEOUT } from './connection/reconnecting-consumer.js';
 import { MiddlewareStack } from './middleware.js';
 import type { ConnectOptions } from './options.js';
-import { Sender } from './publish/send-queue.js';
+import { SendQueue } from './publish/send-queue.js';
 import { Inboxes } from './request/inboxes.js';
 
 /** Totals since the bus connected. */
@@ -30,24 +30,24 @@ export interface Counters {
 }
 
 /** Something with messages of its own still to publish, such as a bridge. Closing the bus waits for it. */
-export interface Backlog {
+export interface Drainable {
   readonly busy: boolean;
   /** It never rejects. */
   drained(): Promise<void>;
 }
 
 /** The parts of one bus that its publishers, subscribers, requesters and responders share. */
-export class Core {
+export class BusContext {
   readonly reporter: Reporter;
-  readonly link: Link;
-  readonly sender: Sender;
+  readonly connection: ReconnectingConnection;
+  readonly sendQueue: SendQueue;
   readonly inboxes: Inboxes;
-  readonly addresses: Addresses;
+  readonly channels: ChannelResolver;
   readonly codecs: Codecs;
   readonly maxPending: number;
-  readonly deadlines = new TimerHeap();
+  readonly timers = new TimerHeap();
   readonly middleware = new MiddlewareStack();
-  readonly backlogs = new Set<Backlog>();
+  readonly drainables = new Set<Drainable>();
   readonly nextId = idSource();
   readonly counters: Counters = {
     published: 0,
@@ -62,21 +62,21 @@ export class Core {
   constructor(adapter: Adapter, options: ConnectOptions) {
     this.maxPending = options.maxPending ?? 100_000;
     this.reporter = new Reporter(options.logger);
-    this.link = new Link(adapter, options, this.reporter);
-    this.sender = new Sender(this.link, this.deadlines, this.maxPending);
+    this.connection = new ReconnectingConnection(adapter, options, this.reporter);
+    this.sendQueue = new SendQueue(this.connection, this.timers, this.maxPending);
     this.inboxes = new Inboxes(this);
-    this.addresses = new Addresses(this.link);
+    this.channels = new ChannelResolver(this.connection);
     this.codecs = new Codecs(options.codecs);
   }
 
   /** Runs `work` when there is a connection, and again if that fails it, but not for ever. */
-  async setUp(work: (connection: Connection) => Promise<void>, signal?: AbortSignal): Promise<void> {
+  async withConnection(work: (connection: Connection) => Promise<void>, signal?: AbortSignal): Promise<void> {
     const limit = new AbortController();
-    const text = `${this.link.adapter.url} did not answer within ${SETUP_TIMEOUT} ms. Check that the broker is running.`;
+    const text = `${this.connection.adapter.url} did not answer within ${SETUP_TIMEOUT} ms. Check that the broker is running.`;
     const timer = setTimeout(() => limit.abort(new MessagingError('TIMEOUT', text)), SETUP_TIMEOUT);
     const forget = signal && onAbort(signal, () => limit.abort(signal.reason));
     try {
-      await this.link.persist(work, limit.signal);
+      await this.connection.retryOnReconnect(work, limit.signal);
     } finally {
       clearTimeout(timer);
       forget?.();
@@ -84,13 +84,13 @@ export class Core {
   }
 
   /** Waits for the first connection, which tells what the broker can do. Only a bus with an outbox starts without. */
-  meetBroker(signal?: AbortSignal): Promise<void> {
-    return this.setUp(async () => {}, signal);
+  ready(signal?: AbortSignal): Promise<void> {
+    return this.withConnection(async () => {}, signal);
   }
 
   /** Throws `TOO_LARGE` for a body beyond `maxMessageBytes`. */
   checkSize(channel: string, body: Uint8Array): void {
-    const limit = this.link.maxMessageBytes;
+    const limit = this.connection.maxMessageBytes;
     if (body.byteLength <= limit) return;
     const text = `The message on ${quote(channel)} has ${body.byteLength} bytes, and the limit is ${limit}.`;
     throw new MessagingError('TOO_LARGE', `${text} Make it smaller, or raise "maxMessageBytes".`);

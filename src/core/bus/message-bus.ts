@@ -6,18 +6,18 @@ import { Listeners } from '../errors/reporter.js';
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
 import { PushStream } from '../streams/push-stream.js';
 import type { Bus, BusState, BusStatus, Handler, Subscription } from './bus.js';
-import { type LinkChange, RELEASE_TIMEOUT } from './connection/reconnecting-connection.js';
-import { Core } from './context.js';
+import { type ConnectionChange, RELEASE_TIMEOUT } from './connection/reconnecting-connection.js';
+import { BusContext } from './context.js';
 import type { Message } from './message.js';
 import type { Middleware } from './middleware.js';
 import * as rules from './option-rules.js';
 import type * as Options from './options.js';
-import { Courier } from './outbox/forwarder.js';
-import { Composer } from './publish/pipeline.js';
-import { Gathering } from './request/reply-collector.js';
+import { OutboxForwarder } from './outbox/forwarder.js';
+import { PublishPipeline } from './publish/pipeline.js';
+import { ReplyCollector } from './request/reply-collector.js';
 import { Requester } from './request/requester.js';
 import { Responder } from './request/responder.js';
-import { CLOSE_TIMEOUT, type Intake } from './subscribe/consumer-runner.js';
+import { CLOSE_TIMEOUT, type ConsumerRunner } from './subscribe/consumer-runner.js';
 import { MessageStream } from './subscribe/message-stream.js';
 import { Subscriber } from './subscribe/subscriber.js';
 
@@ -28,13 +28,13 @@ type Observer = (packet: Packet, sent: Promise<void>) => void;
 
 /** Connects an adapter and returns its bus. The options have been checked. */
 export async function openBus(adapter: Adapter, options: Options.ConnectOptions = NO_OPTIONS): Promise<Bus> {
-  const core = new Core(adapter, options);
-  const courier = options.outbox && new Courier(core, options.outbox);
-  const bus = new MessageBus(core, courier);
+  const context = new BusContext(adapter, options);
+  const forwarder = options.outbox && new OutboxForwarder(context, options.outbox);
+  const bus = new MessageBus(context, forwarder);
   try {
-    await core.link.open(courier !== undefined);
+    await context.connection.open(forwarder !== undefined);
   } catch (error) {
-    await courier?.close(error as MessagingError);
+    await forwarder?.close(error as MessagingError);
     throw error;
   }
   // The overloads of `Bus` only refine the types of payloads, which the class cannot know.
@@ -47,35 +47,35 @@ export function isClosingOrClosed(state: BusState): boolean {
 
 /** Checks each call, hands it to the part that does the work, and closes those parts in order. */
 export class MessageBus {
-  readonly #core: Core;
-  readonly #courier: Courier | undefined;
-  readonly #composer: Composer;
+  readonly #context: BusContext;
+  readonly #forwarder: OutboxForwarder | undefined;
+  readonly #pipeline: PublishPipeline;
   readonly #requester: Requester;
-  readonly #intakes = new Set<Intake>();
+  readonly #runners = new Set<ConsumerRunner>();
   readonly #stateListeners: Listeners<BusState>;
   readonly #outOfTime = deferred();
   readonly #closed = deferred();
   #state: BusState = 'connected';
   #closeReason: MessagingError | undefined;
 
-  constructor(core: Core, courier: Courier | undefined) {
-    this.#core = core;
-    this.#courier = courier;
-    this.#composer = new Composer(core);
-    this.#requester = new Requester(core, this.#composer);
-    this.#stateListeners = new Listeners((thrown) => core.reporter.listenerThrew(thrown));
-    core.link.changes.add((change) => this.#follow(change));
+  constructor(context: BusContext, forwarder: OutboxForwarder | undefined) {
+    this.#context = context;
+    this.#forwarder = forwarder;
+    this.#pipeline = new PublishPipeline(context);
+    this.#requester = new Requester(context, this.#pipeline);
+    this.#stateListeners = new Listeners((thrown) => context.reporter.listenerThrew(thrown));
+    context.connection.changes.add((change) => this.#follow(change));
   }
 
   /** The inside of a bus, for the library's own layers that work on packets. */
-  static coreOf(bus: Bus): Core {
-    if (bus instanceof MessageBus) return bus.#core;
+  static coreOf(bus: Bus): BusContext {
+    if (bus instanceof MessageBus) return bus.#context;
     throw new MessagingError('INVALID_OPTION', 'Expected a bus, as connect() resolves with.');
   }
 
   /** Makes an intake part of the bus: `status()` lists it, and `close()` drains it. Throws if the bus is closed. */
-  static adopt(bus: Bus, intake: Intake): Intake {
-    return (bus as unknown as MessageBus).#adopt(intake);
+  static adopt(bus: Bus, runner: ConsumerRunner): ConsumerRunner {
+    return (bus as unknown as MessageBus).#adopt(runner);
   }
 
   /** Publishes, and shows `observe` the packet as the middleware and the codecs have left it. */
@@ -101,12 +101,12 @@ export class MessageBus {
   ): Promise<void> {
     checkOptions('publish()', options, rules.publishRules);
     this.#checkSending();
-    const { addresses, sender, counters } = this.#core;
-    const channel = addresses.channel(target);
+    const { channels, sendQueue, counters } = this.#context;
+    const channel = channels.channel(target);
     const { data: schema, template } = isTyped(target) ? target : UNTYPED;
-    const courier = options.delivery === 'at-most-once' ? undefined : this.#courier;
-    await this.#composer.compose({ kind: 'event', channel, template, data, schema, options }, (packet) => {
-      const sent = (courier ?? sender).send(packet, options.timeout, options.signal);
+    const forwarder = options.delivery === 'at-most-once' ? undefined : this.#forwarder;
+    await this.#pipeline.compose({ kind: 'event', channel, template, data, schema, options }, (packet) => {
+      const sent = (forwarder ?? sendQueue).send(packet, options.timeout, options.signal);
       observe?.(packet, sent);
       return sent;
     });
@@ -120,17 +120,17 @@ export class MessageBus {
   ): Promise<Subscription> {
     checkArgument('The handler of subscribe()', handler, rule.function);
     checkOptions('subscribe()', options, rules.subscribeRules);
-    if (!this.#core.link.known) await this.#core.meetBroker(options.signal);
-    const { intake } = new Subscriber(this.#core, target, handler, options);
-    await this.#adopt(intake).open(options.signal);
-    return started(intake);
+    if (!this.#context.connection.hasConnected) await this.#context.ready(options.signal);
+    const { runner } = new Subscriber(this.#context, target, handler, options);
+    await this.#adopt(runner).open(options.signal);
+    return started(runner);
   }
 
   async stream(target: ChannelLike, options: Options.SubscribeOptions = NO_OPTIONS): Promise<PushStream<Message>> {
     checkOptions('stream()', options, rules.subscribeRules);
-    if (!this.#core.link.known) await this.#core.meetBroker(options.signal);
-    const { intake, stream } = new MessageStream(this.#core, target, options);
-    await this.#adopt(intake).open(options.signal);
+    if (!this.#context.connection.hasConnected) await this.#context.ready(options.signal);
+    const { runner, stream } = new MessageStream(this.#context, target, options);
+    await this.#adopt(runner).open(options.signal);
     return stream;
   }
 
@@ -138,11 +138,11 @@ export class MessageBus {
     checkOptions('declare()', options, { group: rules.groupRule });
     checkArgument('The option "group" of declare()', options?.group, rules.groupRule);
     this.#checkOpen();
-    const core = this.#core;
-    if (!core.link.known) await core.meetBroker();
-    const pattern = core.addresses.pattern(target);
-    core.link.require('durableGroups', 'declare()', 'On MQTT 5, connect with a stable "clientId"');
-    await core.setUp((connection) => connection.declare(pattern, options.group));
+    const context = this.#context;
+    if (!context.connection.hasConnected) await context.ready();
+    const pattern = context.channels.pattern(target);
+    context.connection.require('durableGroups', 'declare()', 'On MQTT 5, connect with a stable "clientId"');
+    await context.withConnection((connection) => connection.declare(pattern, options.group));
   }
 
   request(target: ChannelLike, data?: unknown, options: Options.RequestOptions = NO_OPTIONS): Promise<Message> {
@@ -163,7 +163,7 @@ export class MessageBus {
     return new PushStream<Message>(async (emit, stop) => {
       checkOptions('requestMany()', options, rules.requestManyRules);
       this.#checkSending();
-      await new Gathering(this.#requester, target, data, options).pour(emit, stop);
+      await new ReplyCollector(this.#requester, target, data, options).run(emit, stop);
     });
   }
 
@@ -174,34 +174,34 @@ export class MessageBus {
   ): Promise<Subscription> {
     checkArgument('The handler of respond()', handler, rule.function);
     checkOptions('respond()', options, rules.respondRules);
-    if (!this.#core.link.known) await this.#core.meetBroker(options.signal);
-    const responder = new Responder(this.#core, this.#composer, target, handler, options);
-    this.#adopt(responder.intake);
+    if (!this.#context.connection.hasConnected) await this.#context.ready(options.signal);
+    const responder = new Responder(this.#context, this.#pipeline, target, handler, options);
+    this.#adopt(responder.runner);
     await responder.open(options.signal);
-    return started(responder.intake);
+    return started(responder.runner);
   }
 
   use(middleware: Middleware): () => void {
-    return this.#core.middleware.use(middleware);
+    return this.#context.middleware.use(middleware);
   }
 
   on(name: 'state' | 'error', listener: (value: unknown) => unknown): () => void {
     checkArgument('The name given to on()', name, rule.oneOf('state', 'error'));
     checkArgument('The listener given to on()', listener, rule.function);
-    return (name === 'state' ? this.#stateListeners : this.#core.reporter.listeners).add(listener);
+    return (name === 'state' ? this.#stateListeners : this.#context.reporter.listeners).add(listener);
   }
 
   status(): BusStatus {
-    const { link, sender, counters } = this.#core;
+    const { connection, sendQueue, counters } = this.#context;
     return {
       state: this.#state,
-      url: link.adapter.url,
-      clientId: link.clientId,
-      capabilities: { ...link.capabilities },
-      subscriptions: [...this.#intakes].map((intake) => intake.status()),
+      url: connection.adapter.url,
+      clientId: connection.clientId,
+      capabilities: { ...connection.capabilities },
+      subscriptions: [...this.#runners].map((runner) => runner.status()),
       counters: {
         ...counters,
-        pendingPublishes: sender.pending + (this.#courier?.pending ?? 0),
+        pendingPublishes: sendQueue.pending + (this.#forwarder?.pending ?? 0),
         pendingRequests: this.#requester.pending,
       },
     };
@@ -209,7 +209,7 @@ export class MessageBus {
 
   async close(options: Options.CloseOptions = NO_OPTIONS): Promise<void> {
     checkOptions('close()', options, rules.closeRules);
-    const text = `The bus on ${this.#core.link.adapter.url} is closed. Connect again for a new one.`;
+    const text = `The bus on ${this.#context.connection.adapter.url} is closed. Connect again for a new one.`;
     await this.#close(new MessagingError('CLOSED', text), options.timeout ?? CLOSE_TIMEOUT);
   }
 
@@ -220,45 +220,45 @@ export class MessageBus {
   async #close(reason: MessagingError, timeout: number): Promise<void> {
     const first = !this.#closeReason;
     this.#closeReason ??= reason;
-    const intakes = [...this.#intakes];
+    const runners = [...this.#runners];
     // A second call may bring the deadline forward.
-    for (const intake of intakes) void intake.close(true, timeout);
+    for (const runner of runners) void runner.close(true, timeout);
     const timer = setTimeout(this.#outOfTime.resolve, timeout);
-    if (first) void this.#shutDown(intakes, reason);
+    if (first) void this.#shutDown(runners, reason);
     await this.#closed.promise;
     clearTimeout(timer);
   }
 
-  async #shutDown(intakes: readonly Intake[], reason: MessagingError): Promise<void> {
-    const { sender, link, inboxes, backlogs } = this.#core;
+  async #shutDown(runners: readonly ConsumerRunner[], reason: MessagingError): Promise<void> {
+    const { sendQueue, connection, inboxes, drainables } = this.#context;
     const inTime = (work: Promise<unknown>): Promise<unknown> => Promise.race([work, this.#outOfTime.promise]);
     this.#setState('closing');
-    await Promise.all(intakes.map((intake) => intake.closed));
-    await inTime(Promise.all([...backlogs].map((backlog) => backlog.drained())));
+    await Promise.all(runners.map((runner) => runner.closed));
+    await inTime(Promise.all([...drainables].map((drainable) => drainable.drained())));
     await inTime(this.#requester.idle.wait());
     this.#requester.failAll(reason);
-    await inTime(this.#composer.idle.wait());
-    if (this.#courier) {
-      await inTime(this.#courier.drained());
-      await settlesWithin(this.#courier.close(reason), RELEASE_TIMEOUT);
+    await inTime(this.#pipeline.idle.wait());
+    if (this.#forwarder) {
+      await inTime(this.#forwarder.drained());
+      await settlesWithin(this.#forwarder.close(reason), RELEASE_TIMEOUT);
     }
-    await inTime(sender.empty.wait());
-    sender.close(reason);
+    await inTime(sendQueue.empty.wait());
+    sendQueue.close(reason);
     await inTime(inboxes.close());
-    await link.close(reason);
+    await connection.close(reason);
     this.#setState('closed');
     this.#closed.resolve();
   }
 
-  #follow(change: LinkChange): void {
+  #follow(change: ConnectionChange): void {
     if (change.state === 'failed') {
       const { error } = change;
-      this.#core.reporter.report(error);
+      this.#context.reporter.report(error);
       this.#requester.failAll(error);
-      this.#core.sender.close(error);
+      this.#context.sendQueue.close(error);
       void this.#close(new MessagingError('CLOSED', error.message, { cause: error }), 0);
     } else if (!this.#closeReason) {
-      if (change.state === 'connected' && this.#state === 'reconnecting') this.#core.counters.reconnects++;
+      if (change.state === 'connected' && this.#state === 'reconnecting') this.#context.counters.reconnects++;
       this.#setState(change.state);
     }
   }
@@ -269,11 +269,11 @@ export class MessageBus {
     this.#stateListeners.emit(state);
   }
 
-  #adopt(intake: Intake): Intake {
+  #adopt(runner: ConsumerRunner): ConsumerRunner {
     this.#checkOpen();
-    this.#intakes.add(intake);
-    intake.closed.then(() => this.#intakes.delete(intake));
-    return intake;
+    this.#runners.add(runner);
+    runner.closed.then(() => this.#runners.delete(runner));
+    return runner;
   }
 
   #checkOpen(): void {
@@ -283,16 +283,16 @@ export class MessageBus {
   /** While the bus drains, a handler that is still running may publish and ask. */
   #checkSending(): void {
     if (!this.#closeReason) return;
-    for (const { busy } of [...this.#intakes, ...this.#core.backlogs]) if (busy) return;
+    for (const { busy } of [...this.#runners, ...this.#context.drainables]) if (busy) return;
     throw this.#closeReason;
   }
 }
 
-function started(intake: Intake): Subscription {
-  intake.start();
+function started(runner: ConsumerRunner): Subscription {
+  runner.start();
   const close = async (options?: Options.CloseOptions): Promise<void> => {
     checkOptions('close()', options, rules.closeRules);
-    await intake.close(false, options?.timeout);
+    await runner.close(false, options?.timeout);
   };
-  return { pattern: intake.spec.pattern, closed: intake.closed, close, [Symbol.asyncDispose]: () => close() };
+  return { pattern: runner.spec.pattern, closed: runner.closed, close, [Symbol.asyncDispose]: () => close() };
 }

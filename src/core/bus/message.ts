@@ -3,7 +3,7 @@ import { NO_PARAMS, type Params } from '../channels/typed-channel.js';
 import type { Codecs } from '../codecs/codecs.js';
 import { fromUtf8, plainBytes } from '../codecs/utf8.js';
 import { checkOptions, rule } from '../options/check-options.js';
-import { readRequestTerms, withoutProtocolHeaders } from './request/protocol.js';
+import { readRequestMetadata, withoutProtocolHeaders } from './request/protocol.js';
 
 /** A received message. */
 export interface Message<Data = unknown, P = Params> {
@@ -34,14 +34,14 @@ export interface Message<Data = unknown, P = Params> {
 }
 
 /** The life cycle behind a message. */
-export interface Settler {
+export interface Acknowledger {
   readonly signal: AbortSignal;
   ack(): void;
   nack(requeue: boolean): void;
 }
 
 /** What a message is made from. */
-export interface Arrival {
+export interface RawMessage {
   readonly packet: Packet;
   readonly native?: unknown;
   /** Shown in place of the packet's. */
@@ -66,19 +66,19 @@ export class ReceivedMessage implements Message {
   readonly replyTo: string | undefined;
   readonly params: Params;
   readonly attempt: number;
-  readonly #arrival: Arrival;
+  readonly #raw: RawMessage;
   readonly #codecs: Codecs;
-  readonly #settler: Settler;
+  readonly #acknowledger: Acknowledger;
   #data: unknown = UNREAD;
 
   /** For the layers that pass a message on as it came. */
   static packetOf(message: Message): Packet {
-    return (message as ReceivedMessage).#arrival.packet;
+    return (message as ReceivedMessage).#raw.packet;
   }
 
-  constructor(arrival: Arrival, codecs: Codecs, settler: Settler, attempt = 1, params: Params = NO_PARAMS) {
-    const { packet } = arrival;
-    this.channel = arrival.channel ?? packet.channel;
+  constructor(raw: RawMessage, codecs: Codecs, acknowledger: Acknowledger, attempt = 1, params: Params = NO_PARAMS) {
+    const { packet } = raw;
+    this.channel = raw.channel ?? packet.channel;
     this.contentType = packet.contentType;
     const headers = withoutProtocolHeaders(packet.headers);
     if (VIA_HEADER in headers) delete headers[VIA_HEADER];
@@ -88,14 +88,14 @@ export class ReceivedMessage implements Message {
     this.replyTo = packet.replyTo;
     this.params = params;
     this.attempt = attempt;
-    this.#arrival = arrival;
+    this.#raw = raw;
     this.#codecs = codecs;
-    this.#settler = settler;
+    this.#acknowledger = acknowledger;
   }
 
   get data(): unknown {
     if (this.#data === UNREAD) {
-      const { tombstone, body } = this.#arrival.packet;
+      const { tombstone, body } = this.#raw.packet;
       this.#data = tombstone ? null : this.#codecs.decode(this.channel, body, this.contentType);
     }
     return this.#data;
@@ -106,31 +106,31 @@ export class ReceivedMessage implements Message {
   }
 
   get body(): Uint8Array {
-    return plainBytes(this.#arrival.packet.body);
+    return plainBytes(this.#raw.packet.body);
   }
 
   get correlationId(): string | undefined {
-    const { packet } = this.#arrival;
-    return readRequestTerms(packet)?.label ?? (packet.correlationId && fromUtf8(packet.correlationId));
+    const { packet } = this.#raw;
+    return readRequestMetadata(packet)?.label ?? (packet.correlationId && fromUtf8(packet.correlationId));
   }
 
   get signal(): AbortSignal {
-    return this.#settler.signal;
+    return this.#acknowledger.signal;
   }
 
   get native(): unknown {
-    return this.#arrival.native;
+    return this.#raw.native;
   }
 
   // Getters, so that `({ data, ack }) => …` works.
   get ack(): Message['ack'] {
-    return () => this.#settler.ack();
+    return () => this.#acknowledger.ack();
   }
 
   get nack(): Message['nack'] {
     return (options) => {
       checkOptions('nack()', options, NACK_RULES);
-      this.#settler.nack(options?.requeue ?? true);
+      this.#acknowledger.nack(options?.requeue ?? true);
     };
   }
 

@@ -46,7 +46,7 @@ export interface Middleware {
   incoming?(message: Message, next: () => Promise<void>, recipient: Recipient): unknown;
 }
 
-type Layer<M, Context> = (message: M, next: () => Promise<void>, context: Context) => unknown;
+type Hook<M, Context> = (message: M, next: () => Promise<void>, context: Context) => unknown;
 
 /** What `next` returns: a promise that knows whether the layer has looked at it. */
 class Continuation extends Promise<undefined> {
@@ -79,26 +79,26 @@ class Continuation extends Promise<undefined> {
 
 /** The layers for one direction, outermost first. A message keeps those it started with. */
 export class Chain<M, Context> {
-  #layers: readonly Layer<M, Context>[] = [];
+  #hooks: readonly Hook<M, Context>[] = [];
 
   get empty(): boolean {
-    return this.#layers.length === 0;
+    return this.#hooks.length === 0;
   }
 
-  add(layer: Layer<M, Context>): () => void {
-    this.#layers = [...this.#layers, layer];
+  add(hook: Hook<M, Context>): () => void {
+    this.#hooks = [...this.#hooks, hook];
     return () => {
-      this.#layers = this.#layers.filter((other) => other !== layer);
+      this.#hooks = this.#hooks.filter((other) => other !== hook);
     };
   }
 
   run(message: M, last: () => unknown, context: Context): Promise<void> {
-    const layers = this.#layers;
+    const hooks = this.#hooks;
     const enter = async (index: number): Promise<void> => {
-      const layer = layers[index];
-      if (!layer) return void (await last());
+      const hook = hooks[index];
+      if (!hook) return void (await last());
       let inner: Continuation | undefined;
-      const result = layer(
+      const result = hook(
         message,
         () => {
           inner ??= Continuation.of(enter(index + 1));

@@ -6,7 +6,7 @@ import type { Bus } from './bus.js';
 import { openBus } from './message-bus.js';
 import { connectRules } from './option-rules.js';
 import type { ConnectOptions } from './options.js';
-import { abandon } from './outbox/forwarder.js';
+import { closeUnusedOutbox } from './outbox/forwarder.js';
 
 export type Loader = (url: string) => Promise<Adapter>;
 
@@ -21,7 +21,7 @@ export async function connectThrough(
     checkOptions('connect()', options, connectRules);
     adapter = await adapterOf(loaders, target);
   } catch (error) {
-    await abandon(options?.outbox);
+    await closeUnusedOutbox(options?.outbox);
     throw error;
   }
   return openBus(adapter, options);

@@ -24,7 +24,7 @@ const nested = (owner: string, rules: Record<string, Rule>): Rule => ({
   },
 });
 
-const shaped = (pattern: RegExp, expected: string): Rule => ({
+const matching = (pattern: RegExp, expected: string): Rule => ({
   expected,
   accepts: (value) => typeof value === 'string' && pattern.test(value),
 });
@@ -53,10 +53,10 @@ export const credentialsRule = nested('credentials', {
   password: string,
 } satisfies Rules<Credentials>);
 
-export const groupRule = shaped(/^[\w.-]{1,100}$/, 'from 1 to 100 letters, digits, "_", "." and "-"');
+export const groupRule = matching(/^[\w.-]{1,100}$/, 'from 1 to 100 letters, digits, "_", "." and "-"');
 
 export const connectRules: Rules<ConnectOptions> = {
-  clientId: shaped(/^[ -~]{1,200}$/, 'from 1 to 200 printable ASCII characters'),
+  clientId: matching(/^[ -~]{1,200}$/, 'from 1 to 200 printable ASCII characters'),
   tls: nested('tls', {
     ca: pem,
     cert: pem,
@@ -96,7 +96,7 @@ const { retain: _retain, ...sendRules } = publishRules;
 export const requestRules: Rules<RequestOptions> = {
   ...sendRules,
   replyTo: rule.text,
-  correlationId: shaped(/^[ -~]{1,255}$/, 'from 1 to 255 printable ASCII characters'),
+  correlationId: matching(/^[ -~]{1,255}$/, 'from 1 to 255 printable ASCII characters'),
 };
 
 export const requestManyRules: Rules<RequestManyOptions> = { ...requestRules, count: rule.integer(1) };

@@ -19,7 +19,7 @@ const RESERVED: ReadonlyMap<string, string> = new Map([
   ['kafka_correlationId', 'request()'],
 ]);
 
-interface Labels {
+interface Metadata {
   readonly channel: string;
   readonly headers: Readonly<Record<string, unknown>>;
   readonly key: unknown;
@@ -28,10 +28,10 @@ interface Labels {
 }
 
 /** Throws unless every broker could carry these headers, key, id and content type. */
-export function checkLabels({ channel, headers, key, id, contentType }: Labels): void {
+export function validateMetadata({ channel, headers, key, id, contentType }: Metadata): void {
   let total = key === undefined ? 0 : measure(channel, 'The key', key, MAX_HEADER_BYTES);
-  if (!isPlainlyShort(id)) measure(channel, 'The id', id, MAX_SHORT_BYTES);
-  if (!isPlainlyShort(contentType)) measure(channel, 'The content type', contentType, MAX_SHORT_BYTES);
+  if (!isCertainlyShort(id)) measure(channel, 'The id', id, MAX_SHORT_BYTES);
+  if (!isCertainlyShort(contentType)) measure(channel, 'The content type', contentType, MAX_SHORT_BYTES);
   for (const name of Object.keys(headers)) {
     const instead = name === '' ? 'a name' : RESERVED.get(name);
     if (instead) {
@@ -47,7 +47,7 @@ export function checkLabels({ channel, headers, key, id, contentType }: Labels):
   if (total > MAX_HEADER_BYTES) throw tooLarge(channel, 'The headers and key', MAX_HEADER_BYTES);
 }
 
-function isPlainlyShort(text: unknown): boolean {
+function isCertainlyShort(text: unknown): boolean {
   return text === undefined || (typeof text === 'string' && 3 * text.length <= MAX_SHORT_BYTES && text.isWellFormed());
 }
 

@@ -1,5 +1,5 @@
 import type { Adapter } from '../adapter/contract.js';
-import type { Core } from '../bus/context.js';
+import type { BusContext } from '../bus/context.js';
 import { randomId } from '../ids/random-id.js';
 import { fingerprint } from '../routing/echo-filter.js';
 
@@ -13,7 +13,10 @@ const anonymous = new WeakMap<Adapter, string>();
  * Returns what names one channel of one broker in a trail. Unless the user has named the broker, the name holds in
  * this process only: elsewhere, the same URL may be another broker, and mistaking it would lose messages.
  */
-export function placeNamer({ link: { adapter } }: Core, name: string | undefined): (channel: string) => string {
+export function placeNamer(
+  { connection: { adapter } }: BusContext,
+  name: string | undefined,
+): (channel: string) => string {
   processId ??= randomId();
   // A URL without a host says nothing about which broker it is.
   if (adapter.url.endsWith('://') && !anonymous.has(adapter)) anonymous.set(adapter, randomId());

@@ -1,10 +1,10 @@
 import type { OutgoingPacket } from '../adapter/contract.js';
 import type { Bus } from '../bus/bus.js';
-import type { Core } from '../bus/context.js';
+import type { BusContext } from '../bus/context.js';
 import { type Message, ReceivedMessage, VIA_HEADER } from '../bus/message.js';
 import { isClosingOrClosed, MessageBus } from '../bus/message-bus.js';
 import type { CloseOptions, SubscribeOptions } from '../bus/options.js';
-import type { Intake } from '../bus/subscribe/consumer-runner.js';
+import type { ConsumerRunner } from '../bus/subscribe/consumer-runner.js';
 import { CONSUMER_GONE, Subscriber } from '../bus/subscribe/subscriber.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { BYTES_TYPE } from '../codecs/content-type.js';
@@ -12,11 +12,17 @@ import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { predicateOf } from '../filters/predicate.js';
 import { randomId } from '../ids/random-id.js';
 import { type Rules, rule } from '../options/check-options.js';
-import { Footprints, Reader } from '../routing/echo-filter.js';
+import { EchoFilter, ExpectedEchoes } from '../routing/echo-filter.js';
 import { type Rename, renameRule, renamer } from '../routing/rename.js';
-import { type ConsumingOptions, consumingRules, type Leg, newTally, type Tally } from '../routing/route-table.js';
+import {
+  type ActiveRoute,
+  type ConsumingOptions,
+  consumingRules,
+  newCounters,
+  type RouteCounters,
+} from '../routing/route-table.js';
 import { MAX_HOPS } from './hop-list.js';
-import { cargoOf, RequestRelay } from './request-relay.js';
+import { forwardableFields, RequestRelay } from './request-relay.js';
 
 /** Carries messages from one bus to another. */
 export interface RelayRoute extends Omit<ConsumingOptions, 'concurrency'> {
@@ -44,22 +50,22 @@ export const relayRules: Rules<RelayRouteOptions> = {
 /** One side of a relay. */
 export interface RelayEnd {
   readonly bus: Bus;
-  readonly core: Core;
+  readonly core: BusContext;
   place(channel: string): string;
 }
 
 /** The trails of messages that relays in this process have sent through a broker without headers. */
-const footprints = new Footprints<readonly string[]>();
+const footprints = new EchoFilter<readonly string[]>();
 
-export class RelayLeg implements Leg {
-  readonly tally: Tally;
+export class ActiveRelayRoute implements ActiveRoute {
+  readonly tally: RouteCounters;
   readonly #id = randomId().slice(0, 12);
   readonly #source: RelayEnd;
   readonly #target: RelayEnd;
   readonly #inFlight: Set<Promise<unknown>>;
-  readonly #intake: Intake;
+  readonly #runner: ConsumerRunner;
   readonly #requests: RequestRelay | undefined;
-  readonly #reader: Reader<readonly string[]>;
+  readonly #reader: ExpectedEchoes<readonly string[]>;
   readonly #accepts: ((message: Message) => boolean) | undefined;
   readonly #rename: (channel: string, message: Message) => string;
   readonly #options: RelayRouteOptions;
@@ -72,34 +78,34 @@ export class RelayLeg implements Leg {
     options: RelayRouteOptions,
   ) {
     const { filter, to, transform: _transform, retain, prefetch = 100, ...subscribe } = options;
-    const pattern = source.core.addresses.pattern(channels);
-    if (typeof to === 'string') target.core.addresses.pattern(to);
-    if (retain) target.core.link.require('retain', 'the option "retain"');
-    this.tally = newTally('relay', pattern);
+    const pattern = source.core.channels.pattern(channels);
+    if (typeof to === 'string') target.core.channels.pattern(to);
+    if (retain) target.core.connection.require('retain', 'the option "retain"');
+    this.tally = newCounters('relay', pattern);
     this.#source = source;
     this.#target = target;
     this.#inFlight = inFlight;
     this.#options = options;
-    this.#reader = new Reader(source.core, pattern);
+    this.#reader = new ExpectedEchoes(source.core, pattern);
     this.#accepts = predicateOf(filter, (test, { data, channel }) => test(data, channel));
     this.#rename = renamer(pattern, to);
-    const bothAsk = source.core.link.capabilities.requests && target.core.link.capabilities.requests;
+    const bothAsk = source.core.connection.capabilities.requests && target.core.connection.capabilities.requests;
     this.#requests = bothAsk ? new RequestRelay(source.core, target.core, pattern) : undefined;
     // The target keeps the order in which messages are handed to it, so none need wait for the one before.
     const pace = { ...subscribe, prefetch, concurrency: prefetch };
-    this.#intake = new Subscriber(source.core, channels, (message) => this.#carry(message), pace, true).intake;
+    this.#runner = new Subscriber(source.core, channels, (message) => this.#carry(message), pace, true).runner;
   }
 
   async open(): Promise<void> {
-    MessageBus.adopt(this.#source.bus, this.#intake);
+    MessageBus.adopt(this.#source.bus, this.#runner);
     footprints.readers.add(this.#reader);
     await this.#requests?.open();
-    await this.#intake.open();
-    this.#intake.start();
+    await this.#runner.open();
+    this.#runner.start();
   }
 
   async close(options?: CloseOptions): Promise<void> {
-    await this.#intake.close(true, options?.timeout);
+    await this.#runner.close(true, options?.timeout);
     await this.#requests?.close();
     footprints.readers.delete(this.#reader);
   }
@@ -130,30 +136,30 @@ export class RelayLeg implements Leg {
     const trail =
       this.#reader.recognise(received.channel, received.body) ?? received.headers[VIA_HEADER]?.split(',') ?? [];
     if (trail.includes(this.#id) || (this.#accepts && !this.#accepts(message))) return undefined;
-    const channel = core.addresses.channel(this.#rename(message.channel, message));
+    const channel = core.channels.channel(this.#rename(message.channel, message));
     const via = [...trail, this.#source.place(message.channel), this.#id];
     if (via.includes(this.#target.place(channel))) return undefined;
     if (via.length > 2 * MAX_HOPS) {
       throw new MessagingError('REJECTED', `It has been relayed ${MAX_HOPS} times, so the relays must form a ring.`);
     }
 
-    let cargo = cargoOf(received);
+    let cargo = forwardableFields(received);
     if (transform) {
       const data = transform(message);
       if (data === undefined) return undefined;
       cargo = { ...cargo, ...core.codecs.encode(channel, data), tombstone: data === null };
     }
     core.checkSize(channel, cargo.body);
-    const { headers: labelled, confirms } = core.link.capabilities;
+    const { headers: labelled, confirms } = core.connection.capabilities;
     const labels = labelled ? { ...cargo, headers: { ...cargo.headers, [VIA_HEADER]: via.join() } } : { headers: {} };
     const confirm = confirms && delivery !== 'at-most-once';
     const binary = cargo.contentType === BYTES_TYPE;
     const packet: OutgoingPacket = { ...labels, body: cargo.body, kind: 'event', channel, confirm, retain, binary };
     // It waits out any outage of the target: giving up on one message would let later ones overtake its retry.
-    const send = (one: OutgoingPacket): Promise<void> => core.sender.carry(one, message.signal);
+    const send = (one: OutgoingPacket): Promise<void> => core.sendQueue.sendUnbounded(one, message.signal);
     const sending =
       received.replyTo !== undefined && this.#requests ? this.#requests.forward(received, packet, send) : send(packet);
-    footprints.leave(core, packet, via, sending);
+    footprints.record(core, packet, via, sending);
     return sending;
   }
 }

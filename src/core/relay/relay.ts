@@ -6,7 +6,7 @@ import { MessagingError } from '../errors/messaging-error.js';
 import { checkOptions, type Rules, rule } from '../options/check-options.js';
 import { type AddedRoutes, expand, type RouteStatus, RouteTable } from '../routing/route-table.js';
 import { placeNamer } from './hop-list.js';
-import { type RelayEnd, RelayLeg, type RelayRoute, relayRules } from './relay-route.js';
+import { ActiveRelayRoute, type RelayEnd, type RelayRoute, relayRules } from './relay-route.js';
 
 /**
  * Names for the two brokers. Where relays in different processes form a ring, call each broker the same in all of
@@ -58,8 +58,8 @@ export async function relay(
 
   const add = async (more: readonly (ChannelLike | RelayRoute)[]): Promise<AddedRoutes> => {
     const expanded = expand<'channels', RelayRoute>('relay route', more, 'channels', relayRules);
-    if (!from.core.link.known) await from.core.meetBroker();
-    return table.add(expanded.map(([channels, route]) => new RelayLeg(from, to, inFlight, channels, route)));
+    if (!from.core.connection.hasConnected) await from.core.ready();
+    return table.add(expanded.map(([channels, route]) => new ActiveRelayRoute(from, to, inFlight, channels, route)));
   };
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     await table.close(closeOptions);

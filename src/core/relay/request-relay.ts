@@ -1,12 +1,12 @@
 import type { Delivery, OutgoingPacket, Packet } from '../adapter/contract.js';
-import { Feed, plainSpec } from '../bus/connection/reconnecting-consumer.js';
-import type { Core } from '../bus/context.js';
+import { defaultConsumerSpec, ReconnectingConsumer } from '../bus/connection/reconnecting-consumer.js';
+import type { BusContext } from '../bus/context.js';
 import {
   endsReplies,
   REQUEST_TIMEOUT,
   readControl,
-  readReplyTerms,
-  readRequestTerms,
+  readReplyMetadata,
+  readRequestMetadata,
 } from '../bus/request/protocol.js';
 import { CONTROL_PREFIX } from '../channels/names.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
@@ -15,7 +15,7 @@ import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 
 /** What a packet carries from one broker to another. */
-export function cargoOf(packet: Packet): Omit<Packet, 'channel' | 'replyTo' | 'correlationId'> {
+export function forwardableFields(packet: Packet): Omit<Packet, 'channel' | 'replyTo' | 'correlationId'> {
   const { body, contentType, headers, key, keyBytes, id, tombstone } = packet;
   // For a broker that has no tombstones.
   if (tombstone) return { body: toUtf8('null'), contentType: JSON_TYPE, headers, key, keyBytes, id, tombstone };
@@ -24,16 +24,16 @@ export function cargoOf(packet: Packet): Omit<Packet, 'channel' | 'replyTo' | 'c
 
 /** Carries one route's requests to the target, their replies back, and their cancellations and credits across. */
 export class RequestRelay {
-  readonly #source: Core;
-  readonly #target: Core;
-  readonly #control: Feed;
+  readonly #source: BusContext;
+  readonly #target: BusContext;
+  readonly #control: ReconnectingConsumer;
   /** The requests that may still get replies, oldest first, by the id that control messages use. */
   readonly #open = new Map<string, { channel: string; end(): void }>();
 
-  constructor(source: Core, target: Core, pattern: string) {
+  constructor(source: BusContext, target: BusContext, pattern: string) {
     this.#source = source;
     this.#target = target;
-    this.#control = new Feed(source, plainSpec('control', CONTROL_PREFIX + pattern), {
+    this.#control = new ReconnectingConsumer(source, defaultConsumerSpec('control', CONTROL_PREFIX + pattern), {
       deliver: (delivery) => this.#passControl(delivery),
       interrupted: () => {},
     });
@@ -52,7 +52,7 @@ export class RequestRelay {
     send: (packet: OutgoingPacket) => Promise<void>,
   ): Promise<void> {
     const target = this.#target;
-    const terms = readRequestTerms(request);
+    const terms = readRequestMetadata(request);
     const timeout = Math.max(1, Math.ceil(terms?.timeout ?? REQUEST_TIMEOUT));
     const correlationId = target.nextId();
     const id = terms?.id ?? correlationId;
@@ -71,14 +71,14 @@ export class RequestRelay {
     this.#open.set(id, entry);
     inbox.listen(correlationId, {
       reply: ({ packet: reply }) => {
-        if ((terms && terms.window === undefined) || endsReplies(readReplyTerms(reply))) end();
+        if ((terms && terms.window === undefined) || endsReplies(readReplyMetadata(reply))) end();
         this.#passReply(request, reply);
       },
       interrupted: () => {},
     });
     try {
       if (!inbox.active) await inbox.ready();
-      const ttl = terms && target.link.capabilities.ttl ? timeout : undefined;
+      const ttl = terms && target.connection.capabilities.ttl ? timeout : undefined;
       await send({ ...packet, kind: 'request', correlationId: toUtf8(correlationId), replyTo: inbox.channel, ttl });
     } catch (error) {
       end();
@@ -95,13 +95,13 @@ export class RequestRelay {
 
   #passReply({ channel, replyTo, correlationId }: Packet, reply: Packet): void {
     const packet = {
-      ...cargoOf(reply),
+      ...forwardableFields(reply),
       kind: 'reply',
       channel: replyTo as string,
       correlationId,
-      confirm: this.#source.link.capabilities.confirms,
+      confirm: this.#source.connection.capabilities.confirms,
     } as const;
-    this.#source.sender.send(packet).catch((cause) => {
+    this.#source.sendQueue.send(packet).catch((cause) => {
       const text = `A reply to the request on ${quote(channel)} was not relayed: ${reasonOf(cause)}.`;
       this.#source.reporter.report(new MessagingError(codeOf(cause), text, { cause }));
     });
@@ -114,8 +114,10 @@ export class RequestRelay {
     if (!entry) return;
     if ('cancel' in control) entry.end();
     const channel = CONTROL_PREFIX + entry.channel;
-    const confirm = this.#target.link.capabilities.confirms;
+    const confirm = this.#target.connection.capabilities.confirms;
     // If it is lost, the responder goes on, or waits, until the request's deadline.
-    this.#target.sender.send({ ...cargoOf(delivery.packet), kind: 'event', channel, confirm }).catch(() => {});
+    this.#target.sendQueue
+      .send({ ...forwardableFields(delivery.packet), kind: 'event', channel, confirm })
+      .catch(() => {});
   }
 }

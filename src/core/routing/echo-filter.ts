@@ -1,5 +1,5 @@
 import type { Packet } from '../adapter/contract.js';
-import type { Core } from '../bus/context.js';
+import type { BusContext } from '../bus/context.js';
 import { matches } from '../channels/matcher.js';
 import { toUtf8 } from '../codecs/utf8.js';
 
@@ -20,12 +20,12 @@ export function fingerprint(text: string, bytes?: Uint8Array): string {
 }
 
 /** One subscription's notes on the messages that are about to come back to it. */
-export class Reader<Note> {
-  readonly core: Core;
+export class ExpectedEchoes<Note> {
+  readonly core: BusContext;
   readonly pattern: string;
   readonly #expected = new Map<string, Note[]>();
 
-  constructor(core: Core, pattern: string) {
+  constructor(core: BusContext, pattern: string) {
     this.core = core;
     this.pattern = pattern;
   }
@@ -54,15 +54,15 @@ export class Reader<Note> {
  * Where a broker carries no headers, a message cannot say where it has been. This lets the subscriptions in this
  * process know it by its channel and body instead.
  */
-export class Footprints<Note> {
-  readonly readers = new Set<Reader<Note>>();
+export class EchoFilter<Note> {
+  readonly readers = new Set<ExpectedEchoes<Note>>();
 
   /** Call it in the turn in which the packet is sent. The note is taken back if `sent` rejects. */
-  leave(core: Core, { channel, body }: Packet, note: Note, sent: Promise<void>): void {
+  record(core: BusContext, { channel, body }: Packet, note: Note, sent: Promise<void>): void {
     for (const reader of this.readers) {
-      const { link } = reader.core;
-      if (link.capabilities.headers && core.link.capabilities.headers) continue;
-      if (link.adapter.url !== core.link.adapter.url || !matches(reader.pattern, channel)) continue;
+      const { connection } = reader.core;
+      if (connection.capabilities.headers && core.connection.capabilities.headers) continue;
+      if (connection.adapter.url !== core.connection.adapter.url || !matches(reader.pattern, channel)) continue;
       const print = fingerprint(channel, body);
       reader.expect(print, note);
       sent.catch(() => reader.take(print));

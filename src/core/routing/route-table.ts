@@ -22,15 +22,15 @@ export interface AddedRoutes extends AsyncDisposable {
   close(options?: CloseOptions): Promise<void>;
 }
 
-export type Tally = { -readonly [Field in keyof RouteStatus]: RouteStatus[Field] };
+export type RouteCounters = { -readonly [Field in keyof RouteStatus]: RouteStatus[Field] };
 
-export function newTally(direction: RouteStatus['direction'], pattern: string): Tally {
+export function newCounters(direction: RouteStatus['direction'], pattern: string): RouteCounters {
   return { direction, pattern, carried: 0, skipped: 0, failed: 0 };
 }
 
 /** A route for one pattern. Its constructor checks its options, and starts nothing. */
-export interface Leg {
-  readonly tally: Tally;
+export interface ActiveRoute {
+  readonly tally: RouteCounters;
   open(): Promise<void>;
   close(options?: CloseOptions): Promise<void>;
 }
@@ -71,7 +71,7 @@ export function expand<Field extends string, Route extends Record<Field, Channel
 
 /** The running routes of a bridge or relay. */
 export class RouteTable {
-  readonly #legs = new Set<Leg>();
+  readonly #routes = new Set<ActiveRoute>();
   #closed = false;
 
   get state(): 'open' | 'closed' {
@@ -79,11 +79,11 @@ export class RouteTable {
   }
 
   /** Opens all of them or none. */
-  async add(legs: readonly Leg[]): Promise<AddedRoutes> {
+  async add(routes: readonly ActiveRoute[]): Promise<AddedRoutes> {
     this.#checkOpen();
-    const close = (options?: CloseOptions): Promise<void> => this.#remove(legs, options);
-    for (const leg of legs) this.#legs.add(leg);
-    const outcomes = await Promise.allSettled(legs.map((leg) => leg.open()));
+    const close = (options?: CloseOptions): Promise<void> => this.#remove(routes, options);
+    for (const route of routes) this.#routes.add(route);
+    const outcomes = await Promise.allSettled(routes.map((route) => route.open()));
     const refused = outcomes.find((outcome) => outcome.status === 'rejected');
     if (refused || this.#closed) await close();
     if (refused) throw refused.reason;
@@ -92,23 +92,23 @@ export class RouteTable {
   }
 
   status(): RouteStatus[] {
-    return [...this.#legs].map(({ tally }) => ({ ...tally }));
+    return [...this.#routes].map(({ tally }) => ({ ...tally }));
   }
 
   /** Inbound routes go first: what their handlers post in response must still get out. */
   async close(options?: CloseOptions): Promise<void> {
     checkOptions('close()', options, closeRules);
     this.#closed = true;
-    await this.#remove([...this.#legs], options);
+    await this.#remove([...this.#routes], options);
   }
 
-  async #remove(legs: readonly Leg[], options?: CloseOptions): Promise<void> {
+  async #remove(routes: readonly ActiveRoute[], options?: CloseOptions): Promise<void> {
     checkOptions('close()', options, closeRules);
     for (const outbound of [false, true]) {
-      const now = legs.filter(({ tally }) => (tally.direction === 'outbound') === outbound);
-      await Promise.all(now.map((leg) => leg.close(options)));
+      const now = routes.filter(({ tally }) => (tally.direction === 'outbound') === outbound);
+      await Promise.all(now.map((route) => route.close(options)));
     }
-    for (const leg of legs) this.#legs.delete(leg);
+    for (const route of routes) this.#routes.delete(route);
   }
 
   #checkOpen(): void {

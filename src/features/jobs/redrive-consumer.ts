@@ -1,10 +1,10 @@
 import type { Delivery } from '../../core/adapter/contract.js';
 import { onAbort } from '../../core/async/waiting.js';
 import type { Bus } from '../../core/bus/bus.js';
-import { Feed, type FeedSink } from '../../core/bus/connection/reconnecting-consumer.js';
-import type { Core } from '../../core/bus/context.js';
-import type { Intake } from '../../core/bus/subscribe/consumer-runner.js';
-import { Job } from '../../core/bus/subscribe/in-flight-message.js';
+import { type DeliverySink, ReconnectingConsumer } from '../../core/bus/connection/reconnecting-consumer.js';
+import type { BusContext } from '../../core/bus/context.js';
+import type { ConsumerRunner } from '../../core/bus/subscribe/consumer-runner.js';
+import { InFlightMessage } from '../../core/bus/subscribe/in-flight-message.js';
 import { membersOf, type Subscriber } from '../../core/bus/subscribe/subscriber.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
@@ -32,7 +32,7 @@ export async function acceptRedrives(bus: Bus, group: string): Promise<void> {
 }
 
 /** Gives a lane to each member on this bus that has none. */
-export async function openLanes(core: Core, group: string): Promise<void> {
+export async function openLanes(core: BusContext, group: string): Promise<void> {
   const opening = membersOf(core, group).map((member) => {
     const opened = lanes.get(member) ?? new ReturnLane(core, group, member).open();
     lanes.set(member, opened);
@@ -43,38 +43,38 @@ export async function openLanes(core: Core, group: string): Promise<void> {
 }
 
 /** Feeds returned letters into a subscription's own queue, so that its concurrency, retry and dead letters hold. */
-class ReturnLane implements FeedSink {
-  readonly #core: Core;
-  readonly #intake: Intake;
-  readonly #feed: Feed;
+class ReturnLane implements DeliverySink {
+  readonly #core: BusContext;
+  readonly #runner: ConsumerRunner;
+  readonly #feed: ReconnectingConsumer;
   /** Those whose turn has not come. */
   readonly #queued = new Set<Delivery>();
-  #lease = new AbortController();
+  #consumerSignal = new AbortController();
   #recheck: ReturnType<typeof setTimeout> | undefined;
 
-  constructor(core: Core, group: string, member: Subscriber) {
-    const { spec } = member.intake;
+  constructor(core: BusContext, group: string, member: Subscriber) {
+    const { spec } = member.runner;
     const pattern = returnChannel(core, group, spec.pattern);
     this.#core = core;
-    this.#intake = member.intake;
-    this.#feed = new Feed(core, { ...spec, pattern, from: 'latest', memo: {} }, this);
+    this.#runner = member.runner;
+    this.#feed = new ReconnectingConsumer(core, { ...spec, pattern, from: 'latest', memo: {} }, this);
     member.onStart = ({ delivery }) => this.#queued.delete(delivery);
   }
 
   async open(): Promise<void> {
-    const { backlogs } = this.#core;
-    const { leaving } = this.#intake;
+    const { drainables } = this.#core;
+    const { leaving } = this.#runner;
     // A subscription that closes meanwhile needs no lane.
     await this.#feed.open(leaving).catch((error) => leaving.aborted || Promise.reject(error));
     onAbort(leaving, () => void this.#feed.stop(false));
-    const closed = this.#intake.closed.then(async () => {
+    const closed = this.#runner.closed.then(async () => {
       this.interrupted(new MessagingError('CLOSED', 'The subscription was closed.'));
       await this.#feed.close();
-      backlogs.delete(backlog);
+      drainables.delete(backlog);
     });
     // The bus must not disconnect before the broker has the lane's acknowledgements.
     const backlog = { busy: false, drained: () => closed };
-    backlogs.add(backlog);
+    drainables.add(backlog);
   }
 
   deliver(delivery: Delivery): void {
@@ -94,14 +94,14 @@ class ReturnLane implements FeedSink {
     clearTimeout(this.#recheck);
     this.#recheck = undefined;
     this.#queued.clear();
-    this.#lease.abort(error);
-    this.#lease = new AbortController();
+    this.#consumerSignal.abort(error);
+    this.#consumerSignal = new AbortController();
   }
 
   #offer(delivery: Delivery): void {
-    if (this.#intake.leaving.aborted) return;
+    if (this.#runner.leaving.aborted) return;
     this.#queued.add(delivery);
-    this.#intake.repeat(new Job(delivery, this.#lease.signal, 0, delivery.redeliveries ?? 0));
+    this.#runner.repeat(new InFlightMessage(delivery, this.#consumerSignal.signal, 0, delivery.redeliveries ?? 0));
     this.#watch();
   }
 
@@ -110,7 +110,7 @@ class ReturnLane implements FeedSink {
     if (this.#queued.size === 0) return;
     this.#recheck ??= setTimeout(() => {
       this.#recheck = undefined;
-      if (this.#intake.status().waiting > 0) this.#watch();
+      if (this.#runner.status().waiting > 0) this.#watch();
       else for (const delivery of [...this.#queued]) this.#offer(delivery);
     }, RECHECK_INTERVAL);
   }

@@ -1,7 +1,7 @@
 /** How a dead letter travels back to its group. Brokers store these names and headers, so they must not change. */
 import type { Packet } from '../../core/adapter/contract.js';
 import type { Bus } from '../../core/bus/bus.js';
-import type { Core } from '../../core/bus/context.js';
+import type { BusContext } from '../../core/bus/context.js';
 import { isClosingOrClosed, MessageBus } from '../../core/bus/message-bus.js';
 import { groupRule } from '../../core/bus/option-rules.js';
 import { QUEUE_HEADER, redriveOf, TRAIL_HEADER, trailOf } from '../../core/bus/subscribe/dead-letters.js';
@@ -11,22 +11,22 @@ import { checkArgument } from '../../core/options/check-options.js';
 import { fingerprint } from '../../core/routing/echo-filter.js';
 
 /** The inside of an open bus whose broker keeps dead letters. Throws for any other. */
-export async function coreFor(call: string, bus: Bus, group: string, signal?: AbortSignal): Promise<Core> {
+export async function coreFor(call: string, bus: Bus, group: string, signal?: AbortSignal): Promise<BusContext> {
   const core = MessageBus.coreOf(bus);
   checkArgument(`The group of ${call}`, group, groupRule);
   if (isClosingOrClosed(bus.status().state)) throw new MessagingError('CLOSED', `${call} needs a bus that is open.`);
-  if (!core.link.known) await core.meetBroker(signal);
-  core.link.require('durableGroups', call, 'On MQTT 5, connect with a stable "clientId"');
+  if (!core.connection.hasConnected) await core.ready(signal);
+  core.connection.require('durableGroups', call, 'On MQTT 5, connect with a stable "clientId"');
   return core;
 }
 
 /** One for each pattern, since each pattern of a group has its own handler, perhaps in its own process. */
-export function returnChannel(core: Core, group: string, pattern: string): string {
-  return core.addresses.channel(`dead-letter/${group}/redrive/${fingerprint(pattern)}`);
+export function returnChannel(core: BusContext, group: string, pattern: string): string {
+  return core.channels.channel(`dead-letter/${group}/redrive/${fingerprint(pattern)}`);
 }
 
 /** The letter as it was before it failed, addressed to its queue. Nothing, unless it says that it is this group's. */
-export function toReturn(core: Core, group: string, letter: Packet, run: string): Packet | undefined {
+export function toReturn(core: BusContext, group: string, letter: Packet, run: string): Packet | undefined {
   const queue = letter.headers[QUEUE_HEADER];
   const earlier = trailOf(letter).slice(0, -1);
   const channel = earlier.at(-1) ?? letter.headers['dead-letter-channel'];

@@ -1,12 +1,12 @@
 import type { Packet } from '../../core/adapter/contract.js';
 import { sleep } from '../../core/async/waiting.js';
 import type { Bus } from '../../core/bus/bus.js';
-import { plainSpec } from '../../core/bus/connection/reconnecting-consumer.js';
-import type { Core } from '../../core/bus/context.js';
+import { defaultConsumerSpec } from '../../core/bus/connection/reconnecting-consumer.js';
+import type { BusContext } from '../../core/bus/context.js';
 import { MessageBus } from '../../core/bus/message-bus.js';
-import { Intake } from '../../core/bus/subscribe/consumer-runner.js';
+import { ConsumerRunner } from '../../core/bus/subscribe/consumer-runner.js';
 import { REDRIVE_HEADER, TIME_HEADER } from '../../core/bus/subscribe/dead-letters.js';
-import type { Job } from '../../core/bus/subscribe/in-flight-message.js';
+import type { InFlightMessage } from '../../core/bus/subscribe/in-flight-message.js';
 import { DEAD_LETTER_GROUP } from '../../core/channels/names.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
@@ -43,10 +43,10 @@ export async function redrive(bus: Bus, group: string, options: RedriveOptions =
   const { deadLetter, idle = 2000, signal } = options;
   signal?.throwIfAborted();
   const core = await coreFor('redrive()', bus, group, signal);
-  const channel = core.addresses.channel(deadLetter ?? `dead-letter/${group}`);
+  const channel = core.channels.channel(deadLetter ?? `dead-letter/${group}`);
   await openLanes(core, group);
   const run = new Run(core, group, channel, startedAt);
-  await MessageBus.adopt(bus, run.intake).open(signal);
+  await MessageBus.adopt(bus, run.runner).open(signal);
   const count = await run.finish(idle);
   signal?.throwIfAborted();
   if (count !== undefined) return count;
@@ -56,9 +56,9 @@ export async function redrive(bus: Bus, group: string, options: RedriveOptions =
 
 /** One pass over a group's dead letters. */
 class Run {
-  readonly intake: Intake;
+  readonly runner: ConsumerRunner;
   readonly #id = randomId();
-  readonly #core: Core;
+  readonly #core: BusContext;
   readonly #group: string;
   readonly #startedAt: number;
   readonly #declared = new Set<string>();
@@ -68,54 +68,54 @@ class Run {
   #passed = 0;
   #failure: { reason: unknown } | undefined;
 
-  constructor(core: Core, group: string, channel: string, startedAt: number) {
+  constructor(core: BusContext, group: string, channel: string, startedAt: number) {
     this.#core = core;
     this.#group = group;
     this.#startedAt = startedAt;
-    const spec = { ...plainSpec('subscriber', channel), group: DEAD_LETTER_GROUP };
-    this.intake = new Intake(core, spec, { concurrency: IN_FLIGHT, pipelined: true }, (job) => this.#take(job));
+    const spec = { ...defaultConsumerSpec('subscriber', channel), group: DEAD_LETTER_GROUP };
+    this.runner = new ConsumerRunner(core, spec, { concurrency: IN_FLIGHT, pipelined: true }, (job) => this.#take(job));
   }
 
   /** Resolves to the count, or to nothing if it was closed before the letters ran out. */
   async finish(idle: number): Promise<number | undefined> {
-    const { intake } = this;
-    intake.start();
-    for (let quiet = 0; quiet < SLICES && !intake.leaving.aborted; ) {
+    const { runner } = this;
+    runner.start();
+    for (let quiet = 0; quiet < SLICES && !runner.leaving.aborted; ) {
       const before = this.#moved + this.#passed;
-      await sleep(idle / SLICES, intake.leaving);
-      const still = before === this.#moved + this.#passed && !intake.busy && intake.status().state === 'active';
+      await sleep(idle / SLICES, runner.leaving);
+      const still = before === this.#moved + this.#passed && !runner.busy && runner.status().state === 'active';
       quiet = still ? quiet + 1 : 0;
     }
-    const cutShort = intake.leaving.aborted;
-    await intake.close(false);
+    const cutShort = runner.leaving.aborted;
+    await runner.close(false);
     if (this.#passed > 0) {
-      const text = `${this.#passed} message(s) on ${quote(intake.spec.pattern)} do not name the group ${quote(this.#group)}`;
+      const text = `${this.#passed} message(s) on ${quote(runner.spec.pattern)} do not name the group ${quote(this.#group)}`;
       this.#core.reporter.log('warn', `${text} in their headers, and stay there.`);
     }
     if (this.#failure) throw this.#failure.reason;
     return cutShort ? undefined : this.#moved;
   }
 
-  #take(job: Job): Promise<void> | undefined {
+  #take(job: InFlightMessage): Promise<void> | undefined {
     const { headers } = job.delivery.packet;
     // Left unacknowledged, so that the broker has it back at the end.
     if (headers[REDRIVE_HEADER] === this.#id || Date.parse(headers[TIME_HEADER] ?? '') > this.#startedAt) return;
     return this.#move(job).catch((reason) => {
-      if (job.lease.aborted) return;
+      if (job.consumerSignal.aborted) return;
       this.#failure ??= { reason };
-      this.intake.leave();
+      this.runner.leave();
     });
   }
 
-  async #move({ delivery, lease }: Job): Promise<void> {
+  async #move({ delivery, consumerSignal }: InFlightMessage): Promise<void> {
     const letter = delivery.packet;
     const returned = toReturn(this.#core, this.#group, letter, this.#id);
     // A stranger goes to the back: held here, it would keep Kafka and MQTT from acknowledging those behind it.
     const packet = returned ?? { ...letter, headers: { ...letter.headers, [REDRIVE_HEADER]: this.#id } };
-    const ready = this.#turn.then(() => returned && this.#declare(returned.channel, lease));
+    const ready = this.#turn.then(() => returned && this.#declare(returned.channel, consumerSignal));
     this.#turn = ready.catch(() => {});
     await ready;
-    await this.#send(packet, lease);
+    await this.#send(packet, consumerSignal);
     if (returned) this.#moved++;
     else this.#passed++;
     delivery.ack();
@@ -123,7 +123,7 @@ class Run {
 
   async #declare(channel: string, signal: AbortSignal): Promise<void> {
     if (this.#declared.has(channel)) return;
-    await this.#core.setUp((connection) => connection.declare(channel, this.#group), signal);
+    await this.#core.withConnection((connection) => connection.declare(channel, this.#group), signal);
     this.#declared.add(channel);
   }
 
@@ -143,6 +143,6 @@ class Run {
       tombstone,
       confirm: true,
     } as const;
-    return this.#core.sender.carry(packet, signal);
+    return this.#core.sendQueue.sendUnbounded(packet, signal);
   }
 }

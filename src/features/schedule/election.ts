@@ -7,8 +7,8 @@
 import type { Delivery } from '../../core/adapter/contract.js';
 import { Condition, settlesWithin } from '../../core/async/waiting.js';
 import { RELEASE_TIMEOUT } from '../../core/bus/connection/reconnecting-connection.js';
-import { Feed, plainSpec } from '../../core/bus/connection/reconnecting-consumer.js';
-import type { Core } from '../../core/bus/context.js';
+import { defaultConsumerSpec, ReconnectingConsumer } from '../../core/bus/connection/reconnecting-consumer.js';
+import type { BusContext } from '../../core/bus/context.js';
 import { PRIVATE_HEADER } from '../../core/bus/subscribe/subscriber.js';
 import { INTERNAL_PREFIX } from '../../core/channels/names.js';
 import { EMPTY_BODY } from '../../core/codecs/utf8.js';
@@ -28,7 +28,7 @@ export interface Candidate {
 }
 
 export class Election {
-  readonly #core: Core;
+  readonly #core: BusContext;
   readonly #id: string;
   readonly #candidate: Candidate;
   readonly #node = randomId();
@@ -38,7 +38,7 @@ export class Election {
   readonly #settled = new Condition(() => this.#claims.size === 0);
   readonly #sending = new Set<string>();
   readonly #ended = new AbortController();
-  #feeds: Feed[] = [];
+  #feeds: ReconnectingConsumer[] = [];
   #prefix = '';
   /** The latest tick by this node's clock, until it is claimed. */
   #open: number | undefined;
@@ -47,16 +47,16 @@ export class Election {
   #repeat: ReturnType<typeof setTimeout> | undefined;
 
   /** @param id The same on every node, and fit for a channel's level. */
-  constructor(core: Core, id: string, candidate: Candidate) {
+  constructor(core: BusContext, id: string, candidate: Candidate) {
     this.#core = core;
     this.#id = id;
     this.#candidate = candidate;
   }
 
   async join(signal: AbortSignal): Promise<void> {
-    const { link } = this.#core;
-    if (!link.known) await this.#core.meetBroker(signal);
-    link.require('exclusive', "runOn: 'one'", 'Run the schedule in one process only');
+    const { connection } = this.#core;
+    if (!connection.hasConnected) await this.#core.ready(signal);
+    connection.require('exclusive', "runOn: 'one'", 'Run the schedule in one process only');
     await this.#listen(`${INTERNAL_PREFIX}ticks/${this.#id}`, signal).catch((error) => {
       if (!hasCode(error, 'INVALID_CHANNEL')) throw error;
       // A gateway keeps its clients off the library's own channels.
@@ -76,7 +76,7 @@ export class Election {
   async leave(): Promise<void> {
     clearTimeout(this.#repeat);
     this.#open = undefined;
-    if (this.#core.link.connection) await settlesWithin(this.#settled.wait(), RELEASE_TIMEOUT);
+    if (this.#core.connection.current) await settlesWithin(this.#settled.wait(), RELEASE_TIMEOUT);
     this.#ended.abort();
   }
 
@@ -87,9 +87,9 @@ export class Election {
   }
 
   async #listen(prefix: string, signal: AbortSignal): Promise<void> {
-    const claims = plainSpec('subscriber', `${prefix}/claims`);
+    const claims = defaultConsumerSpec('subscriber', `${prefix}/claims`);
     const calls = {
-      ...plainSpec('subscriber', `${prefix}/calls`),
+      ...defaultConsumerSpec('subscriber', `${prefix}/calls`),
       group: `patchbus-ticks-${this.#id}`,
       exclusive: true,
     };
@@ -101,7 +101,7 @@ export class Election {
         if (spec === calls) this.#claim();
         else this.#hear(delivery.packet.headers[PRIVATE_HEADER] ?? '');
       };
-      return new Feed(this.#core, spec, { deliver, interrupted: () => {} });
+      return new ReconnectingConsumer(this.#core, spec, { deliver, interrupted: () => {} });
     });
     // Claims first: a node must not become active while it is deaf to them.
     for (const feed of this.#feeds) await feed.open(signal);
@@ -139,13 +139,13 @@ export class Election {
 
   /** Nothing piles up during an outage: the calls that follow it start afresh. */
   #send(level: 'calls' | 'claims', label: string): void {
-    const { link, sender } = this.#core;
-    if (!link.connection || this.#sending.has(label)) return;
+    const { connection, sendQueue } = this.#core;
+    if (!connection.current || this.#sending.has(label)) return;
     const { signal } = this.#ended;
     const channel = `${this.#prefix}/${level}`;
     const headers = { [PRIVATE_HEADER]: label };
     this.#sending.add(label);
-    sender
+    sendQueue
       // One key, so that all nodes hear the claims in one order.
       .send({ kind: 'event', channel, body: EMPTY_BODY, headers, key: this.#id, confirm: true }, undefined, signal)
       .catch((cause) => signal.aborted || this.#candidate.failed(cause))

@@ -1,5 +1,5 @@
 import { Condition, deferred, onAbort } from '../../core/async/waiting.js';
-import type { Backlog } from '../../core/bus/context.js';
+import type { Drainable } from '../../core/bus/context.js';
 import { closeRules } from '../../core/bus/option-rules.js';
 import type { CloseOptions } from '../../core/bus/options.js';
 import { CLOSE_TIMEOUT } from '../../core/bus/subscribe/consumer-runner.js';
@@ -53,7 +53,7 @@ export async function schedule(target: Host, options: ScheduleOptions): Promise<
   };
 }
 
-class Runner implements Backlog {
+class Runner implements Drainable {
   readonly #target: Target;
   readonly #ticker: Ticker;
   readonly #overlap: boolean;
@@ -84,7 +84,7 @@ class Runner implements Backlog {
     }
     // The brokers know a schedule by this, so a change would let old and new nodes both run it.
     const id = fingerprint(JSON.stringify(name ?? [channel, cron, timeZone, every, at]));
-    const twin = [...core.backlogs].some((other) => other instanceof Runner && other.#cluster?.id === id);
+    const twin = [...core.drainables].some((other) => other instanceof Runner && other.#cluster?.id === id);
     if (twin && name === undefined) {
       throw invalid(
         'This bus has a schedule with this channel and these times already, and only one would run. Give each a "name".',
@@ -112,7 +112,7 @@ class Runner implements Backlog {
   async start(signal: AbortSignal | undefined): Promise<void> {
     const election = this.#cluster?.election;
     this.#watchers.push(this.#target.onClosing((timeout) => void this.close(timeout)));
-    this.#target.core?.backlogs.add(this);
+    this.#target.core?.drainables.add(this);
     if (signal) this.#watchers.push(onAbort(signal, () => void this.close()));
     try {
       await election?.join(this.#closing.signal);
@@ -148,7 +148,7 @@ class Runner implements Backlog {
     }
     await election?.release();
     for (const forget of this.#watchers) forget();
-    this.#target.core?.backlogs.delete(this);
+    this.#target.core?.drainables.delete(this);
     this.#closed.resolve();
   }
 

@@ -1,5 +1,5 @@
 import type { Bus } from '../../core/bus/bus.js';
-import type { Core } from '../../core/bus/context.js';
+import type { BusContext } from '../../core/bus/context.js';
 import { isClosingOrClosed, MessageBus } from '../../core/bus/message-bus.js';
 import { checkChannel } from '../../core/channels/names.js';
 import { type ChannelLike, nameOf } from '../../core/channels/typed-channel.js';
@@ -15,7 +15,7 @@ export type Host = Bus | EventAdmin | ((tick: Tick) => unknown);
 /** A host, with what is to be done on it. */
 export interface Target {
   /** Set if the host is a bus. */
-  readonly core?: Core;
+  readonly core?: BusContext;
   readonly channel?: string | undefined;
   readonly reporter: Reporter;
   /** @param id For the message, if it is to have a particular one. */
@@ -66,7 +66,7 @@ export function targetOf(host: Host, { channel, data, run }: ScheduleOptions): T
   const core = MessageBus.coreOf(bus);
   return {
     core,
-    channel: channel === undefined ? undefined : core.addresses.channel(channel),
+    channel: channel === undefined ? undefined : core.channels.channel(channel),
     reporter: core.reporter,
     fire: async (tick, id) => (run ? run(tick) : bus.publish(channel as ChannelLike, await dataFor(tick), { id })),
     onClosing(listener) {

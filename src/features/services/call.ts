@@ -2,7 +2,7 @@ import type { Bus } from '../../core/bus/bus.js';
 import { type Message, ReceivedMessage } from '../../core/bus/message.js';
 import { MessageBus } from '../../core/bus/message-bus.js';
 import type { RequestManyOptions } from '../../core/bus/options.js';
-import { REQUEST_TIMEOUT, readReplyTerms } from '../../core/bus/request/protocol.js';
+import { REQUEST_TIMEOUT, readReplyMetadata } from '../../core/bus/request/protocol.js';
 import { codeOf, MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 
@@ -74,7 +74,7 @@ export class Call implements Promise<unknown>, AsyncIterable<unknown> {
       throw new MessagingError('TIMEOUT', `${text} Check that the service is running, or raise "timeout".`);
     }
     if (next.done) return { first: undefined, streams: true };
-    const streams = readReplyTerms(ReceivedMessage.packetOf(next.value))?.status === 'more';
+    const streams = readReplyMetadata(ReceivedMessage.packetOf(next.value))?.status === 'more';
     // A foreign responder never says that it has finished.
     if (!streams) await this.#replies.return?.();
     return { first: next.value, streams };

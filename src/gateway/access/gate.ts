@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { settlesWithin } from '../../core/async/waiting.js';
-import type { Core } from '../../core/bus/context.js';
+import type { BusContext } from '../../core/bus/context.js';
 import type { Settings } from '../options.js';
 import type { Grounds, Peer } from '../session/grounds.js';
 import { Groups } from '../session/groups.js';
@@ -68,14 +68,14 @@ export class Visit {
 /** Where every protocol's clients come in: counts them, checks their origin, and gives each its session. */
 export class Gate {
   readonly settings: Settings;
-  readonly core: Core;
+  readonly core: BusContext;
   readonly origins: Origins;
   readonly visits = new Set<Visit>();
   readonly #grounds: Grounds;
   readonly #busIsUp: () => boolean;
   #closing = false;
 
-  constructor(core: Core, settings: Settings, busIsUp: () => boolean) {
+  constructor(core: BusContext, settings: Settings, busIsUp: () => boolean) {
     this.settings = settings;
     this.core = core;
     this.origins = new Origins(settings.origins);

@@ -1,5 +1,5 @@
 import type { Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
-import { Feed, plainSpec } from '../../core/bus/connection/reconnecting-consumer.js';
+import { defaultConsumerSpec, ReconnectingConsumer } from '../../core/bus/connection/reconnecting-consumer.js';
 import {
   type Control,
   controlPacket,
@@ -7,10 +7,10 @@ import {
   REPLY_HEADER,
   REPLY_PREFIX,
   REQUEST_HEADER,
-  type RequestTerms,
+  type RequestMetadata,
   readControl,
-  readReplyTerms,
-  readRequestTerms,
+  readReplyMetadata,
+  readRequestMetadata,
 } from '../../core/bus/request/protocol.js';
 import { CONTROL_PREFIX } from '../../core/channels/names.js';
 import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
@@ -29,7 +29,7 @@ interface Grant extends Pick<Packet, 'channel' | 'correlationId'> {
   /** Stands for the request's id and reply address before the client, and for the client before the requester. */
   readonly handle: string;
   readonly replyTo: string;
-  readonly terms: RequestTerms | undefined;
+  readonly terms: RequestMetadata | undefined;
   /** Of the consumer that got the request. */
   readonly pattern: string;
 }
@@ -61,7 +61,7 @@ export class Answers {
     const { channel, replyTo, correlationId } = message;
     // A relay is a subscriber that answers. It has a control consumer, which a mere subscriber has not.
     if (replyTo === undefined || (role !== 'responder' && !this.#controlled.has(pattern))) return { packet };
-    const terms = readRequestTerms(message);
+    const terms = readRequestMetadata(message);
     if (role === 'responder' && terms && this.#cancelled.has(terms.id)) return undefined;
 
     const handle = randomId();
@@ -91,7 +91,7 @@ export class Answers {
     }
     const grant = this.#byAddress.get(given.channel);
     if (!grant) return undefined;
-    const terms = readReplyTerms(given);
+    const terms = readReplyMetadata(given);
     const last = (grant.terms && grant.terms.window === undefined) || endsReplies(terms);
     if (last && this.#relayed.has(grant)) this.#revoke(grant);
     // With the handle in front, the client cannot pass for another responder to the same request.
@@ -102,7 +102,7 @@ export class Answers {
 
   /** Passes on the cancellations and credits for the requests that came through the client's consumers of `pattern`. */
   async openControl(pattern: string, receiver: ClientReceiver): Promise<Consumer> {
-    const feed = new Feed(this.#parts.core, plainSpec('control', CONTROL_PREFIX + pattern), {
+    const feed = new ReconnectingConsumer(this.#parts.core, defaultConsumerSpec('control', CONTROL_PREFIX + pattern), {
       deliver: (delivery) => {
         delivery.ack();
         const control = readControl(delivery.packet);

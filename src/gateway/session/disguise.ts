@@ -1,6 +1,6 @@
 /** What of a broker's packet a client gets to see. */
 import type { Packet } from '../../core/adapter/contract.js';
-import type { Core } from '../../core/bus/context.js';
+import type { BusContext } from '../../core/bus/context.js';
 import { readFailure, withoutProtocolHeaders } from '../../core/bus/request/protocol.js';
 import { toUtf8 } from '../../core/codecs/utf8.js';
 
@@ -10,8 +10,8 @@ export function visible({ channel, body, contentType, headers, key, id, tombston
 }
 
 /** The body of a responder's failure. One that let its own bus's error escape has quoted the broker's address. */
-export function withoutBrokerAddress(packet: Packet, { link }: Core): Uint8Array {
-  const { url } = link.adapter;
+export function withoutBrokerAddress(packet: Packet, { connection }: BusContext): Uint8Array {
+  const { url } = connection.adapter;
   const hosts = /:\/\/([^/]*)/.exec(url)?.[1]?.split(',') ?? [];
   const failure = readFailure(packet);
   // Without its port, a host's name may be an ordinary word.

@@ -1,5 +1,5 @@
 import type { Consumer, ConsumerSpec, Delivery, Packet } from '../../core/adapter/contract.js';
-import { Feed } from '../../core/bus/connection/reconnecting-consumer.js';
+import { ReconnectingConsumer } from '../../core/bus/connection/reconnecting-consumer.js';
 import { isInternal } from '../../core/channels/names.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
@@ -30,7 +30,7 @@ export class Outlet implements Consumer {
   readonly #durable: boolean;
   readonly #receiver: ClientReceiver;
   readonly #present: (packet: Packet) => Presented | undefined;
-  readonly #feed: Feed;
+  readonly #feed: ReconnectingConsumer;
   readonly #turns = new Turns();
   readonly #held = new Set<Held>();
   #withheld: Withheld | undefined;
@@ -51,7 +51,7 @@ export class Outlet implements Consumer {
     this.#durable = spec.role === 'subscriber' && spec.group !== undefined;
     this.#receiver = receiver;
     this.#present = present;
-    this.#feed = new Feed(parts.core, spec, {
+    this.#feed = new ReconnectingConsumer(parts.core, spec, {
       deliver: (delivery) => this.#arrive(delivery),
       // The feed would restore itself, but the client has to know that what it holds is no longer its own.
       interrupted: (error) => (this.#opened || this.#held.size > 0) && parts.lose(receiver, spec.pattern, error),

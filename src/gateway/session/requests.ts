@@ -9,8 +9,8 @@ import {
   REQUEST_HEADER,
   REQUEST_TIMEOUT,
   readControl,
-  readReplyTerms,
-  readRequestTerms,
+  readReplyMetadata,
+  readRequestMetadata,
   withoutProtocolHeaders,
 } from '../../core/bus/request/protocol.js';
 import { CONTROL_PREFIX } from '../../core/channels/names.js';
@@ -101,7 +101,7 @@ export class Requests {
       throw new Refusal('INVALID_OPTION', `A request needs a "correlationId" of 1 to ${MAX_ID_LENGTH} bytes.`);
     }
     const chosen = fromUtf8(correlationId);
-    const { id = chosen, label = chosen, timeout = REQUEST_TIMEOUT, window } = readRequestTerms(given) ?? {};
+    const { id = chosen, label = chosen, timeout = REQUEST_TIMEOUT, window } = readRequestMetadata(given) ?? {};
     const key = keyOf(CONTROL_PREFIX + given.channel, id);
     const earlier = this.#asked.get(key);
     if (earlier) this.#abandon(earlier);
@@ -137,7 +137,7 @@ export class Requests {
   }
 
   #pass(asked: Asked, { packet }: Delivery, correlationId: Uint8Array, many: boolean): void {
-    const terms = readReplyTerms(packet);
+    const terms = readReplyMetadata(packet);
     const headers = withoutProtocolHeaders(packet.headers);
     if (terms) headers[REPLY_HEADER] = JSON.stringify(terms);
     const body = terms?.status === 'error' ? withoutBrokerAddress(packet, this.#parts.core) : packet.body;

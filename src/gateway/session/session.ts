@@ -51,7 +51,7 @@ export class Session {
 
   constructor(grounds: Grounds, user: unknown, peer: Peer) {
     const { core, settings, hooks } = grounds;
-    const behind = core.link.capabilities;
+    const behind = core.connection.capabilities;
     // Unless the broker keeps a group, what a client holds when it dies would go with the gateway's consumer.
     const groups = behind.durableGroups && settings.maxGroups > 0;
     this.capabilities = groups ? { ...behind } : { ...behind, groups, durableGroups: false, exclusive: false };
@@ -63,8 +63,9 @@ export class Session {
       capabilities: this.capabilities,
       ended: this.#ended.signal,
       mayReceive: (channel) => hooks.allows({ user, action: 'receive', channel }),
-      fits: (packet, channel) => fits(packet, channel, Math.min(peer.maxBodyBytes, core.link.maxMessageBytes), peer),
-      send: (packet) => core.sender.send(packet, undefined, this.#abandoned.signal),
+      fits: (packet, channel) =>
+        fits(packet, channel, Math.min(peer.maxBodyBytes, core.connection.maxMessageBytes), peer),
+      send: (packet) => core.sendQueue.send(packet, undefined, this.#abandoned.signal),
       hold: (bytes) => {
         this.#heldBytes += bytes;
         const tooMuch = bytes > 0 && this.#heldBytes > settings.maxHeldBytes;
@@ -72,7 +73,7 @@ export class Session {
       },
       lose: (receiver, pattern, cause) => {
         // If the whole connection to the broker has gone, the session is about to end.
-        if (core.link.connection) this.consumers.lose(receiver, refusalFor(cause, pattern, core.reporter));
+        if (core.connection.current) this.consumers.lose(receiver, refusalFor(cause, pattern, core.reporter));
       },
       progressed: () => this.#atRest.check(),
     };
@@ -108,7 +109,7 @@ export class Session {
       const keepsLetters = group === DEAD_LETTER_GROUP && /^dead-letter\/[^+*#]+$/.test(channel);
       const act = (): Promise<void> => {
         const name = groups.admit(group, channel);
-        return core.setUp((link) => link.declare(channel, name), this.#ended.signal);
+        return core.withConnection((link) => link.declare(channel, name), this.#ended.signal);
       };
       return { needs: [keepsLetters ? { action: 'publish', channel } : { action: 'subscribe', channel, group }], act };
     });
@@ -147,7 +148,7 @@ export class Session {
       const reply = this.#answers.address(given, vetted(core, this.capabilities, given, given.channel));
       return { needs: [], act: () => reply && send(reply) };
     }
-    const channel = checked(() => core.addresses.channel(given.channel));
+    const channel = checked(() => core.channels.channel(given.channel));
     const packet = vetted(core, this.capabilities, given, channel, this.#peer.wampSession);
     if (given.kind === 'event') return { needs: [{ action: 'publish', channel }], act: () => send(packet) };
 
@@ -168,7 +169,7 @@ export class Session {
     const { role, group, exclusive, from, acknowledge, manual, position } = given;
     if (role === 'inbox') {
       const own = given.pattern.startsWith(REPLY_PREFIX) && given.pattern.length <= MAX_NAME_LENGTH;
-      const channel = own ? undefined : checked(() => core.addresses.channel(given.pattern));
+      const channel = own ? undefined : checked(() => core.channels.channel(given.pattern));
       const needs = channel === undefined ? [] : [{ action: 'publish', channel } as const];
       return { needs, act: () => this.#requests.openMailbox(given.pattern, channel, receiver) };
     }
@@ -243,7 +244,7 @@ export class Session {
 
   /** In the one spelling that the broker goes by, so that no other spelling gets past `authorize`. */
   #pattern(given: string): string {
-    return checked(() => this.#parts.core.addresses.pattern(given));
+    return checked(() => this.#parts.core.channels.pattern(given));
   }
 }
 

@@ -1,6 +1,6 @@
 /** Consumers for protocols whose clients acknowledge nothing. */
 import type { Consumer } from '../../core/adapter/contract.js';
-import { plainSpec } from '../../core/bus/connection/reconnecting-consumer.js';
+import { defaultConsumerSpec } from '../../core/bus/connection/reconnecting-consumer.js';
 import { PRIVATE_HEADER } from '../../core/bus/subscribe/subscriber.js';
 import type { ClientDelivery, ClientReceiver } from './grounds.js';
 import type { ClientSpec, Session } from './session.js';
@@ -18,7 +18,7 @@ export type TapSpec = Pick<ClientSpec, 'role' | 'pattern'> & Partial<ClientSpec>
 export async function openTap(session: Session, spec: TapSpec, receiver: ClientReceiver): Promise<Tap> {
   let early: ClientDelivery[] | undefined = [];
   const consumer = await session.consume(
-    { ...plainSpec(spec.role, spec.pattern), prefetch: PREFETCH, ...spec },
+    { ...defaultConsumerSpec(spec.role, spec.pattern), prefetch: PREFETCH, ...spec },
     {
       deliver: (delivery) => {
         // These clients have no core of their own to drop the library's messages.

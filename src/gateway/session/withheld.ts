@@ -1,8 +1,8 @@
 import type { ConsumerSpec, Delivery } from '../../core/adapter/contract.js';
 import { Backoff } from '../../core/async/backoff.js';
-import type { Core } from '../../core/bus/context.js';
+import type { BusContext } from '../../core/bus/context.js';
 import { DeadLetters } from '../../core/bus/subscribe/dead-letters.js';
-import { Job } from '../../core/bus/subscribe/in-flight-message.js';
+import { InFlightMessage } from '../../core/bus/subscribe/in-flight-message.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 
@@ -11,7 +11,7 @@ const BACKOFF = new Backoff({ delay: 20 }, { attempts: Number.POSITIVE_INFINITY,
 
 /** A group's messages that one member cannot be given, and that must not be lost for it. */
 export class Withheld {
-  readonly #core: Core;
+  readonly #core: BusContext;
   readonly #spec: ConsumerSpec;
   readonly #closing = new AbortController();
   #deadLetters: DeadLetters | undefined;
@@ -21,7 +21,7 @@ export class Withheld {
   #latestRound = 0;
   #warned = false;
 
-  constructor(core: Core, spec: ConsumerSpec) {
+  constructor(core: BusContext, spec: ConsumerSpec) {
     this.#core = core;
     this.#spec = spec;
   }
@@ -43,7 +43,7 @@ export class Withheld {
     const fate = letters ? `It goes to ${quote(letters.channel)}` : 'It is a dead letter already, and is dropped';
     const text = `A message on ${quote(delivery.packet.channel)} failed at a client of the gateway: ${reasonOf(why)}.`;
     this.#core.reporter.report(new MessagingError('REJECTED', `${text} ${fate}.`));
-    if (letters) await letters.send(new Job(delivery, this.#closing.signal, 0), why);
+    if (letters) await letters.send(new InFlightMessage(delivery, this.#closing.signal, 0), why);
     else delivery.ack();
   }
 

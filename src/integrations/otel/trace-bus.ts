@@ -29,9 +29,9 @@ const getter: TextMapGetter<Headers> = {
 /** Adds the middleware that records a bus's messages and carries their context in headers. Returns the remover. */
 export function traceBus(bus: Bus, setup: Setup): () => void {
   const { api, destinations } = setup;
-  const { link } = MessageBus.coreOf(bus);
+  const { connection } = MessageBus.coreOf(bus);
   const propagator = setup.propagator ?? api.propagation;
-  const recorder = new Recorder(setup, brokerAttributes(link.adapter.url, setup.system));
+  const recorder = new Recorder(setup, brokerAttributes(connection.adapter.url, setup.system));
   const counted = new WeakSet<object>();
 
   // Never from the active context: a socket's callbacks have that of whoever opened it.
@@ -61,14 +61,14 @@ export function traceBus(bus: Bus, setup: Setup): () => void {
     outgoing({ kind, channel, template, headers, id }, next) {
       const isReply = kind === 'reply';
       const details = {
-        'messaging.client.id': link.clientId,
+        'messaging.client.id': connection.clientId,
         'messaging.message.id': id,
         ...(isReply && { 'messaging.destination.temporary': true, 'messaging.destination.anonymous': true }),
       };
       const destination = isReply ? undefined : destinations.of(channel, template);
       const name = kind === 'event' ? 'publish' : kind;
       return recorder.record({ type: 'send', name, destination, details, ...lineage(headers) }, (context) => {
-        if (link.capabilities.headers) inject(context, headers);
+        if (connection.capabilities.headers) inject(context, headers);
         return next();
       });
     },
@@ -79,7 +79,7 @@ export function traceBus(bus: Bus, setup: Setup): () => void {
       counted.add(packet);
       const parent = carriedBy(message.headers).setValue(ORIGIN, message.headers[ORIGIN_HEADER]);
       const details = {
-        'messaging.client.id': link.clientId,
+        'messaging.client.id': connection.clientId,
         'messaging.message.id': message.id,
         'messaging.message.conversation_id': message.correlationId,
         'messaging.message.body.size': packet.body.byteLength,

@@ -1,6 +1,6 @@
 import { sleep } from '../../core/async/waiting.js';
 import { type Bridge, type BridgeOptions, bridge as bridgeEvents } from '../../core/bridge/bridge.js';
-import { Site } from '../../core/bridge/bridge-origin.js';
+import { BridgeOrigin } from '../../core/bridge/bridge-origin.js';
 import type { Bus } from '../../core/bus/bus.js';
 import { MessageBus } from '../../core/bus/message-bus.js';
 import { closeRules } from '../../core/bus/option-rules.js';
@@ -28,11 +28,11 @@ const postedEventsArrive = (): Promise<void> => sleep(0);
  */
 export async function bridge(context: PandinoContext, bus: Bus, options: BridgeOptions = {}): Promise<Bridge> {
   checkArgument('The bundle context of bridge()', context, CONTEXT_RULE);
-  const { reporter, backlogs } = MessageBus.coreOf(bus);
+  const { reporter, drainables } = MessageBus.coreOf(bus);
   const framework = new Framework(context);
   // An EventAdmin of our own stands between, so that routes, order and acknowledgement are those of any bridge.
   const events = new EventAdmin({ history: 0 });
-  const { statusTopics } = Site.of(events);
+  const { statusTopics } = BridgeOrigin.of(events);
   const badTopics = new BoundedSet(BAD_TOPICS_KEPT);
   events.on('error', (error) => reporter.report(error));
   events.subscribe('#', (event) => framework.deliver(event), {
@@ -55,7 +55,7 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
   let released: Promise<void> | undefined;
   const release = (): Promise<void> =>
     (released ??= (async () => {
-      backlogs.delete(backlog);
+      drainables.delete(backlog);
       forgetBus();
       try {
         await unlisten();
@@ -67,7 +67,7 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
     })());
   const backlog = { busy: false, drained: () => postedEventsArrive().then(() => events.flush()) };
   const forgetBus = bus.on('state', (state) => state === 'closed' && release());
-  backlogs.add(backlog);
+  drainables.add(backlog);
 
   const link = await bridgeEvents(events, bus, options).catch(async (error) => {
     await release();

@@ -9,13 +9,13 @@ import { credentialsRule } from '../option-rules.js';
 import type { ConnectOptions } from '../options.js';
 
 /** Something that lives on the connection and must be set up again on each new one. */
-export interface Tenant {
+export interface ConnectionListener {
   /** Resolves when it has tried. It never rejects. */
   attach(connection: Connection): Promise<void>;
   detach(error: MessagingError): void;
 }
 
-export type LinkChange =
+export type ConnectionChange =
   | { readonly state: 'connected'; readonly connection: Connection }
   | { readonly state: 'reconnecting' | 'failed'; readonly error: MessagingError };
 
@@ -39,22 +39,22 @@ const ASSUMED: Capabilities = {
 };
 
 /** Keeps a connection to the broker: makes the first, and replaces each that is lost. */
-export class Link {
+export class ReconnectingConnection {
   readonly adapter: Adapter;
   readonly clientId: string;
   readonly backoff: Backoff;
   readonly maxMessageBytes: number;
-  readonly tenants = new Set<Tenant>();
+  readonly listeners = new Set<ConnectionListener>();
   /** `'connected'` comes only once the tenants are back, so that waiting publishes reach them. */
-  readonly changes: Listeners<LinkChange>;
+  readonly changes: Listeners<ConnectionChange>;
   /** Those of the latest connection. */
   capabilities = ASSUMED;
-  connection: Connection | undefined;
+  current: Connection | undefined;
   readonly #options: ConnectOptions;
   readonly #connectTimeout: number;
   readonly #reporter: Reporter;
   readonly #closing = new AbortController();
-  readonly #usable = new Condition(() => this.connection !== undefined || this.#closing.signal.aborted);
+  readonly #usable = new Condition(() => this.current !== undefined || this.#closing.signal.aborted);
   #connectedAt = 0;
   #failures = 0;
   #released: Promise<unknown> = Promise.resolve();
@@ -74,16 +74,16 @@ export class Link {
   }
 
   /** Whether there has ever been a connection. Until then, the capabilities are only assumed. */
-  get known(): boolean {
+  get hasConnected(): boolean {
     return this.capabilities !== ASSUMED;
   }
 
   /** Makes the first connection, in one attempt. If `patient`, a broker that is away is waited for in the background. */
-  async open(patient: boolean): Promise<void> {
+  async open(waitInBackground: boolean): Promise<void> {
     try {
       await this.#restore(await this.#connect());
     } catch (error) {
-      if (!patient || this.backoff.attempts === 0 || !hasCode(error, 'CONNECTION')) throw error;
+      if (!waitInBackground || this.backoff.attempts === 0 || !hasCode(error, 'CONNECTION')) throw error;
       this.#reporter.log('warn', `${error.message} Publishes wait in the outbox meanwhile.`);
       this.changes.emit({ state: 'reconnecting', error });
       void this.#reconnect(error);
@@ -91,35 +91,35 @@ export class Link {
   }
 
   /** Throws `UNSUPPORTED` unless the broker has the capability. */
-  require(capability: keyof Capabilities, feature: string, cure = 'Leave it out, or use another broker'): void {
+  require(capability: keyof Capabilities, feature: string, hint = 'Leave it out, or use another broker'): void {
     if (this.capabilities[capability]) return;
     const { name, url } = this.adapter;
-    throw new MessagingError('UNSUPPORTED', `${name} at ${url} does not support ${feature}. ${cure}.`);
+    throw new MessagingError('UNSUPPORTED', `${name} at ${url} does not support ${feature}. ${hint}.`);
   }
 
   /** Runs `work` on the connection, and again on the next one if the connection fails it. */
-  async persist(work: (connection: Connection) => Promise<void>, signal: AbortSignal): Promise<void> {
+  async retryOnReconnect(work: (connection: Connection) => Promise<void>, signal: AbortSignal): Promise<void> {
     for (let failures = 1; ; failures++) {
       await abortable(this.#usable.wait(), signal);
       this.#closing.signal.throwIfAborted();
-      const { connection } = this;
+      const { current: connection } = this;
       try {
         if (connection) return await abortable(abortable(work(connection), this.#closing.signal), signal);
       } catch (error) {
-        if (signal.aborted || (this.connection === connection && !hasCode(error, 'CONNECTION'))) throw error;
+        if (signal.aborted || (this.current === connection && !hasCode(error, 'CONNECTION'))) throw error;
       }
       await sleep(this.backoff.jittered(failures), this.#closing.signal);
     }
   }
 
   /** Gives up on `connection`, unless that has happened already. */
-  lose(connection: Connection, cause: unknown): void {
-    if (connection !== this.connection) return;
+  markLost(connection: Connection, cause: unknown): void {
+    if (connection !== this.current) return;
     const error = new MessagingError('CONNECTION', `Lost the connection to ${this.adapter.url}: ${reasonOf(cause)}.`, {
       cause,
     });
     this.#release(connection);
-    for (const tenant of [...this.tenants]) tenant.detach(error);
+    for (const listener of [...this.listeners]) listener.detach(error);
     if (performance.now() - this.#connectedAt > STABLE_AFTER) this.#failures = 0;
     this.#reporter.report(error);
     if (this.backoff.attempts > 0) this.changes.emit({ state: 'reconnecting', error });
@@ -128,13 +128,13 @@ export class Link {
 
   async close(reason: MessagingError): Promise<void> {
     this.#closing.abort(reason);
-    if (this.connection) this.#release(this.connection);
+    if (this.current) this.#release(this.current);
     this.#usable.check();
     await this.#released;
   }
 
   #release(connection: Connection): void {
-    this.connection = undefined;
+    this.current = undefined;
     this.#released = settlesWithin(connection.close(), RELEASE_TIMEOUT);
   }
 
@@ -160,12 +160,12 @@ export class Link {
   }
 
   async #restore(connection: Connection): Promise<void> {
-    if (connection !== this.connection) return;
-    const attached = Promise.all([...this.tenants].map((tenant) => tenant.attach(connection)));
+    if (connection !== this.current) return;
+    const attached = Promise.all([...this.listeners].map((listener) => listener.attach(connection)));
     this.#usable.check();
     // One subscription that is slow to return must not hold back every publish for good.
     await settlesWithin(abortable(attached, this.#closing.signal), this.#connectTimeout);
-    if (connection === this.connection) this.changes.emit({ state: 'connected', connection });
+    if (connection === this.current) this.changes.emit({ state: 'connected', connection });
   }
 
   async #connect(): Promise<Connection> {
@@ -176,7 +176,7 @@ export class Link {
     );
     const forget = onAbort(this.#closing.signal, () => attempt.abort(this.#closing.signal.reason));
     let connection: Connection | undefined;
-    const lost = (cause: unknown): void => (connection ? this.lose(connection, cause) : attempt.abort(cause));
+    const lost = (cause: unknown): void => (connection ? this.markLost(connection, cause) : attempt.abort(cause));
     const pending = (async () => this.adapter.connect(this.#context(attempt.signal, lost)))();
     try {
       const opened = await abortable(pending, attempt.signal);
@@ -191,7 +191,7 @@ export class Link {
       clearTimeout(timer);
       forget();
     }
-    this.connection = connection;
+    this.current = connection;
     this.capabilities = connection.capabilities;
     this.#connectedAt = performance.now();
     return connection;

@@ -4,24 +4,24 @@ import { abortable, Condition, settlesWithin } from '../../async/waiting.js';
 import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
 import type { Reporter } from '../../errors/reporter.js';
 import { quote, reasonOf } from '../../errors/text.js';
-import { type Link, RELEASE_TIMEOUT, type Tenant } from './reconnecting-connection.js';
+import { type ConnectionListener, RELEASE_TIMEOUT, type ReconnectingConnection } from './reconnecting-connection.js';
 
 /** How long a new subscription or declaration waits for the broker. Joining a Kafka group can take most of it. */
 export const SETUP_TIMEOUT = 90_000;
 
-export interface FeedHost {
-  readonly link: Link;
+export interface ConsumerHost {
+  readonly connection: ReconnectingConnection;
   readonly reporter: Reporter;
 }
 
-export interface FeedSink {
+export interface DeliverySink {
   deliver(delivery: Delivery): void;
   /** The consumer has gone, and its deliveries can no longer be settled. Another will follow. */
   interrupted(error: MessagingError): void;
 }
 
 /** The settings of a consumer that wants nothing special. */
-export function plainSpec(role: ConsumerSpec['role'], pattern: string): ConsumerSpec {
+export function defaultConsumerSpec(role: ConsumerSpec['role'], pattern: string): ConsumerSpec {
   return { role, pattern, exclusive: false, from: 'latest', prefetch: 1000, acknowledge: true, memo: {} };
 }
 
@@ -31,12 +31,12 @@ interface Attempt {
 }
 
 /** A consumer that comes back by itself when it, or the connection, is lost. */
-export class Feed implements Tenant {
+export class ReconnectingConsumer implements ConnectionListener {
   readonly spec: ConsumerSpec;
-  readonly #link: Link;
+  readonly #connection: ReconnectingConnection;
   readonly #reporter: Reporter;
-  readonly #sink: FeedSink;
-  readonly #settled = new Condition(() => this.active || this.#ended !== undefined);
+  readonly #sink: DeliverySink;
+  readonly #activeOrEnded = new Condition(() => this.active || this.#ended !== undefined);
   #attempt: Attempt | undefined;
   #everActive = false;
   #failures = 0;
@@ -44,9 +44,9 @@ export class Feed implements Tenant {
   #retry: ReturnType<typeof setTimeout> | undefined;
   #ended: { reason: unknown } | undefined;
 
-  constructor({ link, reporter }: FeedHost, spec: ConsumerSpec, sink: FeedSink) {
+  constructor({ connection, reporter }: ConsumerHost, spec: ConsumerSpec, sink: DeliverySink) {
     this.spec = spec;
-    this.#link = link;
+    this.#connection = connection;
     this.#reporter = reporter;
     this.#sink = sink;
   }
@@ -58,8 +58,8 @@ export class Feed implements Tenant {
   /** Resolves when the first consumer runs. If it rejects, the feed is closed. */
   async open(signal?: AbortSignal): Promise<void> {
     signal?.throwIfAborted();
-    this.#link.tenants.add(this);
-    if (this.#link.connection) void this.attach(this.#link.connection);
+    this.#connection.listeners.add(this);
+    if (this.#connection.current) void this.attach(this.#connection.current);
     const timer = setTimeout(() => this.#end(this.#timedOut()), SETUP_TIMEOUT);
     try {
       await (signal ? abortable(this.ready(), signal) : this.ready());
@@ -73,7 +73,7 @@ export class Feed implements Tenant {
 
   /** Resolves when a consumer runs, and rejects if none ever will. */
   async ready(): Promise<void> {
-    await this.#settled.wait();
+    await this.#activeOrEnded.wait();
     if (this.#ended) throw this.#ended.reason;
   }
 
@@ -82,9 +82,9 @@ export class Feed implements Tenant {
     const attempt: Attempt = {};
     this.#attempt = attempt;
     let lost = false;
-    const fail = (cause: unknown, mayHeal: boolean): void => {
+    const fail = (cause: unknown, retriable: boolean): void => {
       lost = true;
-      if (attempt === this.#attempt) this.#fail(connection, cause, mayHeal);
+      if (attempt === this.#attempt) this.#fail(connection, cause, retriable);
     };
     try {
       const consumer = await connection.consume(this.spec, {
@@ -93,12 +93,12 @@ export class Feed implements Tenant {
         },
         lost: (cause) => fail(cause, true),
       });
-      if (lost || connection !== this.#link.connection) return;
+      if (lost || connection !== this.#connection.current) return;
       if (this.#ended) return await consumer.stop(false).finally(() => consumer.close());
       attempt.consumer = consumer;
       attempt.since = performance.now();
       this.#everActive = true;
-      this.#settled.check();
+      this.#activeOrEnded.check();
     } catch (cause) {
       fail(cause, this.#everActive || hasCode(cause, 'CONNECTION'));
     }
@@ -121,26 +121,26 @@ export class Feed implements Tenant {
   async close(): Promise<void> {
     const consumer = this.#attempt?.consumer;
     this.#attempt = undefined;
-    this.#link.tenants.delete(this);
+    this.#connection.listeners.delete(this);
     if (consumer) await settlesWithin(consumer.close(), RELEASE_TIMEOUT);
   }
 
   #end(reason: unknown): void {
     clearTimeout(this.#retry);
     this.#ended ??= { reason };
-    this.#settled.check();
+    this.#activeOrEnded.check();
   }
 
-  #fail(connection: Connection, cause: unknown, mayHeal: boolean): void {
+  #fail(connection: Connection, cause: unknown, retriable: boolean): void {
     const since = this.#attempt?.since;
     if (since !== undefined && performance.now() - since > STABLE_AFTER) this.#failures = 0;
     this.#attempt = undefined;
     this.#latestFailure = cause;
-    const code = codeOf(cause, mayHeal ? 'CONNECTION' : 'REJECTED');
-    const text = `The subscription to ${quote(this.spec.pattern)} at ${this.#link.adapter.url} failed: ${reasonOf(cause)}.`;
-    const error = new MessagingError(code, mayHeal ? `${text} It will be restored.` : text, { cause });
+    const code = codeOf(cause, retriable ? 'CONNECTION' : 'REJECTED');
+    const text = `The subscription to ${quote(this.spec.pattern)} at ${this.#connection.adapter.url} failed: ${reasonOf(cause)}.`;
+    const error = new MessagingError(code, retriable ? `${text} It will be restored.` : text, { cause });
     this.#sink.interrupted(error);
-    if (!mayHeal || this.#ended) {
+    if (!retriable || this.#ended) {
       this.#end(cause instanceof MessagingError ? cause : error);
       return;
     }
@@ -148,14 +148,14 @@ export class Feed implements Tenant {
     this.#retry = setTimeout(
       () => {
         this.#reporter.report(error);
-        if (connection === this.#link.connection) void this.attach(connection);
+        if (connection === this.#connection.current) void this.attach(connection);
       },
-      this.#link.backoff.jittered(++this.#failures),
+      this.#connection.backoff.jittered(++this.#failures),
     );
   }
 
   #timedOut(): MessagingError {
-    const text = `Could not subscribe to ${quote(this.spec.pattern)} at ${this.#link.adapter.url} within ${SETUP_TIMEOUT} ms.`;
+    const text = `Could not subscribe to ${quote(this.spec.pattern)} at ${this.#connection.adapter.url} within ${SETUP_TIMEOUT} ms.`;
     return new MessagingError('TIMEOUT', `${text} Check that the broker is running.`, { cause: this.#latestFailure });
   }
 }

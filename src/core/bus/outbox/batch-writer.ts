@@ -7,18 +7,18 @@ import type { OutboxMessage } from './store.js';
 const MAX_BATCH_MESSAGES = 1000;
 const MAX_BATCH_BYTES = 1024 * 1024;
 
-interface Deposit {
+interface PendingWrite {
   readonly message: OutboxMessage;
   resolve(): void;
   reject(reason: unknown): void;
 }
 
 /** Writes publishes to an outbox in order. Those that arrive during one write share the next, and so its `fsync`. */
-export class Depositor {
+export class OutboxBatchWriter {
   readonly idle = new Condition(() => this.pending === 0);
   readonly #append: (messages: readonly OutboxMessage[]) => Promise<void>;
   readonly #maxPending: number;
-  readonly #waiting = new Set<Deposit>();
+  readonly #waiting = new Set<PendingWrite>();
   #writing = 0;
   #running = false;
   #closed: MessagingError | undefined;
@@ -33,7 +33,7 @@ export class Depositor {
   }
 
   /** Resolves when the outbox has the packet. */
-  deposit(packet: OutgoingPacket, timeout: number, signal?: AbortSignal): Promise<void> {
+  write(packet: OutgoingPacket, timeout: number, signal?: AbortSignal): Promise<void> {
     const { channel, body, contentType, headers, key, id, retain, tombstone, ttl } = packet;
     const expiresAt = ttl === undefined ? undefined : Date.now() + ttl;
     return new Promise((resolve, reject) => {
@@ -46,21 +46,21 @@ export class Depositor {
       const settle = (outcome: () => void): void => {
         clearTimeout(timer);
         forget?.();
-        this.#waiting.delete(deposit);
+        this.#waiting.delete(entry);
         outcome();
       };
-      const deposit: Deposit = {
+      const entry: PendingWrite = {
         message: { channel, body, contentType, headers, key, id, retain, tombstone, expiresAt },
         resolve: () => settle(resolve),
         reject: (reason) => settle(() => reject(reason)),
       };
       const timer = setTimeout(() => {
-        const outcome = this.#waiting.has(deposit) ? 'It was not stored' : 'It may still be stored and sent';
+        const outcome = this.#waiting.has(entry) ? 'It was not stored' : 'It may still be stored and sent';
         const text = `The outbox did not take the message for ${quote(channel)} within ${timeout} ms. ${outcome}.`;
-        deposit.reject(new MessagingError('TIMEOUT', text));
+        entry.reject(new MessagingError('TIMEOUT', text));
       }, timeout);
-      const forget = signal && onAbort(signal, () => deposit.reject(signal.reason));
-      this.#waiting.add(deposit);
+      const forget = signal && onAbort(signal, () => entry.reject(signal.reason));
+      this.#waiting.add(entry);
       if (!this.#running) void this.#run();
     });
   }
@@ -68,7 +68,7 @@ export class Depositor {
   /** Rejects what has not reached the outbox, now and later. */
   close(reason: MessagingError): void {
     this.#closed ??= reason;
-    for (const deposit of this.#waiting) deposit.reject(reason);
+    for (const entry of this.#waiting) entry.reject(reason);
   }
 
   async #run(): Promise<void> {
@@ -76,31 +76,31 @@ export class Depositor {
     // Lets the publishes of this same turn join the first batch.
     await undefined;
     while (this.#waiting.size > 0) {
-      const batch: Deposit[] = [];
+      const batch: PendingWrite[] = [];
       let bytes = 0;
-      for (const deposit of this.#waiting) {
-        this.#waiting.delete(deposit);
-        bytes += deposit.message.body.length;
-        if (batch.push(deposit) >= MAX_BATCH_MESSAGES || bytes >= MAX_BATCH_BYTES) break;
+      for (const entry of this.#waiting) {
+        this.#waiting.delete(entry);
+        bytes += entry.message.body.length;
+        if (batch.push(entry) >= MAX_BATCH_MESSAGES || bytes >= MAX_BATCH_BYTES) break;
       }
       this.#writing = batch.length;
-      await this.#write(batch);
+      await this.#writeBatch(batch);
       this.#writing = 0;
     }
     this.#running = false;
     this.idle.check();
   }
 
-  async #write(batch: readonly Deposit[]): Promise<void> {
+  async #writeBatch(batch: readonly PendingWrite[]): Promise<void> {
     try {
       await this.#append(batch.map(({ message }) => message));
-      for (const deposit of batch) deposit.resolve();
+      for (const entry of batch) entry.resolve();
     } catch (cause) {
       // Some of them may still fit.
       if (batch.length > 1 && hasCode(cause, 'OVERFLOW')) {
         const half = batch.length >> 1;
-        await this.#write(batch.slice(0, half));
-        return this.#write(batch.slice(half));
+        await this.#writeBatch(batch.slice(0, half));
+        return this.#writeBatch(batch.slice(half));
       }
       for (const { message, reject } of batch) {
         const text = `The outbox did not take the message for ${quote(message.channel)}: ${reasonOf(cause)}.`;

@@ -3,9 +3,9 @@ import { abortable, Condition, sleep } from '../../async/waiting.js';
 import { BYTES_TYPE } from '../../codecs/content-type.js';
 import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
 import { quote, reasonOf } from '../../errors/text.js';
-import type { Core } from '../context.js';
-import { isHangUp, PUBLISH_TIMEOUT } from '../publish/send-queue.js';
-import { Depositor } from './batch-writer.js';
+import type { BusContext } from '../context.js';
+import { isRejectedByDisconnect, PUBLISH_TIMEOUT } from '../publish/send-queue.js';
+import { OutboxBatchWriter } from './batch-writer.js';
 import { checkedEntry } from './entries.js';
 import type { Outbox, OutboxEntry, OutboxMessage } from './store.js';
 
@@ -18,15 +18,15 @@ const REFUSAL_ATTEMPTS = 5;
 const inUse = new WeakSet<Outbox>();
 
 /** Closes the outbox of a bus that was never made, since its caller may have kept no handle on it. It never rejects. */
-export async function abandon(outbox: Outbox | undefined): Promise<void> {
+export async function closeUnusedOutbox(outbox: Outbox | undefined): Promise<void> {
   if (outbox && !inUse.has(outbox)) await (async () => outbox.close?.())().catch(() => {});
 }
 
 /** Store and forward: takes a bus's publishes into its outbox, and sends the outbox's messages to the broker. */
-export class Courier {
-  readonly #core: Core;
+export class OutboxForwarder {
+  readonly #context: BusContext;
   readonly #outbox: Outbox;
-  readonly #depositor: Depositor;
+  readonly #writer: OutboxBatchWriter;
   readonly #window: number;
   readonly #stopping = new AbortController();
   readonly #workToDo = new Condition(() => this.#mayRead() || this.#mayRewind() || this.#confirmed.length > 0);
@@ -42,31 +42,31 @@ export class Courier {
    * the next begins at the oldest entry. Trying each message again by itself would shuffle them.
    */
   #pass = new AbortController();
-  #setbacks = 0;
+  #failedPasses = 0;
   #cursor: string | undefined;
   #unread = true;
   #online = false;
   #inFlight = 0;
   #inFlightBytes = 0;
 
-  constructor(core: Core, outbox: Outbox) {
+  constructor(context: BusContext, outbox: Outbox) {
     if (inUse.has(outbox))
       throw new MessagingError('INVALID_OPTION', 'This outbox serves another bus. Give each its own.');
     inUse.add(outbox);
-    this.#core = core;
+    this.#context = context;
     this.#outbox = outbox;
     // Half at most, so that a backlog leaves room for requests, replies and dead letters.
-    this.#window = Math.min(MAX_IN_FLIGHT, Math.ceil(core.maxPending / 2));
-    this.#depositor = new Depositor(
+    this.#window = Math.min(MAX_IN_FLIGHT, Math.ceil(context.maxPending / 2));
+    this.#writer = new OutboxBatchWriter(
       (messages) =>
         this.#inTurn(async () => {
           await outbox.append(messages);
           this.#unread = true;
           this.#workToDo.check();
         }),
-      core.maxPending,
+      context.maxPending,
     );
-    core.link.changes.add(({ state }) => {
+    context.connection.changes.add(({ state }) => {
       this.#online = state === 'connected';
       this.#notify();
     });
@@ -75,27 +75,27 @@ export class Courier {
 
   /** Publishes that the outbox does not have yet. */
   get pending(): number {
-    return this.#depositor.pending;
+    return this.#writer.pending;
   }
 
   /** Resolves when the outbox has the packet. */
   send(packet: OutgoingPacket, timeout = PUBLISH_TIMEOUT, signal?: AbortSignal): Promise<void> {
-    return this.#depositor.deposit(packet, timeout, signal);
+    return this.#writer.write(packet, timeout, signal);
   }
 
   /** Resolves when all is stored and, unless the broker is away, sent. */
   async drained(): Promise<void> {
-    await this.#depositor.idle.wait();
+    await this.#writer.idle.wait();
     await this.#caughtUp.wait();
   }
 
   /** What has not been confirmed stays in the outbox. It never rejects. */
   async close(reason: MessagingError): Promise<void> {
-    this.#depositor.close(reason);
+    this.#writer.close(reason);
     this.#stopping.abort(reason);
     this.#pass.abort(reason);
-    await Promise.all([this.#running, this.#depositor.idle.wait()]);
-    await this.#forgetConfirmed().catch((cause) => this.#report('forget sent messages', cause));
+    await Promise.all([this.#running, this.#writer.idle.wait()]);
+    await this.#removeConfirmed().catch((cause) => this.#report('forget sent messages', cause));
     await this.#inTurn(async () => this.#outbox.close?.()).catch((cause) => this.#report('close', cause));
     inUse.delete(this.#outbox);
   }
@@ -127,32 +127,32 @@ export class Courier {
     for (let failures = 0; !signal.aborted; ) {
       try {
         await abortable(this.#workToDo.wait(), signal);
-        await this.#forgetConfirmed();
+        await this.#removeConfirmed();
         if (this.#mayRewind()) await this.#rewind();
         if (this.#mayRead()) await this.#inTurn(() => this.#sendMore());
         failures = 0;
       } catch (cause) {
         if (signal.aborted) return;
         if (++failures === 1) this.#report('give up its messages, and will be asked again', cause);
-        await sleep(this.#core.link.backoff.jittered(failures), signal);
+        await sleep(this.#context.connection.backoff.jittered(failures), signal);
       }
     }
   }
 
   async #rewind(): Promise<void> {
-    const { link, reporter } = this.#core;
+    const { connection, reporter } = this.#context;
     const { signal } = this.#stopping;
     if (signal.aborted) return;
     const text = `${reasonOf(this.#pass.signal.reason)}. The outbox keeps the message, and will send it again.`;
-    reporter.log(++this.#setbacks === 1 ? 'warn' : 'debug', text);
-    await sleep(link.backoff.jittered(this.#setbacks), signal);
+    reporter.log(++this.#failedPasses === 1 ? 'warn' : 'debug', text);
+    await sleep(connection.backoff.jittered(this.#failedPasses), signal);
     if (signal.aborted) return;
     this.#cursor = undefined;
     this.#unread = true;
     this.#pass = new AbortController();
   }
 
-  async #forgetConfirmed(): Promise<void> {
+  async #removeConfirmed(): Promise<void> {
     const positions = this.#confirmed.slice();
     if (positions.length === 0) return;
     await this.#inTurn(() => this.#outbox.remove(positions));
@@ -164,18 +164,18 @@ export class Courier {
     this.#unread = entries.length > 0;
     for (const entry of entries) {
       this.#cursor = entry.position;
-      void this.#carry(entry);
+      void this.#forward(entry);
     }
     this.#notify();
   }
 
-  async #carry({ position, message }: OutboxEntry): Promise<void> {
+  async #forward({ position, message }: OutboxEntry): Promise<void> {
     this.#inFlight++;
     this.#inFlightBytes += message.body.length;
     try {
       await this.#transmit(message);
       this.#confirmed.push(position);
-      this.#setbacks = 0;
+      this.#failedPasses = 0;
     } catch (failure) {
       if (hasCode(failure, 'CLOSED', 'CONNECTION', 'TIMEOUT')) this.#pass.abort(failure);
       else if (!this.#pass.signal.aborted) await this.#setAside(position, message, failure);
@@ -186,7 +186,7 @@ export class Courier {
   }
 
   async #transmit(message: OutboxMessage): Promise<void> {
-    const { sender, link } = this.#core;
+    const { sendQueue, connection } = this.#context;
     const { signal } = this.#pass;
     const { expiresAt } = message;
     for (let attempt = 1; ; attempt++) {
@@ -194,25 +194,26 @@ export class Courier {
       if (ttl !== undefined && ttl < 1) return;
       const packet = this.#packetOf(message, ttl);
       try {
-        return await sender.carry(packet, signal);
+        return await sendQueue.sendUnbounded(packet, signal);
       } catch (error) {
         // The sender times the ttl on a finer clock, which may be a millisecond ahead.
         if (hasCode(error, 'TIMEOUT') && expiresAt !== undefined && expiresAt - Date.now() <= 1) return;
-        const mightPass = hasCode(error, 'REJECTED', 'OVERFLOW') && !isHangUp(error) && attempt < REFUSAL_ATTEMPTS;
-        if (signal.aborted || !mightPass) throw error;
-        await sleep(link.backoff.jittered(attempt), signal);
+        const transient =
+          hasCode(error, 'REJECTED', 'OVERFLOW') && !isRejectedByDisconnect(error) && attempt < REFUSAL_ATTEMPTS;
+        if (signal.aborted || !transient) throw error;
+        await sleep(connection.backoff.jittered(attempt), signal);
       }
     }
   }
 
   /** Checks the message again: it may have been stored before the broker was known, or for another broker. */
   #packetOf(message: OutboxMessage, ttl: number | undefined): OutgoingPacket {
-    const { link, addresses } = this.#core;
+    const { connection, channels } = this.#context;
     const { body, contentType, headers, key, id, retain, tombstone } = message;
-    if (retain) link.require('retain', 'the option "retain"');
-    if (ttl !== undefined) link.require('ttl', 'the option "ttl"');
-    const labels = link.capabilities.headers ? { contentType, headers, key, id } : { headers: {} };
-    const channel = addresses.channel(message.channel);
+    if (retain) connection.require('retain', 'the option "retain"');
+    if (ttl !== undefined) connection.require('ttl', 'the option "ttl"');
+    const labels = connection.capabilities.headers ? { contentType, headers, key, id } : { headers: {} };
+    const channel = channels.channel(message.channel);
     const binary = contentType === BYTES_TYPE;
     return {
       kind: 'event',
@@ -223,7 +224,7 @@ export class Courier {
       tombstone,
       binary,
       ttl,
-      confirm: link.capabilities.confirms,
+      confirm: connection.capabilities.confirms,
     };
   }
 
@@ -232,7 +233,7 @@ export class Courier {
     try {
       await this.#inTurn(() => this.#outbox.setAside(position, `${code}: ${reasonOf(cause)}`));
       const text = `The message for ${quote(channel)} was refused, and is set aside in the outbox: ${reasonOf(cause)}.`;
-      this.#core.reporter.report(new MessagingError(code, text, { cause }));
+      this.#context.reporter.report(new MessagingError(code, text, { cause }));
     } catch (failure) {
       this.#report(
         `set aside a refused message for ${quote(channel)}, which the next bus on it will try again`,
@@ -243,7 +244,7 @@ export class Courier {
 
   #report(what: string, cause: unknown): void {
     const code = codeOf(cause);
-    this.#core.reporter.report(
+    this.#context.reporter.report(
       new MessagingError(code, `The outbox failed to ${what}: ${reasonOf(cause)}.`, { cause }),
     );
   }

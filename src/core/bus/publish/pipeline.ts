@@ -4,10 +4,10 @@ import { Condition, isPromiseLike } from '../../async/waiting.js';
 import { type Schema, validate } from '../../channels/standard-schema.js';
 import { BYTES_TYPE } from '../../codecs/content-type.js';
 import { quote } from '../../errors/text.js';
-import type { Core } from '../context.js';
+import type { BusContext } from '../context.js';
 import type { OutgoingMessage } from '../middleware.js';
 import type { PublishOptions } from '../options.js';
-import { checkLabels } from '../reserved-headers.js';
+import { validateMetadata } from '../reserved-headers.js';
 
 /** Something to send, as the application gave it. */
 export interface Draft {
@@ -27,17 +27,17 @@ export type OpenPacket = { -readonly [Field in keyof OutgoingPacket]: OutgoingPa
 type Dispatch = (packet: OpenPacket) => Promise<void>;
 
 /** Takes what the application sends through its schema, the middleware and the codecs. */
-export class Composer {
+export class PublishPipeline {
   /** Holds when no message is with a schema or middleware. */
   readonly idle = new Condition(() => this.#validating + this.#wrapped === 0);
-  readonly #core: Core;
+  readonly #context: BusContext;
   /** Set while an asynchronous schema is at work: later messages wait, so that none overtakes. */
   #turn: Promise<unknown> | undefined;
   #validating = 0;
   #wrapped = 0;
 
-  constructor(core: Core) {
-    this.#core = core;
+  constructor(context: BusContext) {
+    this.#context = context;
   }
 
   /** Calls `dispatch` with the packet, at once unless a schema or middleware is asynchronous. It may also throw. */
@@ -65,14 +65,14 @@ export class Composer {
   }
 
   #checkSupport({ retain, ttl, delivery }: PublishOptions): void {
-    const { link } = this.#core;
-    if (retain) link.require('retain', 'the option "retain"');
-    if (ttl !== undefined) link.require('ttl', 'the option "ttl"');
-    if (delivery === 'at-least-once') link.require('confirms', 'at-least-once delivery');
+    const { connection } = this.#context;
+    if (retain) connection.require('retain', 'the option "retain"');
+    if (ttl !== undefined) connection.require('ttl', 'the option "ttl"');
+    if (delivery === 'at-least-once') connection.require('confirms', 'at-least-once delivery');
   }
 
   #wrap({ kind, channel, template, data, options }: Draft, dispatch: Dispatch): Promise<void> {
-    const { link, middleware, nextId } = this.#core;
+    const { connection, middleware, nextId } = this.#context;
     const message: OutgoingMessage = {
       kind,
       channel,
@@ -80,7 +80,7 @@ export class Composer {
       data,
       headers: copyHeaders(options.headers),
       key: options.key,
-      id: options.id ?? (link.capabilities.headers && kind !== 'reply' ? nextId() : undefined),
+      id: options.id ?? (connection.capabilities.headers && kind !== 'reply' ? nextId() : undefined),
       contentType: options.contentType,
     };
     if (middleware.outgoing.empty) return dispatch(this.#encode(message, options));
@@ -100,15 +100,15 @@ export class Composer {
   }
 
   #encode(message: OutgoingMessage, options: PublishOptions): OpenPacket {
-    const { link, codecs } = this.#core;
+    const { connection, codecs } = this.#context;
     const { kind, channel, data, headers, key, id } = message;
-    const labelled = link.capabilities.headers;
+    const labelled = connection.capabilities.headers;
     if (!labelled && (Object.keys(headers).length > 0 || (key ?? id ?? message.contentType) !== undefined)) {
-      link.require('headers', 'headers, "key", "id" or "contentType"', 'Put them in the payload');
+      connection.require('headers', 'headers, "key", "id" or "contentType"', 'Put them in the payload');
     }
-    checkLabels(message);
+    validateMetadata(message);
     const { body, contentType } = codecs.encode(channel, data, message.contentType);
-    this.#core.checkSize(channel, body);
+    this.#context.checkSize(channel, body);
     return {
       kind,
       channel,
@@ -120,7 +120,7 @@ export class Composer {
       correlationId: undefined,
       replyTo: undefined,
       tombstone: data === null && message.contentType === undefined,
-      confirm: link.capabilities.confirms && options.delivery !== 'at-most-once',
+      confirm: connection.capabilities.confirms && options.delivery !== 'at-most-once',
       binary: contentType === BYTES_TYPE,
       retain: options.retain,
       ttl: options.ttl === undefined ? undefined : Math.ceil(options.ttl),

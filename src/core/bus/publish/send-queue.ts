@@ -3,7 +3,7 @@ import type { Timer, TimerHeap } from '../../async/timer-heap.js';
 import { Condition, onAbort } from '../../async/waiting.js';
 import { hasCode, MessagingError } from '../../errors/messaging-error.js';
 import { quote, reasonOf } from '../../errors/text.js';
-import type { Link } from '../connection/reconnecting-connection.js';
+import type { ReconnectingConnection } from '../connection/reconnecting-connection.js';
 
 export const PUBLISH_TIMEOUT = 30_000;
 /**
@@ -11,26 +11,26 @@ export const PUBLISH_TIMEOUT = 30_000;
  * to the test: sent alone, on a connection that has first shown for a while that it can last. It is given up if that
  * connection ends soon afterwards, three times.
  */
-const SUSPECT_AFTER = 2;
-const GUILTY_AFTER = SUSPECT_AFTER + 3;
-const PROBATION = 500;
-const SOON = 2000;
+const ISOLATE_AFTER_DISCONNECTS = 2;
+const REJECT_AFTER_DISCONNECTS = ISOLATE_AFTER_DISCONNECTS + 3;
+const ISOLATION_DELAY_MS = 500;
+const DISCONNECT_WINDOW_MS = 2000;
 
 /** Whether this is the error for a packet that the broker refuses by hanging up. */
-export function isHangUp(error: unknown): boolean {
+export function isRejectedByDisconnect(error: unknown): boolean {
   return hasCode(error, 'REJECTED') && hasCode(error.cause, 'CONNECTION');
 }
 
 /** A packet on its way to the broker. */
-export class Parcel {
+export class PendingSend {
   /** Whether some connection was given it, so that it may have arrived. */
   sent = false;
   settled = false;
   /** How many connections were lost while it was the oldest unconfirmed. */
-  losses = 0;
-  previous: Parcel | undefined;
-  next: Parcel | undefined;
-  deadline: Timer | undefined;
+  disconnects = 0;
+  previous: PendingSend | undefined;
+  next: PendingSend | undefined;
+  timer: Timer | undefined;
   forgetSignal: (() => void) | undefined;
   readonly packet: OutgoingPacket;
   readonly queuedAt: number;
@@ -49,35 +49,35 @@ export class Parcel {
  * Hands packets to the connection in order, within its window, and keeps each until it is confirmed. They form one
  * linked list, sent ones first, so that any of them can leave it at once and a reconnection only rewinds a cursor.
  */
-export class Sender {
+export class SendQueue {
   /** Packets not yet confirmed, sent or not. */
   pending = 0;
   readonly empty = new Condition(() => this.pending === 0);
-  readonly #link: Link;
-  readonly #deadlines: TimerHeap;
+  readonly #connection: ReconnectingConnection;
+  readonly #timers: TimerHeap;
   readonly #maxPending: number;
-  #first: Parcel | undefined;
-  #last: Parcel | undefined;
-  #firstUnsent: Parcel | undefined;
-  #connection: Connection | undefined;
+  #first: PendingSend | undefined;
+  #last: PendingSend | undefined;
+  #firstUnsent: PendingSend | undefined;
+  #current: Connection | undefined;
   #inFlight = 0;
   #resumedAt = 0;
-  #probation: ReturnType<typeof setTimeout> | undefined;
+  #isolationTimer: ReturnType<typeof setTimeout> | undefined;
   #closed: MessagingError | undefined;
 
-  constructor(link: Link, deadlines: TimerHeap, maxPending: number) {
-    this.#deadlines = deadlines;
-    this.#link = link;
+  constructor(connection: ReconnectingConnection, timers: TimerHeap, maxPending: number) {
+    this.#timers = timers;
+    this.#connection = connection;
     this.#maxPending = maxPending;
-    link.tenants.add({ attach: async () => {}, detach: (error) => this.#suspend(error) });
-    link.changes.add((change) => {
+    connection.listeners.add({ attach: async () => {}, detach: (error) => this.#suspend(error) });
+    connection.changes.add((change) => {
       if (change.state !== 'connected') return;
       const resume = (): void => {
-        this.#connection = change.connection;
+        this.#current = change.connection;
         this.#resumedAt = performance.now();
-        this.#pump();
+        this.#flush();
       };
-      if (this.#suspect) this.#probation = setTimeout(resume, PROBATION);
+      if (this.#isolating) this.#isolationTimer = setTimeout(resume, ISOLATION_DELAY_MS);
       else resume();
     });
   }
@@ -86,11 +86,11 @@ export class Sender {
   send(packet: OutgoingPacket, timeout = PUBLISH_TIMEOUT, signal?: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
-      const parcel = new Parcel(packet, resolve, reject);
-      this.submit(parcel);
-      if (parcel.settled) return;
-      parcel.deadline = this.#deadlines.set(timeout, () => this.withdraw(parcel, this.#timedOut(parcel, timeout)));
-      if (signal) parcel.forgetSignal = onAbort(signal, () => this.withdraw(parcel, signal.reason));
+      const entry = new PendingSend(packet, resolve, reject);
+      this.submit(entry);
+      if (entry.settled) return;
+      entry.timer = this.#timers.set(timeout, () => this.cancel(entry, this.#timedOut(entry, timeout)));
+      if (signal) entry.forgetSignal = onAbort(signal, () => this.cancel(entry, signal.reason));
     });
   }
 
@@ -98,100 +98,103 @@ export class Sender {
    * As `send`, for a caller that bounds its own packets and must not give up on them: there is no timeout, and
    * `maxPending` does not apply.
    */
-  carry(packet: OutgoingPacket, signal: AbortSignal): Promise<void> {
+  sendUnbounded(packet: OutgoingPacket, signal: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
       signal.throwIfAborted();
-      const parcel = new Parcel(packet, resolve, reject);
-      this.submit(parcel, Number.POSITIVE_INFINITY);
-      if (!parcel.settled) parcel.forgetSignal = onAbort(signal, () => this.withdraw(parcel, signal.reason));
+      const entry = new PendingSend(packet, resolve, reject);
+      this.submit(entry, Number.POSITIVE_INFINITY);
+      if (!entry.settled) entry.forgetSignal = onAbort(signal, () => this.cancel(entry, signal.reason));
     });
   }
 
   /** Queues a parcel whose deadline is the caller's business. Throws if it cannot be taken. */
-  submit(parcel: Parcel, limit = this.#maxPending): void {
+  submit(entry: PendingSend, limit = this.#maxPending): void {
     if (this.#closed) throw this.#closed;
     if (this.pending >= limit) {
-      const text = `Cannot send on ${quote(parcel.packet.channel)}: ${this.pending} messages already wait for`;
-      throw new MessagingError('OVERFLOW', `${text} ${this.#link.adapter.url}. Await them, or raise "maxPending".`);
+      const text = `Cannot send on ${quote(entry.packet.channel)}: ${this.pending} messages already wait for`;
+      throw new MessagingError(
+        'OVERFLOW',
+        `${text} ${this.#connection.adapter.url}. Await them, or raise "maxPending".`,
+      );
     }
     this.pending++;
-    parcel.previous = this.#last;
-    if (this.#last) this.#last.next = parcel;
-    this.#first ??= parcel;
-    this.#firstUnsent ??= parcel;
-    this.#last = parcel;
-    this.#pump();
+    entry.previous = this.#last;
+    if (this.#last) this.#last.next = entry;
+    this.#first ??= entry;
+    this.#firstUnsent ??= entry;
+    this.#last = entry;
+    this.#flush();
   }
 
   /** Rejects a parcel that is not settled yet, and makes sure that it is not sent from now on. */
-  withdraw(parcel: Parcel, reason: unknown): void {
-    if (!this.#remove(parcel)) return;
-    parcel.reject(reason);
-    if (parcel.losses >= SUSPECT_AFTER && !this.#closed) this.#pump();
+  cancel(entry: PendingSend, reason: unknown): void {
+    if (!this.#remove(entry)) return;
+    entry.reject(reason);
+    if (entry.disconnects >= ISOLATE_AFTER_DISCONNECTS && !this.#closed) this.#flush();
   }
 
   /** Rejects everything, now and later. */
   close(reason: MessagingError): void {
     this.#closed ??= reason;
-    clearTimeout(this.#probation);
-    while (this.#first) this.withdraw(this.#first, reason);
+    clearTimeout(this.#isolationTimer);
+    while (this.#first) this.cancel(this.#first, reason);
   }
 
-  get #suspect(): boolean {
-    return (this.#first?.losses ?? 0) >= SUSPECT_AFTER;
+  get #isolating(): boolean {
+    return (this.#first?.disconnects ?? 0) >= ISOLATE_AFTER_DISCONNECTS;
   }
 
-  #remove(parcel: Parcel): boolean {
-    if (parcel.settled) return false;
-    parcel.settled = true;
-    this.#deadlines.cancel(parcel.deadline);
-    parcel.forgetSignal?.();
-    const { previous, next } = parcel;
+  #remove(entry: PendingSend): boolean {
+    if (entry.settled) return false;
+    entry.settled = true;
+    this.#timers.cancel(entry.timer);
+    entry.forgetSignal?.();
+    const { previous, next } = entry;
     if (previous) previous.next = next;
     else this.#first = next;
     if (next) next.previous = previous;
     else this.#last = previous;
-    if (this.#firstUnsent === parcel) this.#firstUnsent = next;
-    parcel.previous = parcel.next = undefined;
+    if (this.#firstUnsent === entry) this.#firstUnsent = next;
+    entry.previous = entry.next = undefined;
     this.pending--;
     this.empty.check();
     return true;
   }
 
-  #pump(): void {
-    while (this.#connection && this.#firstUnsent && this.#inFlight < this.#connection.sendWindow) {
-      const parcel = this.#firstUnsent;
-      if (parcel !== this.#first && this.#suspect) return;
-      this.#firstUnsent = parcel.next;
-      this.#transmit(this.#connection, parcel);
+  #flush(): void {
+    while (this.#current && this.#firstUnsent && this.#inFlight < this.#current.sendWindow) {
+      const entry = this.#firstUnsent;
+      if (entry !== this.#first && this.#isolating) return;
+      this.#firstUnsent = entry.next;
+      this.#transmit(this.#current, entry);
     }
   }
 
-  #transmit(connection: Connection, parcel: Parcel): void {
-    let { packet } = parcel;
+  #transmit(connection: Connection, entry: PendingSend): void {
+    let { packet } = entry;
     if (packet.ttl !== undefined) {
-      const left = Math.ceil(packet.ttl - (performance.now() - parcel.queuedAt));
+      const left = Math.ceil(packet.ttl - (performance.now() - entry.queuedAt));
       if (left < 1) {
-        const text = `The message for ${quote(packet.channel)} expired while it waited for ${this.#link.adapter.url}.`;
-        this.withdraw(parcel, new MessagingError('TIMEOUT', text));
+        const text = `The message for ${quote(packet.channel)} expired while it waited for ${this.#connection.adapter.url}.`;
+        this.cancel(entry, new MessagingError('TIMEOUT', text));
         return;
       }
       if (left < packet.ttl) packet = { ...packet, ttl: left };
     }
-    parcel.sent = true;
+    entry.sent = true;
     this.#inFlight++;
     const confirmed = (): void => {
-      if (connection !== this.#connection) return;
+      if (connection !== this.#current) return;
       this.#inFlight--;
-      if (this.#remove(parcel)) parcel.resolve();
-      this.#pump();
+      if (this.#remove(entry)) entry.resolve();
+      this.#flush();
     };
     const failed = (error: unknown): void => {
-      if (connection !== this.#connection) return;
+      if (connection !== this.#current) return;
       this.#inFlight--;
-      if (hasCode(error, 'CONNECTION')) this.#link.lose(connection, error.cause ?? error);
-      else this.withdraw(parcel, this.#classified(packet, error));
-      this.#pump();
+      if (hasCode(error, 'CONNECTION')) this.#connection.markLost(connection, error.cause ?? error);
+      else this.cancel(entry, this.#toMessagingError(packet, error));
+      this.#flush();
     };
     try {
       connection.send(packet).then(confirmed, failed);
@@ -201,36 +204,37 @@ export class Sender {
   }
 
   #suspend(error: MessagingError): void {
-    this.#connection = undefined;
+    this.#current = undefined;
     this.#inFlight = 0;
-    clearTimeout(this.#probation);
+    clearTimeout(this.#isolationTimer);
     const oldest = this.#first;
-    const counts = oldest !== this.#firstUnsent && (!this.#suspect || performance.now() - this.#resumedAt < SOON);
-    if (oldest && counts && ++oldest.losses >= GUILTY_AFTER) {
+    const counts =
+      oldest !== this.#firstUnsent && (!this.#isolating || performance.now() - this.#resumedAt < DISCONNECT_WINDOW_MS);
+    if (oldest && counts && ++oldest.disconnects >= REJECT_AFTER_DISCONNECTS) {
       const text = `The connection was lost each time the message for ${quote(oldest.packet.channel)} was sent.`;
-      const cure = "The broker may be refusing its size or name that way; see the broker's log.";
-      this.withdraw(oldest, new MessagingError('REJECTED', `${text} ${cure}`, { cause: error }));
+      const hint = "The broker may be refusing its size or name that way; see the broker's log.";
+      this.cancel(oldest, new MessagingError('REJECTED', `${text} ${hint}`, { cause: error }));
     }
-    for (let parcel = this.#first; parcel && parcel !== this.#firstUnsent; ) {
-      const { next, packet } = parcel;
+    for (let entry = this.#first; entry && entry !== this.#firstUnsent; ) {
+      const { next, packet } = entry;
       // Sending it again could deliver it twice.
-      if (!packet.confirm) this.withdraw(parcel, error);
-      parcel = next;
+      if (!packet.confirm) this.cancel(entry, error);
+      entry = next;
     }
     this.#firstUnsent = this.#first;
   }
 
-  #timedOut({ packet, sent }: Parcel, timeout: number): MessagingError {
-    const { url } = this.#link.adapter;
-    const why = this.#connection ? `${url} is too slow` : `the connection to ${url} is down`;
+  #timedOut({ packet, sent }: PendingSend, timeout: number): MessagingError {
+    const { url } = this.#connection.adapter;
+    const why = this.#current ? `${url} is too slow` : `the connection to ${url} is down`;
     const outcome = sent ? 'It may still have arrived' : 'It was not sent';
     const text = `The message for ${quote(packet.channel)} was not confirmed within ${timeout} ms: ${why}.`;
     return new MessagingError('TIMEOUT', `${text} ${outcome}.`);
   }
 
-  #classified(packet: OutgoingPacket, cause: unknown): MessagingError {
+  #toMessagingError(packet: OutgoingPacket, cause: unknown): MessagingError {
     if (cause instanceof MessagingError) return cause;
-    const text = `${this.#link.adapter.name} did not take the message for ${quote(packet.channel)}`;
+    const text = `${this.#connection.adapter.name} did not take the message for ${quote(packet.channel)}`;
     return new MessagingError('REJECTED', `${text}: ${reasonOf(cause)}.`, { cause });
   }
 }

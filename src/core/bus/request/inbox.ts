@@ -3,7 +3,7 @@ import { Roster } from '../../async/roster.js';
 import { fromUtf8 } from '../../codecs/utf8.js';
 import { MessagingError } from '../../errors/messaging-error.js';
 import { quote } from '../../errors/text.js';
-import { Feed, type FeedHost, plainSpec } from '../connection/reconnecting-consumer.js';
+import { type ConsumerHost, defaultConsumerSpec, ReconnectingConsumer } from '../connection/reconnecting-consumer.js';
 
 export interface ReplyListener {
   reply(delivery: Delivery): void;
@@ -16,13 +16,13 @@ export class Inbox {
   readonly channel: string;
   /** The broker refused it, so it is of no further use. */
   failed = false;
-  readonly #feed: Feed;
+  readonly #consumer: ReconnectingConsumer;
   readonly #opened: Promise<void>;
   readonly #listeners = new Roster<string, ReplyListener>();
 
-  constructor(host: FeedHost, channel: string) {
+  constructor(host: ConsumerHost, channel: string) {
     this.channel = channel;
-    this.#feed = new Feed(host, plainSpec('inbox', channel), {
+    this.#consumer = new ReconnectingConsumer(host, defaultConsumerSpec('inbox', channel), {
       deliver: (delivery) => {
         delivery.ack();
         const { correlationId } = delivery.packet;
@@ -32,7 +32,7 @@ export class Inbox {
         for (const listener of this.#listeners.toArray()) listener.interrupted(error);
       },
     });
-    this.#opened = this.#feed.open();
+    this.#opened = this.#consumer.open();
     this.#opened.catch(() => {
       this.failed = true;
     });
@@ -40,7 +40,7 @@ export class Inbox {
 
   /** Whether a reply sent now would arrive. */
   get active(): boolean {
-    return this.#feed.active;
+    return this.#consumer.active;
   }
 
   get size(): number {
@@ -49,7 +49,7 @@ export class Inbox {
 
   async ready(): Promise<void> {
     await this.#opened;
-    await this.#feed.ready();
+    await this.#consumer.ready();
   }
 
   listen(correlationId: string, listener: ReplyListener): void {
@@ -65,7 +65,7 @@ export class Inbox {
   }
 
   async close(): Promise<void> {
-    await this.#feed.stop(false);
-    await this.#feed.close();
+    await this.#consumer.stop(false);
+    await this.#consumer.close();
   }
 }

@@ -1,5 +1,5 @@
 import { randomId } from '../../ids/random-id.js';
-import type { FeedHost } from '../connection/reconnecting-consumer.js';
+import type { ConsumerHost } from '../connection/reconnecting-consumer.js';
 import { Inbox } from './inbox.js';
 import { REPLY_PREFIX } from './protocol.js';
 
@@ -8,11 +8,11 @@ const MAX_IDLE = 16;
 
 /** A bus's inboxes: its own, opened by its first request, and those that `replyTo` asks for. */
 export class Inboxes {
-  readonly #host: FeedHost;
+  readonly #host: ConsumerHost;
   readonly #own = REPLY_PREFIX + randomId();
   readonly #open = new Map<string, Inbox>();
 
-  constructor(host: FeedHost) {
+  constructor(host: ConsumerHost) {
     this.#host = host;
   }
 

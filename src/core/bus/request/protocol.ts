@@ -13,7 +13,7 @@ export const REPLY_PREFIX = `${INTERNAL_PREFIX}reply/`;
 export const REQUEST_TIMEOUT = 15_000;
 export const RESPONDER_GROUP = 'patchbus-responders';
 
-export interface RequestTerms {
+export interface RequestMetadata {
   /** Names the request in control messages. The correlation id cannot: the user may have chosen it. */
   readonly id: string;
   /** Counted from receipt, so that clocks need not agree. */
@@ -24,7 +24,7 @@ export interface RequestTerms {
   readonly label?: string | undefined;
 }
 
-export interface ReplyTerms {
+export interface ReplyMetadata {
   /** `'more'` and `'last'` carry a value, `'end'` nothing, and `'error'` a {@link RemoteFailure}. */
   readonly status: 'more' | 'last' | 'end' | 'error';
   /** Tells apart the responders to one request. */
@@ -64,12 +64,12 @@ function parse(text: string | undefined): Record<string, unknown> | undefined {
 }
 
 /** @param id One of the library's own, which needs no escaping. */
-export function writeRequestTerms(id: string, timeout: number, window: number | undefined): string {
+export function writeRequestMetadata(id: string, timeout: number, window: number | undefined): string {
   return `{"id":"${id}","timeout":${timeout}${window === undefined ? '' : `,"window":${window}`}}`;
 }
 
 /** Nothing, for a foreign request. */
-export function readRequestTerms(packet: Packet): RequestTerms | undefined {
+export function readRequestMetadata(packet: Packet): RequestMetadata | undefined {
   const { id, timeout, window, label } = parse(packet.headers[REQUEST_HEADER]) ?? {};
   if (!isId(id) || !rule.delay.accepts(timeout)) return undefined;
   return {
@@ -81,15 +81,15 @@ export function readRequestTerms(packet: Packet): RequestTerms | undefined {
 }
 
 /** Nothing, for a plain reply. */
-export function readReplyTerms(packet: Packet): ReplyTerms | undefined {
+export function readReplyMetadata(packet: Packet): ReplyMetadata | undefined {
   const { status, from, seq, broadcast } = parse(packet.headers[REPLY_HEADER]) ?? {};
   if (!STATUSES.includes(status) || !isId(from) || !isCount(seq)) return undefined;
-  return { status: status as ReplyTerms['status'], from, seq, broadcast: broadcast === true };
+  return { status: status as ReplyMetadata['status'], from, seq, broadcast: broadcast === true };
 }
 
 /** Whether no responder will reply after this. A plain reply does not say. */
-export function endsReplies(terms: ReplyTerms | undefined): boolean {
-  return terms !== undefined && terms.status !== 'more' && !terms.broadcast;
+export function endsReplies(metadata: ReplyMetadata | undefined): boolean {
+  return metadata !== undefined && metadata.status !== 'more' && !metadata.broadcast;
 }
 
 export function controlPacket(channel: string, control: Control, { confirms }: Capabilities): OutgoingPacket {

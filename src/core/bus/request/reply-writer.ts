@@ -3,16 +3,22 @@ import type { Schema } from '../../channels/standard-schema.js';
 import { JSON_TYPE } from '../../codecs/content-type.js';
 import { EMPTY_BODY, toUtf8 } from '../../codecs/utf8.js';
 import { hasCode, MessagingError } from '../../errors/messaging-error.js';
-import type { Core } from '../context.js';
-import type { Composer, OpenPacket } from '../publish/pipeline.js';
-import { isHangUp } from '../publish/send-queue.js';
-import type { Job } from '../subscribe/in-flight-message.js';
-import { describeFailure, REPLY_HEADER, REQUEST_TIMEOUT, type ReplyTerms, type RequestTerms } from './protocol.js';
+import type { BusContext } from '../context.js';
+import type { OpenPacket, PublishPipeline } from '../publish/pipeline.js';
+import { isRejectedByDisconnect } from '../publish/send-queue.js';
+import type { InFlightMessage } from '../subscribe/in-flight-message.js';
+import {
+  describeFailure,
+  REPLY_HEADER,
+  REQUEST_TIMEOUT,
+  type ReplyMetadata,
+  type RequestMetadata,
+} from './protocol.js';
 
 /** What an answer needs of its responder. */
-export interface Answerer {
-  readonly core: Core;
-  readonly composer: Composer;
+export interface ResponderContext {
+  readonly context: BusContext;
+  readonly pipeline: PublishPipeline;
   readonly id: string;
   readonly broadcast: boolean;
   readonly replySchema: Schema | undefined;
@@ -25,21 +31,21 @@ const NO_OPTIONS = {};
 export const requestTimedOut = (): MessagingError => new MessagingError('TIMEOUT', 'The request has timed out.');
 
 /** Sends the replies to one request. */
-export class Answer {
-  readonly job: Job;
+export class ReplyWriter {
+  readonly inFlight: InFlightMessage;
   /** The broker has refused the reply address, so that a failure cannot be sent there either. */
   unreachable = false;
-  readonly #by: Answerer;
-  readonly #terms: RequestTerms | undefined;
+  readonly #by: ResponderContext;
+  readonly #metadata: RequestMetadata | undefined;
   #sent = 0;
   #credit: number;
   #mayContinue: Condition | undefined;
 
-  constructor(by: Answerer, job: Job, terms: RequestTerms | undefined) {
-    this.job = job;
+  constructor(by: ResponderContext, inFlight: InFlightMessage, metadata: RequestMetadata | undefined) {
+    this.inFlight = inFlight;
     this.#by = by;
-    this.#terms = terms;
-    this.#credit = (by.paced ? terms?.window : undefined) ?? Number.POSITIVE_INFINITY;
+    this.#metadata = metadata;
+    this.#credit = (by.paced ? metadata?.window : undefined) ?? Number.POSITIVE_INFINITY;
   }
 
   grant(credit: number): void {
@@ -60,16 +66,19 @@ export class Answer {
   }
 
   async #stream(iterable: AsyncIterable<unknown>): Promise<void> {
-    const { signal, lease } = this.job;
-    const many = this.#terms?.window !== undefined;
-    const foreign = !this.#terms && this.job.delivery.packet.replyTo !== undefined;
+    const { signal, consumerSignal } = this.inFlight;
+    const many = this.#metadata?.window !== undefined;
+    const foreign = !this.#metadata && this.inFlight.delivery.packet.replyTo !== undefined;
     // A foreign requester can neither cancel nor say how long it waits, and a stream may be endless.
-    const timer = foreign ? setTimeout(() => this.job.abort(requestTimedOut()), REQUEST_TIMEOUT) : undefined;
+    const timer = foreign ? setTimeout(() => this.inFlight.abort(requestTimedOut()), REQUEST_TIMEOUT) : undefined;
     const iterator = iterable[Symbol.asyncIterator]();
     const mayContinue = new Condition(() => this.#sent < this.#credit);
     this.#mayContinue = mayContinue;
     // Said at once, while the bus can still send: otherwise the requester would wait for its deadline.
-    const forget = onAbort(lease, () => void (many && this.#sent > 0 && this.fail(lease.reason).catch(() => {})));
+    const forget = onAbort(
+      consumerSignal,
+      () => void (many && this.#sent > 0 && this.fail(consumerSignal.reason).catch(() => {})),
+    );
     let done = false;
     try {
       for (;;) {
@@ -90,32 +99,32 @@ export class Answer {
   }
 
   #value(data: unknown, status: 'more' | 'last'): Promise<void> | undefined {
-    const { replyTo: channel } = this.job.delivery.packet;
-    if (channel === undefined || this.job.aborted) return undefined;
+    const { replyTo: channel } = this.inFlight.delivery.packet;
+    if (channel === undefined || this.inFlight.aborted) return undefined;
     const draft = { kind: 'reply', channel, data, schema: this.#by.replySchema, options: NO_OPTIONS } as const;
-    return this.#by.composer.compose(draft, (packet) => this.#send(packet, status));
+    return this.#by.pipeline.compose(draft, (packet) => this.#send(packet, status));
   }
 
   #bare(status: 'end' | 'error', body: Uint8Array): Promise<void> {
-    const channel = this.job.delivery.packet.replyTo as string;
-    const confirm = this.#by.core.link.capabilities.confirms;
+    const channel = this.inFlight.delivery.packet.replyTo as string;
+    const confirm = this.#by.context.connection.capabilities.confirms;
     return this.#send({ kind: 'reply', channel, body, contentType: JSON_TYPE, headers: {}, confirm }, status);
   }
 
-  async #send(packet: OpenPacket, status: ReplyTerms['status']): Promise<void> {
-    const { core, id: from, broadcast } = this.#by;
+  async #send(packet: OpenPacket, status: ReplyMetadata['status']): Promise<void> {
+    const { context, id: from, broadcast } = this.#by;
     const seq = this.#sent++;
-    if (status === 'error' || this.#terms?.window !== undefined) {
-      const terms: ReplyTerms = { status, from, seq, broadcast: broadcast || undefined };
-      packet.headers[REPLY_HEADER] = JSON.stringify(terms);
+    if (status === 'error' || this.#metadata?.window !== undefined) {
+      const metadata: ReplyMetadata = { status, from, seq, broadcast: broadcast || undefined };
+      packet.headers[REPLY_HEADER] = JSON.stringify(metadata);
     }
-    packet.correlationId = this.job.delivery.packet.correlationId;
+    packet.correlationId = this.inFlight.delivery.packet.correlationId;
     try {
-      await core.sender.send(packet);
+      await context.sendQueue.send(packet);
     } catch (error) {
       // The failure that follows takes this reply's place, and must not look like a gap.
       this.#sent = seq;
-      this.unreachable = hasCode(error, 'AUTH', 'INVALID_CHANNEL') || isHangUp(error);
+      this.unreachable = hasCode(error, 'AUTH', 'INVALID_CHANNEL') || isRejectedByDisconnect(error);
       throw error;
     }
   }

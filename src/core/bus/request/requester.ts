@@ -3,44 +3,44 @@ import { Condition } from '../../async/waiting.js';
 import type { ChannelLike } from '../../channels/typed-channel.js';
 import { MessagingError } from '../../errors/messaging-error.js';
 import { quote } from '../../errors/text.js';
-import type { Core } from '../context.js';
+import type { BusContext } from '../context.js';
 import type { Message } from '../message.js';
 import type { RequestOptions } from '../options.js';
-import type { Composer } from '../publish/pipeline.js';
-import { Exchange, type ExchangeHost } from './pending-request.js';
-import { readReplyTerms } from './protocol.js';
+import type { PublishPipeline } from '../publish/pipeline.js';
+import { PendingRequest, type RequestRegistry } from './pending-request.js';
+import { readReplyMetadata } from './protocol.js';
 
 /** The requests of one bus. */
-export class Requester implements ExchangeHost {
-  readonly core: Core;
-  readonly composer: Composer;
+export class Requester implements RequestRegistry {
+  readonly context: BusContext;
+  readonly pipeline: PublishPipeline;
   readonly idle = new Condition(() => this.pending === 0);
-  readonly #exchanges = new Roster<string, Exchange>();
+  readonly #requests = new Roster<string, PendingRequest>();
 
-  constructor(core: Core, composer: Composer) {
-    this.core = core;
-    this.composer = composer;
+  constructor(context: BusContext, pipeline: PublishPipeline) {
+    this.context = context;
+    this.pipeline = pipeline;
   }
 
   get pending(): number {
-    return this.#exchanges.size;
+    return this.#requests.size;
   }
 
   /** Resolves with the first reply. */
   request(target: ChannelLike, data: unknown, options: RequestOptions): Promise<Message> {
     return new Promise((resolve, reject) => {
-      const exchange: Exchange = new Exchange(this, target, data, options, {
+      const request: PendingRequest = new PendingRequest(this, target, data, options, {
         reply: (delivery) => {
-          if (readReplyTerms(delivery.packet)?.status === 'error') {
-            reject(exchange.remoteError(delivery));
-            exchange.end(false);
+          if (readReplyMetadata(delivery.packet)?.status === 'error') {
+            reject(request.remoteError(delivery));
+            request.end(false);
             return;
           }
           // Until middleware has let a reply through, the deadline and the signal still count.
-          const accept = (reply: Message | undefined): unknown => reply && exchange.end(false) && resolve(reply);
-          const refuse = (error: unknown): unknown => exchange.end(false) && reject(error);
+          const accept = (reply: Message | undefined): unknown => reply && request.end(false) && resolve(reply);
+          const refuse = (error: unknown): unknown => request.end(false) && reject(error);
           try {
-            const reply = exchange.read(delivery);
+            const reply = request.read(delivery);
             if (reply instanceof Promise) reply.then(accept, refuse);
             else accept(reply);
           } catch (error) {
@@ -53,20 +53,20 @@ export class Requester implements ExchangeHost {
     });
   }
 
-  enter(exchange: Exchange): void {
-    if (this.pending >= this.core.maxPending) {
-      const text = `Cannot ask on ${quote(exchange.channel)}: ${this.pending} requests already wait for a reply.`;
+  enter(request: PendingRequest): void {
+    if (this.pending >= this.context.maxPending) {
+      const text = `Cannot ask on ${quote(request.channel)}: ${this.pending} requests already wait for a reply.`;
       throw new MessagingError('OVERFLOW', `${text} Await them, or raise "maxPending".`);
     }
-    this.#exchanges.set(exchange.id, exchange);
+    this.#requests.set(request.id, request);
   }
 
-  leave(exchange: Exchange): void {
-    this.#exchanges.delete(exchange.id);
+  leave(request: PendingRequest): void {
+    this.#requests.delete(request.id);
     this.idle.check();
   }
 
   failAll(reason: MessagingError): void {
-    for (const exchange of this.#exchanges.toArray()) exchange.fail(reason);
+    for (const request of this.#requests.toArray()) request.fail(reason);
   }
 }

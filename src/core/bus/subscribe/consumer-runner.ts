@@ -4,11 +4,11 @@ import { deferred, onAbort } from '../../async/waiting.js';
 import { isInternal } from '../../channels/names.js';
 import { MessagingError } from '../../errors/messaging-error.js';
 import { quote } from '../../errors/text.js';
-import { Feed } from '../connection/reconnecting-consumer.js';
-import type { Core } from '../context.js';
+import { ReconnectingConsumer } from '../connection/reconnecting-consumer.js';
+import type { BusContext } from '../context.js';
 import { MAX_PREFETCH } from '../option-rules.js';
-import { Job } from './in-flight-message.js';
-import { type Pace, Scheduler } from './keyed-queue.js';
+import { InFlightMessage } from './in-flight-message.js';
+import { type ConcurrencyOptions, KeyedQueue } from './keyed-queue.js';
 
 export const CLOSE_TIMEOUT = 10_000;
 
@@ -29,34 +29,39 @@ export function defaultPrefetch(concurrency: number): number {
 }
 
 /** What subscribers and responders have in common: takes deliveries, runs them in order, and drains on close. */
-export class Intake {
+export class ConsumerRunner {
   readonly spec: ConsumerSpec;
   /** Whether the broker delivers again what we leave unacknowledged. */
   readonly redelivered: boolean;
-  readonly #core: Core;
-  readonly #feed: Feed;
-  readonly #scheduler: Scheduler<Job>;
+  readonly #context: BusContext;
+  readonly #consumer: ReconnectingConsumer;
+  readonly #scheduler: KeyedQueue<InFlightMessage>;
   readonly #leaving = new AbortController();
   readonly #outOfTime = deferred();
   readonly #closed = deferred();
   readonly #chores = new Set<Promise<void>>();
-  #lease = new AbortController();
+  #consumerSignal = new AbortController();
   #started = false;
   #closing = false;
   #insideHandler = false;
 
   /** @param run Settles the job or leaves it to the broker. It neither throws nor rejects. */
-  constructor(core: Core, spec: ConsumerSpec, pace: Pace, run: (job: Job) => Promise<void> | undefined) {
+  constructor(
+    context: BusContext,
+    spec: ConsumerSpec,
+    pace: ConcurrencyOptions,
+    run: (inFlight: InFlightMessage) => Promise<void> | undefined,
+  ) {
     this.spec = spec;
     this.redelivered = spec.role === 'subscriber' && spec.group !== undefined && spec.acknowledge;
-    this.#core = core;
-    this.#scheduler = new Scheduler(pace, (job) => {
+    this.#context = context;
+    this.#scheduler = new KeyedQueue(pace, (inFlight) => {
       this.#insideHandler = true;
-      const pending = run(job);
+      const pending = run(inFlight);
       this.#insideHandler = false;
       return pending;
     });
-    this.#feed = new Feed(core, spec, {
+    this.#consumer = new ReconnectingConsumer(context, spec, {
       deliver: (delivery) => this.#deliver(delivery),
       interrupted: (error) => this.#interrupt(error),
     });
@@ -78,7 +83,7 @@ export class Intake {
   /** Resolves when messages flow in; they wait for `start`. From then on, `signal` closes the intake. */
   async open(signal?: AbortSignal): Promise<void> {
     try {
-      await this.#feed.open(signal);
+      await this.#consumer.open(signal);
     } catch (error) {
       await this.close(false, 0);
       throw error;
@@ -94,8 +99,9 @@ export class Intake {
   }
 
   /** Runs a job again, behind those that wait. */
-  repeat({ delivery, lease, receivedAt, attempt }: Job): void {
-    if (!this.leaving.aborted && !lease.aborted) this.#scheduler.add(new Job(delivery, lease, receivedAt, attempt + 1));
+  repeat({ delivery, consumerSignal, receivedAt, attempt }: InFlightMessage): void {
+    if (!this.leaving.aborted && !consumerSignal.aborted)
+      this.#scheduler.add(new InFlightMessage(delivery, consumerSignal, receivedAt, attempt + 1));
   }
 
   /** Makes closing wait for work that outlives its handler. The work must not reject. */
@@ -122,7 +128,7 @@ export class Intake {
     this.closed.then(() => clearTimeout(timer));
     if (!this.#closing) {
       this.#closing = true;
-      const kept = this.redelivered && this.#core.link.capabilities.durableGroups;
+      const kept = this.redelivered && this.#context.connection.capabilities.durableGroups;
       const owed = wanted || this.spec.role === 'responder' || this.redelivered;
       void this.#shutDown(owed && !kept && this.#started && !this.leaving.aborted);
     }
@@ -133,7 +139,7 @@ export class Intake {
   status(): SubscriptionStatus {
     const { role, pattern, group } = this.spec;
     const { waiting, running } = this.#scheduler;
-    const state = this.#closing ? 'closing' : this.#feed.active ? 'active' : 'connecting';
+    const state = this.#closing ? 'closing' : this.#consumer.active ? 'active' : 'connecting';
     const kind = role === 'responder' ? role : 'subscriber';
     return { kind, pattern, group: kind === 'responder' ? undefined : group, state, waiting, running };
   }
@@ -147,7 +153,7 @@ export class Intake {
     // Draining ends early if the application stops taking messages, as a stream's consumer may.
     const abandoned = deferred();
     if (drain) onAbort(this.leaving, abandoned.resolve);
-    const finished = Promise.race([this.#feed.stop(drain), abandoned.promise]).then(async () => {
+    const finished = Promise.race([this.#consumer.stop(drain), abandoned.promise]).then(async () => {
       while (this.#unfinished > 0) await Promise.all([this.#scheduler.idle.wait(), ...this.#chores]);
     });
     await Promise.race([finished, this.#outOfTime.promise]);
@@ -157,20 +163,20 @@ export class Intake {
     if (unfinished > 0) {
       const fate = this.redelivered ? 'They stay unacknowledged' : 'They are given up';
       const text = `The subscription to ${name} closed with ${unfinished} message(s) unfinished. ${fate}.`;
-      this.#core.reporter.report(new MessagingError('TIMEOUT', `${text} Give close() a longer "timeout".`));
+      this.#context.reporter.report(new MessagingError('TIMEOUT', `${text} Give close() a longer "timeout".`));
     }
     this.leave();
-    this.#lease.abort(new MessagingError('CLOSED', `The subscription to ${name} was closed.`));
-    await this.#feed.close();
+    this.#consumerSignal.abort(new MessagingError('CLOSED', `The subscription to ${name} was closed.`));
+    await this.#consumer.close();
     this.#closed.resolve();
   }
 
   #deliver(delivery: Delivery): void {
     if (isInternal(delivery.packet.channel)) delivery.ack();
     else if (!this.leaving.aborted) {
-      this.#core.counters.received++;
+      this.#context.counters.received++;
       const receivedAt = this.spec.role === 'responder' ? performance.now() : 0;
-      this.#scheduler.add(new Job(delivery, this.#lease.signal, receivedAt));
+      this.#scheduler.add(new InFlightMessage(delivery, this.#consumerSignal.signal, receivedAt));
     }
   }
 
@@ -178,13 +184,15 @@ export class Intake {
     const { waiting } = this.#scheduler;
     if (this.redelivered) {
       this.#scheduler.clear();
-      this.#lease.abort(error);
-      this.#lease = new AbortController();
+      this.#consumerSignal.abort(error);
+      this.#consumerSignal = new AbortController();
     } else if (waiting > 2 * this.spec.prefetch) {
       // These are our only copies, so they are kept. But each new consumer brings a new `prefetch` of its own.
       this.#scheduler.clear();
       const text = `Dropped ${waiting} messages for ${quote(this.spec.pattern)} that piled up over several reconnections.`;
-      this.#core.reporter.report(new MessagingError('OVERFLOW', `${text} Use a group, so that the broker keeps them.`));
+      this.#context.reporter.report(
+        new MessagingError('OVERFLOW', `${text} Use a group, so that the broker keeps them.`),
+      );
     }
   }
 }

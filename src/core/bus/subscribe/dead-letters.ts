@@ -3,10 +3,10 @@ import { sleep } from '../../async/waiting.js';
 import { DEAD_LETTER_GROUP, hasWildcard } from '../../channels/names.js';
 import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
 import { printable, quote, reasonOf } from '../../errors/text.js';
-import type { Core } from '../context.js';
+import type { BusContext } from '../context.js';
 import type { SubscribeOptions } from '../options.js';
 import { describeFailure, withoutProtocolHeaders } from '../request/protocol.js';
-import type { Job } from './in-flight-message.js';
+import type { InFlightMessage } from './in-flight-message.js';
 
 /** The dead-letter channels that a message has been sent to, split by `+`, which no channel holds. */
 export const TRAIL_HEADER = 'dead-letter-trail';
@@ -23,23 +23,24 @@ export const redriveOf = new WeakMap<Packet, string>();
 /** Where one subscription's failed messages go. */
 export class DeadLetters {
   readonly channel: string;
-  readonly #core: Core;
+  readonly #context: BusContext;
   readonly #pattern: string;
   readonly #group: string | undefined;
   readonly #kept: boolean;
   #declaredOn: Connection | undefined;
 
   /** Nothing, if the subscription has no dead letters. */
-  static of(core: Core, pattern: string, { deadLetter, group }: SubscribeOptions): DeadLetters | undefined {
-    if (deadLetter) core.link.require('headers', 'dead letters');
-    const byDefault = group !== undefined && core.link.capabilities.headers ? `dead-letter/${group}` : undefined;
+  static of(context: BusContext, pattern: string, { deadLetter, group }: SubscribeOptions): DeadLetters | undefined {
+    if (deadLetter) context.connection.require('headers', 'dead letters');
+    const byDefault =
+      group !== undefined && context.connection.capabilities.headers ? `dead-letter/${group}` : undefined;
     const channel = deadLetter ?? byDefault;
-    return channel ? new DeadLetters(core, pattern, group, channel, channel === byDefault) : undefined;
+    return channel ? new DeadLetters(context, pattern, group, channel, channel === byDefault) : undefined;
   }
 
-  private constructor(core: Core, pattern: string, group: string | undefined, channel: string, kept: boolean) {
-    this.channel = core.addresses.channel(channel);
-    this.#core = core;
+  private constructor(context: BusContext, pattern: string, group: string | undefined, channel: string, kept: boolean) {
+    this.channel = context.channels.channel(channel);
+    this.#context = context;
     this.#pattern = pattern;
     this.#group = group;
     this.#kept = kept;
@@ -59,35 +60,35 @@ export class DeadLetters {
    * Acknowledges the message once the broker has its dead letter. It resolves after the first attempt and never
    * rejects; further attempts go on behind the subscription's back, so that one bad letter cannot stop it.
    */
-  async send(job: Job, failure: unknown): Promise<void> {
-    const letter = this.#letter(job, failure);
-    if (!(await this.#attempt(job, letter))) void this.#persist(job, letter);
+  async send(inFlight: InFlightMessage, failure: unknown): Promise<void> {
+    const letter = this.#letter(inFlight, failure);
+    if (!(await this.#attempt(inFlight, letter))) void this.#persist(inFlight, letter);
   }
 
-  async #persist(job: Job, letter: OutgoingPacket): Promise<void> {
-    for (let failures = 1; !job.lease.aborted; failures++) {
-      await sleep(this.#core.link.backoff.jittered(failures), job.lease);
-      if (await this.#attempt(job, letter)) return;
+  async #persist(inFlight: InFlightMessage, letter: OutgoingPacket): Promise<void> {
+    for (let failures = 1; !inFlight.consumerSignal.aborted; failures++) {
+      await sleep(this.#context.connection.backoff.jittered(failures), inFlight.consumerSignal);
+      if (await this.#attempt(inFlight, letter)) return;
     }
   }
 
-  async #attempt(job: Job, letter: OutgoingPacket): Promise<boolean> {
-    const { sender, reporter, counters } = this.#core;
+  async #attempt(inFlight: InFlightMessage, letter: OutgoingPacket): Promise<boolean> {
+    const { sendQueue, reporter, counters } = this.#context;
     try {
-      await this.#keep(job.lease);
-      await sender.carry(letter, job.lease).catch((error) => {
+      await this.#keep(inFlight.consumerSignal);
+      await sendQueue.sendUnbounded(letter, inFlight.consumerSignal).catch((error) => {
         if (!hasCode(error, 'TOO_LARGE', 'UNSUPPORTED')) throw error;
         // The headers may be all that the broker minds, and the body matters more.
-        return sender.carry(
+        return sendQueue.sendUnbounded(
           { ...letter, headers: { [TRAIL_HEADER]: letter.headers[TRAIL_HEADER] as string } },
-          job.lease,
+          inFlight.consumerSignal,
         );
       });
       counters.deadLettered++;
-      job.delivery.ack();
+      inFlight.delivery.ack();
       return true;
     } catch (cause) {
-      if (job.lease.aborted) return false;
+      if (inFlight.consumerSignal.aborted) return false;
       const text = `Cannot send a dead letter to ${quote(this.channel)}: ${reasonOf(cause)}.`;
       const code = codeOf(cause);
       reporter.report(new MessagingError(code, `${text} The message is held, and will be tried again.`, { cause }));
@@ -97,9 +98,9 @@ export class DeadLetters {
 
   /** Declared on first use, so that a group that never fails leaves no empty queue or topic behind. */
   async #keep(signal: AbortSignal): Promise<void> {
-    const { link } = this.#core;
-    if (!this.#kept || !link.capabilities.durableGroups) return;
-    await link.persist(async (connection) => {
+    const { connection } = this.#context;
+    if (!this.#kept || !connection.capabilities.durableGroups) return;
+    await connection.retryOnReconnect(async (connection) => {
       if (connection === this.#declaredOn) return;
       await connection.declare(this.channel, DEAD_LETTER_GROUP).catch((error) => {
         if (!hasCode(error, 'UNSUPPORTED')) throw error;
@@ -108,7 +109,7 @@ export class DeadLetters {
     }, signal);
   }
 
-  #letter({ delivery: { packet }, attempt }: Job, failure: unknown): OutgoingPacket {
+  #letter({ delivery: { packet }, attempt }: InFlightMessage, failure: unknown): OutgoingPacket {
     const { name, message, code } = describeFailure(failure);
     const trail = trailOf(packet);
     const headers: Record<string, string> = {
@@ -128,7 +129,7 @@ export class DeadLetters {
     const redrive = redriveOf.get(packet);
     if (redrive !== undefined) headers[REDRIVE_HEADER] = redrive;
     const { body, contentType, key, keyBytes, id, tombstone } = packet;
-    const confirm = this.#core.link.capabilities.confirms;
+    const confirm = this.#context.connection.capabilities.confirms;
     return { kind: 'event', channel: this.channel, body, contentType, headers, key, keyBytes, id, tombstone, confirm };
   }
 }

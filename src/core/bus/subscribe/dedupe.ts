@@ -12,7 +12,7 @@ export class Dedupe {
   }
 
   /** Runs `work` once no other copy of the message is at work, since only that one's outcome can tell. */
-  async alone(id: string, work: () => Promise<void> | undefined): Promise<void> {
+  async runExclusive(id: string, work: () => Promise<void> | undefined): Promise<void> {
     while (this.#busy.has(id)) await this.#busy.get(id);
     const running = work()?.then(() => void this.#busy.delete(id));
     if (running) this.#busy.set(id, running);

@@ -2,11 +2,11 @@ import type { Delivery } from '../../adapter/contract.js';
 import { onAbort } from '../../async/waiting.js';
 
 /** One delivery, from its arrival until it is settled. */
-export class Job {
+export class InFlightMessage {
   readonly delivery: Delivery;
   readonly key: string | undefined;
   /** Aborts when the delivery stops being ours to settle. Jobs that came through one consumer share it. */
-  readonly lease: AbortSignal;
+  readonly consumerSignal: AbortSignal;
   readonly receivedAt: number;
   attempt: number;
   /** The outcome is decided, though the broker may not have been told yet. */
@@ -15,10 +15,15 @@ export class Job {
   #controller: AbortController | undefined;
   #forgetLease: (() => void) | undefined;
 
-  constructor(delivery: Delivery, lease: AbortSignal, receivedAt: number, attempt = (delivery.redeliveries ?? 0) + 1) {
+  constructor(
+    delivery: Delivery,
+    consumerSignal: AbortSignal,
+    receivedAt: number,
+    attempt = (delivery.redeliveries ?? 0) + 1,
+  ) {
     this.delivery = delivery;
     this.key = delivery.packet.key;
-    this.lease = lease;
+    this.consumerSignal = consumerSignal;
     this.receivedAt = receivedAt;
     this.attempt = attempt;
   }
@@ -28,13 +33,14 @@ export class Job {
     if (!this.#controller) {
       this.#controller = new AbortController();
       if (this.#abortion) this.#controller.abort(this.#abortion.reason);
-      else if (!this.settled) this.#forgetLease = onAbort(this.lease, () => this.abort(this.lease.reason));
+      else if (!this.settled)
+        this.#forgetLease = onAbort(this.consumerSignal, () => this.abort(this.consumerSignal.reason));
     }
     return this.#controller.signal;
   }
 
   get aborted(): boolean {
-    return this.#abortion !== undefined || this.lease.aborted;
+    return this.#abortion !== undefined || this.consumerSignal.aborted;
   }
 
   abort(reason: unknown): void {
@@ -47,6 +53,6 @@ export class Job {
     if (this.settled) return false;
     this.settled = true;
     this.#forgetLease?.();
-    return !this.lease.aborted;
+    return !this.consumerSignal.aborted;
   }
 }

@@ -1,28 +1,28 @@
 import { Fifo } from '../../async/fifo.js';
 import { Condition } from '../../async/waiting.js';
 
-export interface Pace {
+export interface ConcurrencyOptions {
   readonly concurrency: number;
   /** Jobs need only start in order, so that those with one key may overlap. */
   readonly pipelined?: boolean | undefined;
 }
 
 /** Runs jobs in order, so many at a time, and never two with the same key. It starts out paused. */
-export class Scheduler<Job extends { readonly key: string | undefined }> {
+export class KeyedQueue<Item extends { readonly key: string | undefined }> {
   waiting = 0;
   running = 0;
   readonly idle = new Condition(() => this.waiting + this.running === 0);
   readonly #concurrency: number;
   readonly #keyed: boolean;
-  readonly #run: (job: Job) => Promise<void> | undefined;
-  readonly #ready = new Fifo<Job>();
+  readonly #run: (item: Item) => Promise<void> | undefined;
+  readonly #ready = new Fifo<Item>();
   /** For each key with a job ready or running, the jobs behind that one. */
-  readonly #keys = new Map<string, Fifo<Job>>();
+  readonly #keys = new Map<string, Fifo<Item>>();
   #started = false;
-  #pumping = false;
+  #dispatching = false;
 
   /** @param run Neither throws nor rejects. It returns nothing if it has finished already. */
-  constructor({ concurrency, pipelined }: Pace, run: (job: Job) => Promise<void> | undefined) {
+  constructor({ concurrency, pipelined }: ConcurrencyOptions, run: (item: Item) => Promise<void> | undefined) {
     this.#concurrency = concurrency;
     this.#keyed = concurrency > 1 && !pipelined;
     this.#run = run;
@@ -30,20 +30,20 @@ export class Scheduler<Job extends { readonly key: string | undefined }> {
 
   start(): void {
     this.#started = true;
-    this.#pump();
+    this.#dispatch();
   }
 
-  add(job: Job): void {
+  add(item: Item): void {
     this.waiting++;
-    const key = this.#keyOf(job);
+    const key = this.#keyOf(item);
     const behind = key === undefined ? undefined : this.#keys.get(key);
     if (behind) {
-      behind.push(job);
+      behind.push(item);
       return;
     }
     if (key !== undefined) this.#keys.set(key, new Fifo());
-    this.#ready.push(job);
-    this.#pump();
+    this.#ready.push(item);
+    this.#dispatch();
   }
 
   /** Forgets the jobs that have not started. */
@@ -54,32 +54,32 @@ export class Scheduler<Job extends { readonly key: string | undefined }> {
     this.idle.check();
   }
 
-  #keyOf(job: Job): string | undefined {
-    return this.#keyed ? job.key : undefined;
+  #keyOf(item: Item): string | undefined {
+    return this.#keyed ? item.key : undefined;
   }
 
-  #pump(): void {
-    if (this.#pumping || !this.#started) return;
-    this.#pumping = true;
+  #dispatch(): void {
+    if (this.#dispatching || !this.#started) return;
+    this.#dispatching = true;
     while (this.running < this.#concurrency && this.#ready.size > 0) {
-      const job = this.#ready.shift() as Job;
+      const item = this.#ready.shift() as Item;
       this.waiting--;
       this.running++;
-      const pending = this.#run(job);
-      if (!pending) this.#finish(job);
+      const pending = this.#run(item);
+      if (!pending) this.#finish(item);
       else
         pending.then(() => {
-          this.#finish(job);
-          this.#pump();
+          this.#finish(item);
+          this.#dispatch();
         });
     }
-    this.#pumping = false;
+    this.#dispatching = false;
     this.idle.check();
   }
 
-  #finish(job: Job): void {
+  #finish(item: Item): void {
     this.running--;
-    const key = this.#keyOf(job);
+    const key = this.#keyOf(item);
     if (key === undefined) return;
     const next = this.#keys.get(key)?.shift();
     if (next) this.#ready.push(next);

@@ -1,29 +1,29 @@
 import type { ChannelLike } from '../../channels/typed-channel.js';
 import { PushStream } from '../../streams/push-stream.js';
-import type { Core } from '../context.js';
+import type { BusContext } from '../context.js';
 import type { Message } from '../message.js';
 import type { SubscribeOptions } from '../options.js';
-import type { Intake } from './consumer-runner.js';
+import type { ConsumerRunner } from './consumer-runner.js';
 import { CONSUMER_GONE, Subscriber } from './subscriber.js';
 
 /** A subscription whose handler is a stream's consumer. Messages wait, within `prefetch`, until it is consumed. */
 export class MessageStream {
-  readonly intake: Intake;
+  readonly runner: ConsumerRunner;
   readonly stream: PushStream<Message>;
   #emit: ((message: Message) => void | Promise<void>) | undefined;
 
-  constructor(core: Core, target: ChannelLike, options: SubscribeOptions) {
-    const { intake } = new Subscriber(core, target, (message) => this.#pass(message), options);
-    this.intake = intake;
+  constructor(context: BusContext, target: ChannelLike, options: SubscribeOptions) {
+    const { runner } = new Subscriber(context, target, (message) => this.#pass(message), options);
+    this.runner = runner;
     this.stream = new PushStream<Message>(async (emit, signal) => {
       this.#emit = emit;
-      signal.addEventListener('abort', () => intake.leave());
-      intake.start();
-      await intake.closed;
+      signal.addEventListener('abort', () => runner.leave());
+      runner.start();
+      await runner.closed;
       options.signal?.throwIfAborted();
     }).onClose(() => {
-      intake.leave();
-      return intake.close(false);
+      runner.leave();
+      return runner.close(false);
     });
   }
 

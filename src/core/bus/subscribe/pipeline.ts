@@ -2,17 +2,22 @@ import { isPromiseLike } from '../../async/waiting.js';
 import { type Schema, validate } from '../../channels/standard-schema.js';
 import { type ChannelLike, isTyped } from '../../channels/typed-channel.js';
 import { quote } from '../../errors/text.js';
-import type { Core } from '../context.js';
+import type { BusContext } from '../context.js';
 import type { Message } from '../message.js';
 import type { Recipient } from '../middleware.js';
 
 /** How one subscription, responder or request takes its messages. */
-export interface Reception {
+export interface ReceiveConfig {
   readonly recipient: Recipient;
   readonly schema: Schema | undefined;
 }
 
-export function receptionOf(kind: Recipient['kind'], target: ChannelLike, pattern: string, group?: string): Reception {
+export function receiveConfig(
+  kind: Recipient['kind'],
+  target: ChannelLike,
+  pattern: string,
+  group?: string,
+): ReceiveConfig {
   const typed = isTyped(target) ? target : undefined;
   return {
     recipient: { kind, pattern, template: typed?.template, group },
@@ -25,14 +30,14 @@ export function receptionOf(kind: Recipient['kind'], target: ChannelLike, patter
  * synchronous, and may throw, as long as all of those do.
  */
 export function receive(
-  core: Core,
+  context: BusContext,
   message: Message,
   body: Uint8Array,
-  { recipient, schema }: Reception,
+  { recipient, schema }: ReceiveConfig,
   handle: (message: Message) => unknown,
 ): unknown {
-  core.checkSize(message.channel, body);
-  const { incoming } = core.middleware;
+  context.checkSize(message.channel, body);
+  const { incoming } = context.middleware;
   if (incoming.empty) return check(message, schema, handle);
   return incoming.run(message, () => check(message, schema, handle), recipient);
 }

@@ -5,14 +5,14 @@ import type { ChannelLike, Params } from '../../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../../errors/messaging-error.js';
 import { quote, reasonOf } from '../../errors/text.js';
 import { predicateOf } from '../../filters/predicate.js';
-import type { Core } from '../context.js';
-import { type Message, ReceivedMessage, type Settler } from '../message.js';
+import type { BusContext } from '../context.js';
+import { type Acknowledger, type Message, ReceivedMessage } from '../message.js';
 import type { SubscribeOptions } from '../options.js';
-import { defaultPrefetch, Intake } from './consumer-runner.js';
+import { ConsumerRunner, defaultPrefetch } from './consumer-runner.js';
 import { DeadLetters } from './dead-letters.js';
 import { Dedupe } from './dedupe.js';
-import type { Job } from './in-flight-message.js';
-import { type Reception, receive, receptionOf } from './pipeline.js';
+import type { InFlightMessage } from './in-flight-message.js';
+import { type ReceiveConfig, receive, receiveConfig } from './pipeline.js';
 
 /** Thrown by the library's own handlers when what they feed has gone: the message is not at fault, and stays with the broker. */
 export const CONSUMER_GONE = Symbol('consumer gone');
@@ -23,46 +23,48 @@ export const CONSUMER_GONE = Symbol('consumer gone');
  */
 export const PRIVATE_HEADER = 'patchbus-private';
 
-const members = new WeakMap<Core, Set<Subscriber>>();
+const members = new WeakMap<BusContext, Set<Subscriber>>();
 
 /** The open subscriptions of a bus that belong to a group. */
-export function membersOf(core: Core, group: string): Subscriber[] {
-  return [...(members.get(core) ?? [])].filter(({ intake }) => intake.spec.group === group && !intake.leaving.aborted);
+export function membersOf(context: BusContext, group: string): Subscriber[] {
+  return [...(members.get(context) ?? [])].filter(
+    ({ runner }) => runner.spec.group === group && !runner.leaving.aborted,
+  );
 }
 
 /** One attempt's view of a job. */
-class Attempt implements Settler {
+class Attempt implements Acknowledger {
   /** Whether the message got past the middleware, the filter and `dedupe`. */
   handed = false;
-  readonly #job: Job;
+  readonly #inFlight: InFlightMessage;
   readonly #subscriber: Subscriber;
 
-  constructor(job: Job, subscriber: Subscriber) {
-    this.#job = job;
+  constructor(inFlight: InFlightMessage, subscriber: Subscriber) {
+    this.#inFlight = inFlight;
     this.#subscriber = subscriber;
   }
 
   get signal(): AbortSignal {
-    return this.#job.signal;
+    return this.#inFlight.signal;
   }
 
   ack(): void {
-    void this.#subscriber.accept(this.#job);
+    void this.#subscriber.accept(this.#inFlight);
   }
 
   nack(requeue: boolean): void {
-    this.#subscriber.refuse(this.#job, requeue);
+    this.#subscriber.refuse(this.#inFlight, requeue);
   }
 }
 
 /** The policy of one subscription: what is handled, retried, dead-lettered and acknowledged. */
 export class Subscriber {
-  readonly intake: Intake;
+  readonly runner: ConsumerRunner;
   /** Hears of each job as its turn comes. */
-  onStart: ((job: Job) => void) | undefined;
-  readonly #core: Core;
+  onStart: ((inFlight: InFlightMessage) => void) | undefined;
+  readonly #context: BusContext;
   readonly #handler: (message: Message) => unknown;
-  readonly #reception: Reception;
+  readonly #receiveConfig: ReceiveConfig;
   readonly #readParams: (channel: string) => Params;
   readonly #filter: ((message: Message) => boolean) | undefined;
   readonly #manual: boolean;
@@ -71,84 +73,91 @@ export class Subscriber {
   readonly #dedupe: Dedupe | undefined;
 
   constructor(
-    core: Core,
+    context: BusContext,
     target: ChannelLike,
     handler: (message: Message) => unknown,
     options: SubscribeOptions,
     pipelined = false,
   ) {
-    const spec = subscriberSpec(core, core.addresses.pattern(target), options);
+    const spec = subscriberSpec(context, context.channels.pattern(target), options);
     const { filter, retry, dedupe } = options;
-    this.#core = core;
+    this.#context = context;
     this.#handler = handler;
-    this.#reception = receptionOf('event', target, spec.pattern, spec.group);
-    this.#readParams = core.addresses.paramsReader(target);
+    this.#receiveConfig = receiveConfig('event', target, spec.pattern, spec.group);
+    this.#readParams = context.channels.paramsReader(target);
     this.#filter = predicateOf(filter, (test, { data, channel }) => test(data, channel));
     this.#manual = options.ack === 'manual';
     const once = retry === false || (!retry && options.delivery === 'at-most-once');
     this.#retry = new Backoff(retry || {}, { attempts: once ? 1 : 3, maxDelay: 30_000 });
-    this.#deadLetters = DeadLetters.of(core, spec.pattern, options);
+    this.#deadLetters = DeadLetters.of(context, spec.pattern, options);
     this.#dedupe = dedupe ? new Dedupe(dedupe) : undefined;
-    this.intake = new Intake(core, spec, { concurrency: options.concurrency ?? 1, pipelined }, (job) => {
-      const { id, headers } = job.delivery.packet;
-      this.onStart?.(job);
-      if (job.lease.aborted) return undefined;
-      if (headers[PRIVATE_HEADER] !== undefined) return void job.delivery.ack();
-      return this.#dedupe && id !== undefined ? this.#dedupe.alone(id, () => this.#run(job)) : this.#run(job);
-    });
+    this.runner = new ConsumerRunner(
+      context,
+      spec,
+      { concurrency: options.concurrency ?? 1, pipelined },
+      (inFlight) => {
+        const { id, headers } = inFlight.delivery.packet;
+        this.onStart?.(inFlight);
+        if (inFlight.consumerSignal.aborted) return undefined;
+        if (headers[PRIVATE_HEADER] !== undefined) return void inFlight.delivery.ack();
+        return this.#dedupe && id !== undefined
+          ? this.#dedupe.runExclusive(id, () => this.#run(inFlight))
+          : this.#run(inFlight);
+      },
+    );
     if (spec.group === undefined) return;
-    const all = members.get(core) ?? new Set();
-    members.set(core, all.add(this));
-    void this.intake.closed.then(() => all.delete(this));
+    const all = members.get(context) ?? new Set();
+    members.set(context, all.add(this));
+    void this.runner.closed.then(() => all.delete(this));
   }
 
   /** Acknowledges a message that was handled. */
-  accept(job: Job): Promise<void> | undefined {
-    const first = !job.settled;
-    const ours = job.settle();
+  accept(inFlight: InFlightMessage): Promise<void> | undefined {
+    const first = !inFlight.settled;
+    const ours = inFlight.settle();
     if (!first) return undefined;
-    this.#core.counters.handled++;
-    const { id } = job.delivery.packet;
+    this.#context.counters.handled++;
+    const { id } = inFlight.delivery.packet;
     // Remembered even if the broker has taken the message back: that is just when a second copy comes.
-    if (this.#dedupe && id !== undefined) return this.intake.track(this.#remember(this.#dedupe, id, job));
-    if (ours) job.delivery.ack();
+    if (this.#dedupe && id !== undefined) return this.runner.track(this.#remember(this.#dedupe, id, inFlight));
+    if (ours) inFlight.delivery.ack();
     return undefined;
   }
 
-  refuse(job: Job, requeue: boolean): void {
-    if (!job.settle()) return;
+  refuse(inFlight: InFlightMessage, requeue: boolean): void {
+    if (!inFlight.settle()) return;
     if (!requeue) {
-      void this.intake.track(this.#giveUp(job, new MessagingError('REJECTED', 'The handler called nack().')));
+      void this.runner.track(this.#giveUp(inFlight, new MessagingError('REJECTED', 'The handler called nack().')));
       return;
     }
     // Without the delay, a handler that always refuses would spin.
-    const again = sleep(this.#retry.after(job.attempt), this.intake.leaving).then(() => {
-      if (this.intake.leaving.aborted || job.lease.aborted) return;
-      if (job.delivery.requeue) job.delivery.requeue();
-      else this.intake.repeat(job);
+    const again = sleep(this.#retry.after(inFlight.attempt), this.runner.leaving).then(() => {
+      if (this.runner.leaving.aborted || inFlight.consumerSignal.aborted) return;
+      if (inFlight.delivery.requeue) inFlight.delivery.requeue();
+      else this.runner.repeat(inFlight);
     });
-    void this.intake.track(again);
+    void this.runner.track(again);
   }
 
   /** Stays synchronous for a synchronous handler that succeeds. */
-  #run(job: Job): Promise<void> | undefined {
+  #run(inFlight: InFlightMessage): Promise<void> | undefined {
     try {
-      return this.#attempt(job, (thrown) => this.#recover(job, thrown));
+      return this.#attempt(inFlight, (thrown) => this.#recover(inFlight, thrown));
     } catch (thrown) {
-      return this.#recover(job, thrown);
+      return this.#recover(inFlight, thrown);
     }
   }
 
-  #attempt(job: Job, onFailure?: (thrown: unknown) => Promise<void>): Promise<void> | undefined {
-    const { delivery } = job;
-    const attempt = new Attempt(job, this);
+  #attempt(inFlight: InFlightMessage, onFailure?: (thrown: unknown) => Promise<void>): Promise<void> | undefined {
+    const { delivery } = inFlight;
+    const attempt = new Attempt(inFlight, this);
     const params = this.#readParams(delivery.packet.channel);
-    const message = new ReceivedMessage(delivery, this.#core.codecs, attempt, job.attempt, params);
-    const result = receive(this.#core, message, delivery.packet.body, this.#reception, () =>
+    const message = new ReceivedMessage(delivery, this.#context.codecs, attempt, inFlight.attempt, params);
+    const result = receive(this.#context, message, delivery.packet.body, this.#receiveConfig, () =>
       this.#offer(message, attempt),
     );
-    if (!isPromiseLike(result)) return this.#conclude(job, attempt);
-    return Promise.resolve(result).then(() => this.#conclude(job, attempt), onFailure);
+    if (!isPromiseLike(result)) return this.#conclude(inFlight, attempt);
+    return Promise.resolve(result).then(() => this.#conclude(inFlight, attempt), onFailure);
   }
 
   #offer(message: Message, attempt: Attempt): unknown {
@@ -161,78 +170,80 @@ export class Subscriber {
     return Promise.resolve(this.#dedupe.store.has(message.id)).then((seen) => (seen ? undefined : handle()));
   }
 
-  #conclude(job: Job, { handed }: Attempt): Promise<void> | undefined {
-    if (handed) return this.#manual ? undefined : this.accept(job);
-    if (job.settle()) job.delivery.ack();
+  #conclude(inFlight: InFlightMessage, { handed }: Attempt): Promise<void> | undefined {
+    if (handed) return this.#manual ? undefined : this.accept(inFlight);
+    if (inFlight.settle()) inFlight.delivery.ack();
     return undefined;
   }
 
-  async #recover(job: Job, first: unknown): Promise<void> {
-    const { intake } = this;
+  async #recover(inFlight: InFlightMessage, first: unknown): Promise<void> {
+    const { runner } = this;
     let failure = first;
     for (let tries = 1; ; tries++) {
-      if (failure === CONSUMER_GONE) return intake.leave();
-      if (job.lease.aborted) return;
-      if (job.settled) return this.#report(job, failure, 'It was settled already');
+      if (failure === CONSUMER_GONE) return runner.leave();
+      if (inFlight.consumerSignal.aborted) return;
+      if (inFlight.settled) return this.#report(inFlight, failure, 'It was settled already');
       if (tries >= this.#retry.attempts || hasCode(failure, 'DECODE', 'VALIDATION', 'TOO_LARGE')) break;
-      await this.#rest(job, this.#retry.after(tries));
-      if (job.settled || job.lease.aborted || (intake.leaving.aborted && intake.redelivered)) return;
-      if (intake.leaving.aborted) break;
-      job.attempt++;
-      this.#core.counters.retried++;
+      await this.#rest(inFlight, this.#retry.after(tries));
+      if (inFlight.settled || inFlight.consumerSignal.aborted || (runner.leaving.aborted && runner.redelivered)) return;
+      if (runner.leaving.aborted) break;
+      inFlight.attempt++;
+      this.#context.counters.retried++;
       try {
-        return await this.#attempt(job);
+        return await this.#attempt(inFlight);
       } catch (thrown) {
         failure = thrown;
       }
     }
-    if (job.settle()) await this.#giveUp(job, failure);
+    if (inFlight.settle()) await this.#giveUp(inFlight, failure);
   }
 
   /** Waits between attempts, but not for a subscription that is leaving or a message that the broker has back. */
-  async #rest(job: Job, ms: number): Promise<void> {
+  async #rest(inFlight: InFlightMessage, ms: number): Promise<void> {
     const over = new AbortController();
-    await abortable(abortable(sleep(ms, over.signal), job.lease), this.intake.leaving).catch(() => over.abort());
+    await abortable(abortable(sleep(ms, over.signal), inFlight.consumerSignal), this.runner.leaving).catch(() =>
+      over.abort(),
+    );
   }
 
-  async #giveUp(job: Job, failure: unknown): Promise<void> {
-    this.#core.counters.failed++;
-    const deadLetters = this.#deadLetters?.accepts(job.delivery.packet) ? this.#deadLetters : undefined;
+  async #giveUp(inFlight: InFlightMessage, failure: unknown): Promise<void> {
+    this.#context.counters.failed++;
+    const deadLetters = this.#deadLetters?.accepts(inFlight.delivery.packet) ? this.#deadLetters : undefined;
     const dropped = this.#deadLetters ? 'It is a dead letter already' : 'It is dropped; "deadLetter" would keep it';
-    this.#report(job, failure, deadLetters ? `It goes to ${quote(deadLetters.channel)}` : dropped);
-    if (deadLetters) await deadLetters.send(job, failure);
-    else job.delivery.ack();
+    this.#report(inFlight, failure, deadLetters ? `It goes to ${quote(deadLetters.channel)}` : dropped);
+    if (deadLetters) await deadLetters.send(inFlight, failure);
+    else inFlight.delivery.ack();
   }
 
-  async #remember({ store }: Dedupe, id: string, job: Job): Promise<void> {
+  async #remember({ store }: Dedupe, id: string, inFlight: InFlightMessage): Promise<void> {
     try {
       await store.add(id);
     } catch (cause) {
       const text = `The dedupe store did not take the id ${quote(id)}: ${reasonOf(cause)}. A repeat would be handled.`;
-      this.#core.reporter.report(new MessagingError('REJECTED', text, { cause }));
+      this.#context.reporter.report(new MessagingError('REJECTED', text, { cause }));
     }
-    if (!job.lease.aborted) job.delivery.ack();
+    if (!inFlight.consumerSignal.aborted) inFlight.delivery.ack();
   }
 
-  #report({ delivery, attempt }: Job, cause: unknown, fate: string): void {
+  #report({ delivery, attempt }: InFlightMessage, cause: unknown, fate: string): void {
     const own = hasCode(cause, 'DECODE', 'VALIDATION', 'TOO_LARGE');
     const lead = own ? '' : `The handler for ${quote(delivery.packet.channel)} failed on attempt ${attempt}: `;
     const text = `${lead}${reasonOf(cause)}. ${fate}.`;
-    this.#core.reporter.report(new MessagingError(own ? cause.code : 'REJECTED', text, { cause }));
+    this.#context.reporter.report(new MessagingError(own ? cause.code : 'REJECTED', text, { cause }));
   }
 }
 
 /** Throws for options that contradict each other or that the broker lacks. */
-function subscriberSpec({ link }: Core, pattern: string, options: SubscribeOptions): ConsumerSpec {
+function subscriberSpec({ connection }: BusContext, pattern: string, options: SubscribeOptions): ConsumerSpec {
   const { group, exclusive = false, from = 'latest', delivery, concurrency = 1 } = options;
   if (exclusive && group === undefined) {
     throw new MessagingError('INVALID_OPTION', 'The option "exclusive" picks one member of a group: set "group" too.');
   }
-  if (group !== undefined) link.require('groups', 'the option "group"');
-  if (exclusive) link.require('exclusive', 'the option "exclusive"');
-  if (from === 'earliest') link.require('replay', "from: 'earliest'");
-  if (delivery === 'at-least-once') link.require('confirms', 'at-least-once delivery');
-  if (options.dedupe) link.require('headers', 'the option "dedupe", which needs message ids');
+  if (group !== undefined) connection.require('groups', 'the option "group"');
+  if (exclusive) connection.require('exclusive', 'the option "exclusive"');
+  if (from === 'earliest') connection.require('replay', "from: 'earliest'");
+  if (delivery === 'at-least-once') connection.require('confirms', 'at-least-once delivery');
+  if (options.dedupe) connection.require('headers', 'the option "dedupe", which needs message ids');
   const prefetch = options.prefetch ?? defaultPrefetch(concurrency);
   const acknowledge = delivery !== 'at-most-once';
   return {

@@ -3,8 +3,8 @@ import {
   REPLY_HEADER,
   REQUEST_TIMEOUT,
   RESPONDER_GROUP,
-  type ReplyTerms,
-  readRequestTerms,
+  type ReplyMetadata,
+  readRequestMetadata,
 } from '../../../core/bus/request/protocol.js';
 import { quote } from '../../../core/errors/text.js';
 import type { ClientDelivery } from '../../session/grounds.js';
@@ -107,7 +107,7 @@ export class Callee {
     // Left unsettled, it goes back to the broker with the session.
     if (this.#ended) return;
     const id = ++this.#latestInvocation;
-    const timeout = readRequestTerms(delivery.packet)?.timeout ?? REQUEST_TIMEOUT;
+    const timeout = readRequestMetadata(delivery.packet)?.timeout ?? REQUEST_TIMEOUT;
     const timer = setTimeout(() => this.#settle(this.#take(id) as Invocation), timeout);
     registration.busy++;
     this.#invocations.set(id, { registration, delivery, timer });
@@ -123,8 +123,8 @@ export class Callee {
     const failed = result instanceof Fault;
     const content = failed ? { data: result.failure, headers: {} } : result;
     const reply = encode(this.#line.gate.core.codecs, registration.channel, content);
-    const terms: ReplyTerms = { status: failed ? 'error' : 'last', from: '', seq: 0 };
-    const plain = !failed && readRequestTerms(packet)?.window === undefined;
+    const terms: ReplyMetadata = { status: failed ? 'error' : 'last', from: '', seq: 0 };
+    const plain = !failed && readRequestMetadata(packet)?.window === undefined;
     const headers = plain ? reply.headers : { ...reply.headers, [REPLY_HEADER]: JSON.stringify(terms) };
     const confirm = this.#session.capabilities.confirms;
     await this.#session.send({ ...reply, kind: 'reply', channel: packet.replyTo, headers, confirm });

@@ -1,5 +1,10 @@
 import type { Packet } from '../../../core/adapter/contract.js';
-import { REPLY_PREFIX, REQUEST_HEADER, REQUEST_TIMEOUT, readReplyTerms } from '../../../core/bus/request/protocol.js';
+import {
+  REPLY_PREFIX,
+  REQUEST_HEADER,
+  REQUEST_TIMEOUT,
+  readReplyMetadata,
+} from '../../../core/bus/request/protocol.js';
 import { fromUtf8, toUtf8 } from '../../../core/codecs/utf8.js';
 import { quote } from '../../../core/errors/text.js';
 import { goingAway, Refusal } from '../../refusal.js';
@@ -90,7 +95,7 @@ export class Caller {
     const call = this.#waiting.get(id);
     if (!call) return;
     try {
-      if (readReplyTerms(reply)?.status === 'error') throw Fault.ofResponder(reply);
+      if (readReplyMetadata(reply)?.status === 'error') throw Fault.ofResponder(reply);
       call.outcome.succeed(decode(this.#line.gate.core.codecs, { ...reply, channel: call.channel }));
       this.#take(id);
     } catch (cause) {
