@@ -13,9 +13,9 @@ import { payloads } from './cases/payloads.js';
 import { replyStreams } from './cases/reply-streams.js';
 import { requests } from './cases/requests.js';
 import { streams } from './cases/streams.js';
-import { type Cases, type ConformanceTarget, Scene } from './scene.js';
+import { type Cases, type ConformanceTarget, TestContext } from './test-context.js';
 
-export type { ConformanceTarget } from './scene.js';
+export type { ConformanceTarget } from './test-context.js';
 
 /** The two functions that Vitest, Jest, Mocha and `node:test` have in common. */
 export interface TestRunner {
@@ -53,7 +53,7 @@ export function describeConformance(target: ConformanceTarget, { describe, it }:
   describe(`conformance: ${target.name}`, () => {
     for (const [section, cases] of Object.entries(SECTIONS)) {
       describe(section, () => {
-        cases((name, body) => void it(name, () => Scene.play(target, body)), target);
+        cases((name, body) => void it(name, () => TestContext.run(target, body)), target);
       });
     }
   });

@@ -1,14 +1,14 @@
 import assert from 'node:assert/strict';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { type Cases, dataOf, range, type Scene } from '../scene.js';
+import { type Cases, dataOf, range, type TestContext } from '../test-context.js';
 
 /** Together far more than the kernel and a broker buffer, so that the socket never drains. Half of it is too little. */
 const PUBLISHERS = 800;
 const BODY = new Uint8Array(100_000);
 
 /** Runs `work` while the scene's bus publishes as fast as the broker takes it. */
-async function whileFlooding<T>(s: Scene, work: () => Promise<T>): Promise<T> {
-  const publish = (): Promise<void> => s.bus.publish(s.name('unheard'), BODY);
+async function whileFlooding<T>(t: TestContext, work: () => Promise<T>): Promise<T> {
+  const publish = (): Promise<void> => t.bus.publish(t.name('unheard'), BODY);
   let going = true;
   const flood = async (): Promise<void> => {
     // A broker in this process confirms without giving the event loop a turn.
@@ -23,17 +23,17 @@ async function whileFlooding<T>(s: Scene, work: () => Promise<T>): Promise<T> {
 }
 
 export const flooding: Cases = (test) => {
-  test('subscribes, and makes its first request, while it floods the broker', async (s) => {
-    const other = await s.connect();
-    const asks = s.capabilities.requests;
-    if (asks) await other.respond(s.name('ask'), () => 'answered');
+  test('subscribes, and makes its first request, while it floods the broker', async (t) => {
+    const other = await t.connect();
+    const asks = t.capabilities.requests;
+    if (asks) await other.respond(t.name('ask'), () => 'answered');
     const listen = async (): Promise<unknown[]> => {
-      const messages = await s.collect(s.name('news'));
-      await other.publish(s.name('news'), 'heard');
-      return dataOf(await s.arrived(messages, 1));
+      const messages = await t.collect(t.name('news'));
+      await other.publish(t.name('news'), 'heard');
+      return dataOf(await t.arrived(messages, 1));
     };
-    const ask = async (): Promise<unknown> => (await s.bus.request(s.name('ask'), 1, { timeout: s.patience })).data;
-    const results = await whileFlooding(s, () => Promise.all([listen(), asks && ask()]));
+    const ask = async (): Promise<unknown> => (await t.bus.request(t.name('ask'), 1, { timeout: t.patience })).data;
+    const results = await whileFlooding(t, () => Promise.all([listen(), asks && ask()]));
     assert.deepEqual(results, [['heard'], asks && 'answered']);
   });
 };

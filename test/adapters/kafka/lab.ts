@@ -8,7 +8,7 @@ import { kafka } from 'patchbus/kafka';
 import { expect, vi } from 'vitest';
 import { toolPath } from '../../support/harness/index.js';
 
-export { dataOf, fails, range } from '../../../src/conformance/scene.js';
+export { dataOf, fails, range } from '../../../src/conformance/test-context.js';
 
 export const sorted = (numbers) => [...numbers].sort((a, b) => a - b);
 export const until = (holds) => vi.waitUntil(holds, { timeout: 40_000, interval: 10 });

@@ -1,12 +1,12 @@
 import { bridge, EventAdmin } from 'patchbus';
 import { memory } from 'patchbus/memory';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { Wiretap } from '../../../src/conformance/wiretap.js';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { collect, dataOf, failure, openBus, range } from '../../support/bus.js';
 
 async function setUp(options, broker = memory()) {
-  const tap = new Wiretap(broker);
-  const [bus, peer] = [await openBus(tap.adapter, { reconnect: { delay: 1, maxDelay: 5 } }), await openBus(broker)];
+  const spy = new SpyAdapter(broker);
+  const [bus, peer] = [await openBus(spy.adapter, { reconnect: { delay: 1, maxDelay: 5 } }), await openBus(broker)];
   const events = new EventAdmin();
   const eventErrors = [];
   events.on('error', (error) => eventErrors.push(error));
@@ -16,7 +16,7 @@ async function setUp(options, broker = memory()) {
     events.subscribe(pattern, (event) => seen.push(event));
     return seen;
   };
-  return { bus, peer, events, eventErrors, tap, heard, link: await bridge(events, bus, options) };
+  return { bus, peer, events, eventErrors, spy, heard, link: await bridge(events, bus, options) };
 }
 
 describe('outbound routes', () => {
@@ -105,14 +105,14 @@ describe('outbound routes', () => {
   });
 
   it('hold events through an outage, and reject flush() for those that did not arrive', async () => {
-    const { events, peer, link, tap } = await setUp({ outbound: ['patient', { topics: 'hasty', timeout: 5 }] });
+    const { events, peer, link, spy } = await setUp({ outbound: ['patient', { topics: 'hasty', timeout: 5 }] });
     const received = await collect(peer, '#');
-    tap.cut();
+    spy.cut();
     events.postEvent('patient');
     events.postEvent('hasty');
     const flushes = [link.flush(), link.flush()].map((flush) => flush.catch((error) => error));
     await expect.poll(() => link.status().routes[1].failed).toBe(1);
-    tap.mend();
+    spy.allowReconnect();
     expect(await Promise.all(flushes)).toEqual(range(2).map(() => failure('TIMEOUT', /1 event\(s\) did not reach/)));
     await link.flush();
     await expect.poll(() => received.map(({ channel }) => channel)).toEqual(['patient']);

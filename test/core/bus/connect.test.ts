@@ -4,7 +4,7 @@ import { connect, MessagingError } from 'patchbus';
 import { parseBrokerUrl } from 'patchbus/adapter';
 import { memory } from 'patchbus/memory';
 import { describe, expect, it, vi } from 'vitest';
-import { Wiretap } from '../../../src/conformance/wiretap.js';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { collect, dataOf, failure, openBus } from '../../support/bus.js';
 
 describe('broker URLs', () => {
@@ -98,11 +98,11 @@ describe('connect()', () => {
 });
 
 it('tells every listener of states in the same order, even if one closes the bus', async () => {
-  const tap = new Wiretap(memory());
-  const [bus, states] = [await openBus(tap.adapter), []];
+  const spy = new SpyAdapter(memory());
+  const [bus, states] = [await openBus(spy.adapter), []];
   bus.on('state', () => bus.close());
   bus.on('state', (state) => states.push(state));
-  tap.cut();
+  spy.cut();
   await expect.poll(() => states).toEqual(['reconnecting', 'closing', 'closed']);
 });
 

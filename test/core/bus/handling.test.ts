@@ -4,7 +4,7 @@ import { deferred } from 'patchbus/adapter';
 import { memory } from 'patchbus/memory';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { z } from 'zod';
-import { Wiretap } from '../../../src/conformance/wiretap.js';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { collect, dataOf, failure, openBus, range } from '../../support/bus.js';
 
 afterEach(() => vi.useRealTimers());
@@ -143,10 +143,10 @@ describe('publishing', () => {
   });
 
   it('does not send a message whose ttl ran out while the connection was down', async () => {
-    const tap = new Wiretap(memory());
-    const bus = await openBus(tap.adapter, { reconnect: { delay: 20 } });
-    tap.cut();
-    tap.mend();
+    const spy = new SpyAdapter(memory());
+    const bus = await openBus(spy.adapter, { reconnect: { delay: 20 } });
+    spy.cut();
+    spy.allowReconnect();
     await expect(bus.publish('a', 1, { ttl: 1 })).rejects.toEqual(failure('TIMEOUT', /expired/));
   });
 

@@ -2,17 +2,17 @@ import { bridge, connect, EventAdmin, MessagingError } from 'patchbus';
 import { memory } from 'patchbus/memory';
 import { diskOutbox } from 'patchbus/outbox';
 import { describe, expect, it } from 'vitest';
-import { Wiretap } from '../../../src/conformance/wiretap.js';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { collect, dataOf, failure, openBus, range } from '../../support/bus.js';
 import { temporaryFolder } from '../../support/harness/index.js';
 
 const QUIET = { logger: { warn() {}, error() {} }, reconnect: { delay: 1, maxDelay: 10 } };
 
-/** A bus with an outbox whose broker is down until `tap.mend()`. */
+/** A bus with an outbox whose broker is down until `spy.allowReconnect()`. */
 async function offline(outbox, broker = memory(), options = {}) {
-  const tap = new Wiretap(broker);
-  tap.cut();
-  return { tap, peer: await openBus(broker), bus: await openBus(tap.adapter, { ...QUIET, outbox, ...options }) };
+  const spy = new SpyAdapter(broker);
+  spy.cut();
+  return { spy, peer: await openBus(broker), bus: await openBus(spy.adapter, { ...QUIET, outbox, ...options }) };
 }
 
 const onDisk = (options) => diskOutbox(temporaryFolder('outbox'), options);
@@ -20,12 +20,12 @@ const onDisk = (options) => diskOutbox(temporaryFolder('outbox'), options);
 describe('a bus with an outbox', () => {
   it('connects while the broker is down, and sends everything in order when it is back', async () => {
     const outbox = await onDisk();
-    const { bus, peer, tap } = await offline(outbox);
+    const { bus, peer, spy } = await offline(outbox);
     const received = await collect(peer, 'a');
     await Promise.all(range(3000).map((n) => bus.publish('a', n)));
     const own = collect(bus, 'b');
     expect([bus.status().state, outbox.status().queued, received]).toEqual(['reconnecting', 3000, []]);
-    tap.mend();
+    spy.allowReconnect();
     await Promise.all(range(3000).map((n) => bus.publish('a', 3000 + n)));
     await expect.poll(() => dataOf(received)).toEqual(range(6000));
     await expect.poll(() => outbox.status()).toEqual({ queued: 0, setAside: 0, bytes: 0 });
@@ -59,23 +59,23 @@ describe('a bus with an outbox', () => {
 
   it('serves a bridge, whose flush() then means on disk', async () => {
     const [outbox, events] = [await onDisk(), new EventAdmin()];
-    const { bus, peer, tap } = await offline(outbox);
+    const { bus, peer, spy } = await offline(outbox);
     const link = await bridge(events, bus, { outbound: ['a'] });
     const received = await collect(peer, 'a');
     for (const n of range(50)) events.postEvent('a', { n });
     await link.flush();
     expect(outbox.status().queued).toBe(50);
-    tap.mend();
+    spy.allowReconnect();
     await expect.poll(() => received.map(({ data }) => data.n)).toEqual(range(50));
   });
 
   it('rejects what passes maxBytes, keeps the rest, and takes more once there is room', async () => {
-    const { bus, peer, tap } = await offline(await onDisk({ maxBytes: 3000 }));
+    const { bus, peer, spy } = await offline(await onDisk({ maxBytes: 3000 }));
     const received = await collect(peer, 'a');
     const outcomes = await Promise.allSettled(range(100).map((n) => bus.publish('a', n + 100)));
     const stored = range(100).filter((n) => outcomes[n].status === 'fulfilled');
     expect([stored.length > 10, outcomes.at(-1).reason]).toEqual([true, failure('OVERFLOW', /"maxBytes"/)]);
-    tap.mend();
+    spy.allowReconnect();
     await expect.poll(() => dataOf(received)).toEqual(stored.map((n) => n + 100));
     await expect
       .poll(() =>
@@ -94,7 +94,7 @@ describe('a bus with an outbox', () => {
 
   it('sets aside what the broker keeps refusing, reports it, and goes on', async () => {
     const outbox = await onDisk();
-    const { bus, peer, tap } = await offline(outbox, memory({ maxQueued: 1 }));
+    const { bus, peer, spy } = await offline(outbox, memory({ maxQueued: 1 }));
     await peer.declare('full', { group: 'g' });
     const received = await collect(peer, 'a');
     for (const [channel, data] of [
@@ -103,7 +103,7 @@ describe('a bus with an outbox', () => {
       ['a', 'after'],
     ])
       await bus.publish(channel, data);
-    tap.mend();
+    spy.allowReconnect();
     await expect.poll(() => [dataOf(received), bus.errors]).toEqual([['after'], [failure('OVERFLOW', /set aside/)]]);
     for await (const { position, message, reason } of outbox.refused()) {
       expect([new TextDecoder().decode(message.body), reason]).toEqual([
@@ -197,33 +197,33 @@ describe("an outbox on the user's own database", () => {
 
   it('gets one call at a time, and may fail any of them', async () => {
     const outbox = table(new Set(['append', 'read', 'remove']));
-    const { bus, peer, tap } = await offline(outbox);
+    const { bus, peer, spy } = await offline(outbox);
     const received = await collect(peer, 'a');
     await expect(bus.publish('a', 'lost')).rejects.toEqual(failure('REJECTED', /append is down/));
     await Promise.all(range(50).map((n) => bus.publish('a', n)));
-    tap.mend();
+    spy.allowReconnect();
     await expect.poll(() => [dataOf(received), outbox.rows.size]).toEqual([range(50), 0]);
     expect(bus.errors).toEqual([failure('REJECTED', /read is down/), failure('REJECTED', /remove is down/)]);
   });
 
   it('may give null for an absent field, as SQL does', async () => {
     const outbox = table();
-    const { bus, peer, tap } = await offline(outbox);
+    const { bus, peer, spy } = await offline(outbox);
     const received = await collect(peer, 'a');
     await bus.publish('a', 1);
     outbox.rows.set(0, { ...outbox.rows.get(0), key: null, retain: null, tombstone: null, expiresAt: null });
-    tap.mend();
+    spy.allowReconnect();
     await expect.poll(() => received.map(({ data, key }) => [data, key])).toEqual([[1, undefined]]);
   });
 
   it.each([undefined, '1'])('is reported, and loses nothing, while it gives %s for a body', async (body) => {
     const outbox = table();
-    const { bus, peer, tap } = await offline(outbox);
+    const { bus, peer, spy } = await offline(outbox);
     const received = await collect(peer, 'a');
     await bus.publish('a', 1);
     const stored = outbox.rows.get(0);
     outbox.rows.set(0, { ...stored, body });
-    tap.mend();
+    spy.allowReconnect();
     await expect.poll(() => bus.errors).toEqual([failure('INVALID_OPTION', /Uint8Array/)]);
     outbox.rows.set(0, stored);
     await expect.poll(() => dataOf(received)).toEqual([1]);

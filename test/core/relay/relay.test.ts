@@ -1,7 +1,7 @@
 import { relay } from 'patchbus';
 import { memory } from 'patchbus/memory';
 import { describe, expect, it } from 'vitest';
-import { Wiretap } from '../../../src/conformance/wiretap.js';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { collect, dataOf, failure, openBus, range } from '../../support/bus.js';
 
 const buses = (count) => Promise.all(range(count).map(() => openBus()));
@@ -60,13 +60,13 @@ describe('relay', () => {
 
   it("waits out an outage of the target, whatever the target's maxPending", async () => {
     const [broker, a] = [memory(), await openBus()];
-    const tap = new Wiretap(broker);
-    const b = await openBus(tap.adapter, { maxPending: 5, reconnect: { delay: 1 } });
+    const spy = new SpyAdapter(broker);
+    const b = await openBus(spy.adapter, { maxPending: 5, reconnect: { delay: 1 } });
     const [received, link] = [await collect(await openBus(broker), 'x'), await relay(a, b, ['x'])];
-    tap.cut();
+    spy.cut();
     await Promise.all(range(60).map((n) => a.publish('x', n)));
     await expect.poll(() => link.status().pending).toBe(60);
-    tap.mend();
+    spy.allowReconnect();
     await link.flush();
     await expect.poll(() => dataOf(received)).toEqual(range(60));
   });

@@ -1,6 +1,6 @@
 import { memory } from 'patchbus/memory';
 import { expect, it } from 'vitest';
-import { Wiretap } from '../../../src/conformance/wiretap.js';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { deferred } from '../../../src/core/async/waiting.js';
 import { collect, dataOf, openBus, range } from '../../support/bus.js';
 
@@ -33,11 +33,11 @@ it('retries for ever without letting the next job pass, and skips a repeated id'
 
 it('has a standby take over, in order, the jobs of an exclusive worker that dies', async () => {
   const broker = await enqueued(range(5).map((n) => [n]));
-  const tap = new Wiretap(broker);
-  const held = await collect(await openBus(tap.adapter), 'jobs', { group, exclusive: true, ack: 'manual' });
+  const spy = new SpyAdapter(broker);
+  const held = await collect(await openBus(spy.adapter), 'jobs', { group, exclusive: true, ack: 'manual' });
   const taken = await collect(await openBus(broker), 'jobs', { group, exclusive: true });
   await expect.poll(() => [held.length, taken.length]).toEqual([5, 0]);
   held[0].ack();
-  tap.cut();
+  spy.cut();
   await expect.poll(() => dataOf(taken)).toEqual([1, 2, 3, 4]);
 });

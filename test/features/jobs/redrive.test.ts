@@ -2,7 +2,7 @@ import { bridge, EventAdmin } from 'patchbus';
 import { acceptRedrives, redrive } from 'patchbus/jobs';
 import { memory } from 'patchbus/memory';
 import { expect, it, vi } from 'vitest';
-import { Wiretap } from '../../../src/conformance/wiretap.js';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { collect, dataOf, failure, openBus, range } from '../../support/bus.js';
 import { startScript } from '../../support/processes.js';
 
@@ -34,7 +34,7 @@ const altered = (broker, change) => ({
   name: broker.name,
   url: broker.url,
   async connect(context) {
-    const inner = await new Wiretap(broker).adapter.connect(context);
+    const inner = await new SpyAdapter(broker).adapter.connect(context);
     return { ...inner, ...change(inner) };
   },
 });
@@ -100,13 +100,13 @@ it.each([
 
 it('waits out a lost connection', async () => {
   const broker = await withLetters(300);
-  const tap = new Wiretap(broker);
+  const spy = new SpyAdapter(broker);
   let sends = 0;
-  const flaky = altered(tap.adapter, (inner) => ({
+  const flaky = altered(spy.adapter, (inner) => ({
     async send(packet) {
       if (++sends !== 50) return inner.send(packet);
-      tap.cut();
-      setTimeout(() => tap.mend(), 3 * QUICK.idle);
+      spy.cut();
+      setTimeout(() => spy.allowReconnect(), 3 * QUICK.idle);
     },
   }));
   await redrive(await openBus(flaky, { reconnect: { delay: 10, maxDelay: 10 } }), group, QUICK);

@@ -1,7 +1,7 @@
 import { memory } from 'patchbus/memory';
 import { schedule } from 'patchbus/schedule';
 import { expect, it } from 'vitest';
-import { Wiretap } from '../../../src/conformance/wiretap.js';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { deferred } from '../../../src/core/async/waiting.js';
 import { MessageBus } from '../../../src/core/bus/message-bus.js';
 import { Election } from '../../../src/features/schedule/election.js';
@@ -22,10 +22,10 @@ async function pass(seconds) {
 function cluster() {
   const [broker, runs] = [memory(), []];
   const join = async (node, options = { every: 1000 }) => {
-    const tap = new Wiretap(broker);
-    const bus = await openBus(tap.adapter, { reconnect: { delay: 10, maxDelay: 10 } });
+    const spy = new SpyAdapter(broker);
+    const bus = await openBus(spy.adapter, { reconnect: { delay: 10, maxDelay: 10 } });
     const run = ({ time }) => runs.push(`${node}@${(time - START) / 1000}`);
-    return { tap, bus, running: await schedule(bus, { name: 'job', runOn: 'one', run, ...options }) };
+    return { spy, bus, running: await schedule(bus, { name: 'job', runOn: 'one', run, ...options }) };
   };
   return { runs, join };
 }
@@ -36,7 +36,7 @@ it('runs every tick once, through a departure and a crash', async () => {
   await pass(2);
   await a.running.close();
   await pass(1);
-  b.tap.cut();
+  b.spy.cut();
   await pass(2);
   expect(runs).toEqual(['a@1', 'a@2', 'b@3', 'c@4', 'c@5']);
 });
@@ -44,9 +44,9 @@ it('runs every tick once, through a departure and a crash', async () => {
 it('does not repeat a tick whose node dies in the middle of it', async () => {
   const [broker, runs] = [memory(), []];
   for (const node of ['a', 'b']) {
-    const tap = new Wiretap(broker);
-    const run = () => runs.push(node) === 1 && tap.cut();
-    await schedule(await openBus(tap.adapter), { every: 5000, name: 'job', runOn: 'one', run });
+    const spy = new SpyAdapter(broker);
+    const run = () => runs.push(node) === 1 && spy.cut();
+    await schedule(await openBus(spy.adapter), { every: 5000, name: 'job', runOn: 'one', run });
   }
   await pass(9);
   expect(runs).toEqual(['a']);
@@ -71,9 +71,9 @@ it('keeps a successor waiting while a closing node finishes its run', async () =
 it('runs only the latest of the ticks of an outage', async () => {
   const { runs, join } = cluster();
   const nodes = [await join('a', { every: 3000 }), await join('b', { every: 3000 })];
-  for (const { tap } of nodes) tap.cut();
+  for (const { spy } of nodes) spy.cut();
   await pass(9);
-  for (const { tap } of nodes) tap.mend();
+  for (const { spy } of nodes) spy.allowReconnect();
   await pass(3);
   expect(runs.map((run) => run.slice(2))).toEqual(['9', '12']);
 });

@@ -1,9 +1,9 @@
 import { rm } from 'node:fs/promises';
 import { sleep } from '../../../src/core/async/waiting.js';
 import { parseBrokerUrl } from '../../../src/core/options/broker-url.js';
+import { temporaryFolder } from './cleanup.js';
 import { dockerAnswers, startContainer } from './containers.js';
 import type { Daemon } from './daemon.js';
-import { temporaryFolder } from './janitor.js';
 import { answers, LOOPBACK, Ports } from './ports.js';
 import { lastLines } from './programs.js';
 import { orSkip } from './skips.js';

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { checkOptions, type Rule, type Rules, rule } from '../../../src/core/options/check-options.js';
-import { temporaryFolder } from './janitor.js';
+import { temporaryFolder } from './cleanup.js';
 import { toolPath } from './tools.js';
 
 /** A certificate and its private key, as PEM text and as files. */

@@ -4,7 +4,7 @@ import { symlinkSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { buildSync } from 'esbuild';
-import { temporaryFolder } from './janitor.js';
+import { temporaryFolder } from './cleanup.js';
 
 const root = fileURLToPath(new URL('../../..', import.meta.url));
 const programs = new Map<string, string>();

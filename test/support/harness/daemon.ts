@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { closeSync, openSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { settlesWithin } from '../../../src/core/async/waiting.js';
-import { killAtExit } from './janitor.js';
+import { killAtExit } from './cleanup.js';
 import { lastLines } from './programs.js';
 
 const STOP_TIMEOUT = 60_000;

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { temporaryFolder } from './janitor.js';
+import { temporaryFolder } from './cleanup.js';
 import { reportSkips, SKIPS_VARIABLE } from './skips.js';
 
 /** Vitest's global setup: ends the run by naming what its workers skipped. */

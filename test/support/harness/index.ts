@@ -1,7 +1,7 @@
 export { type Artemis, type ArtemisOptions, startArtemis } from './artemis.js';
 export type { Broker, BrokerOptions, Users } from './broker.js';
 export { type Authority, type Certificates, certificates, type Identity, type TlsOptions } from './certificates.js';
-export { temporaryFolder } from './janitor.js';
+export { temporaryFolder } from './cleanup.js';
 export { type Kafka, type KafkaOptions, startKafka } from './kafka.js';
 export { type Mosquitto, type MosquittoOptions, startMosquitto } from './mosquitto.js';
 export {

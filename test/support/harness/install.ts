@@ -4,7 +4,7 @@ import { closeSync, existsSync, mkdirSync, openSync, readFileSync } from 'node:f
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { temporaryFolder } from './janitor.js';
+import { temporaryFolder } from './cleanup.js';
 import { findProgram, lastLines } from './programs.js';
 
 const PACKAGE_INSTALLER = 'install-packages.sh';

@@ -1,7 +1,7 @@
 import type { Adapter, ConnectContext, Connection, Delivery } from '../core/adapter/index.js';
 
 /** Stands between the core and an adapter, to count what is unsettled and to take the connection away. */
-export class Wiretap {
+export class SpyAdapter {
   readonly adapter: Adapter;
   /** The deliveries that the application's subscriptions have been given, and those not yet settled. */
   delivered = 0;
@@ -23,13 +23,13 @@ export class Wiretap {
     };
   }
 
-  /** Ends the connection with nothing more acknowledged, and keeps it down until `mend`. */
+  /** Ends the connection with nothing more acknowledged, and keeps it down until `allowReconnect`. */
   cut(): void {
     this.#blocked = true;
     this.#context?.lost(new Error('the test cut the connection'));
   }
 
-  mend(): void {
+  allowReconnect(): void {
     this.#blocked = false;
   }
 

@@ -13,7 +13,7 @@ import {
   type PublishOptions,
   type SubscribeOptions,
 } from '../index.js';
-import { Wiretap } from './wiretap.js';
+import { SpyAdapter } from './spy-adapter.js';
 
 /** What the suite runs against. */
 export interface ConformanceTarget {
@@ -35,7 +35,7 @@ export interface ConformanceTarget {
 }
 
 export type Cases = (
-  test: (name: string, body: (scene: Scene) => Promise<void>) => void,
+  test: (name: string, body: (t: TestContext) => Promise<void>) => void,
   target: ConformanceTarget,
 ) => void;
 
@@ -54,7 +54,7 @@ const PROBES = {
     await fails(bus.requestMany(name('probe')).toArray(), 'UNSUPPORTED');
     await bus.respond(name('probe'), () => 1);
   },
-} satisfies Partial<Record<keyof Capabilities, (scene: Scene) => Promise<unknown>>>;
+} satisfies Partial<Record<keyof Capabilities, (t: TestContext) => Promise<unknown>>>;
 
 /** Asserts that `work` rejects with this code, and returns the error. */
 export async function fails(work: Promise<unknown>, code: ErrorCode): Promise<MessagingError> {
@@ -72,7 +72,7 @@ export const dataOf = (messages: readonly Message[]): unknown[] => messages.map(
 export const ascending = (numbers: Iterable<unknown>): number[] => [...(numbers as number[])].sort((a, b) => a - b);
 
 /** One test's buses and names. It closes them all, and fails the test over a background error that it did not expect. */
-export class Scene {
+export class TestContext {
   /** Connected before the test starts, under a stable client id. */
   bus!: Bus;
   readonly prefix = `t${randomBytes(5).toString('hex')}`;
@@ -80,18 +80,18 @@ export class Scene {
   readonly errors: MessagingError[] = [];
   readonly patience: number;
   readonly #target: ConformanceTarget;
-  readonly #taps = new Map<Bus, Wiretap>();
+  readonly #spies = new Map<Bus, SpyAdapter>();
   readonly #expected = new Set<ErrorCode>();
 
-  static async play(target: ConformanceTarget, body: (scene: Scene) => Promise<void>): Promise<void> {
-    const scene = new Scene(target);
+  static async run(target: ConformanceTarget, body: (t: TestContext) => Promise<void>): Promise<void> {
+    const t = new TestContext(target);
     try {
-      scene.bus = await scene.connectAs('main');
-      await body(scene);
-      const surprises = scene.errors.filter(({ code }) => !scene.#expected.has(code));
+      t.bus = await t.connectAs('main');
+      await body(t);
+      const surprises = t.errors.filter(({ code }) => !t.#expected.has(code));
       assert.deepEqual(surprises.map(String), [], 'Errors were reported in the background.');
     } finally {
-      await Promise.all([...scene.#taps.keys()].map((bus) => bus.close({ timeout: 1000 })));
+      await Promise.all([...t.#spies.keys()].map((bus) => bus.close({ timeout: 1000 })));
     }
   }
 
@@ -113,11 +113,11 @@ export class Scene {
   readonly name = (suffix: string): string => `${this.prefix}/${suffix}`;
 
   async connect(options: ConnectOptions = {}): Promise<Bus> {
-    const tap = new Wiretap(this.#target.adapter());
+    const spy = new SpyAdapter(this.#target.adapter());
     const reconnect = { delay: 20, maxDelay: 200 };
-    const bus = await connect(tap.adapter, { reconnect, ...this.#target.options, ...options });
+    const bus = await connect(spy.adapter, { reconnect, ...this.#target.options, ...options });
     bus.on('error', (error) => this.errors.push(error));
-    this.#taps.set(bus, tap);
+    this.#spies.set(bus, spy);
     return bus;
   }
 
@@ -126,17 +126,17 @@ export class Scene {
     return this.connect({ clientId: `${this.prefix}-${who}` });
   }
 
-  tap(bus: Bus): Wiretap {
-    return this.#taps.get(bus) as Wiretap;
+  spy(bus: Bus): SpyAdapter {
+    return this.#spies.get(bus) as SpyAdapter;
   }
 
   cut(bus: Bus): void {
     this.expect('CONNECTION');
-    this.tap(bus).cut();
+    this.spy(bus).cut();
   }
 
-  async mend(bus: Bus): Promise<void> {
-    this.tap(bus).mend();
+  async reconnect(bus: Bus): Promise<void> {
+    this.spy(bus).allowReconnect();
     await this.restored(bus);
   }
 
