@@ -10,17 +10,17 @@ import {
   quote,
   type Receiver,
 } from '../../src/core/adapter/index.js';
-import { Catalog, type Topic } from './catalog.js';
-import { Cluster } from './cluster.js';
-import { Switchboard } from './consumer/switchboard.js';
-import { Tail } from './consumer/tail.js';
-import { refusal } from './failures.js';
+import { Cluster } from './client/cluster.js';
+import { Catalog, type Topic } from './client/metadata-cache.js';
+import { Switchboard } from './consumer/control-topic-mux.js';
+import { Tail } from './consumer/groupless-consumer.js';
+import { refusal } from './errors.js';
 import { Groups } from './group/groups.js';
+import { destinationOf, replyDestination, toRecord } from './message-mapping.js';
 import { topicOf } from './names.js';
 import type { Settings } from './options.js';
-import { partitionFor } from './partitioner.js';
-import { Producer } from './producer.js';
-import { destinationOf, replyDestination, toRecord } from './wire.js';
+import { partitionFor } from './producer/partitioner.js';
+import { Producer } from './producer/producer.js';
 
 const CAPABILITIES: Capabilities = {
   headers: true,

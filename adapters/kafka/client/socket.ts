@@ -7,7 +7,7 @@ import {
   onAbort,
   reasonOf,
 } from '../../../src/core/adapter/index.js';
-import { SocketError } from '../failures.js';
+import { SocketError } from '../errors.js';
 import type { Settings } from '../options.js';
 import {
   type ClientConnection,

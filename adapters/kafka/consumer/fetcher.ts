@@ -1,14 +1,14 @@
 import { MessagingError, quote, reasonOf, sleep } from '../../../src/core/adapter/index.js';
-import type { Catalog } from '../catalog.js';
+import { backoff, type Cluster } from '../client/cluster.js';
 import { loadDecompressor } from '../client/compression.js';
+import type { Catalog } from '../client/metadata-cache.js';
 import type { Batch } from '../client/record-batch.js';
 import { type Address, byTopic, type Fetched, keyOf } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
-import { backoff, type Cluster } from '../cluster.js';
-import { BrokerError, Code, check, isTransient, refusal } from '../failures.js';
+import { BrokerError, Code, check, isTransient, refusal } from '../errors.js';
 import { isLibraryTopic } from '../names.js';
-import type { Cursor } from './cursor.js';
-import { logOffsets } from './log-offsets.js';
+import { logOffsets } from './list-offsets.js';
+import type { Cursor } from './partition-state.js';
 
 /** How long the broker may hold a fetch that covers all our partitions there. A message ends the wait at once. */
 const LONG_WAIT = 5000;

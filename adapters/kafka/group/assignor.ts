@@ -1,5 +1,5 @@
 import { keyOf, type Partition } from '../client/requests.js';
-import type { Claim, Subscription } from './group-protocol.js';
+import type { Claim, Subscription } from './consumer-protocol.js';
 
 interface Member {
   readonly id: string;

@@ -1,7 +1,7 @@
 import { type ConsumerSpec, onAbort } from '../../../src/core/adapter/index.js';
 import { keyOf, type Partition } from '../client/requests.js';
-import type { Cursor } from '../consumer/cursor.js';
-import type { Reader } from '../consumer/reader.js';
+import type { Reader } from '../consumer/partition-reader.js';
+import type { Cursor } from '../consumer/partition-state.js';
 import type { Commit } from './coordinator.js';
 
 /** How long finished messages may go uncommitted. */

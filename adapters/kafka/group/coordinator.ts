@@ -1,3 +1,4 @@
+import type { Cluster } from '../client/cluster.js';
 import {
   type Address,
   type Api,
@@ -8,9 +9,8 @@ import {
   type ResponseOf,
 } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
-import type { Cluster } from '../cluster.js';
-import type { Position } from '../consumer/cursor.js';
-import { BrokerError, Code, check, isTransient } from '../failures.js';
+import type { Position } from '../consumer/partition-state.js';
+import { BrokerError, Code, check, isTransient } from '../errors.js';
 
 /** A committed offset, with the note that this library keeps beside it. */
 export interface Commit extends Position {

@@ -5,13 +5,13 @@ import {
   type Receiver,
   settlesWithin,
 } from '../../../src/core/adapter/index.js';
-import type { Catalog } from '../catalog.js';
-import type { Cluster } from '../cluster.js';
-import { makeReadable } from '../consumer/readable.js';
-import { refusal } from '../failures.js';
+import type { Cluster } from '../client/cluster.js';
+import type { Catalog } from '../client/metadata-cache.js';
+import { makeReadable } from '../consumer/ensure-readable.js';
+import { refusal } from '../errors.js';
 import { topicPatternOf } from '../names.js';
-import { cannotRemember, Ledger, Overlap, ownGroupId } from './ledger.js';
-import { type GroupMemo, Member } from './member.js';
+import { type GroupMemo, Member } from './group-consumer.js';
+import { cannotRemember, Ledger, Overlap, ownGroupId } from './pattern-registry.js';
 
 /** How long closing the connection waits for the coordinators to hear that its members have gone. */
 const LEAVE_TIMEOUT = 1000;

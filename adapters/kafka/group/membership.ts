@@ -1,12 +1,11 @@
 import { deferred, onAbort, sleep } from '../../../src/core/adapter/index.js';
-import type { Catalog } from '../catalog.js';
+import type { Cluster } from '../client/cluster.js';
+import type { Catalog } from '../client/metadata-cache.js';
 import type { Joined } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
-import type { Cluster } from '../cluster.js';
-import { Code, check, hasErrorCode } from '../failures.js';
+import { Code, check, hasErrorCode } from '../errors.js';
 import { GROUPS_TOPIC } from '../names.js';
 import { assign, mergeClaims } from './assignor.js';
-import type { Coordinator, Generation } from './coordinator.js';
 import {
   type Assignment,
   decodeAssignment,
@@ -14,7 +13,8 @@ import {
   encodeAssignment,
   encodeSubscription,
   type Subscription,
-} from './group-protocol.js';
+} from './consumer-protocol.js';
+import type { Coordinator, Generation } from './coordinator.js';
 
 /** Offered beside our own, so that the Java client and librdkafka can share a group with us. */
 const STOCK_ASSIGNORS = ['range', 'roundrobin'];

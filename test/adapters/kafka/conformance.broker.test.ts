@@ -2,7 +2,7 @@ import { describeConformance } from 'patchbus/conformance';
 import { kafka } from 'patchbus/kafka';
 import { afterAll, beforeAll, describe, it } from 'vitest';
 import { startKafka, startProxy } from '../../support/harness/index.js';
-import { Lab } from './lab.js';
+import { Fixture } from './fixture.js';
 
 const broker = await startKafka({ users: { app: 'secret' } });
 afterAll(() => broker?.dispose());
@@ -29,7 +29,7 @@ const folded = { name: 'topicLevels: 1', adapter: () => kafka({ url: broker.url,
 describe.skipIf(!broker).concurrent('Kafka', () => {
   // With one partition, each test's buses would read the replies of all the others.
   const topics = [{ topic: '_patchbus.replies', numPartitions: 16 }];
-  beforeAll(() => Lab.run(broker, ({ admin }) => admin.createTopics({ topics, waitForLeaders: false })));
+  beforeAll(() => Fixture.run(broker, ({ admin }) => admin.createTopics({ topics, waitForLeaders: false })));
 
   describeConformance(target, { describe, it: (name, body) => disturbs(name) || it(name, body) });
   describeConformance(folded, { describe, it });

@@ -2,14 +2,14 @@
 import { afterAll, describe, it } from 'vitest';
 import { requireTools, startKafka } from '../../support/harness/index.js';
 import { cluster } from './cases/cluster.js';
-import { connecting, onABareCluster, USERS } from './cases/connecting.js';
+import { connecting, USERS, withoutLibraryTopics } from './cases/connecting.js';
 import { faults } from './cases/faults.js';
 import { groups } from './cases/groups.js';
 import { interop } from './cases/interop.js';
 import { publishing } from './cases/publishing.js';
 import { reading } from './cases/reading.js';
 import { requests } from './cases/requests.js';
-import { Lab } from './lab.js';
+import { Fixture } from './fixture.js';
 
 const broker = await startKafka({
   users: USERS,
@@ -30,14 +30,14 @@ const broker = await startKafka({
 const tools = await requireTools('kcat', 'javac');
 afterAll(() => broker?.dispose());
 
-const inLab = (declare) => (name, body) => declare(name, { timeout: 180_000 }, () => Lab.run(broker, body));
+const withFixture = (declare) => (name, body) => declare(name, { timeout: 180_000 }, () => Fixture.run(broker, body));
 
 describe.skipIf(!broker)('Kafka', () => {
-  describe('on a bare cluster', () => onABareCluster(inLab(it)));
+  describe('on a bare cluster', () => withoutLibraryTopics(withFixture(it)));
   for (const cases of [connecting, publishing, reading, groups, requests]) {
-    describe(cases.name, () => cases(inLab(it.concurrent)));
+    describe(cases.name, () => cases(withFixture(it.concurrent)));
   }
-  describe.skipIf(!tools)('with other clients', () => interop(inLab(it.concurrent)));
-  describe('through a faulty network', () => faults(inLab(it)));
-  describe('in a changing cluster', () => cluster(inLab(it)));
+  describe.skipIf(!tools)('with other clients', () => interop(withFixture(it.concurrent)));
+  describe('through a faulty network', () => faults(withFixture(it)));
+  describe('in a changing cluster', () => cluster(withFixture(it)));
 });

@@ -6,10 +6,10 @@ import { temporaryFolder, toolPath } from '../../support/harness/index.js';
 import { LOOPBACK, Ports } from '../../support/harness/ports.js';
 
 /** Adds node 2 to the harness's cluster, and returns its process, which is still starting. */
-export async function addBroker(lab) {
-  const { clusterId } = await lab.admin.describeCluster();
+export async function addBroker(fixture) {
+  const { clusterId } = await fixture.admin.describeCluster();
   const resources = [{ type: ConfigResourceTypes.BROKER, name: '1', configNames: ['controller.quorum.voters'] }];
-  const [voters] = (await lab.admin.describeConfigs({ resources })).resources[0].configEntries;
+  const [voters] = (await fixture.admin.describeConfigs({ resources })).resources[0].configEntries;
   const folder = temporaryFolder('kafka-node-2');
   const ports = new Ports();
   const properties = [
@@ -34,9 +34,9 @@ export async function addBroker(lab) {
     '-XX:-UsePerfData',
     `-Djava.io.tmpdir=${home}`,
   ];
-  const args = [...flags, '-cp', lab.broker.classPath, 'kafka.Kafka', 'server.properties'];
+  const args = [...flags, '-cp', fixture.broker.classPath, 'kafka.Kafka', 'server.properties'];
   const daemon = new Daemon({ file: toolPath('java'), args }, home);
-  lab.atEnd(() => daemon.kill().finally(() => ports.release()));
+  fixture.onCleanup(() => daemon.kill().finally(() => ports.release()));
   await daemon.start();
   return daemon;
 }

@@ -6,9 +6,9 @@ import {
   Matcher,
   type Receiver,
 } from '../../../src/core/adapter/index.js';
-import type { Catalog } from '../catalog.js';
-import type { Cluster } from '../cluster.js';
-import { Tail } from './tail.js';
+import type { Cluster } from '../client/cluster.js';
+import type { Catalog } from '../client/metadata-cache.js';
+import { Tail } from './groupless-consumer.js';
 
 /** Reads the control topic once for all of a connection's responders, and for as long as there is one. */
 export class Switchboard {

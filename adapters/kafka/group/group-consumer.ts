@@ -8,18 +8,18 @@ import {
   type Receiver,
   sleep,
 } from '../../../src/core/adapter/index.js';
-import type { Catalog } from '../catalog.js';
+import type { Cluster } from '../client/cluster.js';
+import type { Catalog } from '../client/metadata-cache.js';
 import { keyOf, type Partition } from '../client/requests.js';
-import type { Cluster } from '../cluster.js';
-import type { Position } from '../consumer/cursor.js';
-import { Reader } from '../consumer/reader.js';
-import { Code, hasErrorCode, refusal } from '../failures.js';
+import { Reader } from '../consumer/partition-reader.js';
+import type { Position } from '../consumer/partition-state.js';
+import { Code, hasErrorCode, refusal } from '../errors.js';
 import { GROUPS_TOPIC } from '../names.js';
 import { Committer } from './committer.js';
+import type { Assignment, Claim, Subscription } from './consumer-protocol.js';
 import { type Commit, Coordinator, type Generation } from './coordinator.js';
-import type { Assignment, Claim, Subscription } from './group-protocol.js';
-import { Ledger } from './ledger.js';
 import { isRebalancing, type MemberMemo, Membership } from './membership.js';
+import { Ledger } from './pattern-registry.js';
 
 /** How long a parting commit waits for a rebalance to end. The core waits five seconds for us. */
 const PARTING_TIME = 3000;

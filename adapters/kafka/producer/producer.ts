@@ -1,13 +1,13 @@
-import { MessagingError, type OutgoingPacket, quote, reasonOf, sleep } from '../../src/core/adapter/index.js';
-import { asBuffer } from '../shared/buffers.js';
-import type { Catalog, Topic } from './catalog.js';
-import { encodeBatch, type OutgoingRecord, recordSize } from './client/record-batch.js';
-import { type Address, byTopic, keyOf, type Partition } from './client/requests.js';
-import { backoff, type Cluster } from './cluster.js';
-import { BrokerError, Code, isTransient, refusal } from './failures.js';
-import { CONTROL_TOPIC } from './names.js';
+import { MessagingError, type OutgoingPacket, quote, reasonOf, sleep } from '../../../src/core/adapter/index.js';
+import { asBuffer } from '../../shared/buffers.js';
+import { backoff, type Cluster } from '../client/cluster.js';
+import type { Catalog, Topic } from '../client/metadata-cache.js';
+import { encodeBatch, type OutgoingRecord, recordSize } from '../client/record-batch.js';
+import { type Address, byTopic, keyOf, type Partition } from '../client/requests.js';
+import { BrokerError, Code, isTransient, refusal } from '../errors.js';
+import type { Destination } from '../message-mapping.js';
+import { CONTROL_TOPIC } from '../names.js';
 import { partitionFor } from './partitioner.js';
-import type { Destination } from './wire.js';
 
 /** With its records' framing, this stays under the 1 MB that a topic takes by default. */
 const MAX_BATCH_BYTES = 512 * 1024;

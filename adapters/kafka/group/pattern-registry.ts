@@ -6,15 +6,15 @@
  * offset is newer than it, and is read whole. A pattern that is not noted is new, and gets its offsets from `from`.
  */
 import { Matcher, MessagingError, quote } from '../../../src/core/adapter/index.js';
-import { type Catalog, partitionsOf } from '../catalog.js';
+import type { Cluster } from '../client/cluster.js';
+import { type Catalog, partitionsOf } from '../client/metadata-cache.js';
 import { keyOf } from '../client/requests.js';
-import type { Cluster } from '../cluster.js';
-import type { Position } from '../consumer/cursor.js';
-import { logOffsets } from '../consumer/log-offsets.js';
-import { isDenied } from '../failures.js';
+import { logOffsets } from '../consumer/list-offsets.js';
+import type { Position } from '../consumer/partition-state.js';
+import { isDenied } from '../errors.js';
 import { GROUPS_TOPIC, topicPatternOf } from '../names.js';
+import type { Claim } from './consumer-protocol.js';
 import { type Commit, Coordinator, type Generation } from './coordinator.js';
-import type { Claim } from './group-protocol.js';
 
 /** A broker takes 4096 by default. */
 const MAX_NOTE_LENGTH = 4000;

@@ -1,4 +1,4 @@
-import { type Deferred, deferred, Fifo } from '../../src/core/adapter/index.js';
+import { type Deferred, deferred, Fifo } from '../../../src/core/adapter/index.js';
 
 /**
  * Lets many callers share few requests, one at a time. A caller never joins a request that has started, so what it

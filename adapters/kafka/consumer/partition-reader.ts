@@ -9,13 +9,13 @@ import {
   type Packet,
   reasonOf,
 } from '../../../src/core/adapter/index.js';
-import type { Catalog } from '../catalog.js';
+import type { Cluster } from '../client/cluster.js';
+import type { Catalog } from '../client/metadata-cache.js';
 import { keyOf } from '../client/requests.js';
-import type { Cluster } from '../cluster.js';
+import { fromRecord } from '../message-mapping.js';
 import { topicPatternOf } from '../names.js';
-import { fromRecord } from '../wire.js';
-import { Cursor, type Position, type UnreadableBatch } from './cursor.js';
 import { describe, Fetcher } from './fetcher.js';
+import { Cursor, type Position, type UnreadableBatch } from './partition-state.js';
 
 /** How long to deliver before the event loop gets a turn, without which no heartbeat would go out. */
 const TIME_SLICE = 20;

@@ -1,8 +1,8 @@
-import type { Catalog } from '../catalog.js';
+import type { Cluster } from '../client/cluster.js';
+import type { Catalog } from '../client/metadata-cache.js';
 import { type Address, byTopic, flatten, keyOf, type Partition } from '../client/requests.js';
-import type { Cluster } from '../cluster.js';
-import { BrokerError, Code } from '../failures.js';
-import type { Position } from './cursor.js';
+import { BrokerError, Code } from '../errors.js';
+import type { Position } from './partition-state.js';
 
 const TIMESTAMPS = { latest: -1, earliest: -2 } as const;
 

@@ -20,20 +20,20 @@ export const arrived = (items, count) =>
   });
 
 /** One test's names, buses and programs. A background error that the test has not claimed fails it. */
-export class Lab {
+export class Fixture {
   prefix = `t${randomBytes(5).toString('hex')}`;
   group = `${this.prefix}-group`;
   errors = [];
-  #undo = [];
+  #cleanups = [];
 
   static async run(broker, body) {
-    const lab = new Lab(broker);
+    const fixture = new Fixture(broker);
     try {
-      await lab.admin.connect();
-      await body(lab);
-      if (lab.errors.length > 0) throw new Error(`Reported in the background: ${lab.errors.join('; ')}`);
+      await fixture.admin.connect();
+      await body(fixture);
+      if (fixture.errors.length > 0) throw new Error(`Reported in the background: ${fixture.errors.join('; ')}`);
     } finally {
-      for (const undo of lab.#undo.reverse()) await undo();
+      for (const cleanup of fixture.#cleanups.reverse()) await cleanup();
     }
   }
 
@@ -43,21 +43,21 @@ export class Lab {
     // kafkajs's own clients give a second opinion. Each fails for good once a topic that it has used is deleted.
     this.client = new Kafka({ brokers: [this.address], logLevel: logLevel.NOTHING, connectionTimeout: 20_000 });
     this.admin = this.client.admin();
-    this.atEnd(() => this.admin.disconnect());
+    this.onCleanup(() => this.admin.disconnect());
   }
 
   channel = (suffix) => `${this.prefix}/${suffix}`;
   topic = (suffix) => `${this.prefix}.${suffix}`;
 
-  atEnd(undo) {
-    this.#undo.push(undo);
+  onCleanup(cleanup) {
+    this.#cleanups.push(cleanup);
   }
 
   async bus(options, connectOptions) {
     const quick = { url: this.broker.url, metadataInterval: 200, heartbeatInterval: 100 };
     const reconnect = { delay: 20, maxDelay: 200 };
     const bus = await connect(kafka({ ...quick, ...options }), { reconnect, ...connectOptions });
-    this.atEnd(() => bus.close({ timeout: 1000 }));
+    this.onCleanup(() => bus.close({ timeout: 1000 }));
     bus.on('error', (error) => this.errors.push(error));
     return bus;
   }
@@ -76,7 +76,7 @@ export class Lab {
   }
 
   /** Takes every background error with this code. */
-  forgive(code) {
+  ignoreErrors(code) {
     this.errors = this.errors.filter((error) => error.code !== code);
   }
 
@@ -152,7 +152,7 @@ export class Lab {
   /** Starts a program that ends with the test at the latest. */
   start(file, args) {
     const child = spawn(file, args);
-    this.atEnd(() => child.kill('SIGKILL'));
+    this.onCleanup(() => child.kill('SIGKILL'));
     const program = { child, lines: [], stderr: '', exited: new Promise((resolve) => child.on('close', resolve)) };
     createInterface({ input: child.stdout }).on('line', (line) => program.lines.push(line));
     child.stderr.setEncoding('utf8').on('data', (text) => {
@@ -161,7 +161,7 @@ export class Lab {
     return program;
   }
 
-  startFixture(name, ...args) {
-    return this.start(process.execPath, ['--import', 'tsx', `test/adapters/kafka/fixtures/${name}.ts`, ...args]);
+  startProgram(name, ...args) {
+    return this.start(process.execPath, ['--import', 'tsx', `test/adapters/kafka/programs/${name}.ts`, ...args]);
   }
 }

@@ -1,9 +1,9 @@
-import { Matcher, matches, sleep } from '../../src/core/adapter/index.js';
-import type { Address, Metadata, Partition } from './client/requests.js';
+import { Matcher, matches, sleep } from '../../../src/core/adapter/index.js';
+import { BrokerError, Code, check } from '../errors.js';
+import { channelOf, isHiddenFrom, isLibraryTopic, soleTopicOf } from '../names.js';
 import type { Cluster } from './cluster.js';
-import { Coalescer } from './coalescer.js';
-import { BrokerError, Code, check } from './failures.js';
-import { channelOf, isHiddenFrom, isLibraryTopic, soleTopicOf } from './names.js';
+import { Coalescer } from './request-batcher.js';
+import type { Address, Metadata, Partition } from './requests.js';
 
 export interface Topic {
   readonly name: string;

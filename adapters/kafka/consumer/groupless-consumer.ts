@@ -1,12 +1,12 @@
 import { type Consumer, type ConsumerSpec, onAbort, type Receiver } from '../../../src/core/adapter/index.js';
-import { type Catalog, partitionsOf, type Topic } from '../catalog.js';
+import type { Cluster } from '../client/cluster.js';
+import { type Catalog, partitionsOf, type Topic } from '../client/metadata-cache.js';
 import { keyOf, type Partition } from '../client/requests.js';
-import type { Cluster } from '../cluster.js';
 import type { KafkaRecord } from '../native.js';
-import type { Position } from './cursor.js';
-import { logOffsets } from './log-offsets.js';
-import { makeReadable } from './readable.js';
-import { Reader } from './reader.js';
+import { makeReadable } from './ensure-readable.js';
+import { logOffsets } from './list-offsets.js';
+import { Reader } from './partition-reader.js';
+import type { Position } from './partition-state.js';
 
 /** A gateway sends the memo along with every message, so it must stay small. */
 const MAX_BOOKMARKS = 64;

@@ -1,8 +1,8 @@
-import { type ConnectContext, MessagingError, onAbort, reasonOf, sleep } from '../../src/core/adapter/index.js';
-import type { Address } from './client/requests.js';
-import { addressText, Socket } from './client/socket.js';
-import { connectFailure, isTransient, SocketError } from './failures.js';
-import type { Settings } from './options.js';
+import { type ConnectContext, MessagingError, onAbort, reasonOf, sleep } from '../../../src/core/adapter/index.js';
+import { connectFailure, isTransient, SocketError } from '../errors.js';
+import type { Settings } from '../options.js';
+import type { Address } from './requests.js';
+import { addressText, Socket } from './socket.js';
 
 /** A broker answers each socket's requests in turn, so what may be slow is kept apart from what must be prompt. */
 type Purpose = 'produce' | 'create' | 'offsets' | 'groups';

@@ -1,6 +1,6 @@
-import type { Catalog } from '../catalog.js';
-import type { Cluster } from '../cluster.js';
-import { BrokerError, Code, isDenied } from '../failures.js';
+import type { Cluster } from '../client/cluster.js';
+import type { Catalog } from '../client/metadata-cache.js';
+import { BrokerError, Code, isDenied } from '../errors.js';
 import { soleTopicOf } from '../names.js';
 
 /**
