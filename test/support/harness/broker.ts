@@ -7,6 +7,7 @@ import type { Daemon } from './daemon.js';
 import { answers, LOOPBACK, Ports } from './ports.js';
 import { lastLines } from './programs.js';
 import { orSkip } from './skips.js';
+import { requireTier } from './tiers.js';
 
 const START_TIMEOUT = 180_000;
 
@@ -88,6 +89,7 @@ export async function findBroker<Node extends Prepared>(
   kind: Kind<Node>,
   options: BrokerOptions,
 ): Promise<Found<Node> | undefined> {
+  requireTier('broker', kind.name);
   const own = Object.values(options).some(Boolean);
   const url = process.env[kind.variable];
   if (!own && url) return { broker: await fromEnvironment(kind, url) };

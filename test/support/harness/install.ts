@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { temporaryFolder } from './cleanup.js';
 import { findProgram, lastLines } from './programs.js';
+import { requireTier } from './tiers.js';
 
 const PACKAGE_INSTALLER = 'install-packages.sh';
 
@@ -46,6 +47,7 @@ function lockFile(script: string): string {
  * What it writes to descriptor 3 is shown to the user; the rest only if it fails.
  */
 export async function runInstaller(script: string, args: readonly string[]): Promise<void> {
+  requireTier('slow', script);
   const flock = findProgram('flock');
   const lock = flock ? [flock, '--close', lockFile(script)] : [];
   const [file = '', ...rest] = [...lock, '/bin/sh', fileURLToPath(new URL(script, import.meta.url)), ...args];

@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { canInstallPackages, installPackages, packagesSettled } from './install.js';
 import { findProgram } from './programs.js';
 import { orSkip, Unavailable } from './skips.js';
+import { requireTier } from './tiers.js';
 
 interface Source {
   readonly debianPackage: string;
@@ -44,6 +45,7 @@ const TOOLS = {
 export type Tool = keyof typeof TOOLS;
 
 function sourceOf(tool: Tool): Source {
+  requireTier('slow', tool);
   if (Object.hasOwn(TOOLS, tool)) return TOOLS[tool];
   throw new Error(`The test harness knows no tool "${tool}". It knows ${Object.keys(TOOLS).join(', ')}.`);
 }
