@@ -9,7 +9,7 @@ async function demo(url: string): Promise<void> {
   console.log(`Connected to ${shop.status().url}`);
 
   await using events = new EventAdmin();
-  await using _link = await bridge(events, shop, {
+  await using _bridge = await bridge(events, shop, {
     outbound: [{ topics: 'orders/*', to: 'demo/orders/*' }],
     inbound: [{ channels: 'demo/sensors/*', to: 'sensors/*' }],
   });

@@ -30,23 +30,23 @@ const capabilities: Capabilities = {
 };
 
 /** One consumer, with the backlog that a real broker would keep for it. */
-class Mailbox implements Consumer {
+class HubConsumer implements Consumer {
   readonly backlog = new Fifo<Packet>();
   readonly pattern: string;
   readonly #receiver: Receiver;
-  readonly #leave: () => void;
+  readonly #unsubscribe: () => void;
   #credit: number;
   #stopped = false;
 
-  constructor({ pattern, prefetch }: ConsumerSpec, receiver: Receiver, leave: () => void) {
+  constructor({ pattern, prefetch }: ConsumerSpec, receiver: Receiver, unsubscribe: () => void) {
     this.pattern = pattern;
     this.#credit = prefetch;
     this.#receiver = receiver;
-    this.#leave = leave;
+    this.#unsubscribe = unsubscribe;
   }
 
   /** Not at once: `ack` may be called from inside `deliver`. */
-  flow(): void {
+  scheduleDelivery(): void {
     queueMicrotask(() => {
       while (!this.#stopped && this.#credit > 0 && this.backlog.size > 0) {
         this.#credit--;
@@ -57,7 +57,7 @@ class Mailbox implements Consumer {
 
   async stop(): Promise<void> {
     this.#stopped = true;
-    this.#leave();
+    this.#unsubscribe();
   }
 
   close(): Promise<void> {
@@ -66,13 +66,13 @@ class Mailbox implements Consumer {
 
   #acknowledge(): void {
     this.#credit++;
-    this.flow();
+    this.scheduleDelivery();
   }
 }
 
 /** A broker inside the process. Buses that connect to the same hub reach each other. */
 export function hub(): Adapter {
-  const owners = new Map<Mailbox, Connection>();
+  const owners = new Map<HubConsumer, Connection>();
 
   async function connect(): Promise<Connection> {
     const connection: Connection = {
@@ -83,15 +83,15 @@ export function hub(): Adapter {
         if (targets.some(({ backlog }) => backlog.size >= MAX_BACKLOG)) {
           throw new MessagingError('OVERFLOW', `A subscriber to ${quote(packet.channel)} is behind. Try again later.`);
         }
-        for (const mailbox of targets) {
-          mailbox.backlog.push({ ...packet, body: Uint8Array.from(packet.body) });
-          mailbox.flow();
+        for (const consumer of targets) {
+          consumer.backlog.push({ ...packet, body: Uint8Array.from(packet.body) });
+          consumer.scheduleDelivery();
         }
       },
       async consume(spec, receiver) {
-        const mailbox: Mailbox = new Mailbox(spec, receiver, () => owners.delete(mailbox));
-        owners.set(mailbox, connection);
-        return mailbox;
+        const consumer: HubConsumer = new HubConsumer(spec, receiver, () => owners.delete(consumer));
+        owners.set(consumer, connection);
+        return consumer;
       },
       async declare() {
         throw new MessagingError('UNSUPPORTED', 'The hub has no groups.');

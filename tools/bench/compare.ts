@@ -37,9 +37,9 @@ async function measure(row: Row, url: string): Promise<void> {
   );
   const runs = [];
   for (const [index, name] of names.entries()) {
-    const setting = { broker, url, durable, name: `b${crypto.randomUUID().slice(0, 8)}` };
+    const config = { broker, url, durable, name: `b${crypto.randomUUID().slice(0, 8)}` };
     const flags = values.profile && index === 0 ? ['--cpu-prof', `--cpu-prof-dir=${values.profile}`] : [];
-    const child = launch([name, setting, workload], flags);
+    const child = launch([name, config, workload], flags);
     await nextMessage(child);
     runs.push({ name, child, results: [] as Measurement[] });
   }

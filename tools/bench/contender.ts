@@ -5,7 +5,7 @@ export interface Payload {
   readonly [field: string]: unknown;
 }
 
-export interface Setting {
+export interface RunConfig {
   readonly broker: 'mqtt' | 'amqp' | 'kafka' | 'websocket' | 'local';
   readonly url: string;
   /** One word that no other run uses. */
@@ -16,13 +16,13 @@ export interface Setting {
 
 /** A result that is a promise counts as in flight until it resolves. */
 export type Publish = (data: Payload) => unknown;
-export type Ask = (data: Payload) => Promise<Payload>;
+export type SendRequest = (data: Payload) => Promise<Payload>;
 
 /** Each end has a connection of its own. Nothing is closed: the process ends with the run. */
 export interface Contender {
-  events?(setting: Setting, receive: (data: Payload) => void): Promise<Publish>;
+  events?(config: RunConfig, receive: (data: Payload) => void): Promise<Publish>;
   /** The responder answers with the request's data. */
-  requests?(setting: Setting, inFlight: number): Promise<Ask>;
+  requests?(config: RunConfig, inFlight: number): Promise<SendRequest>;
 }
 
 export const toJson = (data: Payload): Buffer => Buffer.from(JSON.stringify(data));
@@ -33,7 +33,7 @@ export class Correlator {
   readonly #waiting = new Map<string, (data: Payload) => void>();
   #count = 0;
 
-  ask(send: (correlationId: string, failed: (error: unknown) => void) => void): Promise<Payload> {
+  request(send: (correlationId: string, failed: (error: unknown) => void) => void): Promise<Payload> {
     return new Promise((resolve, reject) => {
       const id = String(this.#count++);
       const timer = setTimeout(() => reject(new Error('A request timed out.')), 15_000);
@@ -46,7 +46,7 @@ export class Correlator {
     });
   }
 
-  answer(correlationId: unknown, body: Buffer | null): void {
+  resolve(correlationId: unknown, body: Buffer | null): void {
     this.#waiting.get(String(correlationId))?.(fromJson(body));
   }
 }

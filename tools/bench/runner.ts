@@ -1,6 +1,6 @@
 /** The process of one contender on one workload. It runs a round for each duration that it is sent. */
 import { cpus } from 'node:os';
-import type { Contender, Setting } from './contender.js';
+import type { Contender, RunConfig } from './contender.js';
 import { prepare, type Workload } from './workloads.js';
 
 /** Loaded late, so that no contender runs beside another's code. */
@@ -24,8 +24,8 @@ export type ContenderName = keyof typeof CONTENDERS;
 /** Microseconds for which the machine's cores have been at work. */
 const machineCpu = (): number => 1000 * cpus().reduce((sum, { times }) => sum + times.user + times.nice + times.sys, 0);
 
-const [name, setting, workload]: [ContenderName, Setting, Workload] = JSON.parse(process.argv[2] as string);
-const round = await prepare(await CONTENDERS[name](), setting, workload);
+const [name, config, workload]: [ContenderName, RunConfig, Workload] = JSON.parse(process.argv[2] as string);
+const round = await prepare(await CONTENDERS[name](), config, workload);
 process.on('message', async (milliseconds: number) => {
   const [machineBefore, start, before] = [machineCpu(), performance.now(), process.cpuUsage()];
   const result = await round(milliseconds);

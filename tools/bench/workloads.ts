@@ -1,4 +1,4 @@
-import type { Ask, Contender, Payload, Publish, Setting } from './contender.js';
+import type { Contender, Payload, Publish, RunConfig, SendRequest } from './contender.js';
 
 export type Workload =
   | { readonly kind: 'events'; readonly bytes: number; readonly inFlight: number; readonly unreceived: number }
@@ -26,16 +26,17 @@ function payloadsOf(bytes: number): (seq: number) => Payload {
 }
 
 /** Connects a contender, and returns what runs one round of the workload on it. */
-export async function prepare(contender: Contender, setting: Setting, workload: Workload): Promise<Round> {
+export async function prepare(contender: Contender, config: RunConfig, workload: Workload): Promise<Round> {
   if (workload.kind === 'requests') {
-    return requestRounds((await contender.requests?.(setting, workload.inFlight)) as Ask, workload);
+    return requestRounds((await contender.requests?.(config, workload.inFlight)) as SendRequest, workload);
   }
-  const tally = { sent: 0, received: 0, sum: 0, wake: () => {} };
-  const publish = await contender.events?.(setting, ({ seq }) => {
-    tally.sum += seq;
-    if (++tally.received === tally.sent || tally.sent - tally.received === workload.unreceived >> 1) tally.wake();
+  const counters = { sent: 0, received: 0, sum: 0, wake: () => {} };
+  const publish = await contender.events?.(config, ({ seq }) => {
+    counters.sum += seq;
+    if (++counters.received === counters.sent || counters.sent - counters.received === workload.unreceived >> 1)
+      counters.wake();
   });
-  return eventRounds(publish as Publish, workload, tally);
+  return eventRounds(publish as Publish, workload, counters);
 }
 
 /**
@@ -45,14 +46,14 @@ export async function prepare(contender: Contender, setting: Setting, workload: 
 function eventRounds(
   publish: Publish,
   { bytes, inFlight, unreceived }: Extract<Workload, { kind: 'events' }>,
-  tally: { sent: number; received: number; sum: number; wake(): void },
+  counters: { sent: number; received: number; sum: number; wake(): void },
 ): Round {
   const payload = payloadsOf(bytes);
   return (milliseconds) =>
     new Promise((resolve, reject) => {
-      const [start, first] = [performance.now(), tally.sent];
+      const [start, first] = [performance.now(), counters.sent];
       const stalled = () =>
-        reject(new Error(`${tally.sent - tally.received} of ${tally.sent} messages never arrived.`));
+        reject(new Error(`${counters.sent - counters.received} of ${counters.sent} messages never arrived.`));
       const timer = setTimeout(stalled, milliseconds + STALL);
       let [unconfirmed, over, pumping] = [0, false, false];
       const confirmed = (): void => {
@@ -62,25 +63,26 @@ function eventRounds(
       const pump = (): void => {
         if (pumping) return;
         pumping = true;
-        while (!over && unconfirmed < inFlight && tally.sent - tally.received < unreceived) {
-          const result = publish(payload(tally.sent++)) as Promise<unknown> | undefined;
+        while (!over && unconfirmed < inFlight && counters.sent - counters.received < unreceived) {
+          const result = publish(payload(counters.sent++)) as Promise<unknown> | undefined;
           if (result) unconfirmed++;
           result?.then(confirmed, reject);
-          if (tally.sent % 64 === 0) over = performance.now() - start >= milliseconds;
+          if (counters.sent % 64 === 0) over = performance.now() - start >= milliseconds;
         }
         pumping = false;
-        if (!over || unconfirmed > 0 || tally.received < tally.sent) return;
+        if (!over || unconfirmed > 0 || counters.received < counters.sent) return;
         clearTimeout(timer);
-        const complete = tally.received === tally.sent && tally.sum === (tally.sent * (tally.sent - 1)) / 2;
-        if (complete) resolve({ perSecond: ((tally.sent - first) * 1000) / (performance.now() - start) });
+        const complete =
+          counters.received === counters.sent && counters.sum === (counters.sent * (counters.sent - 1)) / 2;
+        if (complete) resolve({ perSecond: ((counters.sent - first) * 1000) / (performance.now() - start) });
         else reject(new Error('The messages that arrived are not those that were sent.'));
       };
-      tally.wake = pump;
+      counters.wake = pump;
       pump();
     });
 }
 
-function requestRounds(ask: Ask, { bytes, inFlight }: Workload): Round {
+function requestRounds(ask: SendRequest, { bytes, inFlight }: Workload): Round {
   const payload = payloadsOf(bytes);
   let next = 0;
   return async (milliseconds) => {

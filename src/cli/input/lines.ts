@@ -1,4 +1,4 @@
-import { decodeText, markedCharset } from '../../core/codecs/charset.js';
+import { bomCharset, decodeText } from '../../core/codecs/charset.js';
 import { EXIT, Failure } from '../failure.js';
 
 export interface Line<Content> {
@@ -31,7 +31,7 @@ export function rawLines(chunks: Chunks, reading: Reading): AsyncGenerator<Line<
 /** Decodes by the byte-order mark or the given encoding, and throws rather than guess. Lines end at LF, CRLF or CR. */
 export async function* textLines(chunks: Chunks, reading: Reading): AsyncGenerator<Line<string>> {
   const [head, all] = await peek(chunks);
-  const charset = markedCharset(head) ?? reading.encoding ?? 'utf-8';
+  const charset = bomCharset(head) ?? reading.encoding ?? 'utf-8';
   if (charset === 'utf-32le') {
     throw new Failure(EXIT.input, `The text of ${reading.name} is UTF-32. Save it as UTF-8, or send it with --raw.`);
   }
@@ -61,7 +61,7 @@ function decoderFor(charset: string): (bytes: Buffer) => string | undefined {
   const decoder = new TextDecoder(charset, { fatal: true });
   return (bytes) => {
     try {
-      return markedCharset(bytes) ? decoder.decode(bytes) : decodeText(bytes, charset);
+      return bomCharset(bytes) ? decoder.decode(bytes) : decodeText(bytes, charset);
     } catch {
       return undefined;
     }

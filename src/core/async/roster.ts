@@ -10,7 +10,7 @@ const RENEW_AFTER = 64;
  */
 export class Roster<Key, Value> {
   #entries = new Map<Key, Value>();
-  #departures = 0;
+  #deletions = 0;
 
   get size(): number {
     return this.#entries.size;
@@ -31,8 +31,8 @@ export class Roster<Key, Value> {
   /** Returns whether it was there. */
   delete(key: Key): boolean {
     if (!this.#entries.delete(key)) return false;
-    if (++this.#departures > RENEW_AFTER + 4 * this.#entries.size) {
-      this.#departures = 0;
+    if (++this.#deletions > RENEW_AFTER + 4 * this.#entries.size) {
+      this.#deletions = 0;
       this.#entries = new Map(this.#entries);
     }
     return true;

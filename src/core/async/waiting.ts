@@ -24,7 +24,7 @@ export function isPromiseLike(value: unknown): value is PromiseLike<unknown> {
 
 /** One real listener per signal: Node warns of a leak past ten, and many calls may share a signal. */
 const abortListeners = new WeakMap<AbortSignal, Roster<number, () => void>>();
-let latestListener = 0;
+let lastListenerId = 0;
 
 /** Calls `listener` when `signal` aborts, at once if it has. Returns the remover. */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
@@ -33,9 +33,9 @@ export function onAbort(signal: AbortSignal, listener: () => void): () => void {
     return () => {};
   }
   const listeners = abortListeners.get(signal) ?? watch(signal);
-  const number = ++latestListener;
-  listeners.set(number, listener);
-  return () => void listeners.delete(number);
+  const id = ++lastListenerId;
+  listeners.set(id, listener);
+  return () => void listeners.delete(id);
 }
 
 function watch(signal: AbortSignal): Roster<number, () => void> {
@@ -43,7 +43,7 @@ function watch(signal: AbortSignal): Roster<number, () => void> {
   abortListeners.set(signal, listeners);
   const notify = (): void => {
     // One listener may remove another.
-    for (const number of listeners.keys()) listeners.get(number)?.();
+    for (const id of listeners.keys()) listeners.get(id)?.();
     listeners.clear();
   };
   signal.addEventListener('abort', notify, { once: true });
@@ -53,22 +53,22 @@ function watch(signal: AbortSignal): Roster<number, () => void> {
 /** Resolves after `ms`, or sooner when `signal` aborts. It never rejects. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
-    let forget: (() => void) | undefined;
+    let removeListener: (() => void) | undefined;
     const wake = (): void => {
       clearTimeout(timer);
-      forget?.();
+      removeListener?.();
       resolve();
     };
     const timer = setTimeout(wake, ms);
-    if (signal) forget = onAbort(signal, wake);
+    if (signal) removeListener = onAbort(signal, wake);
   });
 }
 
 /** Follows `work`, but rejects with the signal's reason if that aborts first. */
 export function abortable<T>(work: PromiseLike<T>, signal: AbortSignal): Promise<T> {
   return new Promise((resolve, reject) => {
-    const forget = onAbort(signal, () => reject(signal.reason));
-    Promise.resolve(work).then(resolve, reject).then(forget);
+    const removeListener = onAbort(signal, () => reject(signal.reason));
+    Promise.resolve(work).then(resolve, reject).then(removeListener);
   });
 }
 
@@ -86,21 +86,21 @@ export function settlesWithin(work: PromiseLike<unknown>, ms: number): Promise<b
 
 /** Lets callers wait until something holds. Its owner calls `check` whenever that may have changed. */
 export class Condition {
-  readonly #holds: () => boolean;
+  readonly #isMet: () => boolean;
   #waiting: Deferred<void> | undefined;
 
-  constructor(holds: () => boolean) {
-    this.#holds = holds;
+  constructor(isMet: () => boolean) {
+    this.#isMet = isMet;
   }
 
   wait(): Promise<void> {
-    if (this.#holds()) return Promise.resolve();
+    if (this.#isMet()) return Promise.resolve();
     this.#waiting ??= deferred();
     return this.#waiting.promise;
   }
 
   check(): void {
-    if (!this.#waiting || !this.#holds()) return;
+    if (!this.#waiting || !this.#isMet()) return;
     this.#waiting.resolve();
     this.#waiting = undefined;
   }

@@ -20,25 +20,25 @@ export function patternLevels(pattern: string): string[] {
 }
 
 /** The wildcards have fields of their own, so that most levels need no map, and a match reads little memory. */
-class Level<T> {
-  named: Map<string, Level<T>> | undefined;
+class TrieNode<T> {
+  named: Map<string, TrieNode<T>> | undefined;
   /** What follows a `+`. */
-  any: Level<T> | undefined;
+  singleLevel: TrieNode<T> | undefined;
   /** What follows a `#`, which is only values. */
-  rest: Level<T> | undefined;
+  multiLevel: TrieNode<T> | undefined;
   values: Set<T> | undefined;
 
   get empty(): boolean {
-    return !this.values && !this.named && !this.any && !this.rest;
+    return !this.values && !this.named && !this.singleLevel && !this.multiLevel;
   }
 
-  child(level: string): Level<T> | undefined {
-    return level === '+' ? this.any : level === '#' ? this.rest : this.named?.get(level);
+  child(level: string): TrieNode<T> | undefined {
+    return level === '+' ? this.singleLevel : level === '#' ? this.multiLevel : this.named?.get(level);
   }
 
-  setChild(level: string, child: Level<T> | undefined): void {
-    if (level === '+') this.any = child;
-    else if (level === '#') this.rest = child;
+  setChild(level: string, child: TrieNode<T> | undefined): void {
+    if (level === '+') this.singleLevel = child;
+    else if (level === '#') this.multiLevel = child;
     else if (child) this.named = (this.named ?? new Map()).set(level, child);
     else if (this.named?.delete(level) && this.named.size === 0) this.named = undefined;
   }
@@ -46,12 +46,12 @@ class Level<T> {
 
 /** Finds the values whose patterns match a channel, at a cost that does not grow with the number of patterns. */
 export class Matcher<T> {
-  readonly #root = new Level<T>();
+  readonly #root = new TrieNode<T>();
 
   add(pattern: string, value: T): void {
     let node = this.#root;
     for (const level of patternLevels(pattern)) {
-      const child = node.child(level) ?? new Level<T>();
+      const child = node.child(level) ?? new TrieNode<T>();
       node.setChild(level, child);
       node = child;
     }
@@ -77,8 +77,8 @@ export class Matcher<T> {
 }
 
 /** `start` is where the next level begins; it lies past the end of `channel` when none is left. */
-function collect<T>(node: Level<T>, channel: string, start: number, found: T[]): void {
-  const { named, any, rest } = node;
+function collect<T>(node: TrieNode<T>, channel: string, start: number, found: T[]): void {
+  const { named, singleLevel: any, multiLevel: rest } = node;
   if (rest?.values) for (const value of rest.values) found.push(value);
   if (start > channel.length) {
     if (node.values) for (const value of node.values) found.push(value);
@@ -93,7 +93,7 @@ function collect<T>(node: Level<T>, channel: string, start: number, found: T[]):
 }
 
 /** Returns whether `node` is left empty, so that its parent drops it. */
-function remove<T>(node: Level<T>, levels: readonly string[], index: number, value: T): boolean {
+function remove<T>(node: TrieNode<T>, levels: readonly string[], index: number, value: T): boolean {
   const level = levels[index];
   if (level === undefined) {
     if (node.values?.delete(value) && node.values.size === 0) node.values = undefined;
@@ -104,11 +104,12 @@ function remove<T>(node: Level<T>, levels: readonly string[], index: number, val
   return node.empty;
 }
 
-function intersects<T>(node: Level<T>, levels: readonly string[], index: number): boolean {
+function intersects<T>(node: TrieNode<T>, levels: readonly string[], index: number): boolean {
   const level = levels[index];
-  if (node.rest) return true;
+  if (node.multiLevel) return true;
   if (level === undefined) return node.values !== undefined;
   if (level === '#') return !node.empty;
-  const candidates = level === '+' ? [...(node.named?.values() ?? []), node.any] : [node.child(level), node.any];
+  const candidates =
+    level === '+' ? [...(node.named?.values() ?? []), node.singleLevel] : [node.child(level), node.singleLevel];
   return candidates.some((child) => child !== undefined && intersects(child, levels, index + 1));
 }

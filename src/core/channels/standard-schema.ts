@@ -35,7 +35,7 @@ export function validate(
   value: unknown,
   subject: () => string,
 ): { value: unknown } | Promise<{ value: unknown }> {
-  const conclude = (result: Result<unknown>): { value: unknown } => {
+  const unwrap = (result: Result<unknown>): { value: unknown } => {
     if (!result.issues) return result;
     const shown = result.issues.slice(0, ISSUES_SHOWN).map(describeIssue).join('; ');
     const more = result.issues.length > ISSUES_SHOWN ? `; and ${result.issues.length - ISSUES_SHOWN} more` : '';
@@ -43,7 +43,7 @@ export function validate(
     throw new MessagingError('VALIDATION', text, { cause: result.issues });
   };
   const result = schema['~standard'].validate(value);
-  return isPromiseLike(result) ? Promise.resolve(result).then(conclude) : conclude(result);
+  return isPromiseLike(result) ? Promise.resolve(result).then(unwrap) : unwrap(result);
 }
 
 function describeIssue({ path, message }: Issue): string {

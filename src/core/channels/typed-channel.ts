@@ -129,8 +129,8 @@ export function nameOf(target: ChannelLike): string {
   if (!isTyped(target)) return target as string;
   if (hasWildcard(target.pattern)) {
     const names = target.template.split('/').map(paramName);
-    const open = names.find((name) => name !== undefined && !Object.hasOwn(target.values, name));
-    if (open) throw invalid(target.template, `fill {${open}} first, by calling with({ ${open} })`);
+    const missing = names.find((name) => name !== undefined && !Object.hasOwn(target.values, name));
+    if (missing) throw invalid(target.template, `fill {${missing}} first, by calling with({ ${missing} })`);
   }
   return target.pattern;
 }

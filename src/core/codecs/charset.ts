@@ -3,7 +3,7 @@ import { fromUtf8 } from './utf8.js';
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
 /** The encoding that a byte-order mark announces. */
-export function markedCharset(bytes: Uint8Array): string | undefined {
+export function bomCharset(bytes: Uint8Array): string | undefined {
   const first = bytes[0];
   if (first === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf) return 'utf-8';
   if (first === 0xfe && bytes[1] === 0xff) return 'utf-16be';
@@ -14,7 +14,7 @@ export function markedCharset(bytes: Uint8Array): string | undefined {
 
 /** Decodes by the byte-order mark, else the declared charset, else as UTF-8. Throws rather than guess. */
 export function decodeText(bytes: Uint8Array, declared?: string): string {
-  const charset = markedCharset(bytes) ?? declared ?? 'utf-8';
+  const charset = bomCharset(bytes) ?? declared ?? 'utf-8';
   if (charset === 'utf-8') {
     // The lenient way is quicker, and gives the same unless it meets a mark or has to replace something.
     const text = fromUtf8(bytes);

@@ -1,7 +1,7 @@
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import { isRecord, type Rule } from '../options/check-options.js';
-import { decodeText, markedCharset } from './charset.js';
+import { bomCharset, decodeText } from './charset.js';
 import { BYTES_TYPE, JSON_TYPE, parseContentType, TEXT_TYPE } from './content-type.js';
 import { strictJson } from './json.js';
 import { EMPTY_BODY, plainBytes, toUtf8 } from './utf8.js';
@@ -111,6 +111,6 @@ function sniff(body: Uint8Array): unknown {
     return JSON.parse(text);
   } catch {
     // Binary data can start like UTF-16 by chance, so that mark is believed only for JSON.
-    return text !== undefined && (markedCharset(body) ?? 'utf-8') === 'utf-8' ? text : plainBytes(body);
+    return text !== undefined && (bomCharset(body) ?? 'utf-8') === 'utf-8' ? text : plainBytes(body);
   }
 }

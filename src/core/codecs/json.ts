@@ -5,13 +5,13 @@
 export function strictJson(value: unknown): string {
   // First, because it finds the cycles that the walk below would follow for ever.
   const text = JSON.stringify(value);
-  const fault = findFault(value, true);
-  if (fault) throw new TypeError(`data${fault}, which JSON cannot carry`);
+  const problem = findUnsupported(value, true);
+  if (problem) throw new TypeError(`data${problem}, which JSON cannot carry`);
   return text;
 }
 
 /** The path to the first bad value and what it is, such as `.items[2] is a Map`. */
-function findFault(value: unknown, askToJson: boolean): string | undefined {
+function findUnsupported(value: unknown, useToJson: boolean): string | undefined {
   switch (typeof value) {
     case 'string':
     case 'boolean':
@@ -21,23 +21,23 @@ function findFault(value: unknown, askToJson: boolean): string | undefined {
     case 'number':
       return Number.isFinite(value) ? undefined : ` is ${value}`;
     case 'object':
-      return value === null ? undefined : findFaultInObject(value, askToJson);
+      return value === null ? undefined : findUnsupportedInObject(value, useToJson);
     default:
       return value === undefined ? ' is undefined' : ` is a ${typeof value}`;
   }
 }
 
-function findFaultInObject(value: object, askToJson: boolean): string | undefined {
+function findUnsupportedInObject(value: object, useToJson: boolean): string | undefined {
   const { toJSON } = value as { toJSON?: unknown };
-  if (askToJson && typeof toJSON === 'function') {
+  if (useToJson && typeof toJSON === 'function') {
     if (ArrayBuffer.isView(value)) return ' is bytes';
     if (value instanceof Date && Number.isNaN(value.getTime())) return ' is an invalid Date';
-    return findFault(toJSON.call(value), false);
+    return findUnsupported(toJSON.call(value), false);
   }
   if (Array.isArray(value)) {
     for (let index = 0; index < value.length; index++) {
-      const fault = findFault(value[index], true);
-      if (fault) return `[${index}]${fault}`;
+      const problem = findUnsupported(value[index], true);
+      if (problem) return `[${index}]${problem}`;
     }
     return undefined;
   }
@@ -48,8 +48,8 @@ function findFaultInObject(value: object, askToJson: boolean): string | undefine
   }
   for (const name of Object.keys(value)) {
     const field = (value as Record<string, unknown>)[name];
-    const fault = field === undefined ? undefined : findFault(field, true);
-    if (fault) return `.${name}${fault}`;
+    const problem = field === undefined ? undefined : findUnsupported(field, true);
+    if (problem) return `.${name}${problem}`;
   }
   return undefined;
 }

@@ -1,10 +1,10 @@
 import type { MessagingError } from '../errors/messaging-error.js';
 import { checkArgument, rule } from '../options/check-options.js';
+import { HANDLER } from './bindings.js';
 import { type Dispatcher, dispatchers } from './dispatcher.js';
 import { checkedEvent, type TopicEvent } from './event.js';
 import type { EventHandlerOptions, Topics } from './options.js';
 import { type EventRegistration, Registration } from './registration.js';
-import { HANDLER } from './routes.js';
 
 /** A bridge's subscription to local events. */
 export interface LocalSubscription {
@@ -60,7 +60,7 @@ function portOf(dispatcher: Dispatcher): BridgePort {
         dispatcher,
         topics,
         { ...options, origin: 'local', timeout: Infinity },
-        { role: HANDLER, name: 'outbound route', handle, inTurn: true, onDrop },
+        { role: HANDLER, name: 'outbound route', handle, strictOrder: true, onDrop },
       );
       return { registration, drained: () => Registration.drained(registration) };
     },

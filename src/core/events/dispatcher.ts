@@ -2,27 +2,27 @@ import { Condition, settlesWithin } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { Reporter } from '../errors/reporter.js';
 import { reasonOf } from '../errors/text.js';
-import { describeEvent, type Posting, type TopicEvent } from './event.js';
+import { type Binding, BindingTable, FALLBACK, HANDLER, MONITOR } from './bindings.js';
+import { DeliveryTracker } from './delivery-tracker.js';
+import { describeEvent, type PostedEvent, type TopicEvent } from './event.js';
+import type { QueueContext } from './handler-queue.js';
+import { HandlerTimeouts } from './handler-timeouts.js';
 import { History } from './history.js';
 import { type EventInterceptor, interceptPost } from './interceptors.js';
-import type { Office } from './mailbox.js';
+import { MicrotaskBatcher } from './microtask-batcher.js';
 import type { EventAdminOptions } from './options.js';
-import { Receipt } from './receipt.js';
-import { FALLBACK, HANDLER, MONITOR, type Route, Routes } from './routes.js';
-import { Scheduler } from './scheduler.js';
-import { Watchdog } from './watchdog.js';
 
 /** The dispatcher behind each EventAdmin, for the parts of the library that users cannot import. */
 export const dispatchers = new WeakMap<object, Dispatcher>();
 
 /** Chooses an event's handlers and puts it in their mailboxes. */
-export class Dispatcher implements Office {
-  readonly scheduler = new Scheduler();
-  readonly watchdog = new Watchdog();
-  readonly routes = new Routes();
+export class Dispatcher implements QueueContext {
+  readonly batcher = new MicrotaskBatcher();
+  readonly timeouts = new HandlerTimeouts();
+  readonly bindings = new BindingTable();
   readonly reporter: Reporter;
   readonly history: History;
-  readonly defaults: Office['defaults'];
+  readonly defaults: QueueContext['defaults'];
   /** Replaced, never changed, so that an event under way keeps the list that it began with. */
   interceptors: readonly EventInterceptor[] = [];
   callSites = false;
@@ -42,7 +42,7 @@ export class Dispatcher implements Office {
     this.defaults = { timeout, maxPending };
   }
 
-  count(change: 1 | -1): void {
+  countUnfinished(change: 1 | -1): void {
     this.#unfinished += change;
     if (this.#unfinished === 0) this.#idle.check();
   }
@@ -53,29 +53,29 @@ export class Dispatcher implements Office {
     throw new MessagingError('CLOSED', 'This EventAdmin is closed; make a new one.');
   }
 
-  /** @param routes Those of the event's topic. */
-  post(event: TopicEvent, routes: readonly Route[], receipt?: Receipt): void {
+  /** @param bindings Those of the event's topic. */
+  post(event: TopicEvent, bindings: readonly Binding[], tracker?: DeliveryTracker): void {
     if (this.interceptors.length === 0) {
-      this.#dispatch(event, routes, receipt);
+      this.#dispatch(event, bindings, tracker);
       return;
     }
-    const arrive = (passed: TopicEvent) => this.#dispatch(passed, this.routes.match(passed.topic), receipt);
-    interceptPost(this.interceptors, event, arrive, (work) => this.#follow(work, event, receipt));
+    const dispatch = (passed: TopicEvent) => this.#dispatch(passed, this.bindings.match(passed.topic), tracker);
+    interceptPost(this.interceptors, event, dispatch, (work) => this.#awaitInterceptor(work, event, tracker));
   }
 
   /** Resolves, when every handler has finished, to their failures. These have been reported. */
   async send(event: TopicEvent, reentrant: boolean): Promise<MessagingError[]> {
-    const receipt = new Receipt(reentrant);
-    this.post(event, this.routes.match(event.topic), receipt);
-    receipt.release();
+    const tracker = new DeliveryTracker(reentrant);
+    this.post(event, this.bindings.match(event.topic), tracker);
+    tracker.release();
     // Synchronous handlers have had their turn by then, and most are: that spares the watchdog its promises.
     await undefined;
-    if (!receipt.finished) await this.watchdog.attend(receipt.done);
-    return receipt.errors;
+    if (!tracker.finished) await this.timeouts.keepAliveUntil(tracker.done);
+    return tracker.errors;
   }
 
   flush(): Promise<void> {
-    return this.watchdog.attend(this.#idle.wait());
+    return this.timeouts.keepAliveUntil(this.#idle.wait());
   }
 
   async close(timeout: number): Promise<void> {
@@ -87,7 +87,7 @@ export class Dispatcher implements Office {
     for (const end of this.closedListeners) end();
     this.history.clear();
     if (left === 0) return;
-    this.watchdog.abandon();
+    this.timeouts.abandonAll();
     const text = `close() gave up on ${left} unfinished deliveries after ${timeout} ms; raise its timeout to wait longer.`;
     this.reporter.report(new MessagingError('TIMEOUT', text));
   }
@@ -98,44 +98,48 @@ export class Dispatcher implements Office {
     this.state = 'closed';
   }
 
-  #dispatch(event: TopicEvent, routes: readonly Route[], receipt: Receipt | undefined): void {
+  #dispatch(event: TopicEvent, bindings: readonly Binding[], tracker: DeliveryTracker | undefined): void {
     this.checkOpen(true);
-    const posting: Posting = { event, sequence: this.sequence++, time: Date.now(), handlers: 0 };
-    this.history.add(posting);
-    for (const route of routes) {
-      const awaited = route.role === MONITOR ? undefined : receipt;
-      if (!this.wants(route, posting, awaited)) continue;
-      if (route.role === HANDLER) posting.handlers++;
-      route.mailbox.offer(posting, route.call, awaited);
+    const posted: PostedEvent = { event, sequence: this.sequence++, time: Date.now(), handlers: 0 };
+    this.history.add(posted);
+    for (const binding of bindings) {
+      const awaited = binding.role === MONITOR ? undefined : tracker;
+      if (!this.wants(binding, posted, awaited)) continue;
+      if (binding.role === HANDLER) posted.handlers++;
+      binding.queue.enqueue(posted, binding.call, awaited);
     }
   }
 
-  wants({ mailbox, role, accepts }: Route, { event, handlers }: Posting, receipt?: Receipt): boolean {
+  wants(
+    { queue: mailbox, role, accepts }: Binding,
+    { event, handlers }: PostedEvent,
+    tracker?: DeliveryTracker,
+  ): boolean {
     if (mailbox.state !== 'active' || (role === FALLBACK && handlers > 0)) return false;
     try {
       // A predicate is users' code, and may close the registration.
       return accepts === undefined || (accepts(event) && mailbox.state === 'active');
     } catch (thrown) {
-      const error = this.#failed('A filter', event, thrown);
-      receipt?.errors.push(error);
+      const error = this.#reportFailure('A filter', event, thrown);
+      tracker?.errors.push(error);
       return false;
     }
   }
 
-  #follow(work: PromiseLike<unknown>, event: TopicEvent, receipt: Receipt | undefined): void {
+  #awaitInterceptor(work: PromiseLike<unknown>, event: TopicEvent, tracker: DeliveryTracker | undefined): void {
     const end = (error?: MessagingError): void => {
-      receipt?.release(error);
-      this.count(-1);
+      tracker?.release(error);
+      this.countUnfinished(-1);
     };
-    receipt?.hold();
-    this.count(1);
+    tracker?.hold();
+    this.countUnfinished(1);
     Promise.resolve(work).then(
       () => end(),
-      (thrown) => end(this.#failed('An interceptor', event, thrown)),
+      (thrown) => end(this.#reportFailure('An interceptor', event, thrown)),
     );
   }
 
-  #failed(who: string, event: TopicEvent, cause: unknown): MessagingError {
+  #reportFailure(who: string, event: TopicEvent, cause: unknown): MessagingError {
     const text = `${who} failed on ${describeEvent(event)}: ${reasonOf(cause)}.`;
     const error = new MessagingError('REJECTED', text, { cause });
     this.reporter.report(error);

@@ -6,7 +6,9 @@ import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
 import type { PushStream } from '../streams/push-stream.js';
+import { FALLBACK, HANDLER, MONITOR, type Role } from './bindings.js';
 import { Dispatcher, dispatchers } from './dispatcher.js';
+import { type EventSourceLike, listen, type PublishFromOptions } from './emitters.js';
 import {
   checkedEvent,
   createEvent,
@@ -29,9 +31,7 @@ import {
   type Topics,
 } from './options.js';
 import { type EventRegistration, Registration } from './registration.js';
-import { FALLBACK, HANDLER, MONITOR, type Role } from './routes.js';
 import { isPlain } from './snapshot.js';
-import { type EventSourceLike, listen, type PublishFromOptions } from './sources.js';
 import { checkPosted, type PropertiesArgument } from './typed-events.js';
 
 /**
@@ -57,7 +57,7 @@ export class EventAdmin implements AsyncDisposable {
   postEvent(topic: ChannelLike, properties?: object): void {
     const dispatcher = this.#dispatcher;
     const name = nameOf(topic);
-    const routes = dispatcher.routes.match(name);
+    const bindings = dispatcher.bindings.match(name);
     const event = createEvent(name, properties, undefined, dispatcher.callSites ? callerOf(new Error()) : undefined);
     const checking = checkPosted(topic, event);
     if (checking) {
@@ -65,7 +65,7 @@ export class EventAdmin implements AsyncDisposable {
       const text = `postEvent() cannot wait for the asynchronous schema of ${quote(name)}; use sendEvent().`;
       throw new MessagingError('UNSUPPORTED', text);
     }
-    dispatcher.post(event, routes);
+    dispatcher.post(event, bindings);
   }
 
   /**
@@ -181,10 +181,10 @@ export class EventAdmin implements AsyncDisposable {
     });
     const stop = (): void => {
       if (dispatcher.closingListeners.delete(stop)) unlisten();
-      forgetSignal?.();
+      removeAbortListener?.();
     };
     dispatcher.closingListeners.add(stop);
-    const forgetSignal = signal && onAbort(signal, stop);
+    const removeAbortListener = signal && onAbort(signal, stop);
     return stop;
   }
 

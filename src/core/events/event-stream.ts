@@ -1,9 +1,9 @@
 import { deferred, onAbort } from '../async/waiting.js';
 import { PushStream } from '../streams/push-stream.js';
+import { MONITOR, type Role } from './bindings.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { MonitorOptions, Topics } from './options.js';
-import { Registration, select } from './registration.js';
-import { MONITOR, type Role } from './routes.js';
+import { compileSelection, Registration } from './registration.js';
 
 /** A stream that is registered from the start of its consumer until the end. Bad arguments fail now, not then. */
 export function eventStream<T>(
@@ -13,7 +13,7 @@ export function eventStream<T>(
   { live = true, ...options }: MonitorOptions,
 ): PushStream<T> {
   dispatcher.checkOpen();
-  const { targets } = select(topics, options);
+  const { targets } = compileSelection(topics, options);
 
   return new PushStream<T>(async (emit, stopped) => {
     const ended = deferred();
@@ -32,7 +32,7 @@ export function eventStream<T>(
       },
     );
     const { signal } = options;
-    const forgetSignal = signal && onAbort(signal, () => ended.reject(signal.reason));
+    const removeAbortListener = signal && onAbort(signal, () => ended.reject(signal.reason));
     onAbort(stopped, () => {
       registration.close();
       ended.resolve();
@@ -44,7 +44,7 @@ export function eventStream<T>(
     try {
       await ended.promise;
     } finally {
-      forgetSignal?.();
+      removeAbortListener?.();
       registration.close();
     }
   });

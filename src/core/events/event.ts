@@ -36,7 +36,7 @@ export interface MonitoredEvent extends TopicEvent {
 }
 
 /** An event with what is known of its dispatch. */
-export interface Posting {
+export interface PostedEvent {
   readonly event: TopicEvent;
   readonly sequence: number;
   readonly time: number;

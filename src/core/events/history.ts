@@ -1,9 +1,9 @@
 import { Matcher } from '../channels/matcher.js';
-import type { Posting } from './event.js';
+import type { PostedEvent } from './event.js';
 
 /** The latest events up to a count, in a ring that overwrites its oldest. */
-class Ring {
-  readonly postings: Posting[] = [];
+class RingBuffer {
+  readonly events: PostedEvent[] = [];
   readonly #size: number;
   #next = 0;
 
@@ -11,25 +11,25 @@ class Ring {
     this.#size = size;
   }
 
-  add(posting: Posting): void {
+  add(posted: PostedEvent): void {
     if (this.#size === 0) return;
-    this.postings[this.#next] = posting;
+    this.events[this.#next] = posted;
     this.#next = (this.#next + 1) % this.#size;
   }
 }
 
 /** The latest events of all topics, and apart from them the latest of chosen patterns. */
 export class History {
-  readonly #all: Ring;
-  readonly #reserved = new Set<Ring>();
-  readonly #matcher = new Matcher<Ring>();
+  readonly #all: RingBuffer;
+  readonly #reserved = new Set<RingBuffer>();
+  readonly #matcher = new Matcher<RingBuffer>();
 
   constructor(size: number) {
-    this.#all = new Ring(size);
+    this.#all = new RingBuffer(size);
   }
 
   reserve(pattern: string, size: number): () => void {
-    const ring = new Ring(size);
+    const ring = new RingBuffer(size);
     this.#reserved.add(ring);
     this.#matcher.add(pattern, ring);
     return () => {
@@ -38,18 +38,18 @@ export class History {
     };
   }
 
-  add(posting: Posting): void {
-    this.#all.add(posting);
-    if (this.#reserved.size > 0) for (const ring of this.#matcher.match(posting.event.topic)) ring.add(posting);
+  add(posted: PostedEvent): void {
+    this.#all.add(posted);
+    if (this.#reserved.size > 0) for (const ring of this.#matcher.match(posted.event.topic)) ring.add(posted);
   }
 
   /** Oldest first, each once. */
-  read(): Posting[] {
-    const postings = new Set([this.#all, ...this.#reserved].flatMap((ring) => ring.postings));
-    return [...postings].sort((a, b) => a.sequence - b.sequence);
+  read(): PostedEvent[] {
+    const events = new Set([this.#all, ...this.#reserved].flatMap((ring) => ring.events));
+    return [...events].sort((a, b) => a.sequence - b.sequence);
   }
 
   clear(): void {
-    for (const ring of [this.#all, ...this.#reserved]) ring.postings.length = 0;
+    for (const ring of [this.#all, ...this.#reserved]) ring.events.length = 0;
   }
 }

@@ -1,4 +1,5 @@
 export { compileFilter, escapeFilterValue, type Filter } from '../filters/filter.js';
+export type { PublishFromOptions } from './emitters.js';
 export type { EventHandler, EventOf, EventProperties, MonitoredEvent, TopicEvent } from './event.js';
 export { EventAdmin } from './event-admin.js';
 export type { EventInterceptor } from './interceptors.js';
@@ -10,4 +11,3 @@ export type {
   RegistrationChanges,
 } from './options.js';
 export type { EventRegistration } from './registration.js';
-export type { PublishFromOptions } from './sources.js';

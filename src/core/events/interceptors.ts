@@ -28,8 +28,8 @@ export const interceptorRules: Rules<EventInterceptor> = {
 export function interceptPost(
   interceptors: readonly EventInterceptor[],
   event: TopicEvent,
-  arrive: (event: TopicEvent) => void,
-  follow: (work: PromiseLike<unknown>) => void,
+  dispatch: (event: TopicEvent) => void,
+  onPromise: (work: PromiseLike<unknown>) => void,
 ): void {
   const step = (index: number, current: TopicEvent): void => {
     const interceptor = interceptors[index];
@@ -38,8 +38,8 @@ export function interceptPost(
       const { topic = current.topic, properties = current.properties } = changes ?? {};
       step(index + 1, changes ? checkedEvent(topic, properties, event.origin, event.postedFrom) : current);
     };
-    const result = !interceptor ? arrive(current) : interceptor.post ? interceptor.post(current, next) : next();
-    if (isPromiseLike(result)) follow(result);
+    const result = !interceptor ? dispatch(current) : interceptor.post ? interceptor.post(current, next) : next();
+    if (isPromiseLike(result)) onPromise(result);
   };
   step(0, event);
 }

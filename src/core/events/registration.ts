@@ -6,12 +6,12 @@ import { MessagingError } from '../errors/messaging-error.js';
 import { printable, quote } from '../errors/text.js';
 import { predicateOf } from '../filters/predicate.js';
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
+import { type Binding, MONITOR, type Role } from './bindings.js';
 import type { Dispatcher } from './dispatcher.js';
-import type { Posting, TopicEvent } from './event.js';
+import type { PostedEvent, TopicEvent } from './event.js';
+import { type Call, HandlerQueue, type QueueOwner } from './handler-queue.js';
 import { interceptDelivery } from './interceptors.js';
-import { type Call, type Conduct, Mailbox } from './mailbox.js';
 import { changeRules, type EventHandlerOptions, type RegistrationChanges, type Topics } from './options.js';
-import { MONITOR, type Role, type Route } from './routes.js';
 import { typedReceiver } from './typed-events.js';
 
 /** A handler's place in an EventAdmin. */
@@ -31,7 +31,7 @@ export interface EventRegistration<C = ChannelLike> extends Disposable, AsyncDis
 }
 
 /** Whoever takes a registration's events. */
-export interface Recipient extends Conduct {
+export interface RegistrationOwner extends QueueOwner {
   readonly role: Role;
   /** Names it in errors, after "The". */
   readonly name: string;
@@ -41,7 +41,7 @@ export interface Recipient extends Conduct {
 }
 
 /** Checks and compiles what selects events. */
-export function select(topics: Topics, { filter, origin, ordered, concurrency }: EventHandlerOptions) {
+export function compileSelection(topics: Topics, { filter, origin, ordered, concurrency }: EventHandlerOptions) {
   const targets: readonly ChannelLike[] = Array.isArray(topics) ? [...topics] : [topics];
   const patterns = targets.map(patternOf);
   for (const pattern of patterns) checkPattern(pattern);
@@ -57,32 +57,32 @@ export function select(topics: Topics, { filter, origin, ordered, concurrency }:
 
 export class Registration implements EventRegistration {
   readonly #dispatcher: Dispatcher;
-  readonly #recipient: Recipient;
-  readonly #mailbox: Mailbox;
-  readonly #rank: number;
+  readonly #owner: RegistrationOwner;
+  readonly #queue: HandlerQueue;
+  readonly #order: number;
   readonly #shutDown: () => void;
-  readonly #forgetSignal: (() => void) | undefined;
+  readonly #removeAbortListener: (() => void) | undefined;
   #settings: EventHandlerOptions & { topics: Topics } = { topics: [] };
   #patterns: readonly string[] = [];
-  #routes: readonly Route[] = [];
+  #bindings: readonly Binding[] = [];
 
   /** Resolves when `registration` has nothing queued or running. It is static to stay out of users' sight. */
   static drained(registration: Registration): Promise<void> {
-    return registration.#mailbox.drained();
+    return registration.#queue.drained();
   }
 
-  constructor(dispatcher: Dispatcher, topics: Topics, options: EventHandlerOptions, recipient: Recipient) {
+  constructor(dispatcher: Dispatcher, topics: Topics, options: EventHandlerOptions, owner: RegistrationOwner) {
     const { replay, signal, ...settings } = options;
     dispatcher.checkOpen();
     signal?.throwIfAborted();
     this.#dispatcher = dispatcher;
-    this.#recipient = recipient;
-    this.#mailbox = new Mailbox(dispatcher, recipient);
-    this.#rank = dispatcher.sequence++;
+    this.#owner = owner;
+    this.#queue = new HandlerQueue(dispatcher, owner);
+    this.#order = dispatcher.sequence++;
     this.#apply({ ...settings, topics });
-    this.#shutDown = recipient.onShutdown ?? (() => this.close());
+    this.#shutDown = owner.onShutdown ?? (() => this.close());
     dispatcher.closedListeners.add(this.#shutDown);
-    this.#forgetSignal = signal && onAbort(signal, () => this.close());
+    this.#removeAbortListener = signal && onAbort(signal, () => this.close());
     if (replay) this.#replay(replay);
   }
 
@@ -91,15 +91,15 @@ export class Registration implements EventRegistration {
   }
 
   get state(): EventRegistration['state'] {
-    return this.#mailbox.state;
+    return this.#queue.state;
   }
 
   get pending(): number {
-    return this.#mailbox.pending;
+    return this.#queue.pending;
   }
 
   get dropped(): number {
-    return this.#mailbox.dropped;
+    return this.#queue.dropped;
   }
 
   update(changes: RegistrationChanges = {}): void {
@@ -115,11 +115,11 @@ export class Registration implements EventRegistration {
   }
 
   close(): void {
-    this.#dispatcher.routes.replace(this.#routes, []);
-    this.#routes = [];
+    this.#dispatcher.bindings.replace(this.#bindings, []);
+    this.#bindings = [];
     this.#dispatcher.closedListeners.delete(this.#shutDown);
-    this.#forgetSignal?.();
-    this.#mailbox.close();
+    this.#removeAbortListener?.();
+    this.#queue.close();
   }
 
   [Symbol.dispose](): void {
@@ -131,22 +131,30 @@ export class Registration implements EventRegistration {
   }
 
   #apply(settings: EventHandlerOptions & { topics: Topics }): void {
-    const { targets, patterns, accepts } = select(settings.topics, settings);
-    const { role, name } = this.#recipient;
-    const routes = targets.map((target, place): Route => {
-      const call = this.#caller(target);
-      return { pattern: patternOf(target), role, rank: this.#rank, place, mailbox: this.#mailbox, accepts, call };
+    const { targets, patterns, accepts } = compileSelection(settings.topics, settings);
+    const { role, name } = this.#owner;
+    const bindings = targets.map((target, patternIndex): Binding => {
+      const call = this.#createCall(target);
+      return {
+        pattern: patternOf(target),
+        role,
+        registrationOrder: this.#order,
+        patternIndex,
+        queue: this.#queue,
+        accepts,
+        call,
+      };
     });
-    this.#dispatcher.routes.replace(this.#routes, routes);
-    this.#routes = routes;
+    this.#dispatcher.bindings.replace(this.#bindings, bindings);
+    this.#bindings = bindings;
     this.#patterns = patterns;
     this.#settings = { ...settings, topics: targets };
-    this.#mailbox.configure(`The ${printable(name)} of ${quote(patterns.join(', '))}`, settings);
+    this.#queue.configure(`The ${printable(name)} of ${quote(patterns.join(', '))}`, settings);
   }
 
-  #caller(target: ChannelLike): Call {
+  #createCall(target: ChannelLike): Call {
     const dispatcher = this.#dispatcher;
-    const { role, handle } = this.#recipient;
+    const { role, handle } = this.#owner;
     const receive = typedReceiver(target, handle) ?? handle;
     if (role === MONITOR) return ({ event, time, handlers }) => receive(Object.freeze({ ...event, time, handlers }));
     return ({ event }) =>
@@ -156,14 +164,14 @@ export class Registration implements EventRegistration {
   }
 
   #replay(wanted: number | Date): void {
-    const found: [Posting, Route][] = [];
-    for (const posting of this.#dispatcher.history.read()) {
-      if (wanted instanceof Date && posting.time < +wanted) continue;
-      const route = this.#routes.find(({ pattern }) => matches(pattern, posting.event.topic));
-      if (route && this.#dispatcher.wants(route, posting)) found.push([posting, route]);
+    const found: [PostedEvent, Binding][] = [];
+    for (const posted of this.#dispatcher.history.read()) {
+      if (wanted instanceof Date && posted.time < +wanted) continue;
+      const binding = this.#bindings.find(({ pattern }) => matches(pattern, posted.event.topic));
+      if (binding && this.#dispatcher.wants(binding, posted)) found.push([posted, binding]);
     }
     for (const [posting, { call }] of wanted instanceof Date ? found : found.slice(-wanted)) {
-      if (this.state === 'active') this.#mailbox.offer(posting, call);
+      if (this.state === 'active') this.#queue.enqueue(posting, call);
     }
   }
 }

@@ -19,7 +19,7 @@ export function isStructure(value: unknown): value is Fields {
 export function snapshot(source: object, freeze: boolean): Fields {
   const root = copyFields(source);
   for (const key in root) {
-    if (typeof root[key] === 'object' && root[key] !== null) return deepen(source, root, freeze);
+    if (typeof root[key] === 'object' && root[key] !== null) return copyNested(source, root, freeze);
   }
   return freeze ? Object.freeze(root) : root;
 }
@@ -34,7 +34,7 @@ function copyFields(source: object): Fields {
   return Object.hasOwn(source, '__proto__') ? { ...source } : Object.assign({} as Fields, source);
 }
 
-function deepen(source: object, root: Fields, freeze: boolean): Fields {
+function copyNested(source: object, root: Fields, freeze: boolean): Fields {
   const copies = new Map<object, object>().set(source, root);
   const copyOf = (value: unknown): unknown => {
     if (typeof value !== 'object' || value === null) return value;

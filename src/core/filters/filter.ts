@@ -39,15 +39,16 @@ export function compileFilter(text: string): Filter {
   const filter = (depth: number): Filter => {
     if (depth > MAX_DEPTH) fail(`it may nest at most ${MAX_DEPTH} deep`);
     expect('(');
-    const sign = peek();
+    const operator = peek();
     const start = at++;
     let result: Filter;
     // OSGi lets a name begin with "&", "|" or "!", so these are operators only before a parenthesis.
-    if ((sign === '&' || sign === '|' || sign === '!') && (peek() === '(' || text[at] === ')')) {
+    if ((operator === '&' || operator === '|' || operator === '!') && (peek() === '(' || text[at] === ')')) {
       const first = filter(depth + 1);
       const operands = [first];
-      while (sign !== '!' && peek() === '(') operands.push(filter(depth + 1));
-      result = sign === '!' ? (properties, topic) => !first(properties, topic) : junction(operands, sign === '|');
+      while (operator !== '!' && peek() === '(') operands.push(filter(depth + 1));
+      result =
+        operator === '!' ? (properties, topic) => !first(properties, topic) : combine(operands, operator === '|');
     } else {
       at = start;
       result = item();
@@ -102,7 +103,7 @@ export function compileFilter(text: string): Filter {
 }
 
 /** "Or" when one true operand decides, "and" when one false operand does. */
-function junction(operands: readonly Filter[], decisive: boolean): Filter {
+function combine(operands: readonly Filter[], decisive: boolean): Filter {
   return (properties, topic) => {
     for (const operand of operands) if (operand(properties, topic) === decisive) return decisive;
     return !decisive;

@@ -20,7 +20,7 @@ export function propertyReader(name: string): (properties: unknown, topic: strin
   };
 }
 
-const loosen = (text: string): string => text.replace(/\s/g, '').toUpperCase().toLowerCase();
+const normalise = (text: string): string => text.replace(/\s/g, '').toUpperCase().toLowerCase();
 
 /** Reads `text` once as every type that a property may turn out to have. What it cannot be is NaN, which never matches. */
 export function comparison(operator: string, text: string): ValueTest {
@@ -29,20 +29,20 @@ export function comparison(operator: string, text: string): ValueTest {
   const integer = /^[+-]?\d+$/.test(trimmed) ? BigInt(trimmed) : number;
   // Engines disagree about dates that are not ISO 8601.
   const time = /^\d{4}-\d\d/.test(trimmed) ? Date.parse(trimmed) : number;
-  const truth = trimmed.toLowerCase() === 'true';
-  const loose = loosen(text);
-  const holds = <T>(actual: T, wanted: T): boolean =>
+  const boolean = trimmed.toLowerCase() === 'true';
+  const normalised = normalise(text);
+  const compare = <T>(actual: T, wanted: T): boolean =>
     (operator === '>=' || actual <= wanted) && (operator === '<=' || actual >= wanted);
 
   return anyElement((value) => {
     if (typeof value === 'string') {
       if (operator === '=') return value === text;
-      return operator === '~=' ? loosen(value) === loose : holds(value, text);
+      return operator === '~=' ? normalise(value) === normalised : compare(value, text);
     }
-    if (typeof value === 'number') return holds(value, number);
-    if (typeof value === 'boolean') return holds(value, truth);
-    if (typeof value === 'bigint') return holds(value, integer);
-    return value instanceof Date && holds(value.getTime(), time);
+    if (typeof value === 'number') return compare(value, number);
+    if (typeof value === 'boolean') return compare(value, boolean);
+    if (typeof value === 'bigint') return compare(value, integer);
+    return value instanceof Date && compare(value.getTime(), time);
   });
 }
 

@@ -101,8 +101,8 @@ export function checkArgument(what: string, value: unknown, { accepts, expected 
 
 export function unknownOption(owner: string, name: string, known: readonly string[]): MessagingError {
   const near = known.find((candidate) => isNear(candidate.toLowerCase(), name.toLowerCase()));
-  const cure = near ? `Did you mean "${near}"?` : `It takes ${known.join(', ') || 'none'}.`;
-  return new MessagingError('INVALID_OPTION', `${owner} has no option ${quote(name)}. ${cure}`);
+  const hint = near ? `Did you mean "${near}"?` : `It takes ${known.join(', ') || 'none'}.`;
+  return new MessagingError('INVALID_OPTION', `${owner} has no option ${quote(name)}. ${hint}`);
 }
 
 /** Whether two words differ in one stretch of at most two letters. */

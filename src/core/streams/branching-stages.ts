@@ -1,11 +1,11 @@
 import { onAbort } from '../async/waiting.js';
-import { droppable, type Outcome } from './outcome.js';
+import { markHandled, type Outcome } from './outcome.js';
 import { paced } from './pacing.js';
 import { Stage } from './stage.js';
 
 export function merge<T>(first: Stage<T>, others: Stage<T>[]): Stage<T> {
   const inputs = [first.claim(...others), ...others];
-  const feed = async (input: Stage<T>, next: Stage<T>): Promise<void> => {
+  const runInput = async (input: Stage<T>, next: Stage<T>): Promise<void> => {
     try {
       await input.run((value) => next.emit(value));
       // The other inputs may go on for ever.
@@ -14,7 +14,7 @@ export function merge<T>(first: Stage<T>, others: Stage<T>[]): Stage<T> {
       if (!next.signal.aborted) next.fail(error);
     }
   };
-  return new Stage((next) => Promise.all(inputs.map((input) => feed(input, next))), first.clock, inputs);
+  return new Stage((next) => Promise.all(inputs.map((input) => runInput(input, next))), first.clock, inputs);
 }
 
 export function split<T>(upstream: Stage<T>, predicates: ((value: T) => unknown)[]): Stage<T>[] {
@@ -22,7 +22,7 @@ export function split<T>(upstream: Stage<T>, predicates: ((value: T) => unknown)
   let running: Promise<void> | undefined;
   let started = false;
   // Only a satisfied branch refuses a value while the source goes on, and that one has had all it wants.
-  const refused = (error: unknown): void => {
+  const ignoreStoppedBranch = (error: unknown): void => {
     if (signal.aborted) throw error;
   };
   const route = (value: T): unknown => {
@@ -31,9 +31,9 @@ export function split<T>(upstream: Stage<T>, predicates: ((value: T) => unknown)
       if (branch.signal.aborted || !predicates[index]?.(value)) return;
       try {
         const outcome = branch.emit(value);
-        if (outcome) waits.push(droppable(outcome.catch(refused)));
+        if (outcome) waits.push(markHandled(outcome.catch(ignoreStoppedBranch)));
       } catch (error) {
-        refused(error);
+        ignoreStoppedBranch(error);
       }
     });
     return waits.length && Promise.all(waits);
@@ -50,7 +50,7 @@ export function split<T>(upstream: Stage<T>, predicates: ((value: T) => unknown)
   const branches = predicates.map(() => new Stage<T>(start, upstream.clock, [upstream]));
   // A value that waits for a branch which nobody has started must not outlive the source.
   onAbort(signal, () => {
-    for (const branch of branches) branch.gate.clear(signal.reason);
+    for (const branch of branches) branch.output.clear(signal.reason);
   });
   return branches;
 }
@@ -60,8 +60,8 @@ export function flatMap<T, U>(upstream: Stage<T>, expand: (value: T) => Iterable
   return upstream.pipe((next) => {
     const emit = (value: U): Outcome => next.emit(value);
     const emitStage = async (inner: Stage<U>): Promise<void> => {
-      const forget = onAbort(next.signal, () => inner.stop());
-      await inner.consume(emit).finally(forget);
+      const removeAbortListener = onAbort(next.signal, () => inner.stop());
+      await inner.consume(emit).finally(removeAbortListener);
       next.signal.throwIfAborted();
     };
     return (value) => {

@@ -7,18 +7,18 @@ const DONE = { done: true, value: undefined } as const;
 /** Not a generator, whose `return` would wait behind a `next` that a quiet source never answers. */
 export function iterate<T>(stage: Stage<T>): AsyncIterableIterator<T> {
   const requests = new Fifo<Deferred<IteratorResult<T>>>();
-  let held: Deferred<void> | undefined;
+  let consuming: Deferred<void> | undefined;
   let started = false;
   let ended = false;
   // A value is finished with only by asking for the next, so a request waits whenever a value or the end arrives.
-  const answer = (value: T): Promise<void> | undefined => {
+  const deliver = (value: T): Promise<void> | undefined => {
     requests.shift()?.resolve({ done: false, value });
-    held = requests.size ? undefined : deferred();
-    return held?.promise;
+    consuming = requests.size ? undefined : deferred();
+    return consuming?.promise;
   };
   const start = async (): Promise<void> => {
     started = true;
-    await stage.consume(answer).catch((error) => requests.shift()?.reject(error));
+    await stage.consume(deliver).catch((error) => requests.shift()?.reject(error));
     ended = true;
     for (const request of requests.clear()) request.resolve(DONE);
   };
@@ -27,13 +27,13 @@ export function iterate<T>(stage: Stage<T>): AsyncIterableIterator<T> {
       if (ended) return Promise.resolve(DONE);
       const request = deferred<IteratorResult<T>>();
       requests.push(request);
-      held?.resolve();
+      consuming?.resolve();
       if (!started) start();
       return request.promise;
     },
     async return() {
       const closed = stage.close();
-      held?.resolve();
+      consuming?.resolve();
       await closed;
       return DONE;
     },

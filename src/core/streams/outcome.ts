@@ -14,14 +14,14 @@ export class Stopped extends MessagingError {
   }
 }
 
-export function overflowed(what: string, option: string, bound: number): MessagingError {
+export function overflowError(what: string, option: string, bound: number): MessagingError {
   return new MessagingError('OVERFLOW', `${what} is full at ${bound} values. Raise its "${option}" or send fewer.`);
 }
 
 export function ignore(): void {}
 
 /** Returns a promise that its receiver is free to drop: a rejection will not count as unhandled. */
-export function droppable<T>(promise: Promise<T>): Promise<T> {
+export function markHandled<T>(promise: Promise<T>): Promise<T> {
   promise.catch(ignore);
   return promise;
 }

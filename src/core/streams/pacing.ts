@@ -1,6 +1,6 @@
 import { sleep } from '../async/waiting.js';
 import { type Clock, systemClock } from './clock.js';
-import { andThen, droppable, type Outcome } from './outcome.js';
+import { andThen, markHandled, type Outcome } from './outcome.js';
 
 const CHECK_EVERY = 16;
 const MAX_BUSY_MS = 10;
@@ -15,17 +15,17 @@ export function paced<T>(emit: (value: T) => Outcome, clock: Clock): (value: T) 
   const real = clock === systemClock;
   let count = 0;
   let overdueAt = 0;
-  let turn: Promise<void> | undefined;
+  let timer: Promise<void> | undefined;
   return (value) => {
     const outcome = emit(value);
     if (++count % CHECK_EVERY) return outcome;
     const progress = real ? clock.now() : count;
-    if (!turn) {
+    if (!timer) {
       overdueAt = progress + (real ? MAX_BUSY_MS : MAX_BUSY_VALUES);
-      turn = sleep(0).then(() => {
-        turn = undefined;
+      timer = sleep(0).then(() => {
+        timer = undefined;
       });
     }
-    return progress < overdueAt ? outcome : droppable(andThen(outcome, () => turn) as Promise<void>);
+    return progress < overdueAt ? outcome : markHandled(andThen(outcome, () => timer) as Promise<void>);
   };
 }

@@ -2,10 +2,10 @@ import { Fifo } from '../async/fifo.js';
 import { Condition, type Deferred, deferred, onAbort } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { checkOptions } from '../options/check-options.js';
+import { bufferSink } from './buffering-stages.js';
 import { systemClock } from './clock.js';
-import { bufferSink } from './holding-stages.js';
 import { type BufferOptions, checkBuffer, type PushStreamOptions, sourceRules } from './options.js';
-import { droppable, ignore, type Outcome } from './outcome.js';
+import { ignore, markHandled, type Outcome } from './outcome.js';
 import { paced } from './pacing.js';
 import { type PushStream, streamOf } from './push-stream.js';
 import { sourceStage } from './sources.js';
@@ -52,8 +52,8 @@ export class PushSource<T> {
     checkBuffer('stream()', options);
     const end = deferred();
     const source = sourceStage<T>(() => this.#ending ?? end.promise, this.#options);
-    const queue: Stage<T> = source.hold(() => running);
-    const running = droppable(source.run(bufferSink(source, queue, options)));
+    const queue: Stage<T> = source.pipeBuffering(() => running);
+    const running = markHandled(source.run(bufferSink(source, queue, options)));
     if (!this.#ending) this.#streams.set(source, end);
     onAbort(source.signal, () => this.#streams.delete(source));
     this.#connection.check();
@@ -76,7 +76,7 @@ export class PushSource<T> {
 
   /** Fails every stream with `error` after the values it has queued. */
   error(error: unknown): void {
-    this.#finish(droppable(Promise.reject(error)));
+    this.#finish(markHandled(Promise.reject(error)));
   }
 
   #finish(ending: Promise<void>): void {

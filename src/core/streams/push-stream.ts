@@ -1,8 +1,8 @@
 import { synchronous } from '../async/synchronous.js';
 import { checkOptions, rule } from '../options/check-options.js';
 import { flatMap, merge, split } from './branching-stages.js';
+import { buffer, mapConcurrently, sorted, window } from './buffering-stages.js';
 import { iterate, observableKey, type Subscribable, toObservable, toReadableStream } from './consumers.js';
-import { buffer, mapConcurrently, sorted, window } from './holding-stages.js';
 import {
   type BufferOptions,
   checkBuffer,
@@ -15,7 +15,7 @@ import {
   type WindowOptions,
 } from './options.js';
 import { andThen, type Sink } from './outcome.js';
-import { distinct, filter, limit, limitTime, map, mapAwaiting, timeout } from './passing-stages.js';
+import { distinct, filter, limit, limitTime, map, mapAwaiting, timeout } from './pass-through-stages.js';
 import { fromProducer, fromStreamable, type Producer, type Streamable } from './sources.js';
 import { Stage } from './stage.js';
 

@@ -1,9 +1,9 @@
 import { isPromiseLike, onAbort } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
+import { buffer } from './buffering-stages.js';
 import { systemClock } from './clock.js';
-import { buffer } from './holding-stages.js';
 import { DEFAULT_BOUND, type PushStreamFromOptions, type PushStreamOptions } from './options.js';
-import { droppable } from './outcome.js';
+import { markHandled } from './outcome.js';
 import { paced } from './pacing.js';
 import { Stage } from './stage.js';
 
@@ -41,7 +41,7 @@ interface NodeStream {
 
 type AnySource<T> = Partial<Iterable<T> & AsyncIterable<T> & WebStream<T> & Observable<T> & NodeStream>;
 
-interface Cursor<T> {
+interface SourceIterator<T> {
   next(): { done?: boolean; value?: T } | Promise<{ done?: boolean; value?: T }>;
   return?(): unknown;
 }
@@ -68,7 +68,7 @@ export function fromStreamable<T>(streamable: Streamable<T>, options: PushStream
   const source = Object(streamable) as AnySource<T>;
   const open = source.getReader ? readWebStream : (source[Symbol.asyncIterator] ?? source[Symbol.iterator]);
   if (open) {
-    const stage = fromCursor<T>(() => (open as (this: unknown) => Cursor<T>).call(source), options, source);
+    const stage = fromIterator<T>(() => (open as (this: unknown) => SourceIterator<T>).call(source), options, source);
     return options.buffer ? buffer(stage, options.buffer) : stage;
   }
   if (source.subscribe) {
@@ -82,20 +82,20 @@ export function fromStreamable<T>(streamable: Streamable<T>, options: PushStream
 }
 
 /** Not every browser iterates a web stream, and only a reader can cancel a read that waits. */
-function readWebStream<T>(this: WebStream<T>): Cursor<T> {
+function readWebStream<T>(this: WebStream<T>): SourceIterator<T> {
   const reader = this.getReader();
   return { next: () => reader.read(), return: () => reader.cancel() };
 }
 
-function fromCursor<T>(open: () => Cursor<T>, options: PushStreamOptions, source: AnySource<T>): Stage<T> {
-  let cursor: Cursor<T> | undefined;
+function fromIterator<T>(open: () => SourceIterator<T>, options: PushStreamOptions, source: AnySource<T>): Stage<T> {
+  let iterator: SourceIterator<T> | undefined;
   let reading = false;
   let done: boolean | undefined;
   const stage = fromProducer<T>(async (emit, signal) => {
-    cursor = open();
+    iterator = open();
     while (!signal.aborted) {
       reading = true;
-      const next = cursor.next();
+      const next = iterator.next();
       const result = isPromiseLike(next) ? await next : (next as IteratorResult<T>);
       reading = false;
       done = result.done;
@@ -108,7 +108,7 @@ function fromCursor<T>(open: () => Cursor<T>, options: PushStreamOptions, source
     if (done) return;
     // A generator, which is what a Node stream iterates with, does not return before its next value has come.
     if (source.pipe) source.destroy?.();
-    const returned = droppable((async () => (cursor ?? open()).return?.())());
+    const returned = markHandled((async () => (iterator ?? open()).return?.())());
     return reading || returned;
   });
   return stage;
@@ -128,7 +128,7 @@ function fromObservable<T>(observable: Observable<T>, options: PushStreamOptions
         const subscription = observable.subscribe({ next, error, complete } as never);
         onAbort(stage.signal, () => {
           // A teardown that throws is reported as an onClose callback would be, not thrown inside the signal.
-          const unsubscribed = droppable((async () => subscription.unsubscribe())());
+          const unsubscribed = markHandled((async () => subscription.unsubscribe())());
           stage.onClose(() => unsubscribed);
         });
       }),

@@ -1,8 +1,8 @@
 import { abortable, deferred, onAbort } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import type { Clock } from './clock.js';
-import { Gate } from './gate.js';
-import { droppable, ignore, type Outcome, overflowed, type Sink, Stopped } from './outcome.js';
+import { ignore, markHandled, type Outcome, overflowError, type Sink, Stopped } from './outcome.js';
+import { SerialSink } from './serial-sink.js';
 
 /**
  * One step of a pipeline and its life cycle. Values, the end and errors travel downstream through `run`, in order.
@@ -17,7 +17,7 @@ import { droppable, ignore, type Outcome, overflowed, type Sink, Stopped } from 
 export class Stage<T> {
   readonly #controller = new AbortController();
   readonly signal: AbortSignal = this.#controller.signal;
-  readonly gate = new Gate((error) => this.fail(error));
+  readonly output = new SerialSink((error) => this.fail(error));
   readonly clock: Clock;
   readonly #produce: () => Promise<unknown>;
   readonly #maxPending: number;
@@ -27,9 +27,9 @@ export class Stage<T> {
   readonly #closing = deferred();
   #closed = this.#closing.promise;
   #claimed = false;
-  #holds = false;
+  #buffers = false;
   /** Whether the stage has ended or been cut, so that it waits for no value any more. */
-  #spent = false;
+  #finished = false;
   #released = false;
   #failure: { error: unknown } | undefined;
 
@@ -62,42 +62,42 @@ export class Stage<T> {
   }
 
   /** Adds a next stage that holds values back, and so outlives a close of this one. Its `produce` runs this one. */
-  hold<U>(produce: (next: Stage<U>) => unknown): Stage<U> {
+  pipeBuffering<U>(produce: (next: Stage<U>) => unknown): Stage<U> {
     const next = new Stage(produce, this.clock, [this.claim()]);
-    next.#holds = true;
+    next.#buffers = true;
     return next;
   }
 
   emit(value: T): Outcome {
     this.signal.throwIfAborted();
-    if (this.gate.size >= this.#maxPending) {
-      const error = overflowed('The source', 'maxPending', this.#maxPending);
+    if (this.output.size >= this.#maxPending) {
+      const error = overflowError('The source', 'maxPending', this.#maxPending);
       this.fail(error);
       throw error;
     }
-    return this.gate.send(value);
+    return this.output.send(value);
   }
 
   /** Sets a timer that ends with the stage. An error in `callback` fails the stage. */
   after(ms: number, callback: () => unknown): () => void {
     const clear = this.clock.setTimer(async () => {
-      forget();
+      removeAbortListener();
       try {
         await callback();
       } catch (error) {
         this.fail(error);
       }
     }, ms);
-    const forget = onAbort(this.signal, clear);
+    const removeAbortListener = onAbort(this.signal, clear);
     return () => {
       clear();
-      forget();
+      removeAbortListener();
     };
   }
 
   /** Feeds `sink`, and settles when it has finished with the last value. */
   async run(sink: Sink<T>): Promise<void> {
-    const { gate, signal } = this;
+    const { output: gate, signal } = this;
     gate.open(sink as Sink<unknown>);
     try {
       if (!signal.aborted) await abortable(this.#produce(), signal);
@@ -107,7 +107,7 @@ export class Stage<T> {
       if (!signal.aborted) this.fail(error);
     }
     await gate.idle();
-    this.#spent = true;
+    this.#finished = true;
     this.stop();
     if (this.#failure) throw this.#failure.error;
   }
@@ -123,7 +123,7 @@ export class Stage<T> {
     const failure = this.#failure;
     const stages = this.#markReleased(!!failure);
     // The last value's acknowledgement is still on its way to the source.
-    for (const stage of stages) await stage.gate.idle();
+    for (const stage of stages) await stage.output.idle();
     if (!failure) return this.#runCloseCallbacks(stages);
     const callbacks = stages.flatMap((stage) => stage.#errorCallbacks.splice(0));
     await Promise.allSettled(callbacks.map(async (callback) => callback(failure.error)));
@@ -135,7 +135,7 @@ export class Stage<T> {
     if (this.signal.aborted) return;
     reason ??= new Stopped();
     this.#controller.abort(reason);
-    this.gate.clear(reason);
+    this.output.clear(reason);
     for (const stage of this.#upstream) {
       if (stage.#downstream.every((branch) => branch.signal.aborted)) stage.stop(reason);
     }
@@ -151,27 +151,27 @@ export class Stage<T> {
   close(): Promise<void> {
     const reason = new Stopped();
     const stages = new Set(this.#markReleased(true));
-    const cut = (stage: Stage<unknown>): void => {
-      stage.#spent = true;
-      stage.gate.cut(reason);
+    const abandon = (stage: Stage<unknown>): void => {
+      stage.#finished = true;
+      stage.output.abandon(reason);
       stage.stop(reason);
     };
-    for (const stage of stages) cut(stage);
+    for (const stage of stages) abandon(stage);
     for (const stage of stages) {
       for (const next of stage.#downstream) {
         // From the first stage that holds values on, the close looks like an ordinary end.
-        if (!next.#holds && next.#upstream.every((input) => input.#spent)) cut(next);
+        if (!next.#buffers && next.#upstream.every((input) => input.#finished)) abandon(next);
         // Later stages may never be run, so their callbacks are due now.
         if (!next.#upstream.every((input) => input.#released)) continue;
         next.#released = true;
         stages.add(next);
       }
     }
-    return droppable(this.#runCloseCallbacks(stages));
+    return markHandled(this.#runCloseCallbacks(stages));
   }
 
   onClose(callback: () => unknown): void {
-    this.#closed = droppable(this.#closed.finally(callback));
+    this.#closed = markHandled(this.#closed.finally(callback));
   }
 
   onError(callback: Sink<unknown>): void {

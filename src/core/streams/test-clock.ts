@@ -1,13 +1,13 @@
 import { checkArgument, type Rule } from '../options/check-options.js';
 import type { Clock } from './clock.js';
-import { droppable } from './outcome.js';
+import { markHandled } from './outcome.js';
 
 interface Timer {
   readonly due: number;
   readonly callback: () => void;
 }
 
-const span: Rule = {
+const timeRule: Rule = {
   expected: 'zero or more milliseconds',
   accepts: (value) => Number.isFinite(value) && (value as number) >= 0,
 };
@@ -38,7 +38,7 @@ export class TestClock implements Clock {
 
   /** Calls `callback` when the clock has advanced by `ms`. Returns a function that cancels the call. */
   setTimer(callback: () => void, ms: number): () => void {
-    checkArgument('The time of setTimer()', ms, span);
+    checkArgument('The time of setTimer()', ms, timeRule);
     const timer = { due: this.#now + ms, callback };
     this.#timers.add(timer);
     return () => void this.#timers.delete(timer);
@@ -51,10 +51,10 @@ export class TestClock implements Clock {
 
   /** Moves time on, firing timers in order. Promise callbacks run before and after each, as in real time. */
   async advance(ms: number): Promise<void> {
-    checkArgument('The time of advance()', ms, span);
+    checkArgument('The time of advance()', ms, timeRule);
     // Calls that overlap take turns, or the shorter one would set the time back.
     const run = (): Promise<void> => this.#runUntil(this.#now + ms);
-    this.#advancing = droppable(this.#advancing.then(run, run));
+    this.#advancing = markHandled(this.#advancing.then(run, run));
     await this.#advancing;
   }
 

@@ -13,7 +13,7 @@ const UNFINISHED = /^(LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.dbtmp|lost\+found|\..*)
  * The real paths of the folders that this process has open. LevelDB must never be asked for one of them: it would let
  * in a second path to the same folder, and in refusing the same path it gives up the lock against other processes.
  */
-const held = new Set<string>();
+const openFolders = new Set<string>();
 
 /** Opens the LevelDB in `folder`, or makes one, and checks that it is an outbox in a format that we know. */
 export async function openDatabase(folder: string): Promise<Database> {
@@ -45,9 +45,9 @@ export async function openDatabase(folder: string): Promise<Database> {
 }
 
 function hold(path: string, folder: string): () => void {
-  if (held.has(path)) throw inUse(folder);
-  held.add(path);
-  return () => void held.delete(path);
+  if (openFolders.has(path)) throw inUse(folder);
+  openFolders.add(path);
+  return () => void openFolders.delete(path);
 }
 
 function inUse(folder: string, options?: { cause: unknown }): MessagingError {

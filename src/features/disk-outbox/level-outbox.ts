@@ -36,7 +36,7 @@ export class LevelOutbox implements DiskOutbox {
     return this.#use('write to', async (database) => {
       const records = messages.map((message) => encodeRecord(message));
       const bytes = records.reduce((sum, record) => sum + record.length, 0);
-      await this.#checkRoom(bytes);
+      await this.#checkSpace(bytes);
       const puts = records.map((value) => {
         return { type: 'put', key: QUEUED + positionOf(this.#nextSequence++, value.length), value } as const;
       });
@@ -125,7 +125,7 @@ export class LevelOutbox implements DiskOutbox {
     for (const key of doomed) this.#counts.bytes -= parsePosition(key.slice(prefix.length)).size;
   }
 
-  async #checkRoom(bytes: number): Promise<void> {
+  async #checkSpace(bytes: number): Promise<void> {
     const name = quote(this.#folder);
     if (this.#counts.bytes + bytes > this.#maxBytes) {
       const text = `The outbox in ${name} holds ${this.#counts.bytes} of ${this.#maxBytes} bytes.`;

@@ -6,9 +6,9 @@ import type { Separator } from './servers.js';
 
 /** A channel's address as a broker spells it, and the names of the parameters that are still open. */
 export function addressOf({ template, pattern }: TypedChannel, separator: Separator) {
-  const refusal = (why: string): MessagingError =>
+  const invalid = (why: string): MessagingError =>
     new MessagingError('INVALID_CHANNEL', `The channel ${quote(template)} has no AsyncAPI address: ${why}.`);
-  if (hasWildcard(template)) throw refusal('it has no wildcards, so name each level, as in "orders/{region}"');
+  if (hasWildcard(template)) throw invalid('it has no wildcards, so name each level, as in "orders/{region}"');
   const filled = pattern.split('/');
   const names: string[] = [];
   const levels = template.split('/').map((level, index) => {
@@ -17,9 +17,9 @@ export function addressOf({ template, pattern }: TypedChannel, separator: Separa
       names.push(level.slice(1, -1));
       return level;
     }
-    if (/[{}?]/.test(value)) throw refusal('an address may hold no "?", and braces only around a parameter');
+    if (/[{}?]/.test(value)) throw invalid('an address may hold no "?", and braces only around a parameter');
     if (value !== level && value.includes(separator)) {
-      throw refusal(`a parameter's value may hold no "${separator}", which separates levels on that broker`);
+      throw invalid(`a parameter's value may hold no "${separator}", which separates levels on that broker`);
     }
     return value;
   });

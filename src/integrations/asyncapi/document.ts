@@ -33,24 +33,24 @@ class DocumentWriter {
   readonly document: AsyncApiDocument;
   readonly #convert: AsyncApiOptions['toJsonSchema'];
   /** The ids of the servers that spell channels each way. */
-  readonly #spellings = new Map<Separator, string[]>();
+  readonly #serversBySeparator = new Map<Separator, string[]>();
 
   constructor({ info, servers = {}, toJsonSchema }: AsyncApiOptions) {
     const described: AsyncApiDocument['servers'] = {};
     for (const [id, server] of Object.entries(servers)) {
       const { separator, object } = describeServer(server);
       described[id] = object;
-      this.#spellings.set(separator, [...(this.#spellings.get(separator) ?? []), id]);
+      this.#serversBySeparator.set(separator, [...(this.#serversBySeparator.get(separator) ?? []), id]);
     }
     this.document = {
       asyncapi: '3.0.0',
       info,
-      servers: this.#spellings.size > 0 ? described : undefined,
+      servers: this.#serversBySeparator.size > 0 ? described : undefined,
       channels: {},
       operations: {},
       components: { messages: {}, schemas: {} },
     };
-    if (this.#spellings.size === 0) this.#spellings.set('/', []);
+    if (this.#serversBySeparator.size === 0) this.#serversBySeparator.set('/', []);
     this.#convert = toJsonSchema;
   }
 
@@ -59,29 +59,33 @@ class DocumentWriter {
     const target = (isTyped(entry.channel) ? entry.channel : channel(entry.channel as string)) as TypedChannel;
     const where = quote(target.template);
     const data = this.#message(id, target.data, `The data schema of ${where}`, entry.contentType);
-    const answer = target.reply && this.#message(`${id}.reply`, target.reply, `The reply schema of ${where}`);
+    const replyMessage = target.reply && this.#message(`${id}.reply`, target.reply, `The reply schema of ${where}`);
     const replies = `${id}.reply`;
-    const reply = answer && {
+    const reply = replyMessage && {
       channel: ref('channels', replies),
       messages: [ref('channels', replies, 'messages', 'reply')],
     };
 
     // A channel has one address, so brokers that spell it differently each need their own.
-    for (const [index, [separator, servers]] of [...this.#spellings].entries()) {
+    for (const [index, [separator, servers]] of [...this.#serversBySeparator].entries()) {
       const key = index === 0 ? id : `${id}.on.${servers[0]}`;
       const { address, names } = addressOf(target, separator);
       channels[key] = {
         address,
         description: entry.description,
-        servers: this.#spellings.size > 1 ? servers.map((server) => ref('servers', server)) : undefined,
+        servers: this.#serversBySeparator.size > 1 ? servers.map((server) => ref('servers', server)) : undefined,
         parameters: parametersOf(id, names, entry.parameters),
         messages: { data },
       };
       const operation = { channel: ref('channels', key), messages: [ref('channels', key, 'messages', 'data')], reply };
       for (const action of ACTIONS) if (entry[action]) operations[`${key}.${action}`] = { action, ...operation };
     }
-    if (!answer) return;
-    channels[replies] = { address: null, description: 'Each request names its own.', messages: { reply: answer } };
+    if (!replyMessage) return;
+    channels[replies] = {
+      address: null,
+      description: 'Each request names its own.',
+      messages: { reply: replyMessage },
+    };
   }
 
   /** Adds a message and its schema to the components, and returns the reference to it. */

@@ -108,6 +108,6 @@ function checkFields<T>(owner: string, given: T, rules: Rules<T>, required: read
 /** The dot is kept for the ids that are derived from these, which therefore cannot clash. */
 function checkId(id: string): void {
   if (/^[A-Za-z0-9][\w-]*$/.test(id)) return;
-  const cure = 'start with a letter or digit, and go on with those, "_" and "-"';
-  throw new MessagingError('INVALID_OPTION', `${quote(id)} cannot be an id in the document: ${cure}.`);
+  const hint = 'start with a letter or digit, and go on with those, "_" and "-"';
+  throw new MessagingError('INVALID_OPTION', `${quote(id)} cannot be an id in the document: ${hint}.`);
 }

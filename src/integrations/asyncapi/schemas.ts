@@ -41,11 +41,11 @@ export function jsonSchemaOf(schema: Schema, subject: string, convert: AsyncApiO
       `${subject} was not converted: "toJsonSchema" must return a plain object.`,
     );
   }
-  const cure =
+  const hint =
     vendor === 'valibot'
       ? 'Wrap it in toStandardJsonSchema() from @valibot/to-json-schema, or convert'
       : `Upgrade ${vendor ? quote(vendor) : 'its library'}, or convert`;
-  const text = `${subject} does not offer Standard JSON Schema. ${cure} it with the option "toJsonSchema".`;
+  const text = `${subject} does not offer Standard JSON Schema. ${hint} it with the option "toJsonSchema".`;
   throw new MessagingError('UNSUPPORTED', text);
 }
 

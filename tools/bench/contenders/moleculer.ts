@@ -1,8 +1,8 @@
 import type { Socket } from 'node:net';
 import moleculer, { type Context, type ServiceBroker, type ServiceSchema } from 'moleculer';
-import type { Contender, Payload, Setting } from '../contender.js';
+import type { Contender, Payload, RunConfig } from '../contender.js';
 
-function transporter({ broker, url }: Setting) {
+function transporter({ broker, url }: RunConfig) {
   const { hostname: host, port } = new URL(url);
   if (broker === 'mqtt') return { type: 'MQTT', options: { host, port: Number(port), qos: 1 } };
   if (broker === 'amqp') return { type: 'AMQP', options: { url, prefetch: 100, socketOptions: { noDelay: true } } };
@@ -10,9 +10,9 @@ function transporter({ broker, url }: Setting) {
 }
 
 /** Starts a node with the service and one without, and returns the latter. */
-async function open(setting: Setting, service: Partial<ServiceSchema>): Promise<ServiceBroker> {
+async function open(config: RunConfig, service: Partial<ServiceSchema>): Promise<ServiceBroker> {
   const start = async (nodeID: string, serves: boolean): Promise<ServiceBroker> => {
-    const options = { namespace: setting.name, nodeID, logger: false, transporter: transporter(setting) };
+    const options = { namespace: config.name, nodeID, logger: false, transporter: transporter(config) };
     const node = new moleculer.ServiceBroker(options as object);
     if (serves) node.createService({ ...service, name: 'bench' });
     await node.start();
@@ -28,14 +28,14 @@ async function open(setting: Setting, service: Partial<ServiceSchema>): Promise<
 
 /** It keeps nothing for an absent receiver, and has neither confirms nor acknowledgements on AMQP. */
 export const moleculerNodes: Contender = {
-  async events(setting, receive) {
-    const sender = await open(setting, {
+  async events(config, receive) {
+    const sender = await open(config, {
       events: { happened: (context: Context) => receive(context.params as Payload) },
     });
     return (data) => sender.emit('happened', data);
   },
-  async requests(setting) {
-    const sender = await open(setting, { actions: { echo: (context: Context) => context.params } });
+  async requests(config) {
+    const sender = await open(config, { actions: { echo: (context: Context) => context.params } });
     return (data) => sender.call('bench.echo', data, { timeout: 15_000 });
   },
 };

@@ -14,7 +14,7 @@ import {
 } from '@nestjs/microservices';
 import type { MqttClient } from 'mqtt';
 import { lastValueFrom, NEVER } from 'rxjs';
-import type { Contender, Payload, Setting } from '../contender.js';
+import type { Contender, Payload, RunConfig } from '../contender.js';
 import { createTopics, kafkaConfig, producerConfig } from './raw-kafka.js';
 
 Logger.overrideLogger(['error']);
@@ -24,7 +24,7 @@ function transport({
   url,
   name,
   durable,
-}: Setting): [ServerMqtt | ServerRMQ | ServerKafka, ClientMqtt | ClientRMQ | ClientKafka] {
+}: RunConfig): [ServerMqtt | ServerRMQ | ServerKafka, ClientMqtt | ClientRMQ | ClientKafka] {
   if (broker === 'mqtt') {
     const options = { url, protocolVersion: 5, subscribeOptions: { qos: 1 } } as const;
     const session = { clientId: name, clean: false, properties: { sessionExpiryInterval: 600 } };
@@ -41,10 +41,10 @@ function transport({
 }
 
 /** The transport classes alone, without the application's pipes, guards and interceptors. */
-async function open(setting: Setting, isEvent: boolean, handle: (data: Payload) => unknown) {
-  const { broker, url, name } = setting;
+async function open(config: RunConfig, isEvent: boolean, handle: (data: Payload) => unknown) {
+  const { broker, url, name } = config;
   if (broker === 'kafka') await createTopics(url, name, `${name}.reply`);
-  const [server, typed] = transport(setting);
+  const [server, typed] = transport(config);
   const client = typed as unknown as ClientProxy;
   const handler = async (data: Payload, context: RmqContext): Promise<unknown> => {
     const result = handle(data);
@@ -61,14 +61,14 @@ async function open(setting: Setting, isEvent: boolean, handle: (data: Payload) 
 }
 
 export const nest: Contender = {
-  async events(setting, receive) {
-    const { client, wrap } = await open(setting, true, receive);
-    return (data) => lastValueFrom(client.emit(setting.name, wrap(data)), { defaultValue: undefined });
+  async events(config, receive) {
+    const { client, wrap } = await open(config, true, receive);
+    return (data) => lastValueFrom(client.emit(config.name, wrap(data)), { defaultValue: undefined });
   },
-  async requests(setting, inFlight) {
-    const { client, wrap } = await open(setting, false, (data) => (data.seq < 0 ? NEVER : data));
+  async requests(config, inFlight) {
+    const { client, wrap } = await open(config, false, (data) => (data.seq < 0 ? NEVER : data));
     // On MQTT it unsubscribes whenever no request is open, which with several at a time now and then loses a reply.
-    if (setting.broker === 'mqtt' && inFlight > 1) client.send(setting.name, wrap({ seq: -1 })).subscribe();
-    return (data) => lastValueFrom(client.send(setting.name, wrap(data)));
+    if (config.broker === 'mqtt' && inFlight > 1) client.send(config.name, wrap({ seq: -1 })).subscribe();
+    return (data) => lastValueFrom(client.send(config.name, wrap(data)));
   },
 };

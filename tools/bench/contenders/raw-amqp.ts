@@ -42,10 +42,10 @@ export const rawAmqp: Contender = {
       responder.publish('', properties.replyTo, toJson(fromJson(content)), { correlationId: properties.correlationId });
     });
     const onReply = (reply: ConsumeMessage | null) =>
-      reply && calls.answer(reply.properties.correlationId, reply.content);
+      reply && calls.resolve(reply.properties.correlationId, reply.content);
     await requester.consume(REPLY_TO, onReply, { noAck: true });
     return (data) =>
-      calls.ask((correlationId, failed) => {
+      calls.request((correlationId, failed) => {
         requester.publish(EXCHANGE, name, toJson(data), { replyTo: REPLY_TO, correlationId, mandatory: true }, failed);
       });
   },

@@ -49,10 +49,10 @@ export const rawKafka: Contender = {
       return responder.send({ topic: `${name}-replies`, messages });
     });
     await consume(url, `${name}-replies`, (replies) =>
-      replies.map(({ headers, value }) => calls.answer(headers?.id, value)),
+      replies.map(({ headers, value }) => calls.resolve(headers?.id, value)),
     );
     return (data) =>
-      calls.ask((id, failed) => {
+      calls.request((id, failed) => {
         requester.send({ topic: name, messages: [{ value: toJson(data), headers: { id } }] }).catch(failed);
       });
   },

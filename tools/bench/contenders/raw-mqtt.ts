@@ -24,11 +24,11 @@ export const rawMqtt: Contender = {
       const reply = { qos: 1, properties: { correlationData: properties.correlationData } } as const;
       responder.publish(properties.responseTopic as string, toJson(fromJson(body)), reply);
     });
-    requester.on('message', (_topic, body, { properties }) => calls.answer(properties?.correlationData, body));
+    requester.on('message', (_topic, body, { properties }) => calls.resolve(properties?.correlationData, body));
     await responder.subscribeAsync(`$share/responders/${name}`, { qos: 1 });
     await requester.subscribeAsync(responseTopic, { qos: 1 });
     return (data) =>
-      calls.ask((id, failed) => {
+      calls.request((id, failed) => {
         const properties = { responseTopic, correlationData: Buffer.from(id) };
         requester.publish(name, toJson(data), { qos: 1, properties }, failed);
       });

@@ -2,20 +2,20 @@ import { type Deferred, deferred } from '../async/waiting.js';
 import type { MessagingError } from '../errors/messaging-error.js';
 
 /** Collects the outcome of one event, for a caller who waits for its handlers. */
-export class Receipt {
+export class DeliveryTracker {
   #done: Deferred<void> | undefined;
   readonly errors: MessagingError[] = [];
   /** Whether the caller may itself be a handler, and so must never be left waiting for one that is busy. */
   readonly reentrant: boolean;
   /** The caller holds the first share until the event has been handed out. */
-  #shares = 1;
+  #holds = 1;
 
   constructor(reentrant: boolean) {
     this.reentrant = reentrant;
   }
 
   get finished(): boolean {
-    return this.#shares === 0;
+    return this.#holds === 0;
   }
 
   /** Ask only while it is not finished. */
@@ -25,11 +25,11 @@ export class Receipt {
   }
 
   hold(): void {
-    this.#shares++;
+    this.#holds++;
   }
 
   release(error?: MessagingError): void {
     if (error) this.errors.push(error);
-    if (--this.#shares === 0) this.#done?.resolve();
+    if (--this.#holds === 0) this.#done?.resolve();
   }
 }

@@ -38,7 +38,7 @@ export function listen(
     accepts: (methods) => (methods as unknown[]).every(rule.function.accepts),
   });
   if (typeof name !== 'symbol') checkArgument('The event name of publishFrom()', name, rule.text);
-  const forward = (...args: unknown[]): void => listener(args, read);
-  add?.call(source, name, forward);
-  return () => remove?.call(source, name, forward);
+  const onEvent = (...args: unknown[]): void => listener(args, read);
+  add?.call(source, name, onEvent);
+  return () => remove?.call(source, name, onEvent);
 }

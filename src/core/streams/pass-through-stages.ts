@@ -3,7 +3,7 @@ import { synchronous } from '../async/synchronous.js';
 import { abortable, isPromiseLike } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { DEFAULT_BOUND, type DistinctOptions } from './options.js';
-import { andThen, overflowed } from './outcome.js';
+import { andThen, overflowError } from './outcome.js';
 import type { Stage } from './stage.js';
 
 // These stages return what the next one returns, so a value is finished with only when the consumer says so.
@@ -36,7 +36,7 @@ export function distinct<T>(upstream: Stage<T>, { key, size = DEFAULT_BOUND, ove
     const id = keyOf(value);
     if (seen.has(id)) return false;
     if (seen.size >= size) {
-      if (overflow !== 'discard-oldest') throw overflowed('distinct()', 'size', size);
+      if (overflow !== 'discard-oldest') throw overflowError('distinct()', 'size', size);
       seen.delete(byAge.shift());
     }
     byAge.push(id);
@@ -66,15 +66,15 @@ export function limitTime<T>(upstream: Stage<T>, ms: number): Stage<T> {
 export function timeout<T>(upstream: Stage<T>, ms: number): Stage<T> {
   return upstream.pipe((next) => {
     let cancel: () => void;
-    const watch = (): void => {
+    const startTimer = (): void => {
       cancel = next.after(ms, () => {
         throw new MessagingError('TIMEOUT', `The stream had no value for ${ms} ms. Check its source or allow longer.`);
       });
     };
-    watch();
+    startTimer();
     return (value) => {
       cancel();
-      return andThen(next.emit(value), watch);
+      return andThen(next.emit(value), startTimer);
     };
   });
 }

@@ -1,15 +1,15 @@
 import { Fifo } from '../async/fifo.js';
 import { type Deferred, deferred, isPromiseLike } from '../async/waiting.js';
-import { droppable, type Outcome, type Sink } from './outcome.js';
+import { markHandled, type Outcome, type Sink } from './outcome.js';
 
 /** Hands values to one sink, one at a time and in order, and tells each sender when its value is finished with. */
-export class Gate {
+export class SerialSink {
   readonly #waiting = new Fifo<[value: unknown, receipt: Deferred<void>]>();
   readonly #onFailure: (error: unknown) => void;
   #sink: Sink<unknown> | undefined;
   #busy = false;
   #current: Deferred<void> | undefined;
-  #cutBy: unknown;
+  #abandonReason: unknown;
   #changed: Deferred<void> | undefined;
 
   constructor(onFailure: (error: unknown) => void) {
@@ -29,9 +29,9 @@ export class Gate {
 
   send(value: unknown): Outcome {
     if (this.#busy || !this.#sink) {
-      const receipt = newReceipt();
-      this.#waiting.push([value, receipt]);
-      return receipt.promise;
+      const completion = newCompletion();
+      this.#waiting.push([value, completion]);
+      return completion.promise;
     }
     try {
       return this.#deliver(value);
@@ -52,13 +52,13 @@ export class Gate {
   }
 
   /** Gives up on the value that the sink has, without waiting for the sink. */
-  cut(reason: unknown): void {
-    this.#cutBy = reason;
+  abandon(reason: unknown): void {
+    this.#abandonReason = reason;
     this.#current?.reject(reason);
   }
 
-  async until(holds: () => boolean): Promise<void> {
-    while (!holds()) {
+  async until(condition: () => boolean): Promise<void> {
+    while (!condition()) {
       this.#changed ??= deferred();
       await this.#changed.promise;
     }
@@ -68,7 +68,7 @@ export class Gate {
     return this.until(() => !this.#busy && !this.size);
   }
 
-  #deliver(value: unknown, receipt?: Deferred<void>): Outcome {
+  #deliver(value: unknown, completion?: Deferred<void>): Outcome {
     this.#busy = true;
     let work: unknown;
     try {
@@ -80,12 +80,12 @@ export class Gate {
     }
     if (!isPromiseLike(work)) {
       this.#busy = false;
-      return receipt?.resolve();
+      return completion?.resolve();
     }
-    const current = receipt ?? newReceipt();
+    const current = completion ?? newCompletion();
     this.#current = current;
     // The sink itself may have closed the stream, and now waits for that close.
-    if (this.#cutBy) current.reject(this.#cutBy);
+    if (this.#abandonReason) current.reject(this.#abandonReason);
     const moveOn = (): void => {
       current.resolve();
       this.#busy = false;
@@ -113,8 +113,8 @@ export class Gate {
   }
 }
 
-function newReceipt(): Deferred<void> {
-  const receipt = deferred();
-  droppable(receipt.promise);
-  return receipt;
+function newCompletion(): Deferred<void> {
+  const completion = deferred();
+  markHandled(completion.promise);
+  return completion;
 }

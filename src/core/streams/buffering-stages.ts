@@ -2,8 +2,8 @@ import { synchronous } from '../async/synchronous.js';
 import { abortable, isPromiseLike } from '../async/waiting.js';
 import { checkArgument, type Rule, rule } from '../options/check-options.js';
 import { type BufferOptions, DEFAULT_BOUND, positive, type WindowOptions } from './options.js';
-import { andThen, droppable, ignore, type Outcome, overflowed, type Sink } from './outcome.js';
-import { mapAwaiting } from './passing-stages.js';
+import { andThen, ignore, markHandled, type Outcome, overflowError, type Sink } from './outcome.js';
+import { mapAwaiting } from './pass-through-stages.js';
 import type { Stage } from './stage.js';
 
 // These stages tell the source that a value is finished with while they still hold it.
@@ -14,7 +14,7 @@ export function bufferSink<T>(
   next: Stage<T>,
   { size = 1024, overflow, pushback, onDiscard }: BufferOptions<T> = {},
 ): Sink<T> {
-  const { gate } = next;
+  const { output: gate } = next;
   let timesFull = 0;
   const pushBack = (): Outcome => {
     if (!pushback) return;
@@ -25,12 +25,12 @@ export function bufferSink<T>(
   };
   return (value) => {
     if (gate.size >= size) {
-      if (overflow === 'fail') throw overflowed('The buffer', 'size', size);
+      if (overflow === 'fail') throw overflowError('The buffer', 'size', size);
       if (overflow === 'discard-oldest') {
         const oldest = gate.dropOldest() as T;
-        const told: unknown = onDiscard?.(oldest);
+        const result: unknown = onDiscard?.(oldest);
         // Waiting for it would hold up the source, which this policy is there to avoid.
-        if (isPromiseLike(told)) told.then(undefined, (error) => next.fail(error));
+        if (isPromiseLike(result)) result.then(undefined, (error) => next.fail(error));
       }
     }
     next.emit(value);
@@ -45,7 +45,7 @@ export function bufferSink<T>(
 }
 
 export function buffer<T>(upstream: Stage<T>, options?: BufferOptions<T>): Stage<T> {
-  return upstream.hold((next) => upstream.run(bufferSink(upstream, next, options)));
+  return upstream.pipeBuffering((next) => upstream.run(bufferSink(upstream, next, options)));
 }
 
 /** Starts calls ahead and queues their promises, which keeps the results in order. */
@@ -54,35 +54,35 @@ export function mapConcurrently<T, U>(
   fn: (value: T, signal: AbortSignal) => U | PromiseLike<U>,
   concurrency: number,
 ): Stage<U> {
-  const calls = upstream.hold<Promise<U>>((next) => {
+  const calls = upstream.pipeBuffering<Promise<U>>((next) => {
     // Two calls are outside the buffer: the one being awaited, and the one whose arrival blocks the source.
     const queue = bufferSink<unknown>(upstream, next, { size: concurrency - 2 });
-    return upstream.run((value) => queue(droppable((async () => fn(value, next.signal))())));
+    return upstream.run((value) => queue(markHandled((async () => fn(value, next.signal))())));
   });
   return mapAwaiting(calls, (call) => call);
 }
 
 export function sorted<T>(upstream: Stage<T>, compare: (a: T, b: T) => number, size = DEFAULT_BOUND): Stage<T> {
-  return upstream.hold(async (next) => {
+  return upstream.pipeBuffering(async (next) => {
     const values: T[] = [];
     await upstream.run((value) => {
-      if (values.push(value) > size) throw overflowed('sorted()', 'size', size);
+      if (values.push(value) > size) throw overflowError('sorted()', 'size', size);
     });
     for (const value of values.sort(compare)) await next.emit(value);
   });
 }
 
 export function window<T>(upstream: Stage<T>, { time, count = DEFAULT_BOUND, keepEmpty }: WindowOptions): Stage<T[]> {
-  return upstream.hold((next) => {
+  return upstream.pipeBuffering((next) => {
     let batch: T[] | undefined;
-    let room = 0;
+    let batchSize = 0;
     let cancel = ignore;
     // A window that its timer closed has no emit to hold up, so it holds up the next one.
     let delivering: Outcome;
     const open = (): T[] => {
       if (batch) return batch;
-      room = read('count', count, positive);
-      if (time) cancel = next.after(read('time', time, rule.duration), () => (delivering = flush()));
+      batchSize = readWindowSetting('count', count, positive);
+      if (time) cancel = next.after(readWindowSetting('time', time, rule.duration), () => (delivering = flush()));
       batch = [];
       return batch;
     };
@@ -97,14 +97,14 @@ export function window<T>(upstream: Stage<T>, { time, count = DEFAULT_BOUND, kee
     };
     const add = (value: T): Outcome => {
       next.signal.throwIfAborted();
-      if (open().push(value) >= room) return flush();
+      if (open().push(value) >= batchSize) return flush();
     };
     if (keepEmpty) open();
     return upstream.run((value) => andThen(delivering, () => add(value))).finally(() => batch?.length && flush());
   });
 }
 
-function read(name: string, setting: number | (() => number), expected: Rule): number {
+function readWindowSetting(name: string, setting: number | (() => number), expected: Rule): number {
   const value = typeof setting === 'function' ? synchronous(name, setting)() : setting;
   checkArgument(`A window's ${name}`, value, expected);
   return value;
