@@ -10,11 +10,11 @@ import {
   type Receiver,
 } from '../../src/core/adapter/index.js';
 import { notEncrypted } from '../shared/tls.js';
-import { Lanes } from './lanes.js';
+import { ClientConnection, type Qos } from './client-connection.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';
-import { type Qos, Session } from './session.js';
-import { Switchboard } from './switchboard.js';
+import { ReplyMux } from './reply-mux.js';
+import { SubscriberPool } from './subscriber-pool.js';
 
 const MAX_SEND_WINDOW = 1000;
 /** Version 3.1.1 cannot say how many QoS 2 messages the broker will hold. This is Mosquitto's default. */
@@ -24,9 +24,9 @@ const BLIND_QOS2_WINDOW = 20;
 export class MqttConnection implements Connection {
   readonly capabilities: Capabilities;
   readonly sendWindow: number;
-  readonly #session: Session;
-  readonly #switchboard: Switchboard;
-  readonly #lanes: Lanes;
+  readonly #session: ClientConnection;
+  readonly #switchboard: ReplyMux;
+  readonly #lanes: SubscriberPool;
   readonly #qos: Qos;
   readonly #publisher: Publisher;
 
@@ -34,8 +34,8 @@ export class MqttConnection implements Connection {
     if (context.tls && (settings.protocol === 'mqtt' || settings.protocol === 'ws')) {
       throw notEncrypted(settings.url.safe, 'mqtts:// or mqtt+wss://');
     }
-    const switchboard = new Switchboard();
-    const session: Session = new Session(settings, context, {
+    const switchboard = new ReplyMux();
+    const session: ClientConnection = new ClientConnection(settings, context, {
       clientId: context.clientId,
       receiveMaximum: 65_535,
       will,
@@ -47,7 +47,7 @@ export class MqttConnection implements Connection {
     return new MqttConnection(settings, context, session, switchboard);
   }
 
-  private constructor(settings: Settings, context: ConnectContext, session: Session, switchboard: Switchboard) {
+  private constructor(settings: Settings, context: ConnectContext, session: ClientConnection, switchboard: ReplyMux) {
     const broker = session.connack.properties ?? {};
     const v5 = settings.version !== '3.1.1';
     const qos = Math.min(settings.qos ?? 1, broker.maximumQoS ?? 2) as Qos;
@@ -72,7 +72,7 @@ export class MqttConnection implements Connection {
     );
     this.#session = session;
     this.#switchboard = switchboard;
-    this.#lanes = new Lanes(settings, context, qos);
+    this.#lanes = new SubscriberPool(settings, context, qos);
     this.#qos = qos;
     this.#publisher = new Publisher(session, v5);
   }

@@ -1,7 +1,7 @@
 import type { Adapter } from '../../src/core/adapter/index.js';
 import { MqttConnection } from './connection.js';
+import { toWill } from './message-mapping.js';
 import { type MqttOptions, readSettings } from './options.js';
-import { toWill } from './wire.js';
 
 export type { MqttOptions, MqttWill } from './options.js';
 

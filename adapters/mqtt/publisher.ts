@@ -1,11 +1,11 @@
 import mqtt from 'mqtt';
 import { noResponder, type OutgoingPacket, quote, Roster } from '../../src/core/adapter/index.js';
-import { refusal } from './failures.js';
-import type { Answer } from './inflow.js';
+import type { ClientConnection } from './client-connection.js';
+import type { AckKind } from './codec/packet-reader.js';
+import { type Framing, PUBREL, writeAck, writePublish } from './codec/write-publish.js';
+import { toMessagingError } from './errors.js';
+import { checkResponseTopic } from './message-mapping.js';
 import { LAST_PUBLISH_ID } from './packet-ids.js';
-import type { Session } from './session.js';
-import { checkResponseTopic } from './wire.js';
-import { type Framing, PUBREL, writeAcknowledgement, writePublish } from './write-publish.js';
 
 const NO_MATCHING_SUBSCRIBERS = 0x10;
 const FIRST_FAILURE = 0x80;
@@ -18,13 +18,13 @@ interface Unconfirmed {
 
 /** Sends one session's publishes, and follows their acknowledgements. */
 export class Publisher {
-  readonly #session: Session;
+  readonly #session: ClientConnection;
   readonly #framing: Framing;
   readonly #unconfirmed = new Roster<number, Unconfirmed>();
   #lastId = 0;
   #written: Promise<void> | undefined;
 
-  constructor(session: Session, v5: boolean) {
+  constructor(session: ClientConnection, v5: boolean) {
     this.#session = session;
     this.#framing = {
       v5,
@@ -58,18 +58,18 @@ export class Publisher {
     return this.#written;
   }
 
-  #follow(answer: Answer, messageId: number, reasonCode: number): void {
+  #follow(answer: AckKind, messageId: number, reasonCode: number): void {
     const sent = this.#unconfirmed.get(messageId);
     if (!sent) return;
     if (answer === 'pubrec' && reasonCode < FIRST_FAILURE) {
-      writeAcknowledgement(this.#session.outflow, PUBREL, messageId);
+      writeAck(this.#session.outflow, PUBREL, messageId);
       return;
     }
     this.#unconfirmed.delete(messageId);
     const { kind, channel } = sent.packet;
     if (reasonCode >= FIRST_FAILURE) {
       const cause = new Error((mqtt.ReasonCodes as Record<number, string>)[reasonCode] ?? `code ${reasonCode}`);
-      sent.reject(refusal(`the message for ${quote(channel)}`, cause, reasonCode));
+      sent.reject(toMessagingError(`the message for ${quote(channel)}`, cause, reasonCode));
     } else if (kind === 'request' && reasonCode === NO_MATCHING_SUBSCRIBERS) sent.reject(noResponder(channel));
     else sent.resolve();
   }

@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from 'commander';
-import { EXIT, Failure } from './failure.js';
+import { CommandError, EXIT } from './errors.js';
 
 const URL_START = /^\s*[a-z][a-z0-9+.-]*:\/\//i;
 /** `host:1883` or `user:password@host`: taken for a channel, it would go to the broker in PATCHBUS_URL. */
@@ -14,20 +14,20 @@ export function takeUrl(words: readonly string[], variable = 'PATCHBUS_URL'): [u
   const [first, ...rest] = words;
   if (isUrl(first)) return [first, rest];
   if (first !== undefined && URL_WITHOUT_SCHEME.test(first)) {
-    throw new Failure(EXIT.usage, 'The URL must start with a scheme, as in "mqtt://localhost:1883".');
+    throw new CommandError(EXIT.usage, 'The URL must start with a scheme, as in "mqtt://localhost:1883".');
   }
   const url = process.env[variable];
   if (url) return [url, [...words]];
-  throw new Failure(EXIT.usage, `Give the broker's URL first, such as mqtt://localhost, or set ${variable}.`);
+  throw new CommandError(EXIT.usage, `Give the broker's URL first, such as mqtt://localhost, or set ${variable}.`);
 }
 
 /** The word after the URL. Throws if it is missing, or if more than `most` words are there. */
 export function takeName(what: string, words: readonly string[], most = 1): string {
   const [name] = words;
-  if (name === undefined) throw new Failure(EXIT.usage, `The ${what} is missing. See --help.`);
-  if (isUrl(name)) throw new Failure(EXIT.usage, `A URL stands where the ${what} should be. See --help.`);
+  if (name === undefined) throw new CommandError(EXIT.usage, `The ${what} is missing. See --help.`);
+  if (isUrl(name)) throw new CommandError(EXIT.usage, `A URL stands where the ${what} should be. See --help.`);
   if (words.length > most) {
-    throw new Failure(EXIT.usage, 'There are too many arguments. Put quotes around one with spaces, "*" or "#".');
+    throw new CommandError(EXIT.usage, 'There are too many arguments. Put quotes around one with spaces, "*" or "#".');
   }
   return name;
 }
@@ -50,8 +50,8 @@ export function parseHeaders(pairs: readonly string[] = []): Record<string, stri
   const headers = new Map<string, string>();
   for (const pair of pairs) {
     const [, name, value = ''] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
-    if (name === undefined) throw new Failure(EXIT.usage, 'A header is written name=value.');
-    if (headers.has(name)) throw new Failure(EXIT.usage, `The header "${name}" is given twice.`);
+    if (name === undefined) throw new CommandError(EXIT.usage, 'A header is written name=value.');
+    if (headers.has(name)) throw new CommandError(EXIT.usage, `The header "${name}" is given twice.`);
     headers.set(name, value);
   }
   return Object.fromEntries(headers);

@@ -6,9 +6,9 @@ import { abortable } from '../core/async/waiting.js';
 import type { Bus } from '../core/bus/bus.js';
 import { reasonOf } from '../core/errors/text.js';
 import { wholeNumber } from './arguments.js';
-import { EXIT, Failure } from './failure.js';
+import { CommandError, EXIT } from './errors.js';
 import type { Interrupt } from './interrupt.js';
-import { notice, remark, silenceRemarks } from './output/notices.js';
+import { info, setQuiet, warn } from './output/stderr.js';
 
 export interface ConnectionFlags {
   clientId?: string;
@@ -44,17 +44,17 @@ export async function withBus(
   interrupt: Interrupt,
   work: (bus: Bus) => Promise<void>,
 ): Promise<void> {
-  if (flags.quiet) silenceRemarks();
+  if (flags.quiet) setQuiet();
   const connecting = connect(url, {
     clientId: flags.clientId,
     connectTimeout: flags.connectTimeout,
     maxMessageBytes: flags.maxBytes,
     tls: readTls(flags),
-    logger: { warn: notice, error: notice },
+    logger: { warn: warn, error: warn },
   });
   const bus = await abortable(connecting, interrupt.signal);
-  bus.on('error', (error) => notice(error.message));
-  bus.on('state', (state) => state === 'connected' && remark(`Connected to ${bus.status().url} again.`));
+  bus.on('error', (error) => warn(error.message));
+  bus.on('state', (state) => state === 'connected' && info(`Connected to ${bus.status().url} again.`));
   try {
     await work(bus);
   } finally {
@@ -69,6 +69,6 @@ function readTls({ tlsCa, tlsCert, tlsKey }: ConnectionFlags): TlsOptions | unde
   try {
     return { ca: read(tlsCa), cert: read(tlsCert), key: read(tlsKey) };
   } catch (cause) {
-    throw new Failure(EXIT.usage, `A file for TLS cannot be read: ${reasonOf(cause)}.`);
+    throw new CommandError(EXIT.usage, `A file for TLS cannot be read: ${reasonOf(cause)}.`);
   }
 }

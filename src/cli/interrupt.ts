@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
 import { onAbort } from '../core/async/waiting.js';
-import { Failure } from './failure.js';
+import { CommandError } from './errors.js';
 
 /** How long work in flight may go on after Ctrl-C. */
 const GRACE = 3000;
@@ -31,7 +31,7 @@ export class Interrupt {
 
   #hear(exitCode: number): void {
     if (this.signal.aborted) process.exit(exitCode);
-    const reason = new Failure(exitCode, 'Interrupted.');
+    const reason = new CommandError(exitCode, 'Interrupted.');
     this.#asked.abort(reason);
     setTimeout(() => this.#overdue.abort(reason), GRACE);
   }

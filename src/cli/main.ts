@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { CommanderError } from 'commander';
-import { EXIT, exitCodeOf, messageOf } from './failure.js';
+import { EXIT, exitCodeOf, messageOf } from './errors.js';
 import { Interrupt } from './interrupt.js';
-import { notice } from './output/notices.js';
+import { warn } from './output/stderr.js';
 import { createProgram } from './program.js';
 
 async function run(): Promise<number> {
@@ -13,13 +13,13 @@ async function run(): Promise<number> {
   } catch (error) {
     // The parser has printed its help or its complaint already.
     if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
-    if (error !== interrupt.signal.reason) notice(messageOf(error));
+    if (error !== interrupt.signal.reason) warn(messageOf(error));
     return exitCodeOf(error);
   }
 }
 
 function crash(error: unknown): never {
-  notice(messageOf(error));
+  warn(messageOf(error));
   process.exit(EXIT.failed);
 }
 

@@ -8,7 +8,7 @@ import { addRelay } from './commands/relay.js';
 import { addRequest } from './commands/request.js';
 import { addSub } from './commands/sub.js';
 import type { Interrupt } from './interrupt.js';
-import { notice } from './output/notices.js';
+import { warn } from './output/stderr.js';
 
 const EPILOGUE = `
 A URL starts with mqtt://, amqp://, amqp1://, kafka://, ws:// or a TLS form of
@@ -32,7 +32,7 @@ export function createProgram(interrupt: Interrupt): Command {
     .version(version)
     .addHelpText('after', EPILOGUE)
     .configureHelp({ subcommandTerm: (command) => `${command.name()} ${command.usage().replace(/ ?\[options]/, '')}` })
-    .configureOutput({ outputError: (text) => notice(complaint(text)) })
+    .configureOutput({ outputError: (text) => warn(complaint(text)) })
     .exitOverride();
   for (const add of [addPub, addSub, addRequest, addRelay, addGateway, addRedrive, addInspect]) add(program, interrupt);
   return program;

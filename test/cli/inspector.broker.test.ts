@@ -1,6 +1,6 @@
 import { request } from 'node:http';
 import { afterAll, describe, expect, it } from 'vitest';
-import { foreignClient, unique } from '../adapters/mqtt/fixture.js';
+import { thirdPartyClient, unique } from '../adapters/mqtt/fixture.js';
 import { startMosquitto } from '../support/harness/index.js';
 import { startChromium } from '../system/browser/chromium.js';
 import { collect, interrupt, numbers, open, started } from './command.js';
@@ -61,7 +61,7 @@ describe.skipIf(!broker || !browser)("the inspector's page", () => {
     const { root, address, bus } = await inspect();
     const { page, text, previews } = await visit(address);
     const markup = '<img src=x onerror="document.title=1"><script>document.title=2</script>';
-    const foreign = await foreignClient(broker.url);
+    const foreign = await thirdPartyClient(broker.url);
     const properties = { userProperties: { [markup]: markup }, contentType: markup };
     await foreign.publishAsync(`${root}/__proto__/${markup}`, markup, { qos: 1, properties });
     await expect.poll(text('#fields')).toContain(`${markup}${markup}`);

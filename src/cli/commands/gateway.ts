@@ -6,11 +6,11 @@ import { isLoopback } from '../../gateway/access/origins.js';
 import type { AccessRequest } from '../../gateway/index.js';
 import { repeated, takeUrl, wholeNumber } from '../arguments.js';
 import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
-import { remark } from '../output/notices.js';
+import { info } from '../output/stderr.js';
 import { writeOut } from '../output/stdout.js';
-import { isSecret } from '../secret.js';
+import { matchesSecret } from '../secret.js';
 
 interface Flags extends ConnectionFlags {
   port: number;
@@ -44,13 +44,14 @@ export function addGateway(program: Command, interrupt: Interrupt): void {
 
 async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise<void> {
   const [url, rest] = takeUrl(words);
-  if (rest.length > 0) throw new Failure(EXIT.usage, 'gateway takes only a URL. Give patterns with --allow.');
+  if (rest.length > 0) throw new CommandError(EXIT.usage, 'gateway takes only a URL. Give patterns with --allow.');
   const { port, host, path, origin, readOnly } = flags;
   const token = process.env.PATCHBUS_GATEWAY_TOKEN;
   // Most likely a secret that did not arrive, which must not open the gateway to all.
-  if (token === '') throw new Failure(EXIT.usage, 'PATCHBUS_GATEWAY_TOKEN is empty. Give it a value, or unset it.');
+  if (token === '')
+    throw new CommandError(EXIT.usage, 'PATCHBUS_GATEWAY_TOKEN is empty. Give it a value, or unset it.');
   if (token === undefined && !isLoopback(host)) {
-    throw new Failure(EXIT.usage, 'Beyond loopback, set PATCHBUS_GATEWAY_TOKEN, or anybody could use the broker.');
+    throw new CommandError(EXIT.usage, 'Beyond loopback, set PATCHBUS_GATEWAY_TOKEN, or anybody could use the broker.');
   }
   const { serve } = await import('../../gateway/index.js');
 
@@ -61,12 +62,12 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
       path,
       origins: origin?.includes('*') ? '*' : origin,
       maxGroups: readOnly ? 0 : undefined,
-      authenticate: token === undefined ? undefined : (request) => isSecret(request.token, token),
+      authenticate: token === undefined ? undefined : (request) => matchesSecret(request.token, token),
       authorize: rulesOf(bus, flags),
     });
     try {
       await writeOut(`${gateway.url}\n`);
-      remark(`Serving ${bus.status().url}. Ctrl-C ends it.`);
+      info(`Serving ${bus.status().url}. Ctrl-C ends it.`);
       await interrupt.wait();
     } finally {
       await gateway.close();

@@ -5,7 +5,7 @@ import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
 import { Monitor } from '../inspector/monitor.js';
 import { serveInspector } from '../inspector/server.js';
 import type { Interrupt } from '../interrupt.js';
-import { remark } from '../output/notices.js';
+import { info } from '../output/stderr.js';
 import { writeOut } from '../output/stdout.js';
 
 interface Flags extends ConnectionFlags {
@@ -40,7 +40,7 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
     try {
       await monitor.start(interrupt.signal);
       await writeOut(`${server.url}\n`);
-      remark(`Open that address to watch ${quote(pattern)} at ${bus.status().url}. Ctrl-C ends it.`);
+      info(`Open that address to watch ${quote(pattern)} at ${bus.status().url}. Ctrl-C ends it.`);
       await interrupt.wait();
     } finally {
       server.close();

@@ -2,20 +2,20 @@ import type { Command } from 'commander';
 import { checkChannel } from '../../core/channels/names.js';
 import { parseHeaders, takeName, takeUrl, wholeNumber } from '../arguments.js';
 import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 import {
   addContentOptions,
   type Content,
   type ContentFlags,
   chooseInput,
-  labeller,
+  createEncoder,
   readLines,
   readWhole,
 } from '../input/content.js';
 import { LinePublisher } from '../input/line-publisher.js';
 import { Source } from '../input/source.js';
 import type { Interrupt } from '../interrupt.js';
-import { counted, notice, remark, showProgress } from '../output/notices.js';
+import { counted, info, showProgress, warn } from '../output/stderr.js';
 
 interface Flags extends ConnectionFlags, ContentFlags {
   lines?: boolean;
@@ -55,26 +55,29 @@ async function pub(words: string[], flags: Flags, interrupt: Interrupt): Promise
   const channel = takeName('channel', rest, 2);
   checkChannel(channel);
   if (flags.lines && rest[1] !== undefined) {
-    throw new Failure(EXIT.usage, '--lines reads --file or standard input, and takes no data argument.');
+    throw new CommandError(EXIT.usage, '--lines reads --file or standard input, and takes no data argument.');
   }
-  if (flags.startLine && !flags.lines) throw new Failure(EXIT.usage, '--start-line needs --lines.');
+  if (flags.startLine && !flags.lines) throw new CommandError(EXIT.usage, '--start-line needs --lines.');
   const { key, retain, ttl, timeout } = flags;
   const options = { headers: parseHeaders(flags.header), key, retain, ttl, timeout, signal: interrupt.overdue };
   const input = await chooseInput(rest[1], flags);
 
   await withBus(url, flags, interrupt, async (bus) => {
-    const label = labeller(bus, flags, notice);
+    const label = createEncoder(bus, flags, warn);
     const publish: Publish = (content) => {
       const { data, contentType } = label(content);
       return bus.publish(channel, data, { ...options, contentType });
     };
     if (!(input instanceof Source)) return publish(input);
-    if (isTyped(flags)) remark(`Type ${flags.lines ? 'a message on each line' : 'the message'}, and end with Ctrl-D.`);
+    if (isTyped(flags)) info(`Type ${flags.lines ? 'a message on each line' : 'the message'}, and end with Ctrl-D.`);
     if (flags.lines) return publishLines(input, publish, flags, interrupt);
     const content = await readWhole(input, flags, interrupt.signal);
     // More often a program that failed than a wish, and with --retain it would clear the channel.
     if (content === '') {
-      throw new Failure(EXIT.input, `There is no text in ${input.name}. For an empty message, give '' as the data.`);
+      throw new CommandError(
+        EXIT.input,
+        `There is no text in ${input.name}. For an empty message, give '' as the data.`,
+      );
     }
     await publish(content);
   });
@@ -90,7 +93,7 @@ async function publishLines(source: Source, publish: Publish, flags: Flags, inte
   };
   const endProgress = isTyped(flags) ? undefined : showProgress(describe);
   await publisher.run((signal) => readLines(source, flags, signal), flags.startLine ?? 1).finally(endProgress);
-  remark(`Published ${counted(publisher.confirmed, 'message')}.`);
+  info(`Published ${counted(publisher.confirmed, 'message')}.`);
 }
 
 function isTyped({ file = '-' }: Flags): boolean {

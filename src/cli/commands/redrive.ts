@@ -3,9 +3,9 @@ import { quote } from '../../core/errors/text.js';
 import { redrive } from '../../features/jobs/index.js';
 import { takeName, takeUrl, wholeNumber } from '../arguments.js';
 import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
-import { counted, remark } from '../output/notices.js';
+import { counted, info } from '../output/stderr.js';
 import { writeOut } from '../output/stdout.js';
 
 interface Flags extends ConnectionFlags {
@@ -34,7 +34,7 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
   const group = takeName('group', rest);
   await withBus(url, flags, interrupt, async (bus) => {
     if (!bus.status().capabilities.durableGroups) {
-      throw new Failure(
+      throw new CommandError(
         EXIT.usage,
         'This connection keeps no dead letters. On MQTT, stop a worker and give its --client-id.',
       );
@@ -45,6 +45,6 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
       signal: interrupt.signal,
     });
     await writeOut(`${count}\n`);
-    remark(`Handed ${counted(count, 'dead letter')} back to ${quote(group)}.`);
+    info(`Handed ${counted(count, 'dead letter')} back to ${quote(group)}.`);
   });
 }

@@ -4,9 +4,9 @@ import { quote } from '../../core/errors/text.js';
 import { relay } from '../../core/relay/relay.js';
 import { isUrl, takeName, takeUrl } from '../arguments.js';
 import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
-import { counted, remark } from '../output/notices.js';
+import { counted, info } from '../output/stderr.js';
 import { fromOption } from './sub.js';
 
 interface Flags extends ConnectionFlags {
@@ -46,7 +46,7 @@ export function addRelay(program: Command, interrupt: Interrupt): void {
 async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise<void> {
   const [sourceUrl, targetUrl, channels] = takeUrls(words);
   takeName('pattern', channels, Infinity);
-  if (channels.some(isUrl)) throw new Failure(EXIT.usage, 'The URLs come before the patterns. See --help.');
+  if (channels.some(isUrl)) throw new CommandError(EXIT.usage, 'The URLs come before the patterns. See --help.');
   const { to, group, filter, from, retain, sourceName, targetName, clientId } = flags;
   // Where only one end has TLS, the certificates are for that one.
   const flagsFor = (url: string, other: string): Flags =>
@@ -63,12 +63,12 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
         targetName,
       });
       const running = await abortable(starting, interrupt.signal);
-      remark(`Relaying ${channels.map(quote).join(', ')} from ${source.status().url} to ${target.status().url}.`);
+      info(`Relaying ${channels.map(quote).join(', ')} from ${source.status().url} to ${target.status().url}.`);
       await interrupt.wait();
       await abortable(running.flush(), interrupt.overdue);
       const carried = running.status().routes.reduce((sum, route) => sum + route.carried, 0);
       await running.close();
-      remark(`Carried ${counted(carried, 'message')}.`);
+      info(`Carried ${counted(carried, 'message')}.`);
     }),
   );
 }

@@ -4,19 +4,19 @@ import { checkChannel } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
 import { parseHeaders, takeName, takeUrl, wholeNumber } from '../arguments.js';
 import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 import {
   addContentOptions,
   type Content,
   type ContentFlags,
   chooseInput,
-  labeller,
+  createEncoder,
   readWhole,
 } from '../input/content.js';
 import { Source } from '../input/source.js';
 import type { Interrupt } from '../interrupt.js';
 import { addFormatOptions, type FormatFlags, format } from '../output/format.js';
-import { counted, notice } from '../output/notices.js';
+import { counted, warn } from '../output/stderr.js';
 import { writeOut } from '../output/stdout.js';
 
 interface Flags extends ConnectionFlags, ContentFlags, FormatFlags {
@@ -50,7 +50,7 @@ async function request(words: string[], flags: Flags, interrupt: Interrupt): Pro
   const content = await contentOf(rest[1], flags, signal);
 
   await withBus(url, flags, interrupt, async (bus) => {
-    const { data, contentType } = content === undefined ? {} : labeller(bus, flags, notice)(content);
+    const { data, contentType } = content === undefined ? {} : createEncoder(bus, flags, warn)(content);
     const options = { headers, key, contentType, timeout, signal };
     const replies =
       many || count
@@ -63,7 +63,7 @@ async function request(words: string[], flags: Flags, interrupt: Interrupt): Pro
     }
     if (written >= (count ?? 1)) return;
     const got = count ? `Got ${written} of ${counted(count, 'answer')}` : 'Got no answer';
-    throw new Failure(EXIT.timeout, `${got} on ${quote(channel)}. Check the responders, or raise --timeout.`);
+    throw new CommandError(EXIT.timeout, `${got} on ${quote(channel)}. Check the responders, or raise --timeout.`);
   });
 }
 

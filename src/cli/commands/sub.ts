@@ -7,11 +7,11 @@ import { quote } from '../../core/errors/text.js';
 import { compileFilter, type Filter } from '../../core/filters/filter.js';
 import { takeName, takeUrl, wholeNumber } from '../arguments.js';
 import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
 import { addFormatOptions, type FormatFlags, format } from '../output/format.js';
-import { counted, remark } from '../output/notices.js';
 import { fieldsOf } from '../output/payload.js';
+import { counted, info } from '../output/stderr.js';
 import { writeOut } from '../output/stdout.js';
 
 interface Flags extends ConnectionFlags, FormatFlags {
@@ -53,7 +53,7 @@ async function sub(words: string[], flags: Flags, interrupt: Interrupt): Promise
   const filter = flags.filter === undefined ? undefined : compileFilter(flags.filter);
   if (filter && flags.group !== undefined && !flags.dropUnmatched) {
     const text = 'In a group, what --filter leaves out is gone for every member.';
-    throw new Failure(EXIT.usage, `${text} Add --drop-unmatched if you want that, or leave out --group.`);
+    throw new CommandError(EXIT.usage, `${text} Add --drop-unmatched if you want that, or leave out --group.`);
   }
   await withBus(url, flags, interrupt, (bus) => print(bus, pattern, filter, flags, interrupt));
 }
@@ -64,7 +64,7 @@ async function print(bus: Bus, pattern: string, filter: Filter | undefined, flag
   const rationed = group !== undefined && count !== undefined;
   if (rationed && capabilities.groups && !capabilities.durableGroups) {
     const text = 'This connection cannot leave messages in a group, so those past --count would be lost.';
-    throw new Failure(EXIT.usage, `${text} On MQTT, add --client-id.`);
+    throw new CommandError(EXIT.usage, `${text} On MQTT, add --client-id.`);
   }
 
   const ending = new AbortController();
@@ -97,7 +97,7 @@ async function print(bus: Bus, pattern: string, filter: Filter | undefined, flag
     ack: 'manual',
     signal: ending.signal,
   });
-  remark(`Subscribed to ${quote(pattern)} at ${url}.`);
+  info(`Subscribed to ${quote(pattern)} at ${url}.`);
   const timer = timeout && setTimeout(() => ending.abort(), timeout);
   await subscription.closed;
   clearTimeout(timer);
@@ -105,5 +105,5 @@ async function print(bus: Bus, pattern: string, filter: Filter | undefined, flag
   if (outcome?.error) throw outcome.error;
   if (outcome || count === undefined) return;
   interrupt.signal.throwIfAborted();
-  throw new Failure(EXIT.timeout, `Got ${written} of ${counted(count, 'message')} within ${timeout} ms.`);
+  throw new CommandError(EXIT.timeout, `Got ${written} of ${counted(count, 'message')} within ${timeout} ms.`);
 }

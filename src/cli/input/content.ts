@@ -4,7 +4,7 @@ import type { Bus } from '../../core/bus/bus.js';
 import { JSON_TYPE, parseContentType } from '../../core/codecs/content-type.js';
 import { reasonOf } from '../../core/errors/text.js';
 import { repeated } from '../arguments.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 import { type Line, rawLines, textLines, tooLong } from './lines.js';
 import { Source } from './source.js';
 
@@ -38,7 +38,7 @@ export function addContentOptions(command: Command): Command {
 /** The data argument, or else the file or standard input. */
 export async function chooseInput(data: string | undefined, { file, raw }: ContentFlags): Promise<Content | Source> {
   if (data === undefined) return Source.open(file);
-  if (file !== undefined) throw new Failure(EXIT.usage, 'Give the data as an argument or with --file, not both.');
+  if (file !== undefined) throw new CommandError(EXIT.usage, 'Give the data as an argument or with --file, not both.');
   return raw ? Buffer.from(data) : data;
 }
 
@@ -79,7 +79,7 @@ export async function* readLines(
 }
 
 /** Returns what gives content its type. JSON goes as it was written, so a long number keeps its digits. */
-export function labeller(
+export function createEncoder(
   bus: Bus,
   { contentType, file = '' }: Pick<ContentFlags, 'contentType' | 'file'> = {},
   warn?: (text: string) => void,
@@ -91,12 +91,12 @@ export function labeller(
   return (content) => {
     if (typeof content !== 'string') return { data: content, contentType };
     if (type?.charset && !/^utf-?8$/.test(type.charset)) {
-      throw new Failure(EXIT.usage, 'Text is sent as UTF-8. For another charset, send the bytes with --raw.');
+      throw new CommandError(EXIT.usage, 'Text is sent as UTF-8. For another charset, send the bytes with --raw.');
     }
     const fault = type && !mustBeJson ? undefined : jsonFault(content);
     if (fault && mustBeJson && content !== '') {
       const text = `The data is not the JSON that its ${type ? 'content type' : "file's name"} promises: ${fault}.`;
-      throw new Failure(EXIT.input, `${text} Mend it, or send it with --raw or --content-type text/plain.`);
+      throw new CommandError(EXIT.input, `${text} Mend it, or send it with --raw or --content-type text/plain.`);
     }
     if (type) return { data: Buffer.from(content), contentType };
     if (!fault && headers) return { data: Buffer.from(content), contentType: JSON_TYPE };

@@ -1,6 +1,6 @@
 import { Condition, onAbort } from '../../core/async/waiting.js';
-import { exitCodeOf, Failure, messageOf } from '../failure.js';
-import { counted } from '../output/notices.js';
+import { CommandError, exitCodeOf, messageOf } from '../errors.js';
+import { counted } from '../output/stderr.js';
 import type { Content } from './content.js';
 import type { Line } from './lines.js';
 
@@ -45,11 +45,11 @@ export class LinePublisher {
       const { line, error } = this.#failed;
       const later = this.#lastSent > line ? `, and those up to line ${this.#lastSent} may have arrived` : '';
       const rest = this.confirmed > 0 ? ` The lines before it were confirmed${later}.` : '';
-      throw new Failure(exitCodeOf(error), `Line ${line} was not confirmed. ${messageOf(error)}${rest}`);
+      throw new CommandError(exitCodeOf(error), `Line ${line} was not confirmed. ${messageOf(error)}${rest}`);
     }
     if (!stopped) return;
     const sent = `Published ${counted(this.confirmed, 'message')}; --start-line ${this.#lastSent + 1} goes on from there.`;
-    throw new Failure(
+    throw new CommandError(
       exitCodeOf(stopped.error),
       `${messageOf(stopped.error)} ${this.confirmed ? sent : 'Nothing was sent.'}`,
     );

@@ -1,5 +1,5 @@
 import { bomCharset, decodeText } from '../../core/codecs/charset.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 
 export interface Line<Content> {
   /** From 1, as an editor counts. */
@@ -7,7 +7,7 @@ export interface Line<Content> {
   readonly content: Content;
 }
 
-export interface Reading {
+export interface ReadOptions {
   /** Of the source, for errors. */
   readonly name: string;
   readonly maxBytes: number;
@@ -24,16 +24,19 @@ const MARK_BYTES = 4;
 const MARK_STARTS = [0xef, 0xfe, 0xff];
 
 /** Cuts at each LF and changes nothing else. */
-export function rawLines(chunks: Chunks, reading: Reading): AsyncGenerator<Line<Buffer>> {
+export function rawLines(chunks: Chunks, reading: ReadOptions): AsyncGenerator<Line<Buffer>> {
   return split(chunks, reading, undefined);
 }
 
 /** Decodes by the byte-order mark or the given encoding, and throws rather than guess. Lines end at LF, CRLF or CR. */
-export async function* textLines(chunks: Chunks, reading: Reading): AsyncGenerator<Line<string>> {
+export async function* textLines(chunks: Chunks, reading: ReadOptions): AsyncGenerator<Line<string>> {
   const [head, all] = await peek(chunks);
   const charset = bomCharset(head) ?? reading.encoding ?? 'utf-8';
   if (charset === 'utf-32le') {
-    throw new Failure(EXIT.input, `The text of ${reading.name} is UTF-32. Save it as UTF-8, or send it with --raw.`);
+    throw new CommandError(
+      EXIT.input,
+      `The text of ${reading.name} is UTF-32. Save it as UTF-8, or send it with --raw.`,
+    );
   }
   const decode = decoderFor(charset);
   for await (const { number, content: bytes } of split(all, reading, charset)) {
@@ -41,19 +44,19 @@ export async function* textLines(chunks: Chunks, reading: Reading): AsyncGenerat
     const text = decode(bytes);
     if (text === undefined) {
       const cure = 'Name its encoding, as in --encoding windows-1252, or send its bytes with --raw';
-      throw new Failure(EXIT.input, `${place()} is not valid ${charset.toUpperCase()}. ${cure}.`);
+      throw new CommandError(EXIT.input, `${place()} is not valid ${charset.toUpperCase()}. ${cure}.`);
     }
     if (text.includes('\0')) {
       const cure = 'For UTF-16 without a byte-order mark add --encoding utf-16le or utf-16be; for binary data, --raw';
-      throw new Failure(EXIT.input, `${place()} holds a zero byte. ${cure}.`);
+      throw new CommandError(EXIT.input, `${place()} holds a zero byte. ${cure}.`);
     }
     // Files that were joined keep their marks at the seams.
     yield { number, content: text.replace(/^\ufeff+/, '') };
   }
 }
 
-export function tooLong(subject: string, maxBytes: number, cure = ''): Failure {
-  return new Failure(EXIT.input, `${subject} is longer than ${maxBytes} bytes. Raise --max-bytes${cure}.`);
+export function tooLong(subject: string, maxBytes: number, cure = ''): CommandError {
+  return new CommandError(EXIT.input, `${subject} is longer than ${maxBytes} bytes. Raise --max-bytes${cure}.`);
 }
 
 function decoderFor(charset: string): (bytes: Buffer) => string | undefined {
@@ -86,7 +89,7 @@ async function peek(chunks: Chunks): Promise<[head: Buffer, all: Chunks]> {
 }
 
 /** Lines are cut before they are decoded, so that an error can name its line and no line grows past the limit. */
-async function* split(chunks: Chunks, reading: Reading, charset: string | undefined): AsyncGenerator<Line<Buffer>> {
+async function* split(chunks: Chunks, reading: ReadOptions, charset: string | undefined): AsyncGenerator<Line<Buffer>> {
   const width = charset?.startsWith('utf-16') ? 2 : 1;
   const read = width === 1 ? 'readUInt8' : charset === 'utf-16be' ? 'readUInt16BE' : 'readUInt16LE';
   // The limit is for the message, which is UTF-8 and has no byte-order mark.

@@ -2,7 +2,7 @@ import { open } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
 import { abortable } from '../../core/async/waiting.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 
 /** A file or standard input, read once. */
 export class Source {
@@ -44,6 +44,6 @@ export class Source {
   }
 }
 
-function unreadable(name: string, cause: unknown): Failure {
-  return new Failure(EXIT.input, `Cannot read ${name}: ${reasonOf(cause)}.`);
+function unreadable(name: string, cause: unknown): CommandError {
+  return new CommandError(EXIT.input, `Cannot read ${name}: ${reasonOf(cause)}.`);
 }

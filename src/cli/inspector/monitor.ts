@@ -2,11 +2,11 @@ import type { Writable } from 'node:stream';
 import { onAbort } from '../../core/async/waiting.js';
 import type { Bus } from '../../core/bus/bus.js';
 import type { Message } from '../../core/bus/message.js';
-import { messageOf } from '../failure.js';
+import { messageOf } from '../errors.js';
+import { CapturedMessage } from './captured-message.js';
 import { type ChannelRow, ChannelTree } from './channel-tree.js';
 import { Sampler } from './sampler.js';
 import { compileSearch, type Search } from './search.js';
-import { Sighting } from './sighting.js';
 
 const ROUND = 250;
 const ROUNDS_PER_MEASUREMENT = 4;
@@ -19,7 +19,7 @@ const PROBLEM_SHOWN = 15_000;
 interface Viewer {
   readonly stream: Writable;
   readonly search: Search;
-  readonly sampler: Sampler<Sighting>;
+  readonly sampler: Sampler<CapturedMessage>;
 }
 
 /** Counts every message on a pattern, and sends each open page the figures and a sample, as server-sent events. */
@@ -30,7 +30,7 @@ export class Monitor {
   readonly #viewers = new Set<Viewer>();
   readonly #tree = new ChannelTree(performance.now());
   /** A ring, by serial number. */
-  readonly #history: Sighting[] = [];
+  readonly #history: CapturedMessage[] = [];
   readonly #rates: number[] = [];
   #channels: ChannelRow[] = [];
   #total = 0;
@@ -65,7 +65,7 @@ export class Monitor {
     } catch (error) {
       filterError = messageOf(error);
     }
-    const viewer = { stream, search, sampler: new Sampler<Sighting>() };
+    const viewer = { stream, search, sampler: new Sampler<CapturedMessage>() };
     this.#viewers.add(viewer);
     stream.on('close', () => this.#viewers.delete(viewer));
     const messages = this.#history.filter(search).sort((a, b) => a.serial - b.serial);
@@ -74,7 +74,7 @@ export class Monitor {
   }
 
   #see(message: Message): void {
-    const sighting = new Sighting(message, this.#total++);
+    const sighting = new CapturedMessage(message, this.#total++);
     this.#bytes += message.body.length;
     this.#tree.count(message.channel);
     this.#history[sighting.serial % HISTORY] = sighting;

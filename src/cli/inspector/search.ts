@@ -1,9 +1,9 @@
 import type { Message } from '../../core/bus/message.js';
 import { matches } from '../../core/channels/matcher.js';
 import { compileFilter } from '../../core/filters/filter.js';
-import { type Carrier, fieldsOf } from '../output/payload.js';
+import { type EncodedMessage, fieldsOf } from '../output/payload.js';
 
-export type Search = (message: Carrier & Pick<Message, 'headers' | 'key'>) => boolean;
+export type Search = (message: EncodedMessage & Pick<Message, 'headers' | 'key'>) => boolean;
 
 const WILDCARD_LEVEL = /(?:^|\/)(?:\+(?:\/|$)|[*#]$)/;
 

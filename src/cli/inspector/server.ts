@@ -7,9 +7,9 @@ import { extname } from 'node:path';
 import type { Bus } from '../../core/bus/bus.js';
 import { reasonOf } from '../../core/errors/text.js';
 import { parseHeaders } from '../arguments.js';
-import { EXIT, Failure, messageOf } from '../failure.js';
-import { labeller } from '../input/content.js';
-import { isSecret } from '../secret.js';
+import { CommandError, EXIT, messageOf } from '../errors.js';
+import { createEncoder } from '../input/content.js';
+import { matchesSecret } from '../secret.js';
 import type { Monitor } from './monitor.js';
 
 const HOST = '127.0.0.1';
@@ -50,7 +50,7 @@ export async function serveInspector(
 
   const route = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
     const [, offered, name = '', query] = /^\/([^/?]*)\/([^?]*)(?:\?(.*))?$/.exec(request.url ?? '') ?? [];
-    if (!isOwn(request) || !isSecret(offered, token)) {
+    if (!isOwn(request) || !matchesSecret(offered, token)) {
       return answer(response, 403, 'Open the whole address that "patchbus inspect" printed.');
     }
     if (request.method === 'POST' && name === 'publish') {
@@ -75,7 +75,7 @@ export async function serveInspector(
   });
   server.maxConnections = MAX_CONNECTIONS;
   await once(server.listen(port, HOST), 'listening').catch((cause) => {
-    throw new Failure(EXIT.failed, `The inspector cannot listen: ${reasonOf(cause)}. Choose another --port.`);
+    throw new CommandError(EXIT.failed, `The inspector cannot listen: ${reasonOf(cause)}. Choose another --port.`);
   });
   return {
     url: `http://${HOST}:${(server.address() as AddressInfo).port}/${token}/`,
@@ -103,6 +103,6 @@ async function publishForm(bus: Bus, request: IncomingMessage): Promise<void> {
   if (length > MAX_FORM_BYTES) throw new Error('The form takes up to 1 MiB. Send more with "patchbus pub".');
   const form = new URLSearchParams(Buffer.concat(chunks).toString());
   const headers = parseHeaders((form.get('headers') ?? '').split(/\r?\n/).filter((line) => line.trim() !== ''));
-  const { data, contentType } = labeller(bus)(form.get('data') ?? '');
+  const { data, contentType } = createEncoder(bus)(form.get('data') ?? '');
   await bus.publish(form.get('channel') ?? '', data, { headers, contentType, timeout: PUBLISH_TIMEOUT });
 }

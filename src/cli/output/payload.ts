@@ -3,14 +3,14 @@ import { decodeText } from '../../core/codecs/charset.js';
 import { parseContentType } from '../../core/codecs/content-type.js';
 import { reasonOf } from '../../core/errors/text.js';
 
-export type Carrier = Pick<Message, 'channel' | 'body' | 'contentType' | 'data'>;
+export type EncodedMessage = Pick<Message, 'channel' | 'body' | 'contentType' | 'data'>;
 
 /** JSON stays as its source text, since parsing and printing would round long numbers and drop repeated keys. */
 export type Payload =
   { readonly form: 'json' | 'text'; readonly text: string } | { readonly form: 'bytes'; readonly error?: string };
 
 /** What a message holds, by the bus's own rules. It never throws. */
-export function payloadOf(message: Carrier): Payload {
+export function payloadOf(message: EncodedMessage): Payload {
   try {
     const { data, body, contentType } = message;
     if (data instanceof Uint8Array) return { form: 'bytes' };
@@ -24,7 +24,7 @@ export function payloadOf(message: Carrier): Payload {
 }
 
 /** What an OSGi filter sees: a payload that cannot be decoded has no fields. */
-export function fieldsOf(message: Carrier): unknown {
+export function fieldsOf(message: EncodedMessage): unknown {
   try {
     return message.data;
   } catch {

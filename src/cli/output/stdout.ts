@@ -1,5 +1,5 @@
 import { reasonOf } from '../../core/errors/text.js';
-import { EXIT, Failure } from '../failure.js';
+import { CommandError, EXIT } from '../errors.js';
 
 /** Resolves to `true` once the system has taken all of `chunk`, and to `false` if the reader has gone. */
 export function writeOut(chunk: string | Uint8Array): Promise<boolean> {
@@ -7,7 +7,7 @@ export function writeOut(chunk: string | Uint8Array): Promise<boolean> {
     process.stdout.write(chunk, (error?: NodeJS.ErrnoException | null) => {
       if (!error) resolve(true);
       else if (error.code === 'EPIPE' || error.code === 'ECONNRESET') resolve(false);
-      else reject(new Failure(EXIT.failed, `The output cannot be written: ${reasonOf(error)}.`));
+      else reject(new CommandError(EXIT.failed, `The output cannot be written: ${reasonOf(error)}.`));
     });
   });
 }

@@ -4,7 +4,7 @@ import { onTestFinished } from 'vitest';
 import { startProxy } from '../../support/harness/index.js';
 
 /** A plain MQTT.js client, as a foreign program would use. `received` gathers its packets. */
-export async function foreignClient(url, ...filters) {
+export async function thirdPartyClient(url, ...filters) {
   const client = await mqttjs.connectAsync(url, { protocolVersion: 5, reconnectPeriod: 0 });
   const received = [];
   client.on('message', (_topic, _payload, packet) => received.push(packet));

@@ -4,7 +4,7 @@ import { mqtt } from 'patchbus/mqtt';
 import { afterAll, describe, expect, it } from 'vitest';
 import { collect, dataOf, failure, openBus } from '../../support/bus.js';
 import { startMosquitto } from '../../support/harness/index.js';
-import { foreignClient, unique, watchedProxy } from './fixture.js';
+import { thirdPartyClient, unique, watchedProxy } from './fixture.js';
 
 const broker = await startMosquitto();
 afterAll(() => broker?.dispose());
@@ -12,7 +12,7 @@ afterAll(() => broker?.dispose());
 describe.skipIf(!broker)('MQTT with a foreign client', () => {
   it("writes each field in the protocol's own place", async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await foreignClient(broker.url, name)];
+    const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url, name)];
     await bus.publish(name, { a: 1 }, { headers: { h: 'v' }, key: 'k', id: 'i', ttl: 600_000 });
     await bus.publish(name, 'text', { delivery: 'at-most-once' });
     await expect
@@ -30,7 +30,7 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
 
   it('reads repeated and hostile user properties, and a topic that it could not publish on', async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await foreignClient(broker.url)];
+    const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url)];
     const received = await collect(bus, `${name}/+`);
     const userProperties = { twice: ['a', 'b'], toString: 'x', 'patchbus-request': '{' };
     await foreign.publishAsync(`${name}/a*b`, '1', { properties: { userProperties } });
@@ -44,7 +44,7 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
 
   it('answers with the correlation data byte for byte, and with a failure as plain JSON', async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await foreignClient(broker.url, `${name}-answers`)];
+    const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url, `${name}-answers`)];
     await bus.respond(name, ({ data }) => (data === 'fail' ? Promise.reject(new TypeError('no')) : data));
     const correlationData = Buffer.of(0, 255, 128);
     for (const payload of ['ok', 'fail']) {
@@ -61,7 +61,7 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
 
   it('asks a foreign responder, and gathers its replies until the timeout', async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await foreignClient(broker.url, name)];
+    const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url, name)];
     foreign.on('message', (_topic, _payload, { properties: { responseTopic, correlationData } }) => {
       for (const reply of ['1', '2'])
         foreign.publish(responseTopic, reply, { qos: 1, properties: { correlationData } });
@@ -74,7 +74,7 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
     'does not reply to a topic that would cost it the connection (%#)',
     async (responseTopic) => {
       const name = unique();
-      const [bus, foreign] = [await openBus(broker.url), await foreignClient(broker.url)];
+      const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url)];
       await bus.respond(name, () => 1);
       await foreign.publishAsync(name, '', { qos: 1, properties: { responseTopic } });
       await expect.poll(() => bus.errors).toEqual([failure('INVALID_CHANNEL', /response topic/)]);
@@ -102,7 +102,7 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
 
   it('publishes at QoS 0 throughout with qos: 0, and refuses to promise more', async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(`${broker.url}?qos=0`), await foreignClient(broker.url, name)];
+    const [bus, foreign] = [await openBus(`${broker.url}?qos=0`), await thirdPartyClient(broker.url, name)];
     await bus.publish(name, 1);
     await expect.poll(() => foreign.received).toMatchObject([{ qos: 0 }]);
     await expect(bus.publish(name, 1, { delivery: 'at-least-once' })).rejects.toEqual(failure('UNSUPPORTED'));
@@ -110,7 +110,7 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
 
   it('writes binary CloudEvents by the MQTT binding, and reads structured ones over 3.1.1', async () => {
     const [name, events, seen] = [unique(), new EventAdmin(), []];
-    const foreign = await foreignClient(broker.url, `${name}/out`);
+    const foreign = await thirdPartyClient(broker.url, `${name}/out`);
     events.subscribe(`${name}/in`, ({ properties }) => seen.push(properties));
     await bridge(events, await openBus(broker.url), { outbound: [{ topics: `${name}/out`, cloudEvents: 'binary' }] });
     await bridge(events, await openBus(`${broker.url}?version=3.1.1`), { inbound: [`${name}/in`] });

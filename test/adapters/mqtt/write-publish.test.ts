@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import mqttPacket from 'mqtt-packet';
 import { expect, it } from 'vitest';
-import { writePublish } from '../../../adapters/mqtt/write-publish.js';
+import { writePublish } from '../../../adapters/mqtt/codec/write-publish.js';
 import { WriteBuffer } from '../../../adapters/shared/write-buffer.js';
 import { failure } from '../../support/bus.js';
 

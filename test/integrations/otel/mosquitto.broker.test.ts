@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { bridge, relay } from 'patchbus';
 import { afterAll, expect, it } from 'vitest';
-import { foreignClient } from '../../adapters/mqtt/fixture.js';
+import { thirdPartyClient } from '../../adapters/mqtt/fixture.js';
 import { collect, openBus } from '../../support/bus.js';
 import { startMosquitto } from '../../support/harness/index.js';
 import { inSpan, startSdk, tracedBus, tracedEvents } from './sdk.js';
@@ -37,7 +37,7 @@ it("runs each poster's own trace over the bridge and the broker to the remote ha
 it('speaks W3C trace context with a foreign client, and starts afresh without a valid one', async () => {
   const sdk = startSdk();
   const name = randomUUID();
-  const foreign = await foreignClient(broker.url, `${name}/out`);
+  const foreign = await thirdPartyClient(broker.url, `${name}/out`);
   await inSpan('start-up', async () => {
     const bus = await tracedBus(broker.url);
     await bus.subscribe(name, () => bus.publish(`${name}/out`, 1));

@@ -1,24 +1,24 @@
 import type { IPublishPacket } from 'mqtt';
 import { Fifo } from '../../src/core/adapter/index.js';
-import type { Session } from './session.js';
+import type { ClientConnection } from './client-connection.js';
 
 /** A message whose acknowledgement is owed. */
-export interface Debt extends Pick<IPublishPacket, 'qos' | 'messageId'> {
+export interface PendingAck extends Pick<IPublishPacket, 'qos' | 'messageId'> {
   finished: boolean;
 }
 
 /** Sends one session's acknowledgements in the order of arrival, as MQTT demands, whatever order handlers finish in. */
-export class Acknowledgements {
-  readonly #session: Session;
+export class AckQueue {
+  readonly #session: ClientConnection;
   readonly #exact: boolean;
-  readonly #owed = new Fifo<Debt>();
+  readonly #owed = new Fifo<PendingAck>();
 
   /**
    * @param exact Whether the session is resumed after a loss. If so, a message is acknowledged only when it and all
    *   before it are finished. If not, nothing is delivered again, and an acknowledgement only makes room for the next
    *   message; each finished one then frees the oldest place, so that a slow handler cannot close the window.
    */
-  constructor(session: Session, exact: boolean) {
+  constructor(session: ClientConnection, exact: boolean) {
     this.#session = session;
     this.#exact = exact;
   }
@@ -28,16 +28,16 @@ export class Acknowledgements {
     return this.#owed.size;
   }
 
-  owe({ qos, messageId }: IPublishPacket): Debt {
+  owe({ qos, messageId }: IPublishPacket): PendingAck {
     const debt = { qos, messageId, finished: false };
     if (qos > 0) this.#owed.push(debt);
     return debt;
   }
 
-  pay(debt: Debt): void {
+  pay(debt: PendingAck): void {
     debt.finished = true;
     if (debt.qos === 0) return;
-    if (!this.#exact) this.#session.acknowledge(this.#owed.shift() as Debt);
-    else while (this.#owed.peek()?.finished) this.#session.acknowledge(this.#owed.shift() as Debt);
+    if (!this.#exact) this.#session.acknowledge(this.#owed.shift() as PendingAck);
+    else while (this.#owed.peek()?.finished) this.#session.acknowledge(this.#owed.shift() as PendingAck);
   }
 }

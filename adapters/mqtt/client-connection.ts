@@ -10,11 +10,11 @@ import {
 } from '../../src/core/adapter/index.js';
 import { WriteBuffer } from '../shared/write-buffer.js';
 import { divertInput, pingWithoutWaiting, sendPacket } from './client-internals.js';
-import { connectFailure, refusal } from './failures.js';
-import { Inflow, type InflowSink } from './inflow.js';
+import { PacketReader, type PacketSink } from './codec/packet-reader.js';
+import { PUBACK, PUBREC, writeAck } from './codec/write-publish.js';
+import { connectError, toMessagingError } from './errors.js';
 import type { Settings } from './options.js';
 import { subscriptionIds } from './packet-ids.js';
-import { PUBACK, PUBREC, writeAcknowledgement } from './write-publish.js';
 
 export type Qos = 0 | 1 | 2;
 
@@ -23,7 +23,7 @@ const GOODBYE_TIMEOUT = 2000;
 /** How long we leave it to the broker to hang up first. */
 const HANG_UP_GRACE = 1000;
 
-export interface SessionOptions {
+export interface ClientConnectionOptions {
   readonly clientId: string;
   /** Resumes the session of this client id, and has it kept this many seconds after the connection ends. */
   readonly expiry?: number | undefined;
@@ -35,15 +35,15 @@ export interface SessionOptions {
 }
 
 /** One network connection to the broker. It is never reopened, so a late acknowledgement cannot reach another. */
-export class Session {
+export class ClientConnection {
   /** Set by `open`. */
   client!: MqttClient;
   connack!: IConnackPacket;
   outflow!: WriteBuffer;
-  onAnswer: InflowSink['answer'] | undefined;
+  onAnswer: PacketSink['answer'] | undefined;
   readonly #settings: Settings;
   readonly #context: ConnectContext;
-  readonly #options: SessionOptions;
+  readonly #options: ClientConnectionOptions;
   readonly #ending = new AbortController();
   /** The QoS 2 messages between our PUBREC and the broker's PUBREL. */
   readonly #handshakes = new Set<number | undefined>();
@@ -52,10 +52,10 @@ export class Session {
   #closed: Promise<void> | undefined;
   #paused = false;
   #awaitedAnswers = 0;
-  #inflow: Inflow | undefined;
+  #inflow: PacketReader | undefined;
   #pinger: NodeJS.Timeout | undefined;
 
-  constructor(settings: Settings, context: ConnectContext, options: SessionOptions) {
+  constructor(settings: Settings, context: ConnectContext, options: ClientConnectionOptions) {
     this.#settings = settings;
     this.#context = context;
     this.#options = options;
@@ -74,7 +74,7 @@ export class Session {
       onAbort(this.#ending.signal, () => connected.reject(this.#ending.signal.reason));
       await connected.promise;
     } catch (cause) {
-      throw connectFailure(this.#settings.url.safe, cause);
+      throw connectError(this.#settings.url.safe, cause);
     }
   }
 
@@ -95,7 +95,7 @@ export class Session {
   acknowledge({ qos, messageId }: Pick<IPublishPacket, 'qos' | 'messageId'>): void {
     if (!this.#live || qos === 0) return;
     if (qos === 2) this.#handshakes.add(messageId);
-    writeAcknowledgement(this.outflow, qos === 1 ? PUBACK : PUBREC, messageId as number);
+    writeAck(this.outflow, qos === 1 ? PUBACK : PUBREC, messageId as number);
   }
 
   /** Stops or resumes reading. It is the only flow control there is for QoS 0 and for version 3.1.1. */
@@ -139,8 +139,8 @@ export class Session {
       this.#readOn();
       return await answer.promise;
     } catch (cause) {
-      if (!this.#live) throw connectFailure(this.#settings.url.safe, cause);
-      throw refusal(what, cause, (cause as { packet?: { granted?: number[] } }).packet?.granted?.[0]);
+      if (!this.#live) throw connectError(this.#settings.url.safe, cause);
+      throw toMessagingError(what, cause, (cause as { packet?: { granted?: number[] } }).packet?.granted?.[0]);
     } finally {
       this.#awaitedAnswers--;
       forget();
@@ -152,7 +152,7 @@ export class Session {
     this.outflow = new WriteBuffer(client.stream as Socket);
     // With Nagle's algorithm, every round trip takes 40 ms. The WebSocket library turns it off itself.
     (client.stream as Partial<Socket>).setNoDelay?.(true);
-    this.#inflow = new Inflow(this.#settings.version !== '3.1.1', {
+    this.#inflow = new PacketReader(this.#settings.version !== '3.1.1', {
       publish: (packet) => this.#take(packet),
       answer: (kind, packetId, reasonCode) => this.onAnswer?.(kind, packetId, reasonCode),
       other: (bytes, done) => void input.write(bytes, done),

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import type { Message } from '../../core/bus/message.js';
 import { Codecs } from '../../core/codecs/codecs.js';
 import { parseContentType } from '../../core/codecs/content-type.js';
-import { type Carrier, type Payload, payloadOf } from '../output/payload.js';
+import { type EncodedMessage, type Payload, payloadOf } from '../output/payload.js';
 
 const MAX_BODY = 16 * 1024;
 const MAX_HEADERS = 32;
@@ -11,7 +11,7 @@ const MAX_TEXT = 1024;
 const codecs = new Codecs();
 
 /** A bounded copy of a message, which holds on to none of the client library's buffers. */
-export class Sighting implements Carrier {
+export class CapturedMessage implements EncodedMessage {
   readonly time = Date.now();
   readonly serial: number;
   readonly channel: string;

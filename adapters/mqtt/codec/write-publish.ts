@@ -2,11 +2,11 @@
  * Writes PUBLISH packets. MQTT.js would clone each one and hand the socket two dozen fragments of it, which costs more
  * than all else that a message goes through. A test holds these bytes equal to those of its own encoder.
  */
-import { ID_HEADER, KEY_HEADER, MessagingError, type OutgoingPacket, quote } from '../../src/core/adapter/index.js';
-import { writeText } from '../shared/buffers.js';
-import type { WriteBuffer } from '../shared/write-buffer.js';
+import { ID_HEADER, KEY_HEADER, MessagingError, type OutgoingPacket, quote } from '../../../src/core/adapter/index.js';
+import { writeText } from '../../shared/buffers.js';
+import type { WriteBuffer } from '../../shared/write-buffer.js';
+import { checkText } from '../message-mapping.js';
 import { Property } from './properties.js';
-import { checkText } from './wire.js';
 
 export const PUBACK = 0x40;
 export const PUBREC = 0x50;
@@ -54,7 +54,7 @@ export function writePublish(
 }
 
 /** PUBACK, PUBREC or PUBREL, which for success are their first byte and a packet id. */
-export function writeAcknowledgement(out: WriteBuffer, firstByte: number, packetId: number): void {
+export function writeAck(out: WriteBuffer, firstByte: number, packetId: number): void {
   out.reserve(4);
   out.offset = out.slab.writeUInt32BE(firstByte * 2 ** 24 + (2 << 16) + packetId, out.offset);
   out.commit();

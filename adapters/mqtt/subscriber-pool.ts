@@ -7,27 +7,27 @@ import {
   quote,
   type Receiver,
 } from '../../src/core/adapter/index.js';
-import { Lane, type Route } from './lane.js';
+import { ClientConnection, type Qos } from './client-connection.js';
+import { toFilter } from './message-mapping.js';
 import type { Settings } from './options.js';
-import { type Qos, Session } from './session.js';
-import { toFilter } from './wire.js';
+import { type ConsumerState, SubscriberConnection } from './subscriber-connection.js';
 
 const STABLE_SESSION_EXPIRY = 7 * 24 * 3_600_000;
 /** Enough to reconnect. It is short because the broker goes on dealing messages to a session whose process has died. */
 const RANDOM_SESSION_EXPIRY = 30_000;
 
 /** Finds each subscription and responder its lane. */
-export class Lanes {
+export class SubscriberPool {
   readonly #settings: Settings;
   readonly #context: ConnectContext;
   readonly #qos: Qos;
   readonly #expiry: number;
   /** By client id. */
-  readonly #lanes = new Map<string, Lane>();
+  readonly #lanes = new Map<string, SubscriberConnection>();
   /** Those that are not a group's, and that others may therefore join. */
-  readonly #shareable = new Set<Lane>();
+  readonly #shareable = new Set<SubscriberConnection>();
   /** Client ids that a declaration or a departing lane still uses: connecting under one would throw that out. */
-  readonly #busy = new Map<string, { session: Session; done: Promise<unknown> }>();
+  readonly #busy = new Map<string, { session: ClientConnection; done: Promise<unknown> }>();
   #closed = false;
 
   constructor(settings: Settings, context: ConnectContext, qos: Qos) {
@@ -50,7 +50,7 @@ export class Lanes {
     this.#checkOpen();
     const member = this.#lanes.get(clientId);
     const options = { clientId, expiry: this.#expiry, receiveMaximum: 1, receive() {}, lost() {} };
-    const session = member?.session ?? new Session(this.#settings, this.#context, options);
+    const session = member?.session ?? new ClientConnection(this.#settings, this.#context, options);
     const subscribed = (member?.opened ?? session.open()).then(() =>
       session.subscribe(toFilter(pattern, group), this.#qos, false),
     );
@@ -119,7 +119,7 @@ export class Lanes {
     };
   }
 
-  #laneFor(spec: ConsumerSpec): Lane {
+  #laneFor(spec: ConsumerSpec): SubscriberConnection {
     if (this.#shareable.size >= (this.#settings.maxConnections ?? 16)) {
       const [emptiest] = [...this.#shareable]
         .filter((lane) => lane.fits(spec))
@@ -132,15 +132,15 @@ export class Lanes {
     return lane;
   }
 
-  #open(clientId: string, prefetch: number, expiry?: number): Lane {
+  #open(clientId: string, prefetch: number, expiry?: number): SubscriberConnection {
     this.#checkOpen();
     const gone = (): void => this.#forget(lane);
-    const lane = new Lane(this.#settings, this.#context, { clientId, prefetch, expiry, gone });
+    const lane = new SubscriberConnection(this.#settings, this.#context, { clientId, prefetch, expiry, gone });
     this.#lanes.set(clientId, lane);
     return lane;
   }
 
-  async #subscribe(lane: Lane, route: Route): Promise<void> {
+  async #subscribe(lane: SubscriberConnection, route: ConsumerState): Promise<void> {
     try {
       await lane.subscribe(route, this.#qos);
     } catch (error) {
@@ -149,19 +149,19 @@ export class Lanes {
     }
   }
 
-  async #leave(lane: Lane, route: Route, forget = false): Promise<void> {
+  async #leave(lane: SubscriberConnection, route: ConsumerState, forget = false): Promise<void> {
     lane.remove(route);
     if (lane.routes.size > 0 || this.#lanes.get(lane.clientId) !== lane) return;
     this.#forget(lane);
     await this.#occupy(lane.clientId, lane.session, lane.session.close(forget));
   }
 
-  #forget(lane: Lane): void {
+  #forget(lane: SubscriberConnection): void {
     this.#lanes.delete(lane.clientId);
     this.#shareable.delete(lane);
   }
 
-  #occupy(clientId: string, session: Session, work: Promise<void>): Promise<void> {
+  #occupy(clientId: string, session: ClientConnection, work: Promise<void>): Promise<void> {
     const free = (): boolean => this.#busy.delete(clientId);
     this.#busy.set(clientId, { session, done: work.then(free, free) });
     return work;

@@ -19,7 +19,7 @@ function codeOf(error: unknown): unknown {
   return (error as { code?: unknown } | undefined)?.code;
 }
 
-export function connectFailure(url: string, cause: unknown): MessagingError {
+export function connectError(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const code = codeOf(cause);
   const text = `Cannot connect to ${url}: ${reasonOf(cause)}.`;
@@ -35,7 +35,7 @@ export function connectFailure(url: string, cause: unknown): MessagingError {
  * @param what Completes "The broker refused …".
  * @param reasonCode From the PUBACK or SUBACK.
  */
-export function refusal(what: string, cause: unknown, reasonCode: number | undefined): MessagingError {
+export function toMessagingError(what: string, cause: unknown, reasonCode: number | undefined): MessagingError {
   const [code, cure] = REFUSALS[reasonCode ?? 0] ?? ['REJECTED', "See the broker's log"];
   return new MessagingError(code, `The broker refused ${what}: ${reasonOf(cause)}. ${cure}.`, { cause });
 }

@@ -9,25 +9,25 @@ import {
   type Receiver,
   Roster,
 } from '../../src/core/adapter/index.js';
-import { Acknowledgements, type Debt } from './acknowledgements.js';
+import { AckQueue, type PendingAck } from './ack-queue.js';
+import { ClientConnection, type Qos } from './client-connection.js';
+import { fromPublish, toFilter } from './message-mapping.js';
 import type { Settings } from './options.js';
-import { type Qos, Session } from './session.js';
-import { fromPublish, toFilter } from './wire.js';
 
 /** One consumer on a lane. */
-export interface Route {
+export interface ConsumerState {
   readonly spec: ConsumerSpec;
   readonly receiver: Receiver;
   /** Delivered and not yet settled. */
-  readonly unsettled: Roster<number, Debt>;
+  readonly unsettled: Roster<number, PendingAck>;
   /** Those that the broker sent beyond `prefetch`. The lane stops reading while there are any. */
-  readonly surplus: Fifo<{ packet: IPublishPacket; debt: Debt }>;
+  readonly surplus: Fifo<{ packet: IPublishPacket; debt: PendingAck }>;
   /** How many have arrived in all. */
   arrivals: number;
   stopped: boolean;
 }
 
-export interface LaneOptions {
+export interface SubscriberConnectionOptions {
   readonly clientId: string;
   readonly prefetch: number;
   /** In seconds, for a group's lane, whose session outlives its connection. */
@@ -40,24 +40,28 @@ export interface LaneOptions {
  * subscription gets a `prefetch` of its own, and how a slow handler holds up neither replies nor its neighbours.
  * Patterns on one lane never overlap, so each message has one route, whichever way a broker treats overlaps.
  */
-export class Lane {
+export class SubscriberConnection {
   readonly clientId: string;
-  readonly session: Session;
+  readonly session: ClientConnection;
   readonly prefetch: number;
-  readonly routes = new Set<Route>();
+  readonly routes = new Set<ConsumerState>();
   readonly opened: Promise<void>;
-  readonly #matcher = new Matcher<Route>();
-  readonly #congested = new Set<Route>();
+  readonly #matcher = new Matcher<ConsumerState>();
+  readonly #congested = new Set<ConsumerState>();
   readonly #resumable: boolean;
-  readonly #acknowledgements: Acknowledgements;
+  readonly #acknowledgements: AckQueue;
   #deliveries = 0;
   #progress: Deferred<void> | undefined;
 
-  constructor(settings: Settings, context: ConnectContext, { clientId, prefetch, expiry, gone }: LaneOptions) {
+  constructor(
+    settings: Settings,
+    context: ConnectContext,
+    { clientId, prefetch, expiry, gone }: SubscriberConnectionOptions,
+  ) {
     this.clientId = clientId;
     this.prefetch = prefetch;
     this.#resumable = expiry !== undefined;
-    this.session = new Session(settings, context, {
+    this.session = new ClientConnection(settings, context, {
       clientId,
       expiry,
       receiveMaximum: prefetch,
@@ -70,7 +74,7 @@ export class Lane {
         }
       },
     });
-    this.#acknowledgements = new Acknowledgements(this.session, this.#resumable);
+    this.#acknowledgements = new AckQueue(this.session, this.#resumable);
     this.opened = this.session.open();
   }
 
@@ -81,26 +85,33 @@ export class Lane {
   }
 
   /** Call it before `opened` resolves: a resumed session's messages come at once. */
-  add(spec: ConsumerSpec, receiver: Receiver): Route {
-    const route: Route = { spec, receiver, unsettled: new Roster(), surplus: new Fifo(), arrivals: 0, stopped: false };
+  add(spec: ConsumerSpec, receiver: Receiver): ConsumerState {
+    const route: ConsumerState = {
+      spec,
+      receiver,
+      unsettled: new Roster(),
+      surplus: new Fifo(),
+      arrivals: 0,
+      stopped: false,
+    };
     this.routes.add(route);
     this.#matcher.add(spec.pattern, route);
     return route;
   }
 
-  async subscribe({ spec }: Route, qos: Qos): Promise<void> {
+  async subscribe({ spec }: ConsumerState, qos: Qos): Promise<void> {
     await this.opened;
     // Always, even on a resumed session, which some brokers restore without its shared subscriptions.
     const retained = spec.role === 'subscriber' && spec.group === undefined;
     await this.session.subscribe(toFilter(spec.pattern, spec.group), spec.acknowledge ? qos : 0, retained);
   }
 
-  unsubscribe({ spec }: Route): Promise<void> {
+  unsubscribe({ spec }: ConsumerState): Promise<void> {
     return this.session.unsubscribe(toFilter(spec.pattern, spec.group));
   }
 
   /** Unsubscribes, and resolves when the broker has sent all that it had queued for the route. */
-  async drain(route: Route): Promise<void> {
+  async drain(route: ConsumerState): Promise<void> {
     await this.unsubscribe(route);
     // The broker sends what it has queued as acknowledgements make room. Once there is room, a round trip that
     // brings no message proves that none is left.
@@ -116,13 +127,13 @@ export class Lane {
   }
 
   /** Delivers no more. On a resumable lane, what still arrives stays unacknowledged and so with the broker. */
-  stop(route: Route): void {
+  stop(route: ConsumerState): void {
     route.stopped = true;
     for (const { debt } of route.surplus.clear()) this.#discard(debt);
     this.#flow(route);
   }
 
-  remove(route: Route): void {
+  remove(route: ConsumerState): void {
     this.stop(route);
     for (const debt of route.unsettled.clear()) this.#discard(debt);
     this.routes.delete(route);
@@ -135,7 +146,7 @@ export class Lane {
     this.#progress = undefined;
   }
 
-  #discard(debt: Debt): void {
+  #discard(debt: PendingAck): void {
     if (!this.#resumable) this.#acknowledgements.pay(debt);
   }
 
@@ -155,7 +166,7 @@ export class Lane {
     }
   }
 
-  #deliver(route: Route, packet: IPublishPacket, debt: Debt): void {
+  #deliver(route: ConsumerState, packet: IPublishPacket, debt: PendingAck): void {
     const number = ++this.#deliveries;
     route.unsettled.set(number, debt);
     route.receiver.deliver({
@@ -172,9 +183,9 @@ export class Lane {
     });
   }
 
-  #flow(route: Route): void {
+  #flow(route: ConsumerState): void {
     while (route.surplus.size > 0 && route.unsettled.size < this.prefetch) {
-      const { packet, debt } = route.surplus.shift() as { packet: IPublishPacket; debt: Debt };
+      const { packet, debt } = route.surplus.shift() as { packet: IPublishPacket; debt: PendingAck };
       this.#deliver(route, packet, debt);
     }
     if (route.surplus.size > 0) this.#congested.add(route);

@@ -8,12 +8,12 @@ const PUBREC = 5;
 const PUBCOMP = 7;
 
 /** The broker's answer to a publish of ours. */
-export type Answer = 'puback' | 'pubrec' | 'pubcomp';
+export type AckKind = 'puback' | 'pubrec' | 'pubcomp';
 
-export interface InflowSink {
+export interface PacketSink {
   /** Returns false to have nothing further read until `readOn`. */
   publish(packet: IPublishPacket): boolean;
-  answer(kind: Answer, packetId: number, reasonCode: number): void;
+  answer(kind: AckKind, packetId: number, reasonCode: number): void;
   /** Takes any other packet whole. Nothing further is read until it calls `done`, which keeps the order. */
   other(bytes: Buffer, done: () => void): void;
 }
@@ -22,9 +22,9 @@ export interface InflowSink {
  * Splits what the broker sends into packets, and reads those that come with each message. MQTT.js would acknowledge a
  * PUBLISH before its handler has finished. A malformed packet is an `'error'` of this stream.
  */
-export class Inflow extends Writable {
+export class PacketReader extends Writable {
   readonly #v5: boolean;
-  readonly #sink: InflowSink;
+  readonly #sink: PacketSink;
   #bytes: Buffer = Buffer.alloc(0);
   #at = 0;
   /** The start of a packet that has not come in full, and how many bytes it will have if that is known. */
@@ -35,7 +35,7 @@ export class Inflow extends Writable {
   #waiting: 'for the sink' | 'for the client' | undefined;
   #reading = false;
 
-  constructor(v5: boolean, sink: InflowSink) {
+  constructor(v5: boolean, sink: PacketSink) {
     super();
     this.#v5 = v5;
     this.#sink = sink;

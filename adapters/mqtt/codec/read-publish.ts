@@ -1,12 +1,12 @@
 /** Reads PUBLISH packets. A test holds the result equal to that of MQTT.js's parser. */
 import type { IPublishPacket } from 'mqtt';
-import { readName } from '../shared/buffers.js';
+import { readName } from '../../shared/buffers.js';
 import { Property } from './properties.js';
 
 type Properties = NonNullable<IPublishPacket['properties']>;
 
 /** Reads fields in turn, and never beyond `end`. */
-class Fields {
+class FieldReader {
   readonly #bytes: Buffer;
   at: number;
   end: number;
@@ -61,7 +61,7 @@ class Fields {
 export function readPublish(first: number, bytes: Buffer, at: number, end: number, v5: boolean): IPublishPacket {
   const qos = (first >> 1) & 3;
   if (qos === 3) throw malformed('there is no QoS 3');
-  const fields = new Fields(bytes, at, end);
+  const fields = new FieldReader(bytes, at, end);
   return {
     cmd: 'publish',
     retain: (first & 1) !== 0,
@@ -75,7 +75,7 @@ export function readPublish(first: number, bytes: Buffer, at: number, end: numbe
   };
 }
 
-function readProperties(fields: Fields): Properties | undefined {
+function readProperties(fields: FieldReader): Properties | undefined {
   const length = fields.varint();
   if (length === 0) return undefined;
   const { end } = fields;
@@ -88,7 +88,7 @@ function readProperties(fields: Fields): Properties | undefined {
   return properties;
 }
 
-function readProperty(fields: Fields, properties: Properties): void {
+function readProperty(fields: FieldReader, properties: Properties): void {
   const code = fields.byte();
   if (code === Property.user) {
     properties.userProperties ??= Object.create(null) as Record<string, string>;

@@ -33,7 +33,7 @@ const BY_CODE: Readonly<Record<ErrorCode, number>> = {
 };
 
 /** Ends the command with one line and an exit code. */
-export class Failure extends Error {
+export class CommandError extends Error {
   readonly exitCode: number;
 
   constructor(exitCode: number, message: string) {
@@ -43,7 +43,7 @@ export class Failure extends Error {
 }
 
 export function exitCodeOf(error: unknown): number {
-  if (error instanceof Failure) return error.exitCode;
+  if (error instanceof CommandError) return error.exitCode;
   return error instanceof MessagingError ? BY_CODE[error.code] : EXIT.failed;
 }
 

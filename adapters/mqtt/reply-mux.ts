@@ -1,23 +1,23 @@
 import type { IPublishPacket } from 'mqtt';
 import { type Consumer, Matcher, type Receiver } from '../../src/core/adapter/index.js';
-import type { Qos, Session } from './session.js';
-import { fromPublish, toFilter } from './wire.js';
+import type { ClientConnection, Qos } from './client-connection.js';
+import { fromPublish, toFilter } from './message-mapping.js';
 
 const settled = (): void => {};
 
 /** Takes replies and control messages on the publishing connection. They never wait, so they need no lane. */
-export class Switchboard {
+export class ReplyMux {
   readonly #receivers = new Matcher<Receiver>();
   /** How many consumers want each filter: to the broker they are one subscription. */
   readonly #users = new Map<string, number>();
 
-  receive(session: Session, publish: IPublishPacket): void {
+  receive(session: ClientConnection, publish: IPublishPacket): void {
     session.acknowledge(publish);
     const delivery = { packet: fromPublish(publish), native: publish, ack: settled };
     for (const receiver of this.#receivers.match(publish.topic)) receiver.deliver(delivery);
   }
 
-  async consume(session: Session, pattern: string, qos: Qos, receiver: Receiver): Promise<Consumer> {
+  async consume(session: ClientConnection, pattern: string, qos: Qos, receiver: Receiver): Promise<Consumer> {
     const filter = toFilter(pattern);
     const release = async (): Promise<void> => {
       this.#receivers.delete(pattern, receiver);

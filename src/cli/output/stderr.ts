@@ -7,19 +7,19 @@ const MAX_LENGTH = 2000;
 let quiet = false;
 let progressShown = false;
 
-export function silenceRemarks(): void {
+export function setQuiet(): void {
   quiet = true;
 }
 
 /** A warning or an error. */
-export function notice(text: string): void {
+export function warn(text: string): void {
   clearProgress();
   process.stderr.write(`patchbus: ${printable(withoutSecrets(text), MAX_LENGTH)}\n`);
 }
 
 /** What `--quiet` leaves out. */
-export function remark(text: string): void {
-  if (!quiet) notice(text);
+export function info(text: string): void {
+  if (!quiet) warn(text);
 }
 
 /** Shows `describe()` while work goes on: in place on a terminal, else as a line now and then. Returns the stopper. */
@@ -31,7 +31,7 @@ export function showProgress(describe: () => string): () => void {
     process.stderr.write(CLEAR_LINE + describe().slice(0, (process.stderr.columns || 80) - 1));
     progressShown = true;
   };
-  const timer = isTTY ? setInterval(draw, 250) : setInterval(() => remark(describe()), 5000);
+  const timer = isTTY ? setInterval(draw, 250) : setInterval(() => info(describe()), 5000);
   return () => {
     clearInterval(timer);
     clearProgress();

@@ -2,7 +2,7 @@ import { finished } from 'node:stream/promises';
 import fc from 'fast-check';
 import mqttPacket from 'mqtt-packet';
 import { expect, it } from 'vitest';
-import { Inflow } from '../../../adapters/mqtt/inflow.js';
+import { PacketReader } from '../../../adapters/mqtt/codec/packet-reader.js';
 
 const plain = (value) => JSON.parse(JSON.stringify(value));
 // Few letters, so that names of one length keep meeting in the cache of recent ones.
@@ -51,7 +51,7 @@ function parsed(bytes, protocolVersion) {
 /** What an inflow makes of these chunks, while its sink makes it wait after every other packet. */
 async function read(chunks, protocolVersion = 5) {
   const found = [];
-  const inflow = new Inflow(protocolVersion === 5, {
+  const inflow = new PacketReader(protocolVersion === 5, {
     publish(packet) {
       if (found.push(packet) % 2 === 0) return true;
       setImmediate(() => inflow.readOn());
