@@ -2,14 +2,14 @@ import type { Channel, Message } from 'amqplib';
 import { Roster } from '../../src/core/adapter/index.js';
 import type { Socket } from './socket.js';
 
-/** Settles the deliveries of one channel, with one cumulative acknowledgement per turn where that is safe. */
+/** Settles the deliveries of one channel, with one cumulative acknowledgement per tick where that is safe. */
 export class Acknowledgements {
-  /** How many acknowledgements and returns have been written. */
+  /** How many acknowledgements and requeues have been written. */
   written = 0;
   readonly #socket: Socket;
   readonly #channel: Channel;
-  /** Their tags, in the order of delivery. */
-  readonly #unfinished = new Roster<number, number>();
+  /** The tags of the unsettled deliveries, in the order of delivery. */
+  readonly #unsettled = new Roster<number, number>();
   #finished: Message[] = [];
   #ended = false;
 
@@ -19,18 +19,18 @@ export class Acknowledgements {
     channel.on('close', () => this.end());
   }
 
-  /** Every delivery must come through here, or a cumulative acknowledgement would cover it unseen. */
+  /** Every delivery must come through here, or a cumulative acknowledgement could settle it too early. */
   track(message: Message): void {
-    this.#unfinished.set(message.fields.deliveryTag, message.fields.deliveryTag);
+    this.#unsettled.set(message.fields.deliveryTag, message.fields.deliveryTag);
   }
 
   ack(message: Message): void {
-    if (!this.#unfinished.delete(message.fields.deliveryTag)) return;
+    if (!this.#unsettled.delete(message.fields.deliveryTag)) return;
     if (this.#finished.push(message) === 1) setImmediate(() => this.flush());
   }
 
   requeue(message: Message): void {
-    if (!this.#unfinished.delete(message.fields.deliveryTag) || !this.#open) return;
+    if (!this.#unsettled.delete(message.fields.deliveryTag) || !this.#open) return;
     this.written++;
     this.#channel.nack(message, false, true);
   }
@@ -39,12 +39,12 @@ export class Acknowledgements {
     const finished = this.#finished;
     this.#finished = [];
     if (!this.#open) return;
-    const barrier = this.#unfinished.find() ?? Number.POSITIVE_INFINITY;
+    const oldestUnsettled = this.#unsettled.find() ?? Number.POSITIVE_INFINITY;
     let last: Message | undefined;
     for (const message of finished) {
       const tag = message.fields.deliveryTag;
-      // Holding it back until the older one has finished would let one slow message use up the prefetch.
-      if (tag > barrier) this.#write(message, false);
+      // Acknowledge it singly. Waiting for the older one would let one slow message use up the prefetch.
+      if (tag > oldestUnsettled) this.#write(message, false);
       else if (!last || tag > last.fields.deliveryTag) last = message;
     }
     if (last) this.#write(last, true);
@@ -53,7 +53,7 @@ export class Acknowledgements {
   /** Settles nothing from now on. */
   end(): void {
     this.#ended = true;
-    this.#unfinished.clear();
+    this.#unsettled.clear();
   }
 
   #write(message: Message, cumulative: boolean): void {

@@ -1,9 +1,11 @@
-/** Every use of amqplib beyond its documented API. Its version is pinned for their sake. */
+/** Every use of amqplib beyond its documented API. That is why its version is pinned. */
 import type { Duplex } from 'node:stream';
 import type { Channel, ChannelModel, ConfirmChannel, MessageProperties } from 'amqplib';
+import { corkDuring } from '../shared/cork.js';
 import { FrameReader } from './delivery-frames.js';
 
 interface Internals {
+  /** The negotiated frame size. The broker ends the connection over properties that do not fit in one frame. */
   readonly frameMax: number;
   readonly stream: Duplex;
   readonly muxer: { out: { write(frame: Buffer): boolean }; _readIncoming(): void };
@@ -17,25 +19,21 @@ interface Internals {
 
 const exactIds = new WeakMap<object, Buffer>();
 
-function internalsOf({ connection }: ChannelModel | Channel): Internals {
-  return connection as unknown as Internals;
-}
-
-/** The negotiated frame size. The broker ends the connection over properties that do not fit in one frame. */
-export function frameMax(model: ChannelModel): number {
-  return internalsOf(model).frameMax;
-}
-
-export function streamOf(model: ChannelModel): Duplex {
-  return internalsOf(model).stream;
+/** Applies the patches below to a new connection, and returns what is needed to write frames to it directly. */
+export function patchConnection(model: ChannelModel): Pick<Internals, 'stream' | 'frameMax'> {
+  const connection = model.connection as unknown as Internals;
+  writeWithoutWaiting(connection);
+  reuseChannelNumbersLate(connection);
+  keepCorrelationBytes(connection);
+  useFastDecoder(connection);
+  return connection;
 }
 
 /**
- * Has amqplib write its frames of one turn with one system call, and never wait for the socket to drain. They are few
- * and small, and the publishes that go past it can keep the socket full for as long as they like.
+ * Makes amqplib write the frames of one tick with one system call, and never wait for the socket to drain. Its frames
+ * are few and small, and publishes, which bypass it, can keep the socket full indefinitely.
  */
-export function writeWithoutWaiting(model: ChannelModel): void {
-  const { muxer, stream } = internalsOf(model);
+function writeWithoutWaiting({ muxer, stream }: Internals): void {
   const writeAll = muxer._readIncoming.bind(muxer);
   muxer.out = {
     write(frame) {
@@ -43,19 +41,14 @@ export function writeWithoutWaiting(model: ChannelModel): void {
       return true;
     },
   };
-  muxer._readIncoming = () => {
-    stream.cork();
-    writeAll();
-    stream.uncork();
-  };
+  muxer._readIncoming = () => corkDuring(stream, writeAll);
 }
 
 /**
  * amqplib reuses a closed channel's number while that channel's last frames still wait to be written. The new
  * channel's opening then overtakes them, and the broker ends the connection.
  */
-export function reuseChannelNumbersLate(model: ChannelModel): void {
-  const connection = internalsOf(model);
+function reuseChannelNumbersLate(connection: Internals): void {
   const release = connection.releaseChannel.bind(connection);
   connection.releaseChannel = (channel) => {
     connection.channels[channel]?.buffer.once('end', () => connection.freeChannels.clear(channel));
@@ -64,9 +57,8 @@ export function reuseChannelNumbersLate(model: ChannelModel): void {
   };
 }
 
-/** amqplib decodes a correlation id as UTF-8. This keeps the bytes of those that it garbles. */
-export function keepCorrelationBytes(model: ChannelModel): void {
-  const connection = internalsOf(model);
+/** amqplib decodes a correlation id as UTF-8. This saves the original bytes of an id that is not valid UTF-8. */
+export function keepCorrelationBytes(connection: Internals): void {
   const receive = connection.recvFrame.bind(connection);
   connection.recvFrame = () => {
     const { bytes } = connection.unparsed;
@@ -81,8 +73,7 @@ export function keepCorrelationBytes(model: ChannelModel): void {
 }
 
 /** Gives each frame to a {@link FrameReader} first. Call it after {@link keepCorrelationBytes}. */
-export function readDeliveriesQuickly(model: ChannelModel): void {
-  const connection = internalsOf(model);
+function useFastDecoder(connection: Internals): void {
   const receive = connection.recvFrame.bind(connection);
   const reader = new FrameReader();
   connection.recvFrame = () => {
@@ -101,12 +92,12 @@ export function correlationBytes(properties: MessageProperties): Buffer | undefi
   return text === undefined ? undefined : (exactIds.get(properties) ?? Buffer.from(text));
 }
 
-/** For a message that was written past amqplib, which numbers the channel's confirmations. */
-export function expectConfirmation(channel: ConfirmChannel, answered: (nack: unknown) => void): void {
-  (channel as unknown as { pushConfirmCallback(callback: typeof answered): void }).pushConfirmCallback(answered);
+/** Registers a message that was written without amqplib, which matches confirmations to callbacks by counting. */
+export function expectConfirmation(channel: ConfirmChannel, onConfirm: (nack: unknown) => void): void {
+  (channel as unknown as { pushConfirmCallback(callback: typeof onConfirm): void }).pushConfirmCallback(onConfirm);
 }
 
-export function numberOf(channel: Channel): number {
+export function channelNumber(channel: Channel): number {
   return (channel as Channel & { ch: number }).ch;
 }
 
@@ -114,7 +105,7 @@ export function numberOf(channel: Channel): number {
 function correlationIdIn(frame: Buffer): Buffer {
   const flags = frame.readUInt16BE(19);
   let at = 21;
-  // Past the content type, content encoding, headers, delivery mode and priority, each if it is there.
+  // Skip the content type, content encoding, headers, delivery mode and priority, each if it is there.
   if (flags & 0x8000) at += 1 + frame.readUInt8(at);
   if (flags & 0x4000) at += 1 + frame.readUInt8(at);
   if (flags & 0x2000) at += 4 + frame.readUInt32BE(at);

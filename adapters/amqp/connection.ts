@@ -14,28 +14,30 @@ import {
   type Receiver,
 } from '../../src/core/adapter/index.js';
 import { notEncrypted } from '../shared/tls.js';
-import { type ConsumerHost, QueueConsumer } from './consumer.js';
-import { type Inbox, takeDirectReplies } from './direct-replies.js';
-import { exchangeDeleted, NOT_FOUND, replyCode } from './failures.js';
+import { type ConsumerDeps, QueueConsumer } from './consumer.js';
+import { consumeDirectReplies, type Inbox } from './direct-replies.js';
+import { exchangeDeleted, NOT_FOUND, replyCode } from './errors.js';
+import { toPublication } from './message-mapping.js';
 import type { Settings } from './options.js';
 import { Publisher, SEND_WINDOW } from './publisher.js';
 import { queueFor } from './queues.js';
 import type { ReplyAddresses } from './reply-addresses.js';
 import { Socket } from './socket.js';
 import { Topology } from './topology.js';
-import { toPublication } from './wire.js';
 
-/** What outlives each connection, as a message that waits to be sent does. */
-export interface Memory {
+/** State that survives a reconnection, because the unsent messages that depend on it do. */
+export interface AdapterState {
   /** The channels whose dead letters the broker must keep. */
   readonly deadLetterChannels: Set<string>;
   readonly replyAddresses: ReplyAddresses;
 }
 
 /**
- * Two connections to the broker. During a resource alarm it stops reading those that publish, and the acknowledgements
- * that would end the alarm must still get through.
+ * One network connection to publish and one to consume. During a resource alarm the broker stops reading from
+ * connections that publish, and the acknowledgements that would end the alarm must still get through.
  */
+type Sockets = Record<'publishing' | 'consuming', Socket>;
+
 export class AmqpConnection implements Connection {
   readonly capabilities: Capabilities;
   readonly sendWindow = SEND_WINDOW;
@@ -43,26 +45,22 @@ export class AmqpConnection implements Connection {
   readonly #context: ConnectContext;
   readonly #publishing: Socket;
   readonly #publisher: Publisher;
-  readonly #consuming: ConsumerHost;
+  readonly #consuming: ConsumerDeps;
   readonly #inboxes = new Map<string, Inbox>();
   readonly #deadLetterChannels: Set<string>;
   readonly #redeclaring = new Map<string, Promise<void>>();
 
-  static async open(settings: Settings, context: ConnectContext, memory: Memory): Promise<Connection> {
-    if (context.tls && settings.url.scheme === 'amqp') {
-      throw notEncrypted(settings.url.safe, 'amqps://');
-    }
-    const [publishing, consuming] = await openSockets(settings, context);
-    const connection = new AmqpConnection(settings, context, publishing, consuming, memory);
+  static async open(settings: Settings, context: ConnectContext, state: AdapterState): Promise<Connection> {
+    if (context.tls && settings.url.scheme === 'amqp') throw notEncrypted(settings.url.safe, 'amqps://');
+    const sockets = await openSockets(settings, context);
+    const connection = new AmqpConnection(settings, context, sockets, state);
     const forget = onAbort(context.signal, () => void connection.close());
     try {
       await Promise.all([connection.#publisher.open(), connection.#consuming.topology.ensureExchange()]);
       return connection;
     } catch (cause) {
-      const failure = (publishing.live ? consuming : publishing).failure(
-        `the exchange ${quote(settings.exchange)}`,
-        cause,
-      );
+      const socket = sockets.publishing.live ? sockets.consuming : sockets.publishing;
+      const failure = socket.toError(`the exchange ${quote(settings.exchange)}`, cause);
       await connection.close();
       throw failure;
     } finally {
@@ -70,13 +68,8 @@ export class AmqpConnection implements Connection {
     }
   }
 
-  private constructor(
-    settings: Settings,
-    context: ConnectContext,
-    publishing: Socket,
-    consuming: Socket,
-    memory: Memory,
-  ) {
+  private constructor(settings: Settings, context: ConnectContext, sockets: Sockets, state: AdapterState) {
+    const { publishing, consuming } = sockets;
     this.capabilities = {
       headers: true,
       confirms: true,
@@ -93,14 +86,14 @@ export class AmqpConnection implements Connection {
     };
     this.#settings = settings;
     this.#context = context;
-    this.#deadLetterChannels = memory.deadLetterChannels;
+    this.#deadLetterChannels = state.deadLetterChannels;
     this.#publishing = publishing;
-    this.#publisher = new Publisher(publishing, context, memory.replyAddresses, (cause) => this.#heedRefusal(cause));
+    this.#publisher = new Publisher(publishing, context, state.replyAddresses, (cause) => this.#onRefusal(cause));
     this.#consuming = {
       socket: consuming,
       settings,
       topology: new Topology(consuming, settings, context),
-      // A reply is just a message for a queue that may have gone.
+      // Sent as a reply, because replies go straight to a queue and do not fail if it no longer exists.
       sendToken: (queue) =>
         this.#publish({ kind: 'reply', channel: queue, body: new Uint8Array(0), headers: {}, confirm: true }),
     };
@@ -110,10 +103,9 @@ export class AmqpConnection implements Connection {
     const { kind, channel } = packet;
     if (kind !== 'event') return this.#publish(packet);
     if (this.#deadLetterChannels.has(channel)) return this.#redeclare(channel).then(() => this.#publish(packet, true));
-    // Responders on a named queue take no cancellations.
-    const unheard =
-      channel.startsWith(CONTROL_PREFIX) && this.#settings.sendTo.has(channel.slice(CONTROL_PREFIX.length));
-    return unheard ? Promise.resolve() : this.#publish(packet);
+    // Responders on a queue in `sendTo` do not listen for cancellations, so none is sent.
+    const skip = channel.startsWith(CONTROL_PREFIX) && this.#settings.sendTo.has(channel.slice(CONTROL_PREFIX.length));
+    return skip ? Promise.resolve() : this.#publish(packet);
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
@@ -137,7 +129,7 @@ export class AmqpConnection implements Connection {
       if (this.#settings.sendTo.has(pattern)) return;
       this.#deadLetterChannels.add(pattern);
     }
-    await this.#consuming.topology.keep(pattern, group);
+    await this.#consuming.topology.ensureGroup(pattern, group);
   }
 
   async close(): Promise<void> {
@@ -163,41 +155,41 @@ export class AmqpConnection implements Connection {
 
   async #openInbox(spec: ConsumerSpec, receiver: Receiver): Promise<Inbox> {
     if (isInternal(spec.pattern)) {
-      return takeDirectReplies(this.#publishing, this.#publisher, receiver).catch((cause) => {
-        throw this.#publishing.failure('to deliver replies', cause);
+      return consumeDirectReplies(this.#publishing, this.#publisher, receiver).catch((cause) => {
+        throw this.#publishing.toError('to deliver replies', cause);
       });
     }
-    // Both kinds of responder reach it: those that reply to `replyTo`, and those that publish on the chosen channel.
+    // A `replyTo` chosen by the user gets a bound queue, so a responder may reply to the queue or on the channel.
     const queue = queueFor(this.#settings, spec);
     const consumer = await QueueConsumer.start(this.#consuming, queue, spec, receiver);
     return { address: queue.name, stop: (drain) => consumer.stop(drain), close: () => consumer.close() };
   }
 
-  /** Before every dead letter: that the broker routes one to some wildcard does not show that its queue is there. */
+  /** Runs before every dead letter. `mandatory` would not reveal a deleted queue if a wildcard binding matches too. */
   #redeclare(channel: string): Promise<void> {
     const { declare, consumeFrom } = this.#settings;
     if (!declare || consumeFrom.has(channel)) return Promise.resolve();
     const done =
       this.#redeclaring.get(channel) ??
-      this.#consuming.topology.keep(channel, DEAD_LETTER_GROUP).finally(() => this.#redeclaring.delete(channel));
+      this.#consuming.topology.ensureGroup(channel, DEAD_LETTER_GROUP).finally(() => this.#redeclaring.delete(channel));
     this.#redeclaring.set(channel, done);
     return done;
   }
 
-  /** A deleted exchange takes all its bindings along, and tells no consumer. Connecting again brings them back. */
-  #heedRefusal(cause: unknown): void {
+  /** Deleting an exchange deletes its bindings, and no consumer is told. Reconnecting declares them again. */
+  #onRefusal(cause: unknown): void {
     const { declare, exchange } = this.#settings;
     if (replyCode(cause) !== NOT_FOUND || !declare || exchange.startsWith('amq.')) return;
-    // A turn later, so that the refused publish has first failed for its own reason.
+    // Deferred, so that the refused publish fails with the broker's reason and not with a lost connection.
     setImmediate(() => this.#context.lost(exchangeDeleted(exchange, cause)));
   }
 }
 
-/** Both go to the first host that answers. */
-async function openSockets(settings: Settings, context: ConnectContext): Promise<[Socket, Socket]> {
+/** Opens both connections to the first host that accepts them. */
+async function openSockets(settings: Settings, context: ConnectContext): Promise<Sockets> {
   const { hosts } = settings.url;
   const credentials = await context.credentials();
-  // The core ends the whole attempt at `connectTimeout`.
+  // The core ends the whole attempt at `connectTimeout`, so the hosts share that time.
   const timeout = hosts.length > 1 ? Math.ceil(context.connectTimeout / hosts.length) : undefined;
   let failure: unknown;
   for (const address of hosts) {
@@ -206,7 +198,7 @@ async function openSockets(settings: Settings, context: ConnectContext): Promise
     let publishing: Socket | undefined;
     try {
       publishing = await Socket.open(settings, context, destination, 'publishing');
-      return [publishing, await Socket.open(settings, context, destination, 'consuming')];
+      return { publishing, consuming: await Socket.open(settings, context, destination, 'consuming') };
     } catch (error) {
       await publishing?.close();
       if ((error as MessagingError).code === 'AUTH') throw error;

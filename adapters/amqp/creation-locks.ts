@@ -1,18 +1,19 @@
 import type { Options } from 'amqplib';
 import { sleep } from '../../src/core/adapter/index.js';
-import { RESOURCE_LOCKED, replyCode } from './failures.js';
+import { Backoff } from '../../src/core/async/backoff.js';
+import { Mutex } from '../../src/core/async/mutex.js';
+import { RESOURCE_LOCKED, replyCode } from './errors.js';
 import { queueName } from './names.js';
 import type { Socket } from './socket.js';
 
 /** How long a holder that has stalled can keep the others waiting. */
-const LEASE = 10_000;
-const FIRST_PAUSE = 10;
-const LONGEST_PAUSE = 250;
+const LOCK_TIMEOUT = 10_000;
+const BACKOFF = new Backoff({ delay: 10, maxDelay: 250 });
 /** The broker gives an exclusive queue to one connection, and deletes it when that connection ends. */
 const LOCK: Options.AssertQueue = {
   durable: false,
   exclusive: true,
-  expires: LEASE,
+  expires: LOCK_TIMEOUT,
   arguments: { 'x-queue-type': 'classic' },
 };
 
@@ -20,27 +21,26 @@ const ignore = (): void => {};
 
 /**
  * RabbitMQ lists a new quorum queue before it has started it, and only the declaration that creates it waits for the
- * start. Anyone else is told that it is there, and then has messages refused, or loses the connection over consuming.
- * So those who may be creating one declare it one after another.
+ * start. Any other client is told that it exists, and then has messages refused, or is disconnected when it consumes.
+ * So buses that may be creating a quorum queue declare it one at a time, with an exclusive queue as the lock.
  */
 export class CreationLocks {
   readonly #socket: Socket;
-  /** The latest declaration of each queue, since the broker's lock does not keep out its own connection. */
-  readonly #latest = new Map<string, Promise<void>>();
+  /** One for each queue being declared, since the lock on the broker excludes only other connections. */
+  readonly #mutexes = new Map<string, Mutex>();
 
   constructor(socket: Socket) {
     this.#socket = socket;
   }
 
   /** Runs `declare` when no other bus is creating `queue`. */
-  async guard(queue: string, declare: () => Promise<unknown>): Promise<void> {
-    const run = (): Promise<void> => this.#underLock(queue, declare);
-    const done = this.#latest.get(queue)?.then(run, run) ?? run();
-    this.#latest.set(queue, done);
+  async withLock(queue: string, declare: () => Promise<unknown>): Promise<void> {
+    const mutex = this.#mutexes.get(queue) ?? new Mutex();
+    this.#mutexes.set(queue, mutex);
     try {
-      await done;
+      await mutex.run(() => this.#underLock(queue, declare));
     } finally {
-      if (this.#latest.get(queue) === done) this.#latest.delete(queue);
+      if (!mutex.locked) this.#mutexes.delete(queue);
     }
   }
 
@@ -50,29 +50,29 @@ export class CreationLocks {
     try {
       await declare();
     } finally {
-      if (held) await this.#socket.borrow((channel) => channel.deleteQueue(lock)).catch(ignore);
+      if (held) await this.#socket.withChannel((channel) => channel.deleteQueue(lock)).catch(ignore);
     }
   }
 
-  /** Does without the lock if it is needless or cannot be had, as by a user who may configure only the queue itself. */
+  /** Returns false if the lock is not needed or unavailable, as for a user who may configure only the queue itself. */
   async #acquire(lock: string, queue: string): Promise<boolean> {
-    const deadline = performance.now() + LEASE;
-    for (let pause = FIRST_PAUSE; performance.now() < deadline; pause = Math.min(2 * pause, LONGEST_PAUSE)) {
+    const deadline = performance.now() + LOCK_TIMEOUT;
+    for (let attempt = 1; performance.now() < deadline; attempt++) {
       if (await this.#isInUse(queue)) return false;
       try {
-        await this.#socket.borrow((channel) => channel.assertQueue(lock, LOCK));
+        await this.#socket.withChannel((channel) => channel.assertQueue(lock, LOCK));
         return true;
       } catch (error) {
         if (replyCode(error) !== RESOURCE_LOCKED) return false;
       }
-      await sleep(pause);
+      await sleep(BACKOFF.after(attempt));
     }
     return false;
   }
 
   /** A queue that has yet to start looks like an empty one without consumers. */
   async #isInUse(queue: string): Promise<boolean> {
-    const seen = await this.#socket.borrow((channel) => channel.checkQueue(queue)).catch(ignore);
+    const seen = await this.#socket.withChannel((channel) => channel.checkQueue(queue)).catch(ignore);
     return seen ? seen.consumerCount + seen.messageCount > 0 : false;
   }
 }

@@ -1,12 +1,12 @@
 /**
- * Reads the frames that come with every message, in their ordinary forms, and leaves all others to amqplib, which makes
- * a buffer for each field. A test holds the result equal to that of its own decoder.
+ * A fast decoder for the common forms of the frames that come with every message. All other frames are left to amqplib,
+ * which allocates a buffer for each field. A test checks that both decoders give the same result.
  */
 import type { MessageProperties } from 'amqplib';
 import { readName } from '../shared/buffers.js';
 import { BASIC_CLASS, Flag, FRAME_END, FRAME_START, FrameType, LONG_STRING } from './frames.js';
 
-/** As amqplib gives a frame to its channel. */
+/** A decoded frame, in the shape that amqplib's channels expect. */
 export interface Frame {
   readonly id?: number;
   readonly channel: number;
@@ -19,7 +19,7 @@ const DELIVER = (BASIC_CLASS << 16) | 60;
 const ACK = (BASIC_CLASS << 16) | 80;
 const KNOWN_FLAGS = Object.values(Flag).reduce<number>((all, flag) => all | flag, 0);
 
-/** A field that runs past its frame reads as nonsense, which is thrown away: the reading has not ended with the frame. */
+/** Fields are read without bounds checks. Instead, a result is discarded unless reading stops at the frame's end. */
 export class FrameReader {
   /** Where the next frame starts. */
   offset = 0;
@@ -27,7 +27,7 @@ export class FrameReader {
   #at = 0;
   #end = 0;
 
-  /** The frame at `offset`, which moves past it, or nothing if it is not whole or not ordinary. */
+  /** Reads the frame at `offset` and advances. Returns `undefined` if it is incomplete or of an uncommon form. */
   read(bytes: Buffer, maxSize: number): Frame | undefined {
     const start = this.offset;
     if (start + FRAME_START > bytes.length) return undefined;
@@ -86,11 +86,11 @@ export class FrameReader {
       appId: undefined,
       clusterId: undefined,
     };
-    // An id that is no UTF-8 has its bytes kept on the other way.
+    // An id that is not UTF-8 is left to amqplib's decoder, where `keepCorrelationBytes` saves its bytes.
     return properties.correlationId?.includes('\ufffd') ? undefined : properties;
   }
 
-  /** Only one of strings, under names that mean nothing special to JavaScript or to amqplib. */
+  /** Reads only a table of strings, whose names have no special meaning to JavaScript or to amqplib. */
   #table(): Record<string, string> | undefined {
     const end = this.#number(4) + this.#at;
     if (end > this.#end) return undefined;
@@ -117,7 +117,7 @@ export class FrameReader {
     return value;
   }
 
-  /** A short string that is likely to come again. */
+  /** A short string that is likely to repeat, and so is cached. */
   #name(): string {
     return readName(this.#bytes, this.#skip(this.#number(1)), this.#at);
   }

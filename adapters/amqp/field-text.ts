@@ -1,10 +1,10 @@
 /** Header values of any AMQP field type, as the strings that a message's `headers` hold. */
 import { isUtf8 } from 'node:buffer';
 
-/** A stranger can nest tables deeply enough to overflow the stack. */
+/** A third-party client can nest tables deeply enough to overflow the stack. */
 const MAX_DEPTH = 32;
 
-/** How amqplib shows the types that JavaScript lacks, and a table that has a key `!` of its own. */
+/** How amqplib represents the types that JavaScript lacks, and a table that has a key `!` of its own. */
 type Tagged =
   | { '!': 'timestamp'; value: number }
   | { '!': 'decimal'; value: { places: number; digits: number } }

@@ -19,11 +19,11 @@ export type { AmqpNativeOptions, AmqpOptions } from './options.js';
  */
 export function amqp(options: AmqpOptions): Adapter {
   const settings = readSettings(options);
-  const memory = { deadLetterChannels: new Set<string>(), replyAddresses: new ReplyAddresses() };
+  const state = { deadLetterChannels: new Set<string>(), replyAddresses: new ReplyAddresses() };
   return {
     name: 'AMQP',
     url: settings.url.safe,
     checkName,
-    connect: (context) => AmqpConnection.open(settings, context, memory),
+    connect: (context) => AmqpConnection.open(settings, context, state),
   };
 }

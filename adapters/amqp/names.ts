@@ -9,7 +9,7 @@ export const DEFAULT_EXCHANGE = 'amq.topic';
 export const DIRECT_REPLY_TO = 'amq.rabbitmq.reply-to';
 
 const MAX_SHORT_STRING = 255;
-/** A request's cancellations travel under its name with a prefix, and must fit as well. */
+/** A request's cancellation is routed by the request's channel with a prefix, and that key must fit as well. */
 const MAX_KEY = MAX_SHORT_STRING - CONTROL_PREFIX.length;
 
 export function isShortString(text: string): boolean {
@@ -27,11 +27,11 @@ export function queueName(
   subject: string,
   exchange = DEFAULT_EXCHANGE,
 ): string {
-  const place = exchange === DEFAULT_EXCHANGE ? '' : `@${exchange.replaceAll('%', '%25').replaceAll(':', '%3A')}`;
-  const name = `patchbus.${kind}${place}:${subject}`;
+  const scope = exchange === DEFAULT_EXCHANGE ? '' : `@${exchange.replaceAll('%', '%25').replaceAll(':', '%3A')}`;
+  const name = `patchbus.${kind}${scope}:${subject}`;
   if (isShortString(name)) return name;
   // No name that fits has "~" after its kind, so none can be mistaken for a shortened one.
   const digest = createHash('sha256').update(name).digest('hex').slice(0, 32);
-  const long = `patchbus.${kind}~${digest}${place}:${subject}`;
+  const long = `patchbus.${kind}~${digest}${scope}:${subject}`;
   return long.slice(0, new TextEncoder().encodeInto(long, new Uint8Array(MAX_SHORT_STRING)).read);
 }

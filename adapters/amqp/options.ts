@@ -9,6 +9,7 @@ import {
   rule,
   withQueryOptions,
 } from '../../src/core/adapter/index.js';
+import { byChannel } from '../shared/dotted-names.js';
 import { DEFAULT_EXCHANGE, isShortString } from './names.js';
 
 /** The socket options of amqplib's `connect`, and the settings that it takes with the address. */
@@ -19,8 +20,8 @@ export interface AmqpNativeOptions
 /** The settings of {@link amqp}. */
 export interface AmqpOptions {
   /**
-   * `amqp://` or `amqps://`, with one host or several to try in turn, and the virtual host as the path. The simple
-   * options below may stand in its query.
+   * `amqp://` or `amqps://`, with one host or several to try in order, and the virtual host as the path. The simple
+   * options below may be given in its query.
    */
   url: string;
   /** The topic exchange that carries the channels. It is created if it is missing. Default: `'amq.topic'`. */
@@ -29,7 +30,7 @@ export interface AmqpOptions {
   declare?: boolean;
   /** Existing queues by pattern. Whoever subscribes or responds with exactly that pattern consumes from its queue. */
   consumeFrom?: Readonly<Record<string, string>>;
-  /** Existing queues by channel. What is sent on that channel goes straight to its queue, past the exchange. */
+  /** Existing queues by channel. What is sent on that channel goes straight to its queue, bypassing the exchange. */
   sendTo?: Readonly<Record<string, string>>;
   /** The type of the queues declared for groups. Default: `'classic'`. */
   queueType?: 'classic' | 'quorum';
@@ -39,7 +40,7 @@ export interface AmqpOptions {
   persistent?: boolean;
   /** The heartbeat interval, rounded up to seconds. The broker may lower it; 0 turns it off. Default: 30 s. */
   keepAlive?: number;
-  /** Passed to amqplib for every connection, under the settings that the adapter depends on. */
+  /** Passed to amqplib for every connection. The settings that the adapter depends on take precedence. */
   native?: AmqpNativeOptions;
 }
 
@@ -84,13 +85,13 @@ export function readSettings(given: AmqpOptions): Settings {
       throw new MessagingError('INVALID_OPTION', `"queueArguments" cannot set ${name}: use the option ${instead}.`);
     }
   }
-  const sendTo = byChannel(options.sendTo);
+  const sendTo = byChannel(Object.entries(options.sendTo ?? {}));
   for (const channel of sendTo.keys()) checkChannel(channel);
   return {
     url,
     exchange: options.exchange ?? DEFAULT_EXCHANGE,
     declare: options.declare ?? true,
-    consumeFrom: byChannel(options.consumeFrom),
+    consumeFrom: byChannel(Object.entries(options.consumeFrom ?? {})),
     sendTo,
     queueType: options.queueType ?? 'classic',
     queueArguments,
@@ -98,9 +99,4 @@ export function readSettings(given: AmqpOptions): Settings {
     keepAlive: options.keepAlive ?? 30_000,
     native: options.native ?? {},
   };
-}
-
-/** The keys as the core will spell them. */
-function byChannel(queues: Readonly<Record<string, string>> = {}): Map<string, string> {
-  return new Map(Object.entries(queues).map(([channel, queue]) => [channel.replaceAll('.', '/'), queue]));
 }

@@ -1,19 +1,19 @@
 /**
  * Writes the frames of a `basic.publish`. amqplib would build each in a buffer of its own and copy the body twice, and
- * it cannot send a correlation id that is no text. A test holds these bytes equal to those of its own encoder.
+ * it cannot send a binary correlation id. A test checks that both encoders give the same bytes.
  */
 import { MessagingError, quote } from '../../src/core/adapter/index.js';
 import { writeText } from '../shared/buffers.js';
 import type { WriteBuffer } from '../shared/write-buffer.js';
 import { BASIC_CLASS, Flag, FRAME_END, FRAME_START, FrameType, LONG_STRING } from './frames.js';
+import type { Publication } from './message-mapping.js';
 import { isShortString } from './names.js';
-import type { Publication } from './wire.js';
 
 const PUBLISH_METHOD = 40;
-/** The most that the method and header frames take besides the table: six short strings, and what is of fixed size. */
+/** The most that the method and header frames take besides the table: six short strings and the fixed-size fields. */
 const MAX_HEAD = 6 * 256 + 64;
 
-/** Throws, having written nothing, for a field that does not fit its place. */
+/** Throws, having written nothing, if a field is too long. */
 export function writePublish(out: WriteBuffer, channel: number, frameMax: number, publication: Publication): void {
   const { packet, exchange, routingKey, mandatory, tableBytes } = publication;
   const { body } = packet;

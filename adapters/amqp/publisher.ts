@@ -1,27 +1,27 @@
 import type { ConfirmChannel, Message } from 'amqplib';
 import { type ConnectContext, Fifo, MessagingError, noResponder, quote, Roster } from '../../src/core/adapter/index.js';
-import { expectConfirmation, numberOf } from './client-internals.js';
-import { INTERNAL_ERROR, refusal, replyCode, replyText } from './failures.js';
+import { channelNumber, expectConfirmation } from './client-internals.js';
+import { INTERNAL_ERROR, replyCode, replyText, toMessagingError } from './errors.js';
+import type { Publication } from './message-mapping.js';
 import { writePublish } from './publish-frames.js';
 import type { ReplyAddresses } from './reply-addresses.js';
 import type { Socket } from './socket.js';
-import type { Publication } from './wire.js';
 
 /** The most messages that await the broker's confirmation, `'at-most-once'` ones included. */
 export const SEND_WINDOW = 1000;
 /** No broker is expected to refuse a body of this size. */
-const ORDINARY_SIZE = 128 * 1024;
+const SAFE_BODY_SIZE = 128 * 1024;
 const MAX_REFUSED_ROUTES = 1000;
 
-interface Entry {
+interface PendingPublish {
   readonly publication: Publication;
   readonly resolve: () => void;
   readonly reject: (error: MessagingError) => void;
-  /** It is sent with nothing else in flight, so that a refusal can only be its own and harms no other. */
-  alone: boolean;
+  /** Sent with no other message in flight, so that a refusal identifies it and affects no other. */
+  isolated: boolean;
   returned: boolean;
-  /** Its sender was told that it has left, and waits for nothing more. */
-  forgotten: boolean;
+  /** Its promise was resolved when it was written, as for `'at-most-once'`. A later failure can only be reported. */
+  resolvedEarly: boolean;
 }
 
 /**
@@ -29,21 +29,21 @@ interface Entry {
  *
  * The broker refuses a message by closing the channel. It has then routed the messages before that one, but will
  * confirm none, and it discards those after it. So only the refused one fails here, and the others go out again on
- * a new channel. Each such round settles a message, which is why none can be sent in a loop.
+ * a new channel. Each such round settles at least one message, so the resending cannot go on for ever.
  */
 export class Publisher {
   readonly #socket: Socket;
   readonly #context: ConnectContext;
   readonly #replies: ReplyAddresses;
   readonly #onRefusal: (cause: unknown) => void;
-  readonly #inFlight = new Roster<number, Entry>();
+  readonly #inFlight = new Roster<number, PendingPublish>();
   readonly #refusedRoutes = new Set<string>();
-  #waiting = new Fifo<Entry>();
+  #waiting = new Fifo<PendingPublish>();
   #channel: ConfirmChannel | undefined;
   #opening: Promise<ConfirmChannel> | undefined;
-  #acceptedSize = ORDINARY_SIZE;
+  #acceptedSize = SAFE_BODY_SIZE;
   #transmitted = 0;
-  #solo = false;
+  #isolating = false;
 
   /** @param onRefusal Is told why the broker closed the channel. */
   constructor(socket: Socket, context: ConnectContext, replies: ReplyAddresses, onRefusal: (cause: unknown) => void) {
@@ -55,14 +55,14 @@ export class Publisher {
 
   /** The channel that messages go out on, opened if there is none. */
   open(): Promise<ConfirmChannel> {
-    this.#opening ??= this.#socket.confirmChannel().then((channel) => this.#adopt(channel));
+    this.#opening ??= this.#socket.confirmChannel().then((channel) => this.#useChannel(channel));
     return this.#opening;
   }
 
   send(publication: Publication): Promise<void> {
     return new Promise((resolve, reject) => {
       if (publication.packet.kind === 'reply') this.#replies.check(publication.routingKey);
-      this.#waiting.push({ publication, resolve, reject, alone: false, returned: false, forgotten: false });
+      this.#waiting.push({ publication, resolve, reject, isolated: false, returned: false, resolvedEarly: false });
       this.#pump();
     });
   }
@@ -71,11 +71,11 @@ export class Publisher {
     return this.#socket.close(this.#channel);
   }
 
-  #adopt(channel: ConfirmChannel): ConfirmChannel {
+  #useChannel(channel: ConfirmChannel): ConfirmChannel {
     this.#channel = channel;
-    channel.on('return', (message) => this.#returned(message));
-    channel.on('error', (error) => this.#refused(error));
-    // Ahead of amqplib's own listener, which fails every callback much as a nack does.
+    channel.on('return', (message) => this.#onReturn(message));
+    channel.on('error', (error) => this.#onChannelError(error));
+    // Runs before amqplib's own listener, which fails every confirm callback as if the broker had nacked it.
     channel.prependListener('close', () => {
       if (this.#channel !== channel) return;
       this.#channel = undefined;
@@ -90,24 +90,24 @@ export class Publisher {
     while (this.#channel && this.#socket.live && this.#inFlight.size < SEND_WINDOW) {
       const entry = this.#waiting.peek();
       if (!entry) return;
-      const alone = entry.alone || this.#isSuspect(entry.publication);
-      if (this.#inFlight.size > 0 && (alone || this.#solo)) return;
-      this.#solo = alone;
+      const isolated = entry.isolated || this.#mayBeRefused(entry.publication);
+      if (this.#inFlight.size > 0 && (isolated || this.#isolating)) return;
+      this.#isolating = isolated;
       this.#waiting.shift();
       this.#transmit(this.#channel, entry);
     }
   }
 
-  #isSuspect(publication: Publication): boolean {
+  #mayBeRefused(publication: Publication): boolean {
     const { packet } = publication;
     if (packet.body.length > this.#acceptedSize || this.#replies.isSuspect(packet)) return true;
     return this.#refusedRoutes.size > 0 && this.#refusedRoutes.has(routeOf(publication));
   }
 
-  #transmit(channel: ConfirmChannel, entry: Entry): void {
+  #transmit(channel: ConfirmChannel, entry: PendingPublish): void {
     const { packet } = entry.publication;
     try {
-      writePublish(this.#socket.outflow, numberOf(channel), this.#socket.frameMax, entry.publication);
+      writePublish(this.#socket.writeBuffer, channelNumber(channel), this.#socket.frameMax, entry.publication);
     } catch (cause) {
       this.#fail(entry, cause as MessagingError);
       return;
@@ -115,41 +115,41 @@ export class Publisher {
     const number = ++this.#transmitted;
     this.#inFlight.set(number, entry);
     expectConfirmation(channel, (nack) => {
-      if (this.#channel === channel) this.#answered(number, entry, nack);
+      if (this.#channel === channel) this.#onConfirm(number, entry, nack);
     });
-    // A request waits in any mode, to learn whether anybody listens.
+    // A request always waits for the confirmation, to learn whether any queue took it.
     if (packet.confirm || packet.kind === 'request') return;
-    entry.forgotten = true;
+    entry.resolvedEarly = true;
     entry.resolve();
   }
 
-  #answered(number: number, entry: Entry, nack: unknown): void {
+  #onConfirm(number: number, entry: PendingPublish, nack: unknown): void {
     const { publication } = entry;
     this.#inFlight.delete(number);
     this.#acceptedSize = Math.max(this.#acceptedSize, publication.packet.body.length);
     if (this.#refusedRoutes.size > 0) this.#refusedRoutes.delete(routeOf(publication));
     this.#replies.confirmed(publication.packet);
     if (nack) {
-      const text = `The broker refused ${subjectOf(entry)}: a queue that should take it is full or has failed.`;
+      const text = `The broker refused ${describe(entry)}: a queue that should take it is full or has failed.`;
       this.#fail(entry, new MessagingError('REJECTED', `${text} Other queues may have it.`, { cause: nack }));
     } else {
-      this.#conclude(entry);
+      this.#settleRouted(entry);
     }
     this.#pump();
   }
 
-  #conclude(entry: Entry): void {
+  #settleRouted(entry: PendingPublish): void {
     const { packet, exchange, routingKey } = entry.publication;
     if (!entry.returned) entry.resolve();
     else if (packet.kind === 'request') entry.reject(noResponder(packet.channel));
     else {
-      const cure = exchange === '' ? `Create the queue ${quote(routingKey)}` : `Bind one to ${quote(exchange)}`;
-      this.#fail(entry, new MessagingError('REJECTED', `No queue took ${subjectOf(entry)}. ${cure}.`));
+      const hint = exchange === '' ? `Create the queue ${quote(routingKey)}` : `Bind one to ${quote(exchange)}`;
+      this.#fail(entry, new MessagingError('REJECTED', `No queue took ${describe(entry)}. ${hint}.`));
     }
   }
 
-  /** A return has no number, but returns come in order, each before its confirmation. */
-  #returned({ fields, properties }: Message): void {
+  /** A `basic.return` has no sequence number, but returns come in order, each before its message's confirmation. */
+  #onReturn({ fields, properties }: Message): void {
     const entry = this.#inFlight.find(({ returned, publication: { packet, exchange, routingKey, mandatory } }) => {
       if (returned || !mandatory || packet.id !== properties.messageId) return false;
       return exchange === fields.exchange && routingKey === fields.routingKey;
@@ -157,57 +157,57 @@ export class Publisher {
     if (entry) entry.returned = true;
   }
 
-  #refused(cause: unknown): void {
-    // Ahead of amqplib's answer to the close: frames on a closed channel would cost the connection.
-    this.#socket.outflow.flush();
+  #onChannelError(cause: unknown): void {
+    // Flush before amqplib answers the close: the broker ends the connection over frames on a closed channel.
+    this.#socket.writeBuffer.flush();
     const entries = this.#inFlight.clear();
-    const said = replyText(cause);
-    const index = entries.length === 1 ? 0 : entries.findIndex(({ publication }) => blames(said, publication));
+    const reason = replyText(cause);
+    const index = entries.length === 1 ? 0 : entries.findIndex(({ publication }) => matchesReason(reason, publication));
     this.#channel = this.#opening = undefined;
 
-    const again = new Fifo<Entry>();
+    const resend = new Fifo<PendingPublish>();
     entries.forEach((entry, position) => {
-      if (position === index) this.#condemn(entry, refusal(subjectOf(entry), cause));
-      // Routed is all that the confirmation of a request would have said, and a second copy might be run.
-      else if (position < index && entry.publication.packet.kind === 'request') this.#conclude(entry);
-      // What is fire and forget goes again only if it is known to have been discarded.
-      else if (!entry.forgotten || (index >= 0 && position > index)) again.push({ ...entry, alone: true });
+      if (position === index) this.#failRefused(entry, toMessagingError(describe(entry), cause));
+      // An earlier request was routed, which is all that its confirmation would say. A resent copy might run twice.
+      else if (position < index && entry.publication.packet.kind === 'request') this.#settleRouted(entry);
+      // An at-most-once message is resent only if the broker is known to have discarded it.
+      else if (!entry.resolvedEarly || (index >= 0 && position > index)) resend.push({ ...entry, isolated: true });
     });
-    if (index < 0 && again.size < entries.length) {
-      this.#context.report(refusal("a message, and 'at-most-once' ones sent after it may be lost", cause));
+    if (index < 0 && resend.size < entries.length) {
+      this.#context.report(toMessagingError("a message, and 'at-most-once' ones sent after it may be lost", cause));
     }
-    for (const entry of this.#waiting.clear()) again.push(entry);
-    this.#waiting = again;
+    for (const entry of this.#waiting.clear()) resend.push(entry);
+    this.#waiting = resend;
     this.#onRefusal(cause);
-    // amqplib has yet to release the old channel.
+    // Deferred, because amqplib has yet to release the old channel.
     queueMicrotask(() => this.open().catch(this.#context.lost));
   }
 
-  #condemn(entry: Entry, error: MessagingError): void {
+  #failRefused(entry: PendingPublish, error: MessagingError): void {
     if (this.#refusedRoutes.size >= MAX_REFUSED_ROUTES) this.#refusedRoutes.clear();
     if (error.code === 'TOO_LARGE') this.#acceptedSize = 0;
     else this.#refusedRoutes.add(routeOf(entry.publication));
     this.#fail(entry, error);
   }
 
-  #fail(entry: Entry, error: MessagingError): void {
-    if (entry.forgotten) this.#context.report(error);
+  #fail(entry: PendingPublish, error: MessagingError): void {
+    if (entry.resolvedEarly) this.#context.report(error);
     else entry.reject(error);
   }
 }
 
-function subjectOf({ publication }: Entry): string {
+function describe({ publication }: PendingPublish): string {
   return `the message for ${quote(publication.packet.channel)}`;
 }
 
-/** What permissions are granted for. On the default exchange, they do not depend on the routing key. */
+/** The key by which the broker grants permission: the routing key, except on the default exchange. */
 function routeOf({ exchange, routingKey }: Publication): string {
   return exchange === '' ? '' : routingKey;
 }
 
 /** Whether RabbitMQ's reason for closing the channel fits this message. */
-function blames(said: string, { packet, exchange, routingKey }: Publication): boolean {
-  if (said.includes(' access to topic ')) return exchange !== '' && said.includes(`topic '${routingKey}' in `);
-  if (said.includes(' - message size ')) return said.includes(` - message size ${packet.body.length} `);
-  return said.includes(`exchange '${exchange || 'amq.default'}' in `);
+function matchesReason(reason: string, { packet, exchange, routingKey }: Publication): boolean {
+  if (reason.includes(' access to topic ')) return exchange !== '' && reason.includes(`topic '${routingKey}' in `);
+  if (reason.includes(' - message size ')) return reason.includes(` - message size ${packet.body.length} `);
+  return reason.includes(`exchange '${exchange || 'amq.default'}' in `);
 }

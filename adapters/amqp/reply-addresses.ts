@@ -4,9 +4,9 @@ import { DIRECT_REPLY_TO, isShortString } from './names.js';
 const MAX_REMEMBERED = 1000;
 
 /**
- * The addresses that strangers ask us to reply to. RabbitMQ 3 ends the whole connection over a direct reply-to address
- * that is malformed or from another cluster, which no client can tell by looking. Learning which one it was saves
- * the several connections that each reply to it would cost.
+ * Remembers bad reply addresses from requesters. RabbitMQ 3 ends the whole connection over a direct reply-to address
+ * that is malformed or from another cluster, and a client cannot recognise one beforehand. Without this record, each
+ * reply to such an address would cost several reconnections.
  */
 export class ReplyAddresses {
   readonly #known = new Map<string, 'suspect' | 'fatal'>();

@@ -9,25 +9,18 @@ import {
   settlesWithin,
 } from '../../src/core/adapter/index.js';
 import { WriteBuffer } from '../shared/write-buffer.js';
-import {
-  frameMax,
-  keepCorrelationBytes,
-  readDeliveriesQuickly,
-  reuseChannelNumbersLate,
-  streamOf,
-  writeWithoutWaiting,
-} from './client-internals.js';
-import { connectFailure, refusal } from './failures.js';
+import { patchConnection } from './client-internals.js';
+import { connectError, toMessagingError } from './errors.js';
 import type { Settings } from './options.js';
 
 /** How long the broker may take to answer when we close something. */
-export const GOODBYE_TIMEOUT = 2000;
+export const CLOSE_TIMEOUT = 2000;
 
 /** Where one attempt to connect goes. */
 export interface Destination {
   readonly address: BrokerUrl['hosts'][number];
   readonly credentials: Credentials | undefined;
-  /** How long it may be silent while connecting. */
+  /** How long the host may be silent during the attempt. */
   readonly timeout: number | undefined;
 }
 
@@ -42,12 +35,13 @@ export function closeChannel(channel: Channel): Promise<void> {
 export class Socket {
   /** Why it ended, unless we closed it. */
   cause: unknown;
-  /** Messages go this way, ahead of whatever amqplib has yet to write. */
-  readonly outflow: WriteBuffer;
+  /** Publishes are written through this. They bypass amqplib, and so can overtake the frames that it has queued. */
+  readonly writeBuffer: WriteBuffer;
+  readonly frameMax: number;
   readonly #model: ChannelModel;
   readonly #url: string;
   /** Aborting destroys the socket, which amqplib only ever half-closes. */
-  readonly #plug: AbortController;
+  readonly #abort: AbortController;
   #live = true;
   #blocked = false;
 
@@ -55,8 +49,8 @@ export class Socket {
   static async open(settings: Settings, context: ConnectContext, to: Destination, purpose: string): Promise<Socket> {
     const { url, keepAlive } = settings;
     const { channelMax, frameMax, locale, maxFrameSize, ...native } = settings.native;
-    const plug = new AbortController();
-    const forget = onAbort(context.signal, () => plug.abort());
+    const abort = new AbortController();
+    const forget = onAbort(context.signal, () => abort.abort());
     const login = {
       protocol: url.scheme,
       hostname: to.address.host,
@@ -74,30 +68,28 @@ export class Socket {
       credentials: to.credentials ? undefined : native.credentials,
       clientProperties: { connection_name: `${context.clientId} (${purpose})`, ...native.clientProperties },
       timeout: to.timeout,
-      signal: plug.signal,
-      // The core reconnects.
+      signal: abort.signal,
+      // The core reconnects, so amqplib must not.
       recovery: undefined,
     } as SocketOptions;
     try {
       const model = await connect({ ...login, channelMax, frameMax, locale, maxFrameSize }, options);
-      return new Socket(model, url.safe, context, plug);
+      return new Socket(model, url.safe, context, abort);
     } catch (cause) {
-      plug.abort();
-      throw connectFailure(url.safe, cause);
+      abort.abort();
+      throw connectError(url.safe, cause);
     } finally {
       forget();
     }
   }
 
-  private constructor(model: ChannelModel, url: string, context: ConnectContext, plug: AbortController) {
-    this.outflow = new WriteBuffer(streamOf(model));
+  private constructor(model: ChannelModel, url: string, context: ConnectContext, abort: AbortController) {
+    const { stream, frameMax } = patchConnection(model);
+    this.writeBuffer = new WriteBuffer(stream);
+    this.frameMax = frameMax;
     this.#model = model;
     this.#url = url;
-    this.#plug = plug;
-    writeWithoutWaiting(model);
-    reuseChannelNumbersLate(model);
-    keepCorrelationBytes(model);
-    readDeliveriesQuickly(model);
+    this.#abort = abort;
     const end = (cause: unknown = new Error('the broker closed the connection')): void => {
       if (!this.#live) return;
       this.#live = false;
@@ -119,46 +111,42 @@ export class Socket {
     return this.#live;
   }
 
-  get frameMax(): number {
-    return frameMax(this.#model);
-  }
-
   channel(): Promise<Channel> {
-    return this.#guard(this.#model.createChannel());
+    return this.#awaitChannel(this.#model.createChannel());
   }
 
   confirmChannel(): Promise<ConfirmChannel> {
-    return this.#guard(this.#model.createConfirmChannel());
+    return this.#awaitChannel(this.#model.createConfirmChannel());
   }
 
-  /** Runs `work` on a channel of its own, since the broker closes the channel on which it refuses something. */
-  async borrow<T>(work: (channel: Channel) => Promise<T>): Promise<T> {
+  /** Runs `work` on a temporary channel, since the broker closes any channel on which it refuses an operation. */
+  async withChannel<T>(work: (channel: Channel) => Promise<T>): Promise<T> {
     const channel = await this.channel();
     return work(channel).finally(() => void closeChannel(channel));
   }
 
   /** Classifies the failure of an operation on one of its channels. */
-  failure(what: string, cause: unknown): MessagingError {
-    return this.#live ? refusal(what, cause) : connectFailure(this.#url, cause);
+  toError(what: string, cause: unknown): MessagingError {
+    return this.#live ? toMessagingError(what, cause) : connectError(this.#url, cause);
   }
 
-  /** @param last A channel to close first, which the broker confirms only when it has dealt with that channel's messages. */
+  /** @param last A channel to close first, which the broker confirms only after processing that channel's messages. */
   async close(last?: Channel): Promise<void> {
-    // A blocked connection is not read, so no goodbye would be answered.
-    const polite = this.#live && !this.#blocked;
+    // The broker does not read from a blocked connection, so it would not answer a close.
+    const graceful = this.#live && !this.#blocked;
     this.#live = false;
-    if (polite) {
-      this.outflow.flush();
+    if (graceful) {
+      this.writeBuffer.flush();
       const flushed = last ? closeChannel(last) : Promise.resolve();
       await settlesWithin(
         flushed.then(() => this.#model.close()),
-        GOODBYE_TIMEOUT,
+        CLOSE_TIMEOUT,
       );
     }
-    this.#plug.abort();
+    this.#abort.abort();
   }
 
-  async #guard<C extends Channel>(opening: Promise<C>): Promise<C> {
+  async #awaitChannel<C extends Channel>(opening: Promise<C>): Promise<C> {
     try {
       // The call that caused an error rejects too. Without a listener, the event would end the connection.
       return (await opening).on('error', ignore);

@@ -1,22 +1,23 @@
 import type { Channel } from 'amqplib';
 import { type ConnectContext, MessagingError, quote } from '../../src/core/adapter/index.js';
+import { Mutex } from '../../src/core/async/mutex.js';
 import { CreationLocks } from './creation-locks.js';
-import { ACCESS_REFUSED, exchangeDeleted, NOT_FOUND, replyCode, replyText } from './failures.js';
+import { ACCESS_REFUSED, exchangeDeleted, NOT_FOUND, replyCode, replyText } from './errors.js';
 import type { Settings } from './options.js';
 import { groupQueue, type Queue, SINGLE_ACTIVE } from './queues.js';
 import type { Socket } from './socket.js';
 
-/** Each declaration borrows a channel, and a connection has only so many. */
-const MAX_AT_ONCE = 8;
+/** Each declaration opens a temporary channel, and a connection has a limited number of channels. */
+const MAX_CONCURRENT = 8;
 
-/** Declares exchanges and queues, and makes do with those that exist already. */
+/** Declares exchanges and queues, and uses those that exist already as they are. */
 export class Topology {
   readonly #socket: Socket;
   readonly #settings: Settings;
   readonly #context: ConnectContext;
   readonly #locks: CreationLocks;
   readonly #warned = new Set<string>();
-  readonly #lanes: Promise<unknown>[] = [];
+  readonly #slots = Array.from({ length: MAX_CONCURRENT }, () => new Mutex());
   #declared = 0;
   /** Whether connecting again would bring the exchange back. */
   #exchangeEnsured = false;
@@ -28,21 +29,21 @@ export class Topology {
     this.#locks = new CreationLocks(socket);
   }
 
-  /** Looks first, so that an exchange that exists needs no permission to configure it. */
+  /** Checks first, so that an exchange that exists needs no permission to configure it. */
   async ensureExchange(): Promise<void> {
     const { exchange, declare } = this.#settings;
     if (!declare || exchange.startsWith('amq.')) return;
     try {
-      await this.#socket.borrow((channel) => channel.checkExchange(exchange));
+      await this.#socket.withChannel((channel) => channel.checkExchange(exchange));
     } catch (error) {
       if (replyCode(error) === ACCESS_REFUSED) return;
       if (replyCode(error) !== NOT_FOUND) throw error;
-      await this.#socket.borrow((channel) => channel.assertExchange(exchange, 'topic', { durable: true }));
+      await this.#socket.withChannel((channel) => channel.assertExchange(exchange, 'topic', { durable: true }));
     }
     this.#exchangeEnsured = true;
   }
 
-  /** If the exchange has been deleted, so have the bindings of all other consumers, and only reconnecting mends those. */
+  /** A deleted exchange has lost the bindings of all other consumers too, so this reconnects to restore them. */
   async bind(channel: Channel, { name, bindingKey }: Queue): Promise<void> {
     const { exchange } = this.#settings;
     try {
@@ -56,56 +57,53 @@ export class Topology {
   }
 
   /**
-   * Makes sure that the queue exists, and says whether it is known to be as declared.
+   * Makes sure that the queue exists, and returns whether it is known to have the declared arguments.
    *
-   * @param shared Its members expect to share its messages.
+   * @param shared The consumer expects to share the messages, so a single active consumer is worth a warning.
    */
   async ensureQueue({ name, declaration }: Queue, shared = false): Promise<boolean> {
     if (!declaration) return false;
-    const declare = (): Promise<unknown> => this.#socket.borrow((channel) => channel.assertQueue(name, declaration));
+    const declare = () => this.#socket.withChannel((channel) => channel.assertQueue(name, declaration));
     const quorum = declaration.arguments?.['x-queue-type'] === 'quorum';
     try {
-      await this.#inLane(quorum ? () => this.#locks.guard(name, declare) : declare);
+      await this.#limited(quorum ? () => this.#locks.withLock(name, declare) : declare);
       return true;
     } catch (error) {
-      const said = replyText(error);
-      const differs = / - inequivalent arg '([^']+)'/.exec(said)?.[1];
+      const reason = replyText(error);
+      const differs = / - inequivalent arg '([^']+)'/.exec(reason)?.[1];
       if (differs === undefined) throw error;
       const weaker = ['durable', 'auto_delete', 'x-queue-type'].includes(differs);
-      if (weaker || (shared && differs === SINGLE_ACTIVE)) this.#warn(name, said);
+      if (weaker || (shared && differs === SINGLE_ACTIVE)) this.#warn(name, reason);
       return false;
     }
   }
 
-  /** Has the broker keep what `pattern` matches for the group. */
-  async keep(pattern: string, group: string): Promise<void> {
+  /** Declares and binds the group's queue, or checks that it exists if it is not ours to declare. */
+  async ensureGroup(pattern: string, group: string): Promise<void> {
     const queue = groupQueue(this.#settings, pattern, group);
     const { name, bindingKey } = queue;
     try {
       await this.ensureQueue(queue);
-      await this.#inLane(() =>
-        this.#socket.borrow<unknown>((channel) =>
+      await this.#limited(() =>
+        this.#socket.withChannel<unknown>((channel) =>
           bindingKey === undefined ? channel.checkQueue(name) : this.bind(channel, queue),
         ),
       );
     } catch (cause) {
-      if (queue.declaration || !this.#socket.live) throw this.#socket.failure(`the queue ${quote(name)}`, cause);
+      if (queue.declaration || !this.#socket.live) throw this.#socket.toError(`the queue ${quote(name)}`, cause);
       const text = `The queue ${quote(name)} is not this bus's to declare, and cannot be seen: ${replyText(cause)}.`;
       throw new MessagingError('UNSUPPORTED', `${text} Create and bind it on the broker.`, { cause });
     }
   }
 
-  #inLane(work: () => Promise<unknown>): Promise<unknown> {
-    const lane = this.#declared++ % MAX_AT_ONCE;
-    const done = (this.#lanes[lane] ?? Promise.resolve()).then(work);
-    this.#lanes[lane] = done.catch(() => {});
-    return done;
+  #limited(work: () => Promise<unknown>): Promise<unknown> {
+    return (this.#slots[this.#declared++ % MAX_CONCURRENT] as Mutex).run(work);
   }
 
-  #warn(name: string, said: string): void {
+  #warn(name: string, reason: string): void {
     if (this.#warned.has(name)) return;
     this.#warned.add(name);
-    const text = `The queue ${quote(name)} exists with other settings, and is used as it is: ${said}.`;
+    const text = `The queue ${quote(name)} exists with other settings, and is used as it is: ${reason}.`;
     this.#context.report(new MessagingError('INVALID_OPTION', `${text} To change them, empty it and delete it.`));
   }
 }

@@ -14,17 +14,17 @@ import {
 } from '../../src/core/adapter/index.js';
 import { toDotted } from '../shared/dotted-names.js';
 import { notEncrypted } from '../shared/tls.js';
-import { Attachment } from './attachment.js';
-import { loadRhea } from './client.js';
+import { loadRhea } from './client-internals.js';
 import { LinkConsumer } from './consumer.js';
+import { BrokerError, connectError, toMessagingError } from './errors.js';
 import { ExclusiveMember } from './exclusive-member.js';
-import { BrokerError, connectFailure, refusal } from './failures.js';
 import { type Destination, replyDestination } from './names.js';
 import type { Settings } from './options.js';
-import { keptOrigin, originFor, turnOrigin } from './origins.js';
-import { writeMessage } from './outgoing.js';
 import { Publisher } from './publisher.js';
+import { ReceiverLink } from './receiver-link.js';
 import { AmqpSocket } from './socket.js';
+import { durableSource, lockSource, sourceFor } from './sources.js';
+import { writeMessage } from './write-message.js';
 
 const CAPABILITIES: Capabilities = {
   headers: true,
@@ -55,9 +55,7 @@ export class Amqp1Connection implements Connection {
 
   static async open(settings: Settings, context: ConnectContext): Promise<Connection> {
     const { url } = settings;
-    if (context.tls && url.scheme === 'amqp1') {
-      throw notEncrypted(url.safe, 'amqp1s://');
-    }
+    if (context.tls && url.scheme === 'amqp1') throw notEncrypted(url.safe, 'amqp1s://');
     const rhea = await loadRhea();
     const given = await context.credentials();
     const credentials = { username: given?.username ?? url.username, password: given?.password ?? url.password };
@@ -69,11 +67,11 @@ export class Amqp1Connection implements Connection {
         socket = new AmqpSocket(rhea, settings, host, context, credentials);
         const opening = abortable(Publisher.open(socket, context), context.signal);
         // A host that stays silent must leave time for the others.
-        const share = AbortSignal.timeout(Math.ceil(context.connectTimeout / url.hosts.length));
-        const publisher = await (host === url.hosts.at(-1) ? opening : abortable(opening, share));
+        const hostTimeout = AbortSignal.timeout(Math.ceil(context.connectTimeout / url.hosts.length));
+        const publisher = await (host === url.hosts.at(-1) ? opening : abortable(opening, hostTimeout));
         return new Amqp1Connection(settings, context, socket, publisher);
       } catch (cause) {
-        failure = connectFailure(url.safe, socket?.cause ?? cause);
+        failure = connectError(url.safe, socket?.cause ?? cause);
         await socket?.close();
         if (failure.code === 'AUTH') break;
       }
@@ -102,32 +100,33 @@ export class Amqp1Connection implements Connection {
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const { role, pattern, group } = spec;
     const socket = this.#socket;
-    const origin = originFor(this.#settings, spec);
+    const from = sourceFor(this.#settings, spec);
     try {
       if (spec.exclusive && group !== undefined) {
         await this.declare(pattern, group);
-        const consume = (active: Receiver) => LinkConsumer.open(socket, origin, spec, active);
-        return await new ExclusiveMember(socket, turnOrigin(pattern, group), receiver, consume).start();
+        const consume = (active: Receiver) => LinkConsumer.open(socket, from, spec, active);
+        return await new ExclusiveMember(socket, lockSource(pattern, group), receiver, consume).start();
       }
-      const consumer = await LinkConsumer.open(socket, origin, spec, receiver);
-      if (origin.source.dynamic) this.#inboxes.set(pattern, { kind: 'temp-queue', address: consumer.address });
+      const consumer = await LinkConsumer.open(socket, from, spec, receiver);
+      if (from.source.dynamic) this.#inboxes.set(pattern, { kind: 'temp-queue', address: consumer.address });
       return consumer;
     } catch (cause) {
       if (!(cause instanceof BrokerError)) throw cause;
-      const error = refusal(`the subscription to ${quote(pattern)}`, cause);
-      // A third party's broker may grant its own destinations and no more.
+      const error = toMessagingError(`the subscription to ${quote(pattern)}`, cause);
+      // A third party's broker may deny the control channels. The core then works without cancellations.
       if (role === 'control') throw new MessagingError('UNSUPPORTED', error.message, { cause });
-      // The last responder took the shared subscription with it just as this one joined.
-      const raced = role === 'responder' && origin.name !== undefined && cause.message.includes(NO_SUCH_QUEUE);
+      // The last responder left, which deleted the shared subscription, just as this one joined. The core retries.
+      const raced = role === 'responder' && from.name !== undefined && cause.message.includes(NO_SUCH_QUEUE);
       throw raced ? new MessagingError('CONNECTION', error.message, { cause }) : error;
     }
   }
 
   async declare(pattern: string, group: string): Promise<void> {
     try {
-      await (await Attachment.open(this.#socket, keptOrigin(this.#settings, pattern, group))).leave();
+      await (await ReceiverLink.open(this.#socket, durableSource(this.#settings, pattern, group))).close();
     } catch (cause) {
-      throw cause instanceof BrokerError ? refusal(`the group ${quote(group)} on ${quote(pattern)}`, cause) : cause;
+      if (!(cause instanceof BrokerError)) throw cause;
+      throw toMessagingError(`the group ${quote(group)} on ${quote(pattern)}`, cause);
     }
   }
 

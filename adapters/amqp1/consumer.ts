@@ -7,19 +7,19 @@ import {
   hasWildcard,
   type Receiver,
 } from '../../src/core/adapter/index.js';
-import { Attachment, type Origin } from './attachment.js';
-import { creditOf, decodeNative, withholdSettlements } from './client.js';
-import { type Incoming, readMessage } from './incoming.js';
-import { isBrokersOwn } from './names.js';
+import { creditOf, decodeNative, discardSettlements } from './client-internals.js';
+import { isReservedByBroker } from './names.js';
+import { type Incoming, readMessage } from './read-message.js';
+import { type LinkSource, ReceiverLink } from './receiver-link.js';
 import type { AmqpSocket } from './socket.js';
 
-/** A joined message that has come back this often was sent that way. Artemis's default is to give up at ten. */
-const MAX_RETURNS = 5;
+/** A joined transfer that is redelivered this often was sent that way. By default, Artemis gives up at ten. */
+const MAX_REDELIVERIES = 5;
 /**
- * Artemis's late answer to one drain uses up the credit of the next, which then looks like an empty queue. So credit
- * must lie unused for a while before it is drained, and the broker must have nothing several times in a row.
+ * Artemis's late answer to one drain uses up the credit of the next, which then looks like an empty queue. So each
+ * drain waits this many milliseconds after granting credit, and the queue counts as empty only after several in a row.
  */
-const UNUSED_FOR = 10;
+const DRAIN_DELAY = 10;
 const EMPTY_ROUNDS = 3;
 
 /**
@@ -27,7 +27,7 @@ const EMPTY_ROUNDS = 3;
  * default gives the message up after ten.
  *
  * When a member dies, two of Artemis's threads can write its messages to another member at once. One transfer then
- * holds both messages, or the wrong one, and the next is empty. To accept either would lose a message.
+ * holds both messages, or the wrong one, and the next is empty. Accepting either would lose a message.
  */
 export class LinkConsumer implements Consumer {
   readonly #socket: AmqpSocket;
@@ -35,26 +35,31 @@ export class LinkConsumer implements Consumer {
   readonly #receiver: Receiver;
   readonly #wildcard: boolean;
   /** The broker drops this consumer's backlog when it leaves. */
-  readonly #solitary: boolean;
+  readonly #ephemeral: boolean;
   /** The queue outlives the link, and other members' messages can come to it. */
-  readonly #kept: boolean;
+  readonly #durable: boolean;
   readonly #unsettled = new Set<Transfer>();
-  #attachment!: Attachment;
-  #state: 'running' | 'draining' | 'stopped' | 'gone' = 'running';
+  #receiverLink!: ReceiverLink;
+  #state: 'running' | 'draining' | 'stopped' | 'closed' = 'running';
   #stoppedAt = Number.POSITIVE_INFINITY;
-  /** A message has come that was sent after `stop`. */
+  /** A message has arrived that was sent after `stop`, so the backlog from before it has been fetched. */
   #caughtUp = false;
   #timesEmpty = 0;
   #progress: Deferred<void> | undefined;
 
-  static async open(socket: AmqpSocket, origin: Origin, spec: ConsumerSpec, receiver: Receiver): Promise<LinkConsumer> {
-    const consumer = new LinkConsumer(socket, origin, spec, receiver);
-    consumer.#attachment = await Attachment.open(socket, origin, (cause) => {
-      consumer.#become('gone');
+  static async open(
+    socket: AmqpSocket,
+    from: LinkSource,
+    spec: ConsumerSpec,
+    receiver: Receiver,
+  ): Promise<LinkConsumer> {
+    const consumer = new LinkConsumer(socket, from, spec, receiver);
+    consumer.#receiverLink = await ReceiverLink.open(socket, from, (cause) => {
+      consumer.#setState('closed');
       receiver.lost(cause);
     });
-    const { link } = consumer.#attachment;
-    link.on('message', (context: EventContext) => consumer.#take(context));
+    const { link } = consumer.#receiverLink;
+    link.on('message', (context: EventContext) => consumer.#onMessage(context));
     link.on('receiver_drained', () => {
       consumer.#timesEmpty++;
       consumer.#progress?.resolve();
@@ -63,73 +68,73 @@ export class LinkConsumer implements Consumer {
     return consumer;
   }
 
-  private constructor(socket: AmqpSocket, { source }: Origin, spec: ConsumerSpec, receiver: Receiver) {
+  private constructor(socket: AmqpSocket, { source }: LinkSource, spec: ConsumerSpec, receiver: Receiver) {
     this.#socket = socket;
     this.#spec = spec;
     this.#receiver = receiver;
     this.#wildcard = hasWildcard(spec.pattern);
-    this.#solitary = spec.group === undefined && (source.capabilities as string[]).includes('topic');
-    this.#kept = spec.role === 'subscriber' && !this.#solitary;
+    this.#ephemeral = spec.group === undefined && (source.capabilities as string[]).includes('topic');
+    this.#durable = spec.role === 'subscriber' && !this.#ephemeral;
   }
 
-  /** As the broker gave it, which for a temporary queue is the only way to know. */
+  /** The source's address as the broker reports it. That is the only way to learn a temporary queue's. */
   get address(): string {
-    return this.#attachment.link.source.address;
+    return this.#receiverLink.link.source.address;
   }
 
   async stop(drain: boolean): Promise<void> {
     if (this.#state !== 'running') return;
     this.#stoppedAt = Date.now();
-    this.#become(drain ? 'draining' : 'stopped');
-    const { link } = this.#attachment;
-    if (drain && this.#solitary) await this.#fetchBacklog();
-    // Draining uses up the credit, so that the broker turns to the other members.
+    this.#setState(drain ? 'draining' : 'stopped');
+    const { link } = this.#receiverLink;
+    if (drain && this.#ephemeral) await this.#fetchBacklog();
+    // Draining uses up the credit, so that the broker delivers to the other members.
     else if (creditOf(link) > 0) link.drain_credit();
     await this.#until(() => creditOf(link) === 0);
-    if (this.#draining) this.#become('stopped');
+    if (this.#draining) this.#setState('stopped');
   }
 
   async close(): Promise<void> {
-    this.#become('gone');
-    await this.#attachment.leave();
+    this.#setState('closed');
+    await this.#receiverLink.close();
   }
 
   get #draining(): boolean {
     return this.#state === 'draining' && !this.#socket.ended.aborted;
   }
 
-  #become(state: 'draining' | 'stopped' | 'gone'): void {
+  #setState(state: 'draining' | 'stopped' | 'closed'): void {
     this.#state = state;
     this.#progress?.resolve();
   }
 
   async #fetchBacklog(): Promise<void> {
-    const { link } = this.#attachment;
+    const { link } = this.#receiverLink;
     while (!this.#caughtUp && this.#timesEmpty < EMPTY_ROUNDS) {
       await this.#until(() => this.#unsettled.size < this.#spec.prefetch);
       if (!this.#draining) return;
       link.drain = false;
       link.add_credit(this.#spec.prefetch - this.#unsettled.size - creditOf(link));
-      const timer = setTimeout(() => link.drain_credit(), UNUSED_FOR);
+      const timer = setTimeout(() => link.drain_credit(), DRAIN_DELAY);
       await this.#until(() => creditOf(link) === 0);
       clearTimeout(timer);
     }
   }
 
-  async #until(holds: () => boolean): Promise<void> {
-    while (this.#draining && !holds()) {
+  async #until(condition: () => boolean): Promise<void> {
+    while (this.#draining && !condition()) {
       this.#progress = deferred();
-      await this.#socket.during(this.#progress.promise).catch(() => {});
+      await this.#socket.untilEnded(this.#progress.promise).catch(() => {});
     }
   }
 
-  #take({ message, delivery }: EventContext): void {
-    // What is left unsettled goes back when the link does.
-    if (this.#state === 'stopped' || this.#state === 'gone') return;
+  #onMessage({ message, delivery }: EventContext): void {
+    // The broker requeues unsettled messages when the link closes.
+    if (this.#state === 'stopped' || this.#state === 'closed') return;
     const transfer = delivery as Transfer;
     const bytes = message as unknown as Buffer;
-    if (this.#kept && bytes.length === 0) {
-      this.#abandon(transfer);
+    if (this.#durable && bytes.length === 0) {
+      this.#requeueAll(transfer);
       return;
     }
     const { rhea } = this.#socket;
@@ -138,8 +143,8 @@ export class LinkConsumer implements Consumer {
     this.#timesEmpty = 0;
     if (incoming.sentAt > this.#stoppedAt) this.#caughtUp = true;
     this.#progress?.resolve();
-    const garbled = this.#kept && incoming.joined && incoming.redeliveries < MAX_RETURNS;
-    if (garbled || this.#isStray(incoming)) {
+    const garbled = this.#durable && incoming.joined && incoming.redeliveries < MAX_REDELIVERIES;
+    if (garbled || this.#isUnwanted(incoming)) {
       this.#settle(transfer, !garbled);
       return;
     }
@@ -154,25 +159,25 @@ export class LinkConsumer implements Consumer {
   }
 
   /** A wildcard also matches temporary queues and the broker's notifications. */
-  #isStray({ packet, privateReply }: Incoming): boolean {
-    return this.#wildcard && (privateReply || isBrokersOwn(packet.channel));
+  #isUnwanted({ packet, privateReply }: Incoming): boolean {
+    return this.#wildcard && (privateReply || isReservedByBroker(packet.channel));
   }
 
-  /** Gives back all that the link holds, since the transfer before an empty one may have carried the wrong message. */
-  #abandon(empty: Transfer): void {
-    withholdSettlements(this.#attachment.link.session);
-    // A failed delivery gets a header that counts it, so what was sent empty does not come back empty.
+  /** Requeues all unsettled messages, since the transfer before an empty one may have carried the wrong message. */
+  #requeueAll(empty: Transfer): void {
+    discardSettlements(this.#receiverLink.link.session);
+    // A failed delivery gets a header with its count, so a message that really was sent empty is not empty next time.
     empty.modified({ delivery_failed: true });
     void this.close();
     this.#receiver.lost(new Error('the broker sent an empty transfer, so what was unsettled went back to it'));
   }
 
   #settle(transfer: Transfer, accepted: boolean): void {
-    if (this.#state === 'gone' || this.#socket.ended.aborted || !this.#unsettled.delete(transfer)) return;
+    if (this.#state === 'closed' || this.#socket.ended.aborted || !this.#unsettled.delete(transfer)) return;
     if (accepted) transfer.accept();
     else transfer.modified({ delivery_failed: true });
-    if (this.#state === 'running') this.#attachment.link.add_credit(1);
-    this.#socket.batch();
+    if (this.#state === 'running') this.#receiverLink.link.add_credit(1);
+    this.#socket.cork();
     this.#progress?.resolve();
   }
 }

@@ -1,5 +1,5 @@
 /** The conventions by which JMS travels over AMQP 1.0. */
-import type { Rhea, Typed } from './client.js';
+import type { Rhea, Typed } from './client-internals.js';
 import { plainText } from './values.js';
 
 export const DESTINATION_KIND = 'x-opt-jms-dest';
@@ -15,7 +15,7 @@ const ESCAPE = 'ID:AMQP_STRING:';
 const TYPED_ID =
   /^((?:ID:AMQP_STRING:)*)ID:AMQP_(?:UUID:([\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})|ULONG:(0|[1-9]\d{0,19})|BINARY:((?:[\dA-F]{2})*))$/;
 
-/** An id that is no string is spelt as JMS clients spell it, so that it can go back with its type. */
+/** Formats an id that is not a string as JMS clients do, so that a reply can carry it with its original type. */
 export function idText(id: Typed | undefined): string | undefined {
   if (id === undefined || id.value === null) return undefined;
   const { name } = id.type;

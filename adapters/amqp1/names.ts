@@ -7,7 +7,7 @@ import { fromDotted, toDottedPattern } from '../shared/dotted-names.js';
 export const DESTINATION_KINDS = ['queue', 'topic', 'temp-queue', 'temp-topic'] as const;
 
 export interface Destination {
-  /** Unknown where a sender without the JMS mapping named it. */
+  /** `undefined` if the address came from a sender that does not use the JMS mapping. */
   readonly kind: (typeof DESTINATION_KINDS)[number] | undefined;
   readonly address: string;
 }
@@ -16,11 +16,11 @@ const QUALIFIED = /^(queue|topic|temp-queue|temp-topic):\/\/(.*)$/s;
 const MAX_REPLY_ADDRESS = 2048;
 
 /** Artemis takes commands and sends notifications under `activemq.`. */
-export const isBrokersOwn = (channel: string): boolean => channel.startsWith('activemq/');
+export const isReservedByBroker = (channel: string): boolean => channel.startsWith('activemq/');
 
 export function checkName(name: string): string | undefined {
   if (name.includes('::') || name.includes('?')) return 'an address may hold neither "::" nor "?"';
-  return isBrokersOwn(name) ? 'the broker keeps "activemq/" for itself' : undefined;
+  return isReservedByBroker(name) ? 'the broker keeps "activemq/" for itself' : undefined;
 }
 
 /** The broker cuts a link's name at `|`, and reads `::` in a queue's name as a separator. */
@@ -38,12 +38,12 @@ export function formatDestination({ kind, address }: Destination): string {
   return kind ? `${kind}://${address}` : address;
 }
 
-/** Throws `INVALID_CHANNEL` for what a requester must not make us send to. */
+/** Parses a requester's reply address. Throws `INVALID_CHANNEL` for one that is unsafe to send to. */
 export function replyDestination(text: string): Destination {
   const destination = parseDestination(text);
   const { address } = destination;
   const wildcard = address.split('.').some((word) => word === '*' || word === '#');
-  if (address !== '' && address.length <= MAX_REPLY_ADDRESS && !wildcard && !isBrokersOwn(fromDotted(address))) {
+  if (address !== '' && address.length <= MAX_REPLY_ADDRESS && !wildcard && !isReservedByBroker(fromDotted(address))) {
     return destination;
   }
   const why = "It is empty, too long, a wildcard or one of the broker's own.";

@@ -7,11 +7,11 @@ import {
   rule,
   withQueryOptions,
 } from '../../src/core/adapter/index.js';
-import { toDotted } from '../shared/dotted-names.js';
+import { byChannel, toDotted } from '../shared/dotted-names.js';
 
 /** The settings of {@link amqp1}. */
 export interface Amqp1Options {
-  /** `amqp1://` or `amqp1s://`, with one host or several to try in turn. The simple options may stand in its query. */
+  /** `amqp1://` or `amqp1s://`, with one host or several to try in order. Its query may give the simple options. */
   url: string;
   /**
    * The channels that are JMS queues and not topics: a list (with commas, in the URL), or the queues' names by
@@ -20,9 +20,9 @@ export interface Amqp1Options {
   queues?: readonly string[] | Readonly<Record<string, string>>;
   /** With `false`, published messages are lost when the broker restarts. Default: `true`. */
   persistent?: boolean;
-  /** The heartbeat interval asked of the broker. Twice as long a silence ends the connection; 0 never. Default: 30 s. */
+  /** The broker's heartbeat interval; 0 turns it off. Silence for twice as long ends the connection. Default: 30 s. */
   keepAlive?: number;
-  /** Passed to rhea's `connect`, under the settings that the adapter depends on: `hostname` or `properties`, say. */
+  /** Options of rhea's `connect`, such as `hostname`. The settings that the adapter depends on take precedence. */
   native?: Readonly<Record<string, unknown>>;
 }
 
@@ -55,6 +55,5 @@ export function readSettings(given: Amqp1Options): Settings {
   const { queues = [], persistent = true, keepAlive = 30_000, native = {} } = options;
   const named = Array.isArray(queues) ? queues.map((one) => [one, toDotted(one)] as const) : Object.entries(queues);
   for (const [channel] of named) checkChannel(channel);
-  const byChannel = new Map(named.map(([channel, queue]) => [channel.replaceAll('.', '/'), queue]));
-  return { url, queues: byChannel, persistent, keepAlive, native };
+  return { url, queues: byChannel(named), persistent, keepAlive, native };
 }

@@ -9,11 +9,11 @@ import {
   onAbort,
   quote,
 } from '../../src/core/adapter/index.js';
-import { creditOf } from './client.js';
-import { BrokerError, refusal } from './failures.js';
+import { creditOf } from './client-internals.js';
+import { BrokerError, toMessagingError } from './errors.js';
 import type { AmqpSocket } from './socket.js';
 
-interface Sending {
+interface PendingSend {
   readonly packet: OutgoingPacket;
   readonly bytes: Buffer;
   readonly done: Deferred<void>;
@@ -25,16 +25,16 @@ export class Publisher {
   readonly #context: ConnectContext;
   readonly #link: Sender;
   /** Bounded by the connection's `sendWindow`. */
-  readonly #waiting = new Fifo<Sending>();
-  readonly #unconfirmed = new Map<Transfer, Sending>();
+  readonly #waiting = new Fifo<PendingSend>();
+  readonly #unconfirmed = new Map<Transfer, PendingSend>();
   readonly #opened = deferred();
-  /** Handed to rhea in this tick, and not yet taken off the credit. */
-  #handed = 0;
+  /** How many messages were passed to rhea in this tick. It has not yet subtracted them from the credit. */
+  #sentThisTick = 0;
 
-  /** Its link is the first thing that a broker can refuse, so once this resolves the connection is good. */
+  /** Also completes the connection: once the broker has attached this link, it has accepted the login. */
   static async open(socket: AmqpSocket, context: ConnectContext): Promise<Publisher> {
     const publisher = new Publisher(socket, context);
-    await socket.during(publisher.#opened.promise);
+    await socket.untilEnded(publisher.#opened.promise);
     return publisher;
   }
 
@@ -44,8 +44,8 @@ export class Publisher {
     const session = socket.beginSession();
     this.#link = session.open_sender({ target: {} } as never);
     let open = false;
-    const ended = (said: unknown): void => {
-      const cause = new BrokerError(said, 'the broker closed the link for sending');
+    const ended = (error: unknown): void => {
+      const cause = new BrokerError(error, 'the broker closed the link for sending');
       if (open) context.lost(cause);
       else this.#opened.reject(cause);
     };
@@ -56,11 +56,11 @@ export class Publisher {
     this.#link.on('sender_close', () => ended(this.#link.error));
     session.on('session_close', () => ended(session.error));
     this.#link.on('sendable', () => this.#pump());
-    this.#link.on('accepted', ({ delivery }: EventContext) => this.#settle(delivery as Transfer)?.done.resolve());
-    this.#link.on('settled', ({ delivery }: EventContext) => this.#refused(delivery as Transfer));
+    this.#link.on('accepted', ({ delivery }: EventContext) => this.#take(delivery as Transfer)?.done.resolve());
+    this.#link.on('settled', ({ delivery }: EventContext) => this.#onSettled(delivery as Transfer));
     onAbort(socket.ended, () => {
-      for (const { done } of this.#unconfirmed.values()) done.reject(socket.ended.reason);
-      while (this.#waiting.size > 0) this.#waiting.shift()?.done.reject(socket.ended.reason);
+      for (const { done } of [...this.#unconfirmed.values(), ...this.#waiting.clear()])
+        done.reject(socket.ended.reason);
     });
   }
 
@@ -78,33 +78,33 @@ export class Publisher {
   }
 
   #pump(): void {
-    while (this.#waiting.size > 0 && this.#link.sendable() && this.#handed < creditOf(this.#link)) {
-      const sending = this.#waiting.shift() as Sending;
-      // Never sent as settled: a broker can refuse such a message only by closing the link that all share.
-      this.#unconfirmed.set(this.#link.send(sending.bytes, undefined, 0), sending);
-      if (!sending.packet.confirm) sending.done.resolve();
-      if (this.#handed++ > 0) continue;
-      this.#socket.batch();
+    while (this.#waiting.size > 0 && this.#link.sendable() && this.#sentThisTick < creditOf(this.#link)) {
+      const pending = this.#waiting.shift() as PendingSend;
+      // Never sent as settled: a broker can refuse such a message only by closing the link, which all messages share.
+      this.#unconfirmed.set(this.#link.send(pending.bytes, undefined, 0), pending);
+      if (!pending.packet.confirm) pending.done.resolve();
+      if (this.#sentThisTick++ > 0) continue;
+      this.#socket.cork();
       process.nextTick(() => {
-        this.#handed = 0;
+        this.#sentThisTick = 0;
         this.#pump();
       });
     }
   }
 
-  #settle(transfer: Transfer): Sending | undefined {
-    const sending = this.#unconfirmed.get(transfer);
+  #take(transfer: Transfer): PendingSend | undefined {
+    const pending = this.#unconfirmed.get(transfer);
     this.#unconfirmed.delete(transfer);
-    return sending;
+    return pending;
   }
 
-  /** Settled, and not accepted before. */
-  #refused(transfer: Transfer): void {
-    const sending = this.#settle(transfer);
-    if (!sending) return;
-    const { packet, done } = sending;
+  /** Handles every settlement. One that the `accepted` listener has not handled already is a refusal. */
+  #onSettled(transfer: Transfer): void {
+    const pending = this.#take(transfer);
+    if (!pending) return;
+    const { packet, done } = pending;
     const cause = new BrokerError(transfer.remote_state?.error, 'it gave no reason');
-    const error = refusal(`the message for ${quote(packet.channel)}`, cause);
+    const error = toMessagingError(`the message for ${quote(packet.channel)}`, cause);
     if (packet.kind === 'reply' && cause.condition === 'amqp:not-found') done.resolve();
     else if (packet.confirm) done.reject(error);
     else this.#context.report(error);

@@ -10,13 +10,14 @@ import {
   reasonOf,
   settlesWithin,
 } from '../../src/core/adapter/index.js';
-import { ignoreLateFlows, type Rhea } from './client.js';
-import { BrokerError } from './failures.js';
+import { corkUntil } from '../shared/cork.js';
+import { ignoreLateFlows, type Rhea } from './client-internals.js';
+import { BrokerError } from './errors.js';
 import type { Settings } from './options.js';
 
 const CLOSE_TIMEOUT = 1000;
 
-/** One AMQP connection to one host. It turns the many ways in which that can end into one. */
+/** One AMQP connection to one host. However it ends, `ended` aborts. */
 export class AmqpSocket {
   readonly rhea: Rhea;
   /** Why it ended, once it has. */
@@ -25,7 +26,6 @@ export class AmqpSocket {
   readonly #connection: Connection;
   readonly #closed = deferred();
   #socket!: Socket;
-  #corked = false;
 
   constructor(
     rhea: Rhea,
@@ -45,7 +45,7 @@ export class AmqpSocket {
       return this.#socket.setNoDelay(true);
     };
     const container = rhea.create_container({ id: context.clientId });
-    // What no link, session or connection listens for ends up here, and would otherwise be thrown.
+    // Errors that no link, session or connection listens for end up here, and would otherwise be thrown.
     container.on('error', (error) => this.#end(new BrokerError(error, reasonOf(error))));
     this.#connection = container.connect({
       hostname: host,
@@ -75,8 +75,8 @@ export class AmqpSocket {
     return this.#ended.signal;
   }
 
-  /** Follows `work`, unless the connection ends first. */
-  during<T>(work: Promise<T>): Promise<T> {
+  /** Settles as `work` does, or rejects if the connection ends first. */
+  untilEnded<T>(work: Promise<T>): Promise<T> {
     return abortable(work, this.ended);
   }
 
@@ -87,15 +87,9 @@ export class AmqpSocket {
     return session;
   }
 
-  /** Gathers this turn's frames into one write. rhea makes one for each. */
-  batch(): void {
-    if (this.#corked) return;
-    this.#corked = true;
-    this.#socket.cork();
-    setImmediate(() => {
-      this.#corked = false;
-      this.#socket.uncork();
-    });
+  /** Coalesces the frames of this event-loop tick into one write. rhea would write each separately. */
+  cork(): void {
+    corkUntil(this.#socket, setImmediate);
   }
 
   async close(): Promise<void> {
@@ -111,17 +105,17 @@ export class AmqpSocket {
     this.cause = cause;
     this.#ended.abort(new MessagingError('CONNECTION', `The connection ended: ${reasonOf(cause)}.`, { cause }));
     this.#socket.destroy();
-    // rhea stops its heartbeat timers only on hearing of an error, and may start them again until this turn is over.
-    // If it gave up on the socket itself, it has removed every listener.
+    // rhea stops its heartbeat timers only on a socket error, and may start them again until this tick is over.
+    // The empty listener is needed because rhea removes every listener when it drops the socket itself.
     setImmediate(() => this.#socket.on('error', () => {}).emit('error', cause));
   }
 }
 
-/** Each of these has one step. With a user name there is no falling back to anonymous. */
-function mechanisms({ username, password = '' }: Credentials, certified: boolean): Record<string, unknown> {
-  const saying = (text: string) => ({
+/** The SASL mechanisms to offer, each of one step. With a user name, there is no fallback to ANONYMOUS. */
+function mechanisms({ username, password = '' }: Credentials, hasCertificate: boolean): Record<string, unknown> {
+  const respondingWith = (text: string) => ({
     start: (respond: (error: undefined, response: Buffer) => void) => respond(undefined, Buffer.from(text)),
   });
-  if (username !== undefined) return { PLAIN: saying(`\0${username}\0${password}`) };
-  return { ANONYMOUS: saying('anonymous'), ...(certified && { EXTERNAL: saying('') }) };
+  if (username !== undefined) return { PLAIN: respondingWith(`\0${username}\0${password}`) };
+  return { ANONYMOUS: respondingWith('anonymous'), ...(hasCertificate && { EXTERNAL: respondingWith('') }) };
 }

@@ -1,5 +1,5 @@
 /** AMQP values of any type, as JSON and as the strings that a message's `headers` hold. */
-import type { Typed } from './client.js';
+import type { Typed } from './client-internals.js';
 
 export function plainText(typed: Typed): string {
   const plain = toPlain(typed);
@@ -15,7 +15,7 @@ export function entriesOf(map: Typed | undefined): [string, Typed][] {
   return entries;
 }
 
-/** What JSON has no exact form for becomes a string: bytes in base64, and numbers beyond a double in full. */
+/** Values that JSON cannot hold exactly become strings: bytes as base64, and 64-bit integers with all their digits. */
 export function toPlain(typed: Typed): unknown {
   const { type, value } = typed;
   if (type.name.startsWith('Map'))

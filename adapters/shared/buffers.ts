@@ -3,7 +3,7 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
-/** Up to this length a loop over ASCII beats a call into native code. Names and ids are mostly that. */
+/** Up to this length, a loop over ASCII is faster than a call into native code. Most names and ids are short ASCII. */
 const SHORT_TEXT = 96;
 
 /** How many bytes text takes as UTF-8. */
@@ -14,7 +14,7 @@ export function sizeOfText(text: string): number {
   return length;
 }
 
-/** Writes text as UTF-8 into room that is known to be there, and returns how many bytes that took. */
+/** Writes text as UTF-8 and returns the number of bytes written. The caller makes sure that it fits. */
 export function writeText(target: Buffer, at: number, text: string): number {
   const { length } = text;
   if (length > SHORT_TEXT) return target.write(text, at);
@@ -26,10 +26,10 @@ export function writeText(target: Buffer, at: number, text: string): number {
   return length;
 }
 
-/** The latest ASCII text of each short length and last letter. Topics, content types and headers' names keep returning. */
+/** A cache of short ASCII strings, by length and last byte. Topics, content types and header names repeat often. */
 const recentTexts: string[] = new Array(4 * (SHORT_TEXT + 1)).fill('');
 
-/** Reads UTF-8, leniently. Text that is the same as before comes as the same string, which is quick to look up. */
+/** Decodes UTF-8, replacing invalid bytes. Repeated text yields the same string instance, which is fast to look up. */
 export function readName(source: Buffer, start: number, end: number): string {
   const length = end - start;
   if (length === 0 || length > SHORT_TEXT) return source.toString(undefined, start, end);
@@ -43,7 +43,7 @@ export function readName(source: Buffer, start: number, end: number): string {
   return text;
 }
 
-/** Room whose every byte must be overwritten. Node's pool spares a small one an `ArrayBuffer` of its own. */
+/** Uninitialised bytes, which the caller must all overwrite. Node's pool saves a small one its own `ArrayBuffer`. */
 export function allocate(size: number): Uint8Array {
   return globalThis.Buffer?.allocUnsafe(size) ?? new Uint8Array(size);
 }

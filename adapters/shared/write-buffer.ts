@@ -1,28 +1,26 @@
 import type { Writable } from 'node:stream';
 
-type Outlet = Pick<Writable, 'write' | 'writable' | 'cork' | 'uncork'>;
-
 const SLAB_BYTES = 16 * 1024;
-/** Large bodies do better several at a time: each write wakes the broker. */
+/** Large bodies are also written several at a time, because each write wakes the broker. */
 const MAX_UNCOPIED_BYTES = 512 * 1024;
 
 /**
- * Gathers the packets of one turn of the event loop into one write. A slab's worth leaves at once, so that the broker
- * has something to work on meanwhile. Only whole packets are written, so the client's own may go between them.
+ * Coalesces the packets of one event-loop tick into one write. A full slab is written early, so that the broker can
+ * start on it. Only whole packets are written, so the client library can safely write its own between two flushes.
  */
 export class WriteBuffer {
-  /** Write at `offset`, within what `reserve` was asked for, and advance it. */
+  /** Callers `reserve` space, write into this at `offset`, and advance `offset`. */
   slab: Buffer = Buffer.alloc(0);
   offset = 0;
-  readonly #stream: Outlet;
-  /** What waits ahead of the slab's bytes from `#start` on. */
-  #pieces: Uint8Array[] = [];
+  readonly #stream: Writable;
+  /** Chunks that are ready to write. The slab's bytes from `#start` to `offset` follow them. */
+  #chunks: Uint8Array[] = [];
   #sealedBytes = 0;
   #uncopiedBytes = 0;
   #start = 0;
   #scheduled = false;
 
-  constructor(stream: Outlet) {
+  constructor(stream: Writable) {
     this.#stream = stream;
   }
 
@@ -33,11 +31,11 @@ export class WriteBuffer {
     this.offset = this.#start = 0;
   }
 
-  /** Adds bytes that will not change. Large ones are not copied. */
+  /** Large arrays are not copied, so `bytes` must not change afterwards. */
   append(bytes: Uint8Array): void {
     if (bytes.length > SLAB_BYTES / 2) {
       this.#seal();
-      this.#pieces.push(bytes);
+      this.#chunks.push(bytes);
       this.#uncopiedBytes += bytes.length;
       return;
     }
@@ -46,36 +44,36 @@ export class WriteBuffer {
     this.offset += bytes.length;
   }
 
-  /** Says that a packet is whole. */
+  /** Marks the end of a packet. */
   commit(): void {
     const copiedBytes = this.#sealedBytes + this.offset - this.#start;
     if (copiedBytes >= SLAB_BYTES || this.#uncopiedBytes >= MAX_UNCOPIED_BYTES) this.flush();
     else if (!this.#scheduled) {
       this.#scheduled = true;
-      setImmediate(this.#endOfTurn);
+      setImmediate(this.#scheduledFlush);
     }
   }
 
   flush(): void {
     this.#seal();
-    const pieces = this.#pieces;
-    if (pieces.length === 0) return;
-    this.#pieces = [];
+    const chunks = this.#chunks;
+    if (chunks.length === 0) return;
+    this.#chunks = [];
     this.#sealedBytes = this.#uncopiedBytes = 0;
     if (!this.#stream.writable) return;
     this.#stream.cork();
-    for (const piece of pieces) this.#stream.write(piece);
+    for (const chunk of chunks) this.#stream.write(chunk);
     this.#stream.uncork();
   }
 
-  readonly #endOfTurn = (): void => {
+  readonly #scheduledFlush = (): void => {
     this.#scheduled = false;
     this.flush();
   };
 
   #seal(): void {
     if (this.offset === this.#start) return;
-    this.#pieces.push(this.slab.subarray(this.#start, this.offset));
+    this.#chunks.push(this.slab.subarray(this.#start, this.offset));
     this.#sealedBytes += this.offset - this.#start;
     this.#start = this.offset;
   }

@@ -15,7 +15,7 @@ export interface PlainSocket {
   send(data: unknown): void;
 }
 
-/** How to use somebody else's WebSocket server, which knows nothing of patchbus. */
+/** How to use a third-party WebSocket server that does not speak the gateway's protocol. */
 export interface PlainOptions {
   /** The one channel: each frame arrives as a message on it, and a publish on it sends a frame. */
   channel: string;
@@ -42,14 +42,14 @@ export interface WebSocketOptions {
   plain?: PlainOptions;
   /** Further headers of the upgrade request. Node only. */
   headers?: Readonly<Record<string, string>>;
-  /** Passed to `ws`, under the settings that the adapter depends on. Node only. */
+  /** Passed to `ws`. The settings that the adapter depends on take precedence. Node only. */
   native?: Readonly<Record<string, unknown>>;
 }
 
 export interface Settings extends Omit<WebSocketOptions, 'url'> {
-  /** What to open. It may hold a secret. */
+  /** The full URL to open. It may hold a secret. */
   readonly address: string;
-  /** The only form that may be shown. */
+  /** The URL without secrets, for errors and `status()`. */
   readonly url: string;
   readonly username: string | undefined;
   readonly password: string | undefined;
@@ -89,14 +89,14 @@ export function readSettings(options: WebSocketOptions): Settings {
 function gatewaySettings(options: WebSocketOptions): Settings {
   const { safe, hosts, query, username, password } = parseBrokerUrl(options?.url, SCHEMES);
   const address = standardUrl(hosts.length === 1 ? safe : '');
-  // It travels in the first frame instead, where no access log sees it.
+  // The token is sent in the first frame instead of the URL, where no access log sees it.
   const token = options.token ?? query.get('token') ?? undefined;
   query.delete('token');
   address.search = String(query);
   return { ...options, token, address: address.href, url: safe, username, password };
 }
 
-/** Feeds put an `@` or a key in their paths, so the URL is read by the standard's rules and its path is not shown. */
+/** A feed's path may hold an `@` or an API key, so the URL is parsed by WHATWG's rules and its path is never shown. */
 function plainSettings(options: WebSocketOptions, plain: PlainOptions): Settings {
   checkOptions('plain', plain, PLAIN_RULES);
   checkChannel(plain.channel);
@@ -112,7 +112,7 @@ function standardUrl(text: string): URL {
     url.hash = '';
     if (SCHEMES.includes(url.protocol.slice(0, -1))) return url;
   } catch {
-    // Its own error would show the URL.
+    // The parser's error would quote the URL, which may hold a secret.
   }
   throw new MessagingError('INVALID_OPTION', 'A WebSocket URL names one host, as in "ws://localhost:8080/path".');
 }

@@ -12,7 +12,7 @@ import {
 } from '../../../src/core/adapter/index.js';
 import type { Settings } from '../options.js';
 import { FrameBatcher, unbundle } from '../protocol/bundles.js';
-import { decodeFrame, type Frame, SUBPROTOCOL, sizeBeyond } from '../protocol/frames.js';
+import { decodeFrame, type Frame, SUBPROTOCOL, sizeIfOver } from '../protocol/frames.js';
 import { type Dial, NO_GATEWAY, Socket } from '../transport/socket.js';
 
 /** The gateway's first frame. */
@@ -25,61 +25,61 @@ export interface Welcome {
 }
 
 /**
- * A body beyond the user's limit is still read up to this size, since the core needs it for a dead letter. The gateway
- * withholds a larger one, which would otherwise close the socket each time it was delivered.
+ * A body beyond `maxMessageBytes` is still read up to this size, since the core needs it to dead-letter the message.
+ * The gateway does not deliver a larger one, which would otherwise close the socket on each delivery.
  */
-const LEAST_BODY_LIMIT = 16 * 1024 * 1024;
+const MIN_BODY_LIMIT = 16 * 1024 * 1024;
 const HEAD_ALLOWANCE = 1024 * 1024;
 /** Keeps a frame of acknowledgements below the smallest limit that a gateway can have. */
 const TAGS_PER_FRAME = 50;
 
-/** The frames to and from a gateway: the greeting, calls with their answers, and acknowledgements in batches. */
-export class GatewayLine {
+/** The client side of the gateway's protocol: the handshake, calls and their answers, and batched acknowledgements. */
+export class GatewayClient {
   readonly socket: Socket;
   welcome!: Welcome;
   readonly #url: string;
   readonly #maxBodyBytes: number;
   readonly #welcomed = deferred();
   readonly #calls = new Roster<number, Deferred<void>>();
-  readonly #bundler = new FrameBatcher((data) => this.socket.wire.send(data));
+  readonly #batcher = new FrameBatcher((data) => this.socket.transport.send(data));
   #latestRef = 0;
   #acks: number[] = [];
 
-  /** @param hear Gets each frame that is not an answer. If it throws, the connection is lost. */
-  constructor(dial: Dial, settings: Settings, context: ConnectContext, hear: (frame: Frame) => void) {
+  /** @param onFrame Gets each frame that does not answer a call. If it throws, the connection is lost. */
+  constructor(dial: Dial, settings: Settings, context: ConnectContext, onFrame: (frame: Frame) => void) {
     this.#url = settings.url;
-    this.#maxBodyBytes = Math.max(context.maxMessageBytes, LEAST_BODY_LIMIT);
+    this.#maxBodyBytes = Math.max(context.maxMessageBytes, MIN_BODY_LIMIT);
     const options = { protocols: [SUBPROTOCOL], maxFrameBytes: this.#maxBodyBytes + HEAD_ALLOWANCE };
     this.socket = new Socket(dial, settings, context, options, (data) => {
       try {
         for (const frame of unbundle(decodeFrame(data))) {
-          if (!this.socket.over.aborted && !this.#answered(frame.head)) hear(frame);
+          if (!this.socket.ended.aborted && !this.#handleAnswer(frame.head)) onFrame(frame);
         }
       } catch (cause) {
         this.socket.fail(this.welcome ? cause : new Error(NO_GATEWAY));
       }
     });
-    const { over } = this.socket;
-    onAbort(over, () => {
+    const { ended } = this.socket;
+    onAbort(ended, () => {
       this.#welcomed.resolve();
       // Whatever the close code, the outcome of a call is unknown.
-      const error = new MessagingError('CONNECTION', over.reason.message, { cause: over.reason.cause });
+      const error = new MessagingError('CONNECTION', ended.reason.message, { cause: ended.reason.cause });
       for (const call of this.#calls.clear()) call.reject(error);
     });
   }
 
   /** How many calls await their answer. */
-  get unanswered(): number {
+  get pendingCalls(): number {
     return this.#calls.size;
   }
 
-  async greet(authorization: string | undefined): Promise<void> {
+  async handshake(authorization: string | undefined): Promise<void> {
     await this.socket.opened;
-    this.tell({ type: 'hello', authorization, maxBodyBytes: this.#maxBodyBytes, bundles: true });
+    this.send({ type: 'hello', authorization, maxBodyBytes: this.#maxBodyBytes, bundles: true });
     await this.#welcomed.promise;
-    this.socket.over.throwIfAborted();
-    if (this.welcome.bundles === true) this.#bundler.enable(this.welcome.maxFrameBytes);
-    this.socket.watch(this.welcome.heartbeat);
+    this.socket.ended.throwIfAborted();
+    if (this.welcome.bundles === true) this.#batcher.enable(this.welcome.maxFrameBytes);
+    this.socket.startHeartbeat(this.welcome.heartbeat);
   }
 
   nextRef(): number {
@@ -88,17 +88,15 @@ export class GatewayLine {
 
   /** Sends a frame with `ref` added to its head, and settles with the gateway's answer. Throws if the frame cannot be sent. */
   call(head: Record<string, unknown>, body?: Uint8Array, ref = this.nextRef()): Promise<void> {
-    if (this.socket.over.aborted) throw new MessagingError('CONNECTION', this.socket.over.reason.message);
+    if (this.socket.ended.aborted) throw new MessagingError('CONNECTION', this.socket.ended.reason.message);
     head.ref = ref;
     const json = JSON.stringify(head);
     const limit = this.welcome.maxFrameBytes;
-    const size = sizeBeyond(limit, json, body);
+    const size = sizeIfOver(limit, json, body);
     if (size !== undefined) {
       const text = `A frame of ${size} bytes is too large for ${this.#url}, whose limit is ${limit}.`;
-      throw new MessagingError(
-        'TOO_LARGE',
-        `${text} Make the message smaller, or raise the gateway's "maxFrameBytes".`,
-      );
+      const hint = `Make the message smaller, or raise the gateway's "maxFrameBytes".`;
+      throw new MessagingError('TOO_LARGE', `${text} ${hint}`);
     }
     const answer = deferred();
     this.#calls.set(ref, answer);
@@ -107,34 +105,35 @@ export class GatewayLine {
   }
 
   /** Sends a frame that has no answer. */
-  tell(head: object): void {
+  send(head: object): void {
     this.#write(JSON.stringify(head));
   }
 
   acknowledge(tag: number): void {
     const waiting = this.#acks.push(tag);
-    if (waiting === TAGS_PER_FRAME) this.#flush();
-    else if (waiting === 1) queueMicrotask(() => this.#flush());
+    if (waiting === TAGS_PER_FRAME) this.#flushAcks();
+    else if (waiting === 1) queueMicrotask(() => this.#flushAcks());
   }
 
   close(): Promise<void> {
-    this.#flush();
-    this.#bundler.flush();
+    this.#flushAcks();
+    this.#batcher.flush();
     return this.socket.close();
   }
 
   #write(head: string, body?: Uint8Array): void {
-    this.#flush();
-    this.#bundler.add(head, body);
+    this.#flushAcks();
+    this.#batcher.add(head, body);
   }
 
-  #flush(): void {
+  #flushAcks(): void {
     if (this.#acks.length === 0) return;
-    this.#bundler.add(JSON.stringify({ type: 'ack', tags: this.#acks }));
+    this.#batcher.add(JSON.stringify({ type: 'ack', tags: this.#acks }));
     this.#acks = [];
   }
 
-  #answered(head: Frame['head']): boolean {
+  /** Handles the welcome and the answers to calls. Returns false for any other frame. */
+  #handleAnswer(head: Frame['head']): boolean {
     if (!this.welcome) {
       if (!isWelcome(head)) throw new Error(NO_GATEWAY);
       this.welcome = head;
@@ -145,13 +144,13 @@ export class GatewayLine {
     const call = this.#calls.get(head.ref as number);
     this.#calls.delete(head.ref as number);
     if (head.type === 'ok') call?.resolve();
-    else call?.reject(errorIn(head));
+    else call?.reject(toMessagingError(head));
     return true;
   }
 }
 
 /** The error that a frame's `code` and `message` stand for. */
-export function errorIn({ code, message }: Frame['head']): MessagingError {
+export function toMessagingError({ code, message }: Frame['head']): MessagingError {
   return new MessagingError(printable(String(code), 40) as ErrorCode, printable(String(message), 2000));
 }
 

@@ -17,7 +17,7 @@ import {
 } from '../../../src/core/adapter/index.js';
 import { authorizationOf, type PlainOptions, type Settings } from '../options.js';
 import { type FrameData, MAX_MISSED_HEARTBEATS } from '../protocol/frames.js';
-import { type Dial, Socket, type WireOptions } from '../transport/socket.js';
+import { type Dial, Socket } from '../transport/socket.js';
 import { Backlog, PlainConsumer } from './consumer.js';
 
 const CAPABILITIES: Capabilities = {
@@ -37,16 +37,16 @@ const CAPABILITIES: Capabilities = {
 
 const BYTES_TYPE = 'application/octet-stream';
 const IDLE_TIMEOUT = 45_000;
-/** A feed often speaks first, before `connect` has resolved. Its first frames wait this long for a subscription. */
-const EARLY_FRAMES_KEPT = 5000;
+/** A feed often sends before `connect` has resolved. Those first frames are kept this long for a subscription. */
+const EARLY_FRAMES_TTL = 5000;
 const MAX_UNSENT_BYTES = 1024 * 1024;
-/** A browser has no event for a buffer that has drained. */
+/** How often to poll the send buffer, since a browser has no drain event. */
 const DRAIN_POLL = 10;
 
 const encoder = new TextEncoder();
 const decoder = new TextDecoder('utf-8', { fatal: true });
 
-/** Somebody else's WebSocket, as one channel. */
+/** A third-party WebSocket feed, presented as one channel. */
 export class PlainConnection implements Connection {
   readonly capabilities = CAPABILITIES;
   readonly sendWindow = 1;
@@ -56,51 +56,51 @@ export class PlainConnection implements Connection {
   readonly #channel: string;
   readonly #maxQueued: number;
   readonly #consumers = new Set<PlainConsumer>();
-  #early: Backlog | undefined;
+  #earlyFrames: Backlog | undefined;
 
   static async open(dial: Dial, settings: Settings, plain: PlainOptions, context: ConnectContext): Promise<Connection> {
     const authorization = await authorizationOf(settings, context);
-    const options = { protocols: plain.protocols ?? [], authorization, maxFrameBytes: context.maxMessageBytes };
-    const connection = new PlainConnection(dial, settings, plain, context, options);
+    const connection = new PlainConnection(dial, settings, plain, context, authorization);
     const socket = connection.#socket;
     await socket.opened;
-    await connection.#runHook(plain);
+    await connection.#runOnOpen(plain);
     socket.reportLossTo(context);
-    const idleTimeout = plain.idleTimeout ?? (socket.wire.ping && IDLE_TIMEOUT);
-    if (idleTimeout) socket.watch(idleTimeout / MAX_MISSED_HEARTBEATS, socket.wire.ping);
-    connection.#forgetEarlyFrames(EARLY_FRAMES_KEPT);
+    const idleTimeout = plain.idleTimeout ?? (socket.transport.ping && IDLE_TIMEOUT);
+    if (idleTimeout) socket.startHeartbeat(idleTimeout / MAX_MISSED_HEARTBEATS, socket.transport.ping);
+    connection.#dropEarlyFrames(EARLY_FRAMES_TTL);
     return connection;
   }
 
-  private constructor(dial: Dial, settings: Settings, plain: PlainOptions, context: ConnectContext, wire: WireOptions) {
+  private constructor(dial: Dial, settings: Settings, plain: PlainOptions, context: ConnectContext, auth?: string) {
     this.#context = context;
     this.#url = settings.url;
     this.#channel = plain.channel;
     this.#maxQueued = plain.maxQueued ?? 10_000;
-    this.#early = new Backlog(this.#maxQueued);
-    this.#socket = new Socket(dial, settings, context, wire, (data) => this.#receive(data));
+    this.#earlyFrames = new Backlog(this.#maxQueued);
+    const options = { protocols: plain.protocols ?? [], authorization: auth, maxFrameBytes: context.maxMessageBytes };
+    this.#socket = new Socket(dial, settings, context, options, (data) => this.#receive(data));
   }
 
   async send({ channel, body, binary }: OutgoingPacket): Promise<void> {
-    if (channel !== this.#channel) throw this.#otherChannel(channel);
-    const { wire, over } = this.#socket;
-    while (wire.bufferedAmount > MAX_UNSENT_BYTES && !over.aborted) await sleep(DRAIN_POLL, over);
-    over.throwIfAborted();
-    wire.send(frameFor(body, binary));
+    if (channel !== this.#channel) throw this.#wrongChannelError(channel);
+    const { transport, ended } = this.#socket;
+    while (transport.bufferedAmount > MAX_UNSENT_BYTES && !ended.aborted) await sleep(DRAIN_POLL, ended);
+    ended.throwIfAborted();
+    transport.send(toFrameData(body, binary));
   }
 
   async consume({ pattern, prefetch }: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
-    if (!matches(pattern, this.#channel)) throw this.#otherChannel(pattern);
-    const consumer = new PlainConsumer(receiver, prefetch, this.#maxQueued, () => this.#regulate());
-    for (const packet of this.#early?.toArray() ?? []) consumer.take(packet);
-    // Not at once, so that all the subscriptions that come back together get them.
-    if (this.#early) this.#forgetEarlyFrames(0);
+    if (!matches(pattern, this.#channel)) throw this.#wrongChannelError(pattern);
+    const consumer = new PlainConsumer(receiver, prefetch, this.#maxQueued, () => this.#applyBackpressure());
+    for (const packet of this.#earlyFrames?.toArray() ?? []) consumer.push(packet);
+    // After a timer, not at once, so that all subscriptions restored together get the early frames.
+    if (this.#earlyFrames) this.#dropEarlyFrames(0);
     this.#consumers.add(consumer);
-    this.#regulate();
+    this.#applyBackpressure();
     const stop = (drain: boolean): Promise<void> => {
       this.#consumers.delete(consumer);
-      this.#regulate();
-      return consumer.finish(drain);
+      this.#applyBackpressure();
+      return consumer.stop(drain);
     };
     return { stop, close: () => stop(false) };
   }
@@ -112,22 +112,22 @@ export class PlainConnection implements Connection {
   async close(): Promise<void> {
     for (const consumer of this.#consumers) {
       if (consumer.backlog.fill > 0) this.#reportDrop('the connection ended');
-      void consumer.finish(false);
+      void consumer.stop(false);
     }
     this.#consumers.clear();
     await this.#socket.close();
   }
 
-  async #runHook({ onOpen }: PlainOptions): Promise<void> {
-    const { wire, over } = this.#socket;
+  async #runOnOpen({ onOpen }: PlainOptions): Promise<void> {
+    const { transport, ended } = this.#socket;
     const send = (data: unknown): void => {
       const { body, contentType } = encodeData(this.#channel, data);
-      wire.send(frameFor(body, contentType === BYTES_TYPE));
+      transport.send(toFrameData(body, contentType === BYTES_TYPE));
     };
     try {
-      await abortable((async () => onOpen?.({ send }))(), over);
+      await abortable((async () => onOpen?.({ send }))(), ended);
     } catch (cause) {
-      over.throwIfAborted();
+      ended.throwIfAborted();
       await this.#socket.close();
       const text = `The "onOpen" hook for ${this.#url} failed: ${reasonOf(cause)}.`;
       throw new MessagingError(cause instanceof MessagingError ? cause.code : 'CONNECTION', text, { cause });
@@ -138,19 +138,20 @@ export class PlainConnection implements Connection {
     // Text gets no content type, so that the core reads it as JSON if it is that.
     const payload = typeof data === 'string' ? { body: encoder.encode(data) } : { body: data, contentType: BYTES_TYPE };
     const packet: Packet = { channel: this.#channel, headers: {}, ...payload };
-    this.#early?.push(packet);
-    for (const consumer of this.#consumers) if (consumer.take(packet)) this.#reportDrop('a subscription fell behind');
-    this.#regulate();
+    this.#earlyFrames?.push(packet);
+    for (const consumer of this.#consumers) if (consumer.push(packet)) this.#reportDrop('a subscription fell behind');
+    this.#applyBackpressure();
   }
 
-  /** Holds the server back only when that keeps no subscription waiting. */
-  #regulate(): void {
-    this.#socket.hold(this.#consumers.size > 0 && [...this.#consumers].every(({ backlog }) => backlog.fill >= 0.5));
+  /** Pauses reading only when every subscription's queue is half full, so that a slow one starves no other. */
+  #applyBackpressure(): void {
+    const allBehind = this.#consumers.size > 0 && [...this.#consumers].every(({ backlog }) => backlog.fill >= 0.5);
+    this.#socket.setPaused(allBehind);
   }
 
-  #forgetEarlyFrames(after: number): void {
-    sleep(after, this.#socket.over).then(() => {
-      this.#early = undefined;
+  #dropEarlyFrames(after: number): void {
+    sleep(after, this.#socket.ended).then(() => {
+      this.#earlyFrames = undefined;
     });
   }
 
@@ -159,14 +160,14 @@ export class PlainConnection implements Connection {
     this.#context.report(new MessagingError('OVERFLOW', `${text}, or raise "prefetch" or "maxQueued".`));
   }
 
-  #otherChannel(name: string): MessagingError {
+  #wrongChannelError(name: string): MessagingError {
     const text = `The plain WebSocket at ${this.#url} carries only the channel ${quote(this.#channel)}`;
     return new MessagingError('UNSUPPORTED', `${text}, not ${quote(name)}. Use that, or a gateway.`);
   }
 }
 
-/** Bytes that came through a relay or a gateway may not say that they are bytes, and would not survive as text. */
-function frameFor(body: Uint8Array, binary: boolean | undefined): FrameData {
+/** A relay or a gateway may lose the `binary` flag, so a body that is not valid UTF-8 is sent as binary too. */
+function toFrameData(body: Uint8Array, binary: boolean | undefined): FrameData {
   try {
     return binary ? body : decoder.decode(body);
   } catch {

@@ -2,7 +2,7 @@ import { type Deferred, deferred, Fifo, type Packet, type Receiver } from '../..
 
 const MAX_BYTES = 64 * 1024 * 1024;
 
-/** The frames that wait, oldest first, up to a count and a size. A feed has no broker to leave them in. */
+/** Undelivered frames, bounded by count and by size. A feed has no broker that could hold them. */
 export class Backlog {
   readonly #packets = new Fifo<Packet>();
   readonly #limit: number;
@@ -17,7 +17,7 @@ export class Backlog {
     return Math.max(this.#packets.size / this.#limit, this.#bytes / MAX_BYTES);
   }
 
-  /** Returns whether older ones had to go to make room. */
+  /** Returns whether older frames were dropped to make room. */
   push(packet: Packet): boolean {
     this.#packets.push(packet);
     this.#bytes += packet.body.length;
@@ -41,53 +41,53 @@ export class Backlog {
 export class PlainConsumer {
   readonly backlog: Backlog;
   readonly #receiver: Receiver;
-  readonly #shrank: () => void;
-  #room: number;
-  #pouring = false;
+  readonly #onAck: () => void;
+  #credit: number;
+  #dispatching = false;
   #overflowing = false;
   #emptied: Deferred<void> | undefined;
 
-  constructor(receiver: Receiver, prefetch: number, maxQueued: number, shrank: () => void) {
+  constructor(receiver: Receiver, prefetch: number, maxQueued: number, onAck: () => void) {
     this.backlog = new Backlog(maxQueued);
     this.#receiver = receiver;
-    this.#room = prefetch;
-    this.#shrank = shrank;
+    this.#credit = prefetch;
+    this.#onAck = onAck;
   }
 
   /** Returns true when it starts to drop frames, and not again until it has caught up. */
-  take(packet: Packet): boolean {
-    // Its own bytes: what one handler does to them must not reach another.
-    const starts = this.backlog.push({ ...packet, body: new Uint8Array(packet.body) }) && !this.#overflowing;
-    this.#overflowing ||= starts;
-    this.#pour();
-    return starts;
+  push(packet: Packet): boolean {
+    // Copy the body, so that a handler that changes it does not affect other subscriptions.
+    const startsDropping = this.backlog.push({ ...packet, body: new Uint8Array(packet.body) }) && !this.#overflowing;
+    this.#overflowing ||= startsDropping;
+    this.#dispatch();
+    return startsDropping;
   }
 
-  /** Resolves when the backlog has been handed over or, without `drain`, thrown away. */
-  finish(drain: boolean): Promise<void> {
+  /** Resolves when the queued frames have been delivered or, without `drain`, discarded. */
+  stop(drain: boolean): Promise<void> {
     if (!drain) while (this.backlog.shift());
     this.#emptied ??= deferred();
-    this.#pour();
+    this.#dispatch();
     return this.#emptied.promise;
   }
 
-  #pour(): void {
-    // A handler may acknowledge before `deliver` returns.
-    if (this.#pouring) return;
-    this.#pouring = true;
-    while (this.#room > 0 && this.backlog.fill > 0) {
-      this.#room--;
-      this.#receiver.deliver({ packet: this.backlog.shift() as Packet, ack: this.#settled });
+  #dispatch(): void {
+    // Guards against re-entry: a handler may acknowledge before `deliver` returns.
+    if (this.#dispatching) return;
+    this.#dispatching = true;
+    while (this.#credit > 0 && this.backlog.fill > 0) {
+      this.#credit--;
+      this.#receiver.deliver({ packet: this.backlog.shift() as Packet, ack: this.#ack });
     }
-    this.#pouring = false;
+    this.#dispatching = false;
     if (this.backlog.fill > 0) return;
     this.#overflowing = false;
     this.#emptied?.resolve();
   }
 
-  readonly #settled = (): void => {
-    this.#room++;
-    this.#pour();
-    this.#shrank();
+  readonly #ack = (): void => {
+    this.#credit++;
+    this.#dispatch();
+    this.#onAck();
   };
 }

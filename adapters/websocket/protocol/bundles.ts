@@ -1,39 +1,39 @@
-/** Several small frames in one WebSocket message, which costs far less than a message for each. */
+/** A bundle is several small frames in one WebSocket message, which costs far less than a message for each. */
 import { rule } from '../../../src/core/adapter/index.js';
 import { encodeFrame, type Frame, type FrameData, MalformedFrame, NO_BODY } from './frames.js';
 
 const MAX_FRAMES = 256;
 const MAX_BYTES = 32 * 1024;
-/** The most that a bundle's own head takes, and that it adds for each frame. */
-const OWN_BYTES = 48;
-const BYTES_PER_FRAME = 8;
+/** Upper bounds on a bundle's overhead: its fixed part, and what each frame adds. */
+const BUNDLE_OVERHEAD = 48;
+const FRAME_OVERHEAD = 8;
 
-/** Node's waits for all promises that are ready, and so gathers more. */
-const afterThisStep: (callback: () => void) => void = globalThis.process?.nextTick ?? queueMicrotask;
+/** From a promise callback, `process.nextTick` waits for all pending microtasks, and so batches more frames. */
+const nextTick: (callback: () => void) => void = globalThis.process?.nextTick ?? queueMicrotask;
 
-/** Sends frames in order. With a `limit`, those of one step of the program go as a bundle. */
+/** Sends frames in order. After `enable`, the frames added in one tick are sent as one bundle. */
 export class FrameBatcher {
   readonly #send: (data: FrameData) => void;
   #limit = 0;
   #heads: string[] = [];
   #sizes: number[] = [];
   #bodies: Uint8Array[] = [];
-  #bytes = OWN_BYTES;
+  #bytes = BUNDLE_OVERHEAD;
 
   constructor(send: (data: FrameData) => void) {
     this.#send = send;
   }
 
-  /** The other end takes bundles, in messages up to this size. */
+  /** Starts bundling. Call it once the peer has said that it accepts bundles, with its limit on a message's size. */
   enable(maxFrameBytes = MAX_BYTES): void {
     this.#limit = Math.min(maxFrameBytes, MAX_BYTES);
   }
 
   /** @param head As JSON. */
   add(head: string, body?: Uint8Array): void {
-    const bytes = BYTES_PER_FRAME + 3 * head.length + (body?.length ?? 0);
+    const bytes = FRAME_OVERHEAD + 3 * head.length + (body?.length ?? 0);
     if (this.#bytes + bytes > this.#limit || this.#heads.length === MAX_FRAMES) this.flush();
-    if (this.#heads.push(head) === 1 && this.#limit > 0) afterThisStep(this.flush);
+    if (this.#heads.push(head) === 1 && this.#limit > 0) nextTick(this.flush);
     this.#sizes.push(body?.length ?? 0);
     if (body) this.#bodies.push(body);
     this.#bytes += bytes;
@@ -46,7 +46,7 @@ export class FrameBatcher {
     this.#heads = [];
     this.#sizes = [];
     this.#bodies = [];
-    this.#bytes = OWN_BYTES;
+    this.#bytes = BUNDLE_OVERHEAD;
     const head = heads.length === 1 ? (heads[0] as string) : `{"type":"bundle","heads":[${heads}],"sizes":[${sizes}]}`;
     this.#send(encodeFrame(head, bodies));
   };

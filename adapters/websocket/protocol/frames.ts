@@ -26,14 +26,14 @@ export interface Frame {
   readonly body: Uint8Array;
 }
 
-/** Its text never quotes the frame, so it is fit to be the reason of a close. */
+/** Its message never quotes the frame, so it is safe to send as the reason of a WebSocket close. */
 export class MalformedFrame extends Error {}
 
 const LENGTH_BYTES = 4;
 export const NO_BODY: Uint8Array = new Uint8Array(0);
 const decoder = new TextDecoder('utf-8', { fatal: true });
 
-/** Without a body, the head as JSON text. With one: the head's length, the head, and the parts of the body as they are. */
+/** Without a body, a text frame of the JSON head. With one, a binary frame: the head's length, the head, the body. */
 export function encodeFrame(json: string, body: readonly Uint8Array[]): FrameData {
   if (body.length === 0) return json;
   const head = toUtf8(json);
@@ -58,8 +58,9 @@ export function decodeFrame(data: FrameData): Frame {
 }
 
 /** The size of a frame in bytes, if that is more than `limit`. */
-export function sizeBeyond(limit: number, json: string, body: Uint8Array | undefined): number | undefined {
+export function sizeIfOver(limit: number, json: string, body: Uint8Array | undefined): number | undefined {
   const rest = body ? LENGTH_BYTES + body.length : 0;
+  // A UTF-16 code unit takes at most three bytes, so most heads need not be encoded to be measured.
   if (3 * json.length + rest <= limit) return undefined;
   const size = toUtf8(json).length + rest;
   return size > limit ? size : undefined;

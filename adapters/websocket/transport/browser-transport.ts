@@ -18,7 +18,7 @@ type Constructor = new (url: string, protocols: readonly string[]) => StandardWe
 
 const OPEN = 1;
 
-export const dialNatively: Dial = ({ address, url, headers, native }, { tls }, options, events) => {
+export const dialBrowser: Dial = ({ address, url, headers, native }, { tls }, options, events) => {
   if (tls || headers || native || options.authorization) {
     const what = 'A browser cannot set "tls", "headers" or "native", nor send credentials to a plain feed';
     throw new MessagingError('UNSUPPORTED', `${what}. Leave them out for ${url}.`);
@@ -27,7 +27,7 @@ export const dialNatively: Dial = ({ address, url, headers, native }, { tls }, o
   ws.binaryType = 'arraybuffer';
   ws.onopen = events.opened;
   ws.onmessage = ({ data }) => events.frame(typeof data === 'string' ? data : new Uint8Array(data));
-  // An error event says nothing, and a close always follows it.
+  // There is no `onerror`: that event carries no details, and a close event always follows it.
   ws.onclose = ({ code, reason }) => events.ended({ code, reason });
   return {
     get bufferedAmount() {

@@ -4,10 +4,8 @@ import { corkUntil } from '../../shared/cork.js';
 import { notEncrypted } from '../../shared/tls.js';
 import { type Dial, NO_GATEWAY } from './socket.js';
 
-export const dialWithWs: Dial = ({ address, url, plain, headers, native }, { tls }, options, events) => {
-  if (tls && !address.startsWith('wss:')) {
-    throw notEncrypted(url, 'wss://');
-  }
+export const dialNode: Dial = ({ address, url, plain, headers, native }, { tls }, options, events) => {
+  if (tls && !address.startsWith('wss:')) throw notEncrypted(url, 'wss://');
   const { protocols, authorization, maxFrameBytes } = options;
   const ws = new WebSocket(address, [...protocols], {
     // Compression fragments the heap and shares one thread pool with the whole process.
@@ -22,7 +20,7 @@ export const dialWithWs: Dial = ({ address, url, plain, headers, native }, { tls
     socket = response.socket;
   });
   ws.on('open', () => {
-    socket?.on('data', events.stirred);
+    socket?.on('data', events.activity);
     events.opened();
   });
   ws.on('message', (data: Buffer, isBinary) => events.frame(isBinary ? data : data.toString()));
@@ -31,8 +29,8 @@ export const dialWithWs: Dial = ({ address, url, plain, headers, native }, { tls
     ws.terminate();
   });
   ws.on('error', (cause) => {
-    const foreign = !plain && cause.message === 'Server sent no subprotocol';
-    events.ended({ cause: foreign ? new Error(NO_GATEWAY) : cause });
+    const notGateway = !plain && cause.message === 'Server sent no subprotocol';
+    events.ended({ cause: notGateway ? new Error(NO_GATEWAY) : cause });
   });
   ws.on('close', (code, reason) => events.ended({ code, reason: reason.toString() }));
 

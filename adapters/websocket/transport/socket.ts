@@ -10,8 +10,8 @@ import {
 import type { Settings } from '../options.js';
 import { CloseCode, type FrameData, MAX_MISSED_HEARTBEATS } from '../protocol/frames.js';
 
-/** A WebSocket of either platform. What is optional here, a browser cannot do. */
-export interface Wire {
+/** A WebSocket in Node or in a browser. A browser lacks the optional methods. */
+export interface Transport {
   readonly bufferedAmount: number;
   /** Does nothing once the socket is closing. */
   send(data: FrameData): void;
@@ -22,118 +22,113 @@ export interface Wire {
   resume?(): void;
 }
 
-export interface WireEvents {
+export interface DialEvents {
   opened(): void;
   frame(data: FrameData): void;
-  /** Some bytes came, though perhaps no whole frame. */
-  stirred(): void;
-  /** May come more than once. `status` is that of an HTTP answer in place of the upgrade. */
-  ended(how: { code?: number; reason?: string; status?: number; cause?: unknown }): void;
+  /** Some bytes arrived, though perhaps not a whole frame. */
+  activity(): void;
+  /** May be called more than once. `status` is set if the server sent an HTTP response instead of upgrading. */
+  ended(details: { code?: number; reason?: string; status?: number; cause?: unknown }): void;
 }
 
-export interface WireOptions {
+export interface DialOptions {
   readonly protocols: readonly string[];
   readonly authorization?: string | undefined;
   readonly maxFrameBytes: number;
 }
 
 /** Starts to open a WebSocket, with the listeners in place before it returns. */
-export type Dial = (settings: Settings, context: ConnectContext, options: WireOptions, events: WireEvents) => Wire;
+export type Dial = (settings: Settings, context: ConnectContext, options: DialOptions, events: DialEvents) => Transport;
 
-export const NO_GATEWAY = 'it is no patchbus gateway; for a foreign feed, set the option "plain" of websocket()';
+export const NO_GATEWAY = 'it is not a patchbus gateway; for a third-party feed, set the option "plain" of websocket()';
 
 /** How long the other side may take to answer a close. */
 const CLOSE_TIMEOUT = 1000;
 
-/** One connection's WebSocket: opens it, watches it for silence, and says why it ended. */
+/** One connection's WebSocket: opens it, detects a silent peer, and records why it ended. */
 export class Socket {
-  readonly wire: Wire;
+  readonly transport: Transport;
   /** Aborts, with a `MessagingError`, when no more frames will come. */
-  readonly over: AbortSignal;
+  readonly ended: AbortSignal;
   readonly opened: Promise<void>;
   readonly #url: string;
-  readonly #over = new AbortController();
-  readonly #ended = deferred();
-  #watchdog: ReturnType<typeof setInterval> | undefined;
-  #silentBeats = 0;
+  readonly #abort = new AbortController();
+  readonly #closed = deferred();
+  #missedHeartbeats = 0;
   #paused = false;
 
   constructor(
     dial: Dial,
     settings: Settings,
     context: ConnectContext,
-    options: WireOptions,
-    receive: (data: FrameData) => void,
+    options: DialOptions,
+    onFrame: (data: FrameData) => void,
   ) {
     context.signal.throwIfAborted();
     const opened = deferred();
-    const stirred = (): void => {
-      this.#silentBeats = 0;
+    const activity = (): void => {
+      this.#missedHeartbeats = 0;
     };
     this.#url = settings.url;
-    this.over = this.#over.signal;
+    this.ended = this.#abort.signal;
     this.opened = opened.promise;
-    this.wire = dial(settings, context, options, {
+    this.transport = dial(settings, context, options, {
       opened: opened.resolve,
-      stirred,
+      activity,
       frame: (data) => {
-        stirred();
-        if (!this.over.aborted) receive(data);
+        activity();
+        if (!this.ended.aborted) onFrame(data);
       },
-      ended: (how) => {
-        this.#ended.resolve();
-        this.#end(this.#failure(how));
+      ended: (details) => {
+        this.#closed.resolve();
+        this.#abort.abort(this.#toError(details));
       },
     });
-    onAbort(this.over, () => opened.reject(this.over.reason));
+    onAbort(this.ended, () => opened.reject(this.ended.reason));
     onAbort(context.signal, () => void this.close());
   }
 
-  /** From now on, the end of the socket is the loss of the connection. Throws if it has ended already. */
+  /** From now on, reports the end of the socket as a lost connection. Throws if it has ended already. */
   reportLossTo(context: ConnectContext): void {
-    this.over.throwIfAborted();
-    onAbort(this.over, () => context.lost(this.over.reason.cause ?? this.over.reason));
+    this.ended.throwIfAborted();
+    onAbort(this.ended, () => context.lost(this.ended.reason.cause ?? this.ended.reason));
   }
 
-  /** Gives up on the socket after `MAX_MISSED_HEARTBEATS` intervals in which nothing came. */
-  watch(interval: number, eachBeat?: () => void): void {
-    this.#watchdog = setInterval(() => {
-      if (this.#paused) this.#silentBeats = 0;
-      if (++this.#silentBeats <= MAX_MISSED_HEARTBEATS) eachBeat?.();
+  /** Fails the socket after `MAX_MISSED_HEARTBEATS` intervals in which no data arrived. */
+  startHeartbeat(interval: number, onHeartbeat?: () => void): void {
+    const timer = setInterval(() => {
+      if (this.#paused) this.#missedHeartbeats = 0;
+      if (++this.#missedHeartbeats <= MAX_MISSED_HEARTBEATS) onHeartbeat?.();
       else this.fail(new Error(`nothing came for ${Math.round(interval * MAX_MISSED_HEARTBEATS)} ms`));
     }, interval);
-    onAbort(this.over, () => clearInterval(this.#watchdog));
+    onAbort(this.ended, () => clearInterval(timer));
   }
 
   /** Stops or resumes reading, where the platform can. */
-  hold(paused: boolean): void {
-    if (paused === this.#paused || !this.wire.pause) return;
+  setPaused(paused: boolean): void {
+    if (paused === this.#paused || !this.transport.pause) return;
     this.#paused = paused;
-    if (paused) this.wire.pause();
-    else this.wire.resume?.();
+    if (paused) this.transport.pause();
+    else this.transport.resume?.();
   }
 
   fail(cause: unknown): void {
-    this.#end(this.#failure({ cause }));
-    this.wire.close(CloseCode.normal);
-    this.wire.terminate?.();
-    // A browser would wait a long time for a dead peer's answer.
-    this.#ended.resolve();
+    this.#abort.abort(this.#toError({ cause }));
+    this.transport.close(CloseCode.normal);
+    this.transport.terminate?.();
+    // Do not wait for the close event: a browser waits a long time for a dead peer to answer.
+    this.#closed.resolve();
   }
 
   async close(): Promise<void> {
-    this.#end(this.#failure({ cause: new Error('the socket was closed') }));
-    this.hold(false);
-    this.wire.close(CloseCode.normal);
-    await settlesWithin(this.#ended.promise, CLOSE_TIMEOUT);
-    this.wire.terminate?.();
+    this.#abort.abort(this.#toError({ cause: new Error('the socket was closed') }));
+    this.setPaused(false);
+    this.transport.close(CloseCode.normal);
+    await settlesWithin(this.#closed.promise, CLOSE_TIMEOUT);
+    this.transport.terminate?.();
   }
 
-  #end(error: MessagingError): void {
-    this.#over.abort(error);
-  }
-
-  #failure({ code, reason, status, cause }: Parameters<WireEvents['ended']>[0]): MessagingError {
+  #toError({ code, reason, status, cause }: Parameters<DialEvents['ended']>[0]): MessagingError {
     const refused = (what: string): MessagingError => new MessagingError('AUTH', `${this.#url} refused ${what}.`);
     if (code === CloseCode.forbiddenOrigin) return refused('this page. Add its origin to the gateway\'s "origins"');
     if (code === CloseCode.unauthenticated || status === 401 || status === 403) {

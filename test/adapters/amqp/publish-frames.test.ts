@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
+import { toPublication } from '../../../adapters/amqp/message-mapping.js';
 import { writePublish } from '../../../adapters/amqp/publish-frames.js';
-import { toPublication } from '../../../adapters/amqp/wire.js';
 import { WriteBuffer } from '../../../adapters/shared/write-buffer.js';
 import { failure } from '../../support/bus.js';
 import { Args, defs, makeBodyFrame } from './amqplib-codec.js';

@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import { amqp1 } from 'patchbus/amqp1';
 import rhea from 'rhea';
 import { describe, expect, it, vi } from 'vitest';
-import { readMessage } from '../../../adapters/amqp1/incoming.js';
-import { writeMessage } from '../../../adapters/amqp1/outgoing.js';
+import { readMessage } from '../../../adapters/amqp1/read-message.js';
+import { writeMessage } from '../../../adapters/amqp1/write-message.js';
 
 const read = (bytes) => readMessage(rhea, bytes, 'a', false).packet;
 const routing = { to: { kind: 'topic', address: 'a' }, replyTo: undefined, durable: true };
@@ -29,7 +29,7 @@ describe('amqp1()', () => {
   it('gives the install command when rhea is missing', async () => {
     vi.doMock('rhea', () => Promise.reject(new Error('Cannot find package')));
     vi.resetModules();
-    const { loadRhea } = await import('../../../adapters/amqp1/client.js');
+    const { loadRhea } = await import('../../../adapters/amqp1/client-internals.js');
     await expect(loadRhea()).rejects.toMatchObject({
       code: 'UNSUPPORTED',
       message: expect.stringContaining('npm install rhea'),

@@ -78,7 +78,7 @@ export function exclusive(it) {
     await bus.declare(t.id, { group: 'g' });
     const received = await t.collect(bus, t.id, EXCLUSIVE);
     await (await t.raw()).deleteQueue(`patchbus.turn:patchbus.group:g:${t.id}`);
-    await t.reported('CONNECTION', /turns/);
+    await t.reported('CONNECTION', /token queue/);
     await bus.publish(t.id, 1);
     await arrived(received, 1);
   });

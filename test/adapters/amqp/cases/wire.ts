@@ -82,7 +82,7 @@ export function wire(it) {
   it('returns any correlation id byte for byte, whatever surrounds it in the frame', async (t) => {
     const [bus, { channel: raw, queue, messages }] = await Promise.all([t.bus(), t.tap()]);
     // That these hooks agree with another client's bytes is shown with pika.
-    keepCorrelationBytes(raw);
+    keepCorrelationBytes(raw.connection);
     await bus.respond(t.id, ({ data }) => 'x'.repeat(data));
     const ids = [
       Buffer.alloc(255, 0xff),

@@ -38,7 +38,7 @@ interface SessionInternals {
  * Makes a session with one receiver hand over each message as bytes, and keep no record of it.
  *
  * rhea's own decoding loses the types of ids and long numbers, and ends the connection over a message that it cannot
- * read. Its record is a ring that frees only from the oldest on, so one slow message would stop all after 2048 more.
+ * read. Its record is a ring buffer that frees only the oldest entry, so one slow message would block it after 2048.
  */
 export function receiveUndecoded(session: Session): void {
   const { incoming, connection } = session as unknown as SessionInternals;
@@ -48,13 +48,13 @@ export function receiveUndecoded(session: Session): void {
     frame.payload ??= Buffer.alloc(0);
     onTransfer(frame, receiver);
     incoming.deliveries.pop_if(() => true);
-    // Renews the session's window, which rhea otherwise does only when it has something else to say.
+    // Renews the session's window, which rhea otherwise does only when it has another frame to send.
     connection._register();
   };
 }
 
-/** Takes back the settlements that a session has not written yet. */
-export function withholdSettlements(session: Session): void {
+/** Discards the settlements that a session has not written yet. */
+export function discardSettlements(session: Session): void {
   (session as unknown as SessionInternals).incoming.updated = [];
 }
 
@@ -86,7 +86,7 @@ export function readSections(rhea: Rhea, bytes: Buffer): Typed[] {
   const { Reader } = rhea.types as unknown as { Reader: new (bytes: Buffer) => ReaderInternals };
   const reader = new Reader(bytes);
   const readFixed = reader.read_fixed_width.bind(reader);
-  // rhea rounds the long numbers that lie just beyond what a double holds. The larger ones it leaves as bytes.
+  // rhea rounds 64-bit integers that lie just beyond 2^53. Return those as bytes, as it does for larger ones.
   reader.read_fixed_width = (type) => {
     const value = readFixed(type);
     const rounded = (type.name === 'Long' || type.name === 'Ulong') && !Number.isSafeInteger(value);
@@ -97,12 +97,12 @@ export function readSections(rhea: Rhea, bytes: Buffer): Typed[] {
   return sections;
 }
 
-/** A link's credit. A sender's falls only in the tick after `send`. */
+/** A link's credit. For a sender, rhea lowers it only in the tick after `send`. */
 export function creditOf(link: Pick<Sender, 'has_credit'>): number {
   return (link as unknown as { credit: number }).credit;
 }
 
-/** rhea's own view of a message, if it can read it. */
+/** The message as rhea decodes it, or `undefined` if rhea cannot. */
 export function decodeNative(rhea: Rhea, bytes: Buffer): unknown {
   try {
     return rhea.message.decode(bytes);

@@ -1,13 +1,13 @@
 import { type ErrorCode, MessagingError, printable, reasonOf } from '../../src/core/adapter/index.js';
 import { tlsHint } from '../shared/tls.js';
 
-/** What the broker said. rhea's own errors lead to the connection, and so to the password. */
+/** An error from the broker. rhea's own errors refer to the connection, so logging one would show the password. */
 export class BrokerError extends Error {
   readonly condition: string | undefined;
 
-  constructor(said: unknown, otherwise: string) {
-    const { condition, description } = (said ?? {}) as { condition?: string; description?: string };
-    super(printable(description ?? condition ?? otherwise));
+  constructor(error: unknown, fallback: string) {
+    const { condition, description } = (error ?? {}) as { condition?: string; description?: string };
+    super(printable(description ?? condition ?? fallback));
     this.condition = condition;
   }
 }
@@ -18,21 +18,18 @@ function isUnauthorized(cause: unknown): boolean {
   return condition === 'amqp:unauthorized-access' || /AMQ2290(31|32)|AMQ229213/.test(reasonOf(cause));
 }
 
-export function connectFailure(url: string, cause: unknown): MessagingError {
-  const [code, cure]: [ErrorCode, string] = isUnauthorized(cause)
-    ? ['AUTH', 'Check the user name and password']
-    : [
-        'CONNECTION',
-        tlsHint((cause as NodeJS.ErrnoException).code) ??
-          'Check the address, and that the broker is running and speaks AMQP 1.0',
-      ];
-  return new MessagingError(code, `Cannot connect to ${url}: ${reasonOf(cause)}. ${cure}.`, { cause });
+export function connectError(url: string, cause: unknown): MessagingError {
+  const failure = (code: ErrorCode, hint: string): MessagingError =>
+    new MessagingError(code, `Cannot connect to ${url}: ${reasonOf(cause)}. ${hint}.`, { cause });
+  if (isUnauthorized(cause)) return failure('AUTH', 'Check the user name and password');
+  const hint = tlsHint((cause as NodeJS.ErrnoException).code);
+  return failure('CONNECTION', hint ?? 'Check the address, and that the broker is running and speaks AMQP 1.0');
 }
 
 /** @param what Completes "The broker refused …". */
-export function refusal(what: string, cause: BrokerError): MessagingError {
-  const [code, cure] = diagnose(cause);
-  return new MessagingError(code, `The broker refused ${what}: ${reasonOf(cause)}. ${cure}.`, { cause });
+export function toMessagingError(what: string, cause: BrokerError): MessagingError {
+  const [code, hint] = diagnose(cause);
+  return new MessagingError(code, `The broker refused ${what}: ${reasonOf(cause)}. ${hint}.`, { cause });
 }
 
 function diagnose(cause: BrokerError): [ErrorCode, string] {

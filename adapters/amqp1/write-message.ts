@@ -1,8 +1,8 @@
-/** Packets as AMQP messages that JMS clients understand. */
+/** Encodes packets as AMQP messages that JMS clients understand. */
 import { isUtf8 } from 'node:buffer';
 import { MessagingError, type OutgoingPacket, quote } from '../../src/core/adapter/index.js';
 import { asBuffer } from '../shared/buffers.js';
-import type { Rhea } from './client.js';
+import type { Rhea } from './client-internals.js';
 import {
   BYTES_MESSAGE,
   DESTINATION_KIND,

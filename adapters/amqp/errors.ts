@@ -13,51 +13,51 @@ export function replyCode(error: unknown): unknown {
   return (error as { code?: unknown } | undefined)?.code;
 }
 
-/** What the broker said, without amqplib's wrapping. */
+/** The broker's reply text, without amqplib's wrapping. */
 export function replyText(error: unknown): string {
   const text = reasonOf(error);
   return /with message "(.*)"$/s.exec(text)?.[1] ?? text;
 }
 
-/** The reason for giving up a connection that is otherwise sound. */
+/** The cause to report when a healthy connection is dropped in order to declare the exchange again. */
 export function exchangeDeleted(exchange: string, cause: unknown): Error {
   return new Error(`the exchange ${quote(exchange)} was deleted`, { cause });
 }
 
-export function connectFailure(url: string, cause: unknown): MessagingError {
+export function connectError(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
-  const said = reasonOf(cause);
-  const failure = (code: ErrorCode, reason: string, cure: string): MessagingError =>
-    new MessagingError(code, `Cannot connect to ${url}: ${reason}. ${cure}.`, { cause });
+  const text = reasonOf(cause);
+  const failure = (code: ErrorCode, reason: string, hint: string): MessagingError =>
+    new MessagingError(code, `Cannot connect to ${url}: ${reason}. ${hint}.`, { cause });
   // During the handshake, amqplib gives its errors no code.
-  if (/^Handshake terminated by server: 403|^SASL mechanism/.test(said)) {
+  if (/^Handshake terminated by server: 403|^SASL mechanism/.test(text)) {
     return failure('AUTH', replyText(cause), 'Check the user name and password');
   }
-  if (said.startsWith('Expected ConnectionOpenOk')) {
-    const cure = 'Check that it exists, that the user has permissions on it, and that it takes more connections';
-    return failure('AUTH', 'the broker refused the virtual host', cure);
+  if (text.startsWith('Expected ConnectionOpenOk')) {
+    const hint = 'Check that it exists, that the user has permissions on it, and that it takes more connections';
+    return failure('AUTH', 'the broker refused the virtual host', hint);
   }
-  const cure = tlsHint(replyCode(cause)) ?? 'Check the address, and that the broker is running';
-  return failure('CONNECTION', said, cure);
+  const hint = tlsHint(replyCode(cause)) ?? 'Check the address, and that the broker is running';
+  return failure('CONNECTION', text, hint);
 }
 
 /** @param what Completes "The broker refused …". */
-export function refusal(what: string, cause: unknown): MessagingError {
+export function toMessagingError(what: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
-  const said = replyText(cause);
-  const [code, cure] = diagnose(cause, said);
-  return new MessagingError(code, `The broker refused ${what}: ${said}. ${cure}.`, { cause });
+  const text = replyText(cause);
+  const [code, hint] = diagnose(cause, text);
+  return new MessagingError(code, `The broker refused ${what}: ${text}. ${hint}.`, { cause });
 }
 
-function diagnose(cause: unknown, said: string): [ErrorCode, string] {
+function diagnose(cause: unknown, text: string): [ErrorCode, string] {
   const code = replyCode(cause);
   if (code === NOT_FOUND) return ['REJECTED', 'Create it, or check its name'];
-  if (code === ACCESS_REFUSED && / - (\w+ )?access to /.test(said)) {
+  if (code === ACCESS_REFUSED && / - (\w+ )?access to /.test(text)) {
     const declaring = (cause as { classId?: number }).classId === QUEUE_CLASS;
     return ['AUTH', `Check the user's permissions${declaring ? ', or use existing queues with "declare: false"' : ''}`];
   }
-  if (said.includes(' - message size '))
+  if (text.includes(' - message size '))
     return ['TOO_LARGE', "Make it smaller, or raise the broker's max_message_size"];
-  if (said.includes(' - invalid arg ')) return ['INVALID_OPTION', 'Check the option "queueArguments"'];
+  if (text.includes(' - invalid arg ')) return ['INVALID_OPTION', 'Check the option "queueArguments"'];
   return ['REJECTED', "See the broker's log"];
 }

@@ -1,4 +1,4 @@
-/** Packets as AMQP messages, and back. */
+/** Converts packets to AMQP messages, and back. */
 
 import type { Message } from 'amqplib';
 import {
@@ -16,7 +16,7 @@ import { fieldText } from './field-text.js';
 import { isShortString } from './names.js';
 import type { Settings } from './options.js';
 
-/** One `basic.publish`. The properties that are not here are the packet's own. */
+/** One `basic.publish`. Its other properties are read from `packet`. */
 export interface Publication {
   readonly packet: OutgoingPacket;
   readonly exchange: string;
@@ -25,28 +25,28 @@ export interface Publication {
   readonly persistent: boolean;
   readonly replyTo: string | undefined;
   readonly table: Packet['headers'];
-  /** What `table` takes on the wire. */
+  /** The encoded size of `table`. */
   readonly tableBytes: number;
 }
 
-/** RabbitMQ routes by these, and closes the channel if they are strings. They travel under other names. */
+/** RabbitMQ routes by these headers, and closes the channel if they are strings. So they are sent under other names. */
 const ROUTING_HEADERS = { CC: 'patchbus-CC', BCC: 'patchbus-BCC' } as const;
 /** Quorum queues add these to a redelivery. */
 const COUNT_HEADERS = ['x-acquired-count', 'x-delivery-count'];
-/** Clients on amqplib could not pass on a larger one. */
+/** Other clients built on amqplib could not republish a larger header table. */
 const MAX_HEADER_TABLE = 64 * 1024;
 /** The most that a content header frame takes besides its headers, with the properties that we set. */
 const OTHER_PROPERTIES = 1100;
 
-/** What the connection knows of a packet beyond its fields. */
-export interface Handling {
+/** What the connection decides about a packet, beyond the packet's own fields. */
+export interface PublishContext {
   readonly replyTo?: string | undefined;
   /** It is an error if no queue takes the message. */
   readonly mustArrive?: boolean;
   readonly frameMax: number;
 }
 
-export function toPublication(packet: OutgoingPacket, settings: Settings, handling: Handling): Publication {
+export function toPublication(packet: OutgoingPacket, settings: Settings, context: PublishContext): Publication {
   const { kind, channel } = packet;
   const queue = kind === 'reply' ? channel : settings.sendTo.get(channel);
   const table = toTable(packet);
@@ -54,12 +54,12 @@ export function toPublication(packet: OutgoingPacket, settings: Settings, handli
     packet,
     exchange: queue === undefined ? settings.exchange : '',
     routingKey: queue ?? toDotted(channel),
-    mandatory: kind === 'request' || (kind === 'event' && (queue !== undefined || handling.mustArrive === true)),
+    mandatory: kind === 'request' || (kind === 'event' && (queue !== undefined || context.mustArrive === true)),
     // A restart of the broker ends a request anyway, so writing one to disk would only slow it.
     persistent: settings.persistent && kind !== 'request',
-    replyTo: handling.replyTo,
+    replyTo: context.replyTo,
     table,
-    tableBytes: measure(channel, table, Math.min(MAX_HEADER_TABLE, handling.frameMax - OTHER_PROPERTIES)),
+    tableBytes: measure(channel, table, Math.min(MAX_HEADER_TABLE, context.frameMax - OTHER_PROPERTIES)),
   };
 }
 
@@ -85,8 +85,8 @@ export function toPacket({ fields, properties, content }: Message, direct?: stri
   const entries: [string, string][] = [];
   for (const name in properties.headers) {
     if (COUNT_HEADERS.includes(name)) continue;
-    const own = name === ROUTING_HEADERS.CC ? 'CC' : name === ROUTING_HEADERS.BCC ? 'BCC' : resendable(name);
-    entries.push([own, fieldText(properties.headers[name])]);
+    const ownName = name === ROUTING_HEADERS.CC ? 'CC' : name === ROUTING_HEADERS.BCC ? 'BCC' : resendable(name);
+    entries.push([ownName, fieldText(properties.headers[name])]);
   }
   const { headers, id, key } = splitHeaders(entries);
   return {
@@ -108,7 +108,7 @@ export function redeliveriesOf({ fields, properties }: Message): number {
   return Math.max(1, ...counts.filter(Number.isSafeInteger));
 }
 
-/** Each byte that is no UTF-8 has become three, which could make a short string too long for a dead letter. */
+/** Decoding turns each invalid UTF-8 byte into three, which can make a short string too long for a dead letter. */
 function resendable(text: string): string {
   return isShortString(text) ? text : text.replaceAll('\ufffd', '?');
 }

@@ -1,8 +1,8 @@
-/** AMQP messages, from JMS clients or any other, as packets. */
+/** Decodes AMQP messages, from JMS clients or any other, into packets. */
 
 import { type Packet, splitHeaders } from '../../src/core/adapter/index.js';
 import { fromDotted } from '../shared/dotted-names.js';
-import { type Rhea, readSections, type Typed } from './client.js';
+import { type Rhea, readSections, type Typed } from './client-internals.js';
 import { BYTES_MESSAGE, idText, MESSAGE_KIND, OBJECT_MESSAGE, PRIVATE_REPLY, REPLY_KIND, TYPE_HEADER } from './jms.js';
 import { DESTINATION_KINDS, formatDestination, parseDestination } from './names.js';
 import { entriesOf, plainText, toPlain } from './values.js';
@@ -13,7 +13,7 @@ export interface Incoming {
   /** By the sender's clock; 0 if it does not say. */
   readonly sentAt: number;
   readonly privateReply: boolean;
-  /** A second message follows the first in one transfer. The packet holds the bytes of both. */
+  /** The transfer holds two messages, one after the other. The packet holds the bytes of both. */
   readonly joined: boolean;
 }
 
@@ -34,8 +34,8 @@ type Find = (name: keyof typeof SECTIONS) => Typed[];
 
 const BYTES = 'application/octet-stream';
 const JAVA_OBJECT = 'application/x-java-serialized-object';
-/** The broker's bookkeeping. Sent on with a dead letter or a relayed message, some of it would act as an order. */
-const BOOKKEEPING = /^(_{1,2}AMQ_|JMS_AMQP_|JMSXDeliveryCount$|JMSXGroupID$|NATIVE_MESSAGE_ID$|mqtt\.)/;
+/** The broker's own properties. It would act on some of them if a dead letter or a relayed message carried them. */
+const BROKER_PROPERTIES = /^(_{1,2}AMQ_|JMS_AMQP_|JMSXDeliveryCount$|JMSXGroupID$|NATIVE_MESSAGE_ID$|mqtt\.)/;
 /** Where Artemis puts the parts of an MQTT message. */
 const MQTT_QOS = 'mqtt.qos.level';
 const MQTT_CONTENT_TYPE = 'mqtt.content.type';
@@ -43,15 +43,15 @@ const MQTT_USER_PROPERTY = /^mqtt\.ordered\.user\.property\.\d+\./;
 
 /** It never throws: what cannot be read is passed on whole, as bytes. */
 export function readMessage(rhea: Rhea, bytes: Buffer, pattern: string, wildcard: boolean): Incoming {
-  const whole = (): Packet => ({ channel: unnamed(pattern), body: bytes, contentType: BYTES, headers: {} });
+  const raw = (): Packet => ({ channel: defaultChannel(pattern), body: bytes, contentType: BYTES, headers: {} });
   try {
     const sections = readSections(rhea, bytes);
     const find: Find = (name) =>
       sections.filter(({ descriptor }) => (SECTIONS[name] as unknown[]).includes(descriptor?.value));
     const incoming = interpret(find, pattern, wildcard);
-    return isJoined(sections) ? { ...incoming, packet: whole(), joined: true } : incoming;
+    return isJoined(sections) ? { ...incoming, packet: raw(), joined: true } : incoming;
   } catch {
-    return { packet: whole(), redeliveries: 0, sentAt: 0, privateReply: false, joined: false };
+    return { packet: raw(), redeliveries: 0, sentAt: 0, privateReply: false, joined: false };
   }
 }
 
@@ -70,7 +70,7 @@ function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
   const kind = properties.has(MQTT_QOS) ? undefined : annotations.get(MESSAGE_KIND)?.value;
   const entries = [...properties]
     .map(([name, value]) => [name.replace(MQTT_USER_PROPERTY, ''), value] as const)
-    .filter(([name]) => !BOOKKEEPING.test(name))
+    .filter(([name]) => !BROKER_PROPERTIES.test(name))
     .map(([name, value]) => [name, plainText(value)] as const);
   const type = textOf(subject);
   if (type !== undefined) entries.push([TYPE_HEADER, type]);
@@ -84,7 +84,7 @@ function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
   const correlationId = idText(correlation) ?? (reply && idText(messageId));
   return {
     packet: {
-      channel: address ? fromDotted(parseDestination(address).address) : wildcard ? unnamed(pattern) : pattern,
+      channel: address ? fromDotted(parseDestination(address).address) : wildcard ? defaultChannel(pattern) : pattern,
       ...readBody(find, textOf(contentType) || textOf(properties.get(MQTT_CONTENT_TYPE)), kind),
       headers,
       id: idText(messageId) ?? id,
@@ -124,6 +124,6 @@ function textOf(field: Typed | undefined): string | undefined {
 }
 
 /** A channel that the pattern matches, for a message that does not say where it was sent. */
-function unnamed(pattern: string): string {
+function defaultChannel(pattern: string): string {
   return pattern.replace(/[+*#]/g, '_');
 }
