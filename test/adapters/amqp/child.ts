@@ -4,9 +4,9 @@ import { createInterface } from 'node:readline';
 import { expect } from 'vitest';
 
 /** Starts a program that ends with the test at the latest. `finished` gives its lines once it has exited with 0. */
-export function startChild(lab, file, args) {
+export function startChild(t, file, args) {
   const child = spawn(file, args);
-  lab.after(() => child.kill('SIGKILL'));
+  t.after(() => child.kill('SIGKILL'));
   const lines = [];
   let stderr = '';
   createInterface({ input: child.stdout }).on('line', (line) => lines.push(line));
@@ -21,12 +21,12 @@ export function startChild(lab, file, args) {
   return { lines, stdin: child.stdin, finished };
 }
 
-export function startClosingChild(lab, url) {
-  return startChild(lab, process.execPath, [
+export function startClosingChild(t, url) {
+  return startChild(t, process.execPath, [
     '--import',
     'tsx',
     'test/adapters/amqp/fixtures/close-and-exit.ts',
     url,
-    `${lab.id}/child`,
+    `${t.id}/child`,
   ]);
 }

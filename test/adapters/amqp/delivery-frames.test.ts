@@ -58,7 +58,7 @@ it("reads ordinary frames just as amqplib's decoder does", () => {
   fc.assert(fc.property(fc.array(ordinary), check), { seed: 2, numRuns: 200 });
 });
 
-it('leaves to amqplib a frame that is unusual, not whole or too large', () => {
+it('leaves to amqplib a frame that is unusual, incomplete or too large', () => {
   const check = (odd, plain, missing) => {
     const reader = new FrameReader();
     const cut = plain.subarray(0, -missing);
@@ -68,7 +68,7 @@ it('leaves to amqplib a frame that is unusual, not whole or too large', () => {
   fc.assert(fc.property(unusual, ordinary, fc.integer({ min: 1, max: 30 }), check), { seed: 2, numRuns: 200 });
 });
 
-it('never reads a damaged frame otherwise than amqplib', () => {
+it('never reads a damaged frame differently from amqplib', () => {
   let accepted = 0;
   const check = (frame, place, byte) => {
     const damaged = Buffer.concat([frame, frame]);

@@ -58,7 +58,7 @@ describe('names', () => {
     fc.assert(property, { seed: 1, numRuns: 3000 });
   });
 
-  it('turns a foreign routing key into a channel that leads back to it', () => {
+  it("turns a third party's routing key into a channel that maps back to it", () => {
     const key = fc.string({ unit: fc.constantFrom('a', '.', '/', '%', 'ü', '2') });
     fc.assert(
       fc.property(key, (one) => toDotted(fromDotted(one)) === one),

@@ -43,8 +43,8 @@ const packets = fc.record({
 
 function reference(channel, frameMax, { packet, exchange, routingKey, table, ...options }) {
   const { body, contentType, id, ttl, correlationId } = packet;
-  const labels = { contentType, messageId: id, expiration: ttl, correlationId: correlationId?.toString() };
-  const fields = Args.publish(exchange, routingKey, { ...options, ...labels, headers: table });
+  const metadata = { contentType, messageId: id, expiration: ttl, correlationId: correlationId?.toString() };
+  const fields = Args.publish(exchange, routingKey, { ...options, ...metadata, headers: table });
   const frames = [
     defs.encodeMethod(defs.BasicPublish, channel, fields),
     defs.encodeProperties(defs.BasicProperties, channel, body.length, fields),

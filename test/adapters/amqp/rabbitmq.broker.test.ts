@@ -8,12 +8,12 @@ import { consuming } from './cases/consuming.js';
 import { exclusive } from './cases/exclusive.js';
 import { existingBroker } from './cases/existing-broker.js';
 import { interop } from './cases/interop.js';
+import { messageMapping } from './cases/message-mapping.js';
 import { newQuorumQueues } from './cases/new-quorum-queues.js';
 import { publishing } from './cases/publishing.js';
 import { requests } from './cases/requests.js';
 import { wholeBroker } from './cases/whole-broker.js';
-import { wire } from './cases/wire.js';
-import { Lab } from './lab.js';
+import { Fixture } from './fixture.js';
 
 const broker = await startRabbitMq({
   tls: { requireClientCertificate: true },
@@ -58,8 +58,17 @@ describe.skipIf(!broker)('AMQP on RabbitMQ', () => {
     await broker.ctl('eval', `{ok, Json} = file:read_file("${file}"), ok = rabbit_definitions:import_raw(Json).`);
   });
 
-  const using = (declare) => (name, body) => declare(name, () => Lab.run(broker, body));
-  for (const cases of [connecting, publishing, consuming, exclusive, newQuorumQueues, requests, wire, existingBroker]) {
+  const using = (declare) => (name, body) => declare(name, () => new Fixture(broker).run(body));
+  for (const cases of [
+    connecting,
+    publishing,
+    consuming,
+    exclusive,
+    newQuorumQueues,
+    requests,
+    messageMapping,
+    existingBroker,
+  ]) {
     describe(cases.name, () => cases(using(it.concurrent)));
   }
   describe.skipIf(!tools)('with other clients', () => interop(using(it.concurrent)));

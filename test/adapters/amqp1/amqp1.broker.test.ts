@@ -10,8 +10,8 @@ import { connecting } from './cases/connecting.js';
 import { consuming } from './cases/consuming.js';
 import { garbled } from './cases/garbled.js';
 import { jms } from './cases/jms.js';
-import { wire } from './cases/wire.js';
-import { Lab, USERS } from './lab.js';
+import { messageMapping } from './cases/message-mapping.js';
+import { Fixture, USERS } from './fixture.js';
 
 const broker = await startArtemis({
   users: USERS,
@@ -49,8 +49,8 @@ describe.skipIf(!broker)('AMQP 1.0', () => {
     const sort = (name, body) =>
       /broker restarts|floods the broker/.test(name) ? alone.push([name, body]) : it(name, body);
     describeConformance(target, { describe, it: withinArtemis(sort) });
-    const test = (name, body) => it(name, () => Lab.run(broker, body));
-    for (const [name, cases] of Object.entries({ connecting, consuming, garbled, wire, jms })) {
+    const test = (name, body) => it(name, () => new Fixture(broker).run(body));
+    for (const [name, cases] of Object.entries({ connecting, consuming, garbled, messageMapping, jms })) {
       describe(name, () => cases(test, broker));
     }
   });

@@ -52,7 +52,7 @@ describe('websocket()', () => {
   });
 });
 
-describe('connecting to what is no gateway', () => {
+describe('connecting to a server that is not a gateway', () => {
   it.each([
     [401, 'AUTH'],
     [403, 'AUTH'],
@@ -78,7 +78,7 @@ describe('connecting to what is no gateway', () => {
     }
   });
 
-  it('gives up within connectTimeout on a server that never upgrades or never greets, and hangs up', async () => {
+  it('gives up within connectTimeout on a server that never upgrades or sends no welcome, and hangs up', async () => {
     const open = new Set();
     const deaf = createServer().on('upgrade', (_request, socket) => {
       open.add(socket.resume().on('end', () => open.delete(socket.destroy())));
@@ -92,7 +92,7 @@ describe('connecting to what is no gateway', () => {
 });
 
 describe('a connection to a gateway', () => {
-  it('is dropped and made again after a frame that makes no sense, but not after an unknown one', async () => {
+  it('reconnects after a malformed frame, but not after one of an unknown type', async () => {
     const server = await thirdPartyServer((ws) =>
       ws.on('message', (data) => {
         const { type, ref } = JSON.parse(data);
@@ -110,7 +110,7 @@ describe('a connection to a gateway', () => {
     }
   });
 
-  it("resolves an 'at-most-once' publish without an answer, but only so many", async () => {
+  it("resolves an 'at-most-once' publish without an answer, up to the send window", async () => {
     const { bus, gateway } = await start();
     const received = await collect(bus, 'a');
     const proxy = await startProxy(gateway.url);

@@ -55,7 +55,7 @@ describe('a plain feed', () => {
     expect(await arrived(server.frames, 4)).toEqual([[65, 66], [255, 0], 'grüße', [254, 1]]);
   });
 
-  it('keeps what the server says before the subscription is there, at first and after a reconnection', async () => {
+  it('keeps the frames that arrive before the subscription, at first and after a reconnection', async () => {
     const server = await thirdPartyServer((ws) => ws.send(`snapshot ${server.sockets.length}`));
     const heard = deferred();
     const bus = await open(

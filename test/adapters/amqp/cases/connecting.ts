@@ -5,7 +5,7 @@ import { connect } from 'patchbus';
 import { expect } from 'vitest';
 import { certificates } from '../../../support/harness/index.js';
 import { startClosingChild } from '../child.js';
-import { arrived, dataOf, fails, range, until } from '../lab.js';
+import { arrived, dataOf, fails, range, until } from '../fixture.js';
 
 async function works(t, bus) {
   await bus.respond(t.id, ({ data }) => data + 1);
@@ -16,7 +16,7 @@ export function connecting(it) {
   it('connects by URL alone, with options in the query', async (t) => {
     const bus = await connect(`${t.broker.url}?exchange=${t.id}&persistent=false`);
     t.after(() => bus.close());
-    const { messages } = await t.tap('a.b', t.id);
+    const { messages } = await t.consumeRaw('a.b', t.id);
     await bus.publish('a/b', 1);
     expect((await arrived(messages, 1))[0].properties.deliveryMode).toBe(1);
   });

@@ -1,6 +1,6 @@
 import { deferred } from 'patchbus/adapter';
 import { expect } from 'vitest';
-import { arrived, dataOf, fails, range, until } from '../lab.js';
+import { arrived, dataOf, fails, range, until } from '../fixture.js';
 
 const publishAll = (bus, channel, values) => Promise.all(values.map((value) => bus.publish(channel, value)));
 const failing = () => Promise.reject(new Error('broken'));
@@ -176,39 +176,39 @@ export function consuming(it) {
     });
   }
 
-  const findsOut = {
+  const triggers = {
     'a new subscription': ({ bus, id }) => bus.subscribe(`${id}/other`, () => {}),
     'a declaration': ({ bus, id }) => bus.declare(`${id}/other`, { group: id }),
-    'a subscription that is being restored': async ({ lab, raw, id }) => {
+    'a subscription that is being restored': async ({ t, raw, id }) => {
       await raw.deleteQueue(`patchbus.group@${id}:${id}:${id}/jobs`);
-      await lab.reported('CONNECTION', /cancelled/);
+      await t.reported('CONNECTION', /cancelled/);
     },
-    'a dead letter': async ({ lab, raw, id }) => {
+    'a dead letter': async ({ t, raw, id }) => {
       raw.sendToQueue(`patchbus.group@${id}:${id}:${id}/jobs`, Buffer.from('1'));
-      await lab.reported('REJECTED', /handler/);
-      await lab.reported('CONNECTION', /exchange .* was deleted/);
+      await t.reported('REJECTED', /handler/);
+      await t.reported('CONNECTION', /exchange .* was deleted/);
     },
   };
-  for (const [who, act] of Object.entries(findsOut)) {
-    it(`restores a deleted exchange and its bindings when ${who} finds it missing`, async (lab) => {
-      const { id } = lab;
-      const [bus, raw] = await Promise.all([lab.bus({ exchange: id }), lab.raw()]);
-      const received = await lab.collect(bus, `${id}/news`);
+  for (const [who, act] of Object.entries(triggers)) {
+    it(`restores a deleted exchange and its bindings when ${who} finds it missing`, async (t) => {
+      const { id } = t;
+      const [bus, raw] = await Promise.all([t.bus({ exchange: id }), t.raw()]);
+      const received = await t.collect(bus, `${id}/news`);
       await bus.subscribe(`${id}/jobs`, failing, { group: id, retry: { attempts: 1 } });
       await raw.deleteExchange(id);
-      await act({ lab, bus, raw, id });
+      await act({ t, bus, raw, id });
       const probe = async () =>
-        (await lab.raw()).checkExchange(id).then(
+        (await t.raw()).checkExchange(id).then(
           () => true,
           () => false,
         );
       await until(probe);
-      await lab.restored(bus);
+      await t.restored(bus);
       raw.publish(id, `${id}.news`, Buffer.from('7'));
       expect(dataOf(await arrived(received, 1))).toEqual([7]);
       await bus.close();
       // The failing job comes again on the new connection.
-      lab.errors = lab.errors.filter(({ code, message }) => code !== 'CONNECTION' && !message.includes('handler'));
+      t.errors = t.errors.filter(({ code, message }) => code !== 'CONNECTION' && !message.includes('handler'));
     });
   }
 }

@@ -1,13 +1,13 @@
 import { deferred } from 'patchbus/adapter';
 import { expect } from 'vitest';
-import { arrived, dataOf, range } from '../lab.js';
+import { arrived, dataOf, range } from '../fixture.js';
 
 const EXCLUSIVE = { group: 'g', exclusive: true };
 
 export function exclusive(it) {
   for (const queueType of ['classic', 'quorum']) {
     for (const declaredFirst of [false, true]) {
-      const where = `a ${queueType} queue ${declaredFirst ? 'that was declared first' : 'of its own making'}`;
+      const where = `a ${queueType} queue ${declaredFirst ? 'that was declared first' : 'that it created'}`;
       const prepare = async (t) => {
         const bus = await t.bus({ queueType });
         if (declaredFirst) await bus.declare(t.id, { group: 'g' });
@@ -73,7 +73,7 @@ export function exclusive(it) {
     await arrived(received, 1);
   });
 
-  it('takes its turn again when the queue of turns is deleted', async (t) => {
+  it('takes the lock again when the token queue is deleted', async (t) => {
     const bus = await t.bus();
     await bus.declare(t.id, { group: 'g' });
     const received = await t.collect(bus, t.id, EXCLUSIVE);

@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { arrived, dataOf, fails, range, until } from '../lab.js';
+import { arrived, dataOf, fails, range, until } from '../fixture.js';
 
 /** Sets up, as an operator would, an exchange and the queues bound to it by these keys. */
 async function provision(t, bindings, type = 'topic') {
@@ -57,7 +57,7 @@ export function existingBroker(it) {
     expect([(await bus.request('b')).data, dataOf(await arrived(received, 1))]).toEqual(['done', [1]]);
   });
 
-  it('asks and answers without declaring, through the exchange or straight to the queue', async (t) => {
+  it('requests and responds without declaring, through the exchange or straight to the queue', async (t) => {
     await provision(t, { [t.id]: 'count', [`${t.id}-replies`]: undefined });
     await (await tenant(t, { consumeFrom: { count: t.id } })).respond('count', async function* ({ data }) {
       yield* range(data);

@@ -2,7 +2,7 @@ import { dirname, join } from 'node:path';
 import { expect } from 'vitest';
 import { toolPath } from '../../../support/harness/index.js';
 import { startChild } from '../child.js';
-import { arrived } from '../lab.js';
+import { arrived } from '../fixture.js';
 
 let python;
 function pika(t, command, key) {
@@ -28,7 +28,7 @@ export function interop(it) {
     });
   });
 
-  it('makes a dead letter of a message whose id and content type are no UTF-8', async (t) => {
+  it('makes a dead letter of a message whose id and content type are not UTF-8', async (t) => {
     const bus = await t.bus();
     const dead = await t.collect(bus, `${t.id}/dead`);
     await bus.subscribe(t.id, ({ nack }) => nack({ requeue: false }), { deadLetter: `${t.id}/dead` });

@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { arrived, dataOf, range, until } from '../lab.js';
+import { arrived, dataOf, range, until } from '../fixture.js';
 
 const QUORUM = { queueType: 'quorum' };
 const queueOf = (t) => `patchbus.group:g:${t.id}`;
@@ -49,7 +49,7 @@ export function newQuorumQueues(it) {
     expect(dataOf(members.flat()).sort()).toEqual(range(4));
   });
 
-  it('lets exclusive members start a queue of turns at once', async (t) => {
+  it('lets exclusive members create their token queue at once', async (t) => {
     const buses = await Promise.all(range(4).map(() => t.bus(QUORUM)));
     await buses[0].declare(t.id, { group: 'g' });
     const members = await Promise.all(buses.map((bus) => t.collect(bus, t.id, { group: 'g', exclusive: true })));

@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { arrived, dataOf, fails, range, until } from '../lab.js';
+import { arrived, dataOf, fails, range, until } from '../fixture.js';
 
 const outcomes = async (calls) => (await Promise.allSettled(calls)).map(({ reason }) => reason?.code ?? 'ok');
 const unique = (messages) => [...new Set(dataOf(messages))];
@@ -7,7 +7,7 @@ const unique = (messages) => [...new Set(dataOf(messages))];
 export function publishing(it) {
   it('resolves only once the broker has confirmed, and marks the message persistent', async (t) => {
     const proxy = await t.proxy();
-    const [bus, { messages }] = await Promise.all([t.bus({ url: proxy.url }), t.tap(t.id)]);
+    const [bus, { messages }] = await Promise.all([t.bus({ url: proxy.url }), t.consumeRaw(t.id)]);
     proxy.stall({ direction: 'toClient' });
     const published = bus.publish(t.id, 1);
     expect((await arrived(messages, 1))[0].properties.deliveryMode).toBe(2);
@@ -100,7 +100,7 @@ export function publishing(it) {
   });
 
   it('fails only the messages for a missing exchange', async (t) => {
-    const { queue, messages } = await t.tap();
+    const { queue, messages } = await t.consumeRaw();
     const bus = await t.bus({ exchange: t.id, declare: false, sendTo: { direct: queue } });
     const results = await outcomes(['a', 'direct', 'b', 'direct'].map((channel) => bus.publish(channel, 1)));
     expect(results).toEqual(['REJECTED', 'ok', 'REJECTED', 'ok']);
@@ -108,7 +108,7 @@ export function publishing(it) {
     await arrived(messages, 2);
   });
 
-  it('brings back a deleted exchange and its bindings once a publish has met the gap', async (t) => {
+  it('brings back a deleted exchange and its bindings once a publish has found it missing', async (t) => {
     const bus = await t.bus({ exchange: t.id });
     const received = await t.collect(bus, 'a');
     await (await t.raw()).deleteExchange(t.id);

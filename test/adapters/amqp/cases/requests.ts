@@ -1,6 +1,6 @@
 import { deferred } from 'patchbus/adapter';
 import { expect } from 'vitest';
-import { arrived, dataOf, fails, range, until } from '../lab.js';
+import { arrived, dataOf, fails, range, until } from '../fixture.js';
 
 /** Well-formed, but for a node that this cluster does not have. */
 const OTHER_CLUSTER = 'amq.rabbitmq.reply-to.g1h2AAdyZXBseUAxAAADqgAAAABrJ21T.c+onuvmoAzXJVSyZZwRixA==';
@@ -14,7 +14,7 @@ export function requests(it) {
     expect(Number(expiration)).toSatisfy((left) => left > 0 && left <= 60_000);
   });
 
-  it('gives NO_RESPONDER to just those of many requests that nobody hears, even under one id', async (t) => {
+  it('gives NO_RESPONDER to just those of many requests that no queue takes, even under one id', async (t) => {
     const bus = await t.bus();
     await bus.respond(`${t.id}/0`, ({ data }) => data);
     const ask = (value) => bus.request(`${t.id}/${value % 2}`, value, { id: 'same', delivery: 'at-most-once' });
@@ -81,7 +81,7 @@ export function requests(it) {
     expect([(await slow).data, asked]).toEqual(['still here', ['slow', ...range(21)]]);
   });
 
-  it('asks with no permission but to write to the exchange, also after a refusal', async (t) => {
+  it('makes requests with permission only to write to the exchange, also after a refusal', async (t) => {
     await (await t.bus()).respond(t.id, ({ data }) => data);
     const bus = await t.bus({ url: t.url('asker'), declare: false });
     expect((await bus.request(t.id, 1)).data).toBe(1);
@@ -90,8 +90,8 @@ export function requests(it) {
     expect((await bus.request(t.id, 2)).data).toBe(2);
   });
 
-  it('hears foreign responders on a chosen replyTo, whether they use the property or the channel', async (t) => {
-    const [bus, { channel, messages }] = await Promise.all([t.bus(), t.tap(t.id)]);
+  it('receives from third-party responders on a chosen replyTo, whether they use the property or the channel', async (t) => {
+    const [bus, { channel, messages }] = await Promise.all([t.bus(), t.consumeRaw(t.id)]);
     const replies = bus.requestMany(t.id, null, { replyTo: `${t.id}/replies`, count: 2 }).toArray();
     const { replyTo, correlationId } = (await arrived(messages, 1))[0].properties;
     channel.sendToQueue(replyTo, Buffer.from('by property'), { correlationId });
@@ -99,7 +99,7 @@ export function requests(it) {
     expect(dataOf(await replies)).toEqual(['by property', 'by channel']);
   });
 
-  it('takes it as no failure that the requester has gone, or wants no reply', async (t) => {
+  it('reports no error when the requester has gone, or wants no reply', async (t) => {
     const [bus, raw] = await Promise.all([t.bus(), t.raw()]);
     await bus.respond(t.id, () => 1);
     for (const replyTo of [`${t.id}-gone`, '', undefined])
@@ -108,7 +108,7 @@ export function requests(it) {
   });
 
   it("gives up on a reply address that ends the broker's connection, and still answers others", async (t) => {
-    const { channel, queue, messages } = await t.tap();
+    const { channel, queue, messages } = await t.consumeRaw();
     await channel.assertQueue(t.id);
     for (const [index, replyTo] of [queue, OTHER_CLUSTER, 'amq.rabbitmq.reply-to.x.y', queue].entries()) {
       channel.sendToQueue(t.id, Buffer.from(String(index)), { replyTo });

@@ -1,6 +1,6 @@
 import { expect, vi } from 'vitest';
 import { startClosingChild } from '../child.js';
-import { arrived, dataOf, fails, range, until } from '../lab.js';
+import { arrived, dataOf, fails, range, until } from '../fixture.js';
 
 export function wholeBroker(it) {
   it('declares nothing that RabbitMQ 4 refuses', async (t) => {
@@ -60,16 +60,16 @@ export function wholeBroker(it) {
     expect((await bus.request(t.id, 2)).data).toBe(2);
   });
 
-  it("outlasts the broker's consumer timeout: an overdue message comes again, and a turn is kept", async (t) => {
+  it("outlasts the broker's consumer timeout: an overdue message comes again, and a lock is kept", async (t) => {
     const limits = 'application:set_env([{rabbit, [{consumer_timeout, 3000}, {channel_tick_interval, 100}]}]).';
     await t.broker.ctl('eval', limits);
-    // Brings each renewal of the turn forward, to keep pace with the shortened timeout.
+    // Brings each renewal of the lock's token forward, to keep pace with the shortened timeout.
     vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
     t.after(() => vi.useRealTimers());
     const bus = await t.bus({ keepAlive: 0 });
-    await bus.declare(`${t.id}/turns`, { group: 'g' });
+    await bus.declare(`${t.id}/exclusive`, { group: 'g' });
     const members = [];
-    for (const _ of range(2)) members.push(await t.collect(bus, `${t.id}/turns`, { group: 'g', exclusive: true }));
+    for (const _ of range(2)) members.push(await t.collect(bus, `${t.id}/exclusive`, { group: 'g', exclusive: true }));
     const overdue = await t.collect(bus, t.id, { group: 'g', ack: 'manual' });
     await bus.publish(t.id, 1);
     await until(() => vi.advanceTimersByTime(3000) && overdue.length === 2);
@@ -77,7 +77,7 @@ export function wholeBroker(it) {
     expect([overdue[0].signal.aborted, overdue[1].attempt]).toEqual([true, 2]);
     expect(await t.reported('CONNECTION', /timed out/)).toHaveLength(1);
 
-    await Promise.all(range(4).map((value) => bus.publish(`${t.id}/turns`, value)));
+    await Promise.all(range(4).map((value) => bus.publish(`${t.id}/exclusive`, value)));
     expect(dataOf(await arrived(members[0], 4))).toEqual(range(4));
   });
 }

@@ -4,7 +4,7 @@ import { connect } from 'patchbus';
 import { afterAll, beforeAll, expect } from 'vitest';
 import { toolPath } from '../../../support/harness/index.js';
 import { QUICK_START } from '../../../support/harness/jars.js';
-import { arrived, dataOf, USERS, until } from '../lab.js';
+import { arrived, dataOf, USERS, until } from '../fixture.js';
 
 export function jms(test, broker) {
   const lines = [];
@@ -27,15 +27,15 @@ export function jms(test, broker) {
   }
 
   for (const kind of ['topic', 'queue']) {
-    const open = (lab) => lab.bus({ queues: kind === 'queue' ? [`${lab.id}/orders`] : [] });
+    const open = (t) => t.bus({ queues: kind === 'queue' ? [`${t.id}/orders`] : [] });
 
-    test(`reads each kind of JMS message from a ${kind}, with its properties`, async (lab) => {
-      const pattern = `${lab.id}/${kind === 'topic' ? '+' : 'orders'}`;
-      const received = await lab.collect(await open(lab), pattern);
-      await tell('send', kind, `${lab.id}.orders`);
+    test(`reads each kind of JMS message from a ${kind}, with its properties`, async (t) => {
+      const pattern = `${t.id}/${kind === 'topic' ? '+' : 'orders'}`;
+      const received = await t.collect(await open(t), pattern);
+      await tell('send', kind, `${t.id}.orders`);
       const [text, plain, bytes, map, stream, object, bare] = await arrived(received, 7);
       expect([text.channel, text.data, text.key, text.correlationId]).toEqual([
-        `${lab.id}/orders`,
+        `${t.id}/orders`,
         { city: 'Köln' },
         'customer-1',
         'order-7',
@@ -64,8 +64,8 @@ export function jms(test, broker) {
       ]);
     });
 
-    test(`sends text and bytes messages to a JMS consumer on a ${kind}`, async (lab) => {
-      const [bus, name] = [await open(lab), `${lab.id}.orders`];
+    test(`sends text and bytes messages to a JMS consumer on a ${kind}`, async (t) => {
+      const [bus, name] = [await open(t), `${t.id}.orders`];
       await tell('receive', kind, name);
       await bus.publish(name, { id: 7 }, { key: 'customer-1', headers: { region: 'eu', JMSType: 'Order' } });
       await bus.publish(name, 'grüße');
@@ -78,10 +78,10 @@ export function jms(test, broker) {
       ]);
     });
 
-    test(`asks a JMS responder on a ${kind}`, async (lab) => {
-      await tell('answer', kind, `${lab.id}.orders`);
-      const bus = await open(lab);
-      expect(dataOf(await Promise.all(['one', 'two'].map((text) => bus.request(`${lab.id}/orders`, text))))).toEqual([
+    test(`asks a JMS responder on a ${kind}`, async (t) => {
+      await tell('answer', kind, `${t.id}.orders`);
+      const bus = await open(t);
+      expect(dataOf(await Promise.all(['one', 'two'].map((text) => bus.request(`${t.id}/orders`, text))))).toEqual([
         'ONE',
         'TWO',
       ]);
@@ -93,23 +93,23 @@ export function jms(test, broker) {
     ['ask-on-topic', 'topic', 'on a temporary topic'],
     ['ask-by-id', 'queue', 'on a named queue, by its message id'],
   ]) {
-    test(`answers a JMS requester ${how}`, async (lab) => {
-      const bus = await lab.bus({ queues: kind === 'queue' ? { add: lab.id } : [] });
-      await bus.respond(kind === 'queue' ? 'add' : lab.id, ({ data }) => data.a + data.b);
-      await tell(verb, kind, lab.id);
-      expect(printed(lab.id)).toEqual(['3 matches=true']);
+    test(`answers a JMS requester ${how}`, async (t) => {
+      const bus = await t.bus({ queues: kind === 'queue' ? { add: t.id } : [] });
+      await bus.respond(kind === 'queue' ? 'add' : t.id, ({ data }) => data.a + data.b);
+      await tell(verb, kind, t.id);
+      expect(printed(t.id)).toEqual(['3 matches=true']);
     });
   }
 
-  test("hears an MQTT device and passes its reading to a JMS application's queue", async (lab) => {
-    const [bus, name] = [await lab.bus({ queues: [`${lab.id}/readings`] }), `${lab.id}.readings`];
+  test("passes an MQTT device's reading to a JMS application's queue", async (t) => {
+    const [bus, name] = [await t.bus({ queues: [`${t.id}/readings`] }), `${t.id}.readings`];
     await tell('receive', 'queue', name);
-    await bus.subscribe(`${lab.id}/sensors/+`, ({ channel, data }) =>
+    await bus.subscribe(`${t.id}/sensors/+`, ({ channel, data }) =>
       bus.publish(name, { room: channel.split('/')[2], ...data }),
     );
     const device = await connect(`${broker.url.replace('amqp1', 'mqtt')}?version=3.1.1`);
-    lab.after(() => device.close());
-    await device.publish(`${lab.id}/sensors/kitchen`, { celsius: 21 });
+    t.after(() => device.close());
+    await device.publish(`${t.id}/sensors/kitchen`, { celsius: 21 });
     await until(() => printed(name).length > 0);
     expect(printed(name)[0]).toMatch('text {"room":"kitchen","celsius":21}');
   });

@@ -1,38 +1,19 @@
 import { once } from 'node:events';
-import { connect } from 'patchbus';
 import { amqp1 } from 'patchbus/amqp1';
 import rhea from 'rhea';
 import { expect, vi } from 'vitest';
-import { Lab as AmqpLab } from '../amqp/lab.js';
+import { Fixture as AmqpFixture } from '../amqp/fixture.js';
 
-export { arrived, dataOf, fails, range, until } from '../amqp/lab.js';
+export { arrived, dataOf, fails, range, until } from '../amqp/fixture.js';
 
 /** In place of `expect.poll`, which throws if a concurrent test has just ended. */
 export const eventually = (check) => vi.waitFor(check, { timeout: 30_000, interval: 200 });
 
 export const USERS = { app: 'secret', ünï: 'pä:ss@wörd' };
 
-/** The AMQP lab, with buses and plain clients that speak 1.0. */
-export class Lab extends AmqpLab {
-  static async run(broker, body) {
-    const lab = new Lab(broker);
-    const cleanups = [];
-    lab.after = (cleanup) => cleanups.push(cleanup);
-    try {
-      await body(lab);
-      expect(lab.errors.map(String)).toEqual([]);
-    } finally {
-      for (const cleanup of cleanups.reverse()) await cleanup();
-    }
-  }
-
-  async bus(options = {}, connectOptions = {}) {
-    const adapter = amqp1({ url: this.broker.url, ...options });
-    const bus = await connect(adapter, { reconnect: { delay: 20, maxDelay: 200 }, ...connectOptions });
-    bus.on('error', (error) => this.errors.push(error));
-    this.after(() => bus.close({ timeout: 1000 }));
-    return bus;
-  }
+/** The AMQP fixture, with buses and plain clients that speak 1.0. */
+export class Fixture extends AmqpFixture {
+  createAdapter = amqp1;
 
   async raw() {
     const { host, port } = this.broker;

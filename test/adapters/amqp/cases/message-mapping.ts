@@ -1,7 +1,7 @@
 import { channel } from 'patchbus';
 import { expect } from 'vitest';
 import { correlationBytes, keepCorrelationBytes } from '../../../../adapters/amqp/client-internals.js';
-import { arrived, dataOf, range, until } from '../lab.js';
+import { arrived, dataOf, range, until } from '../fixture.js';
 
 const typed = (type, value) => ({ '!': type, value });
 const BODY = Buffer.from('1');
@@ -18,7 +18,7 @@ function withCorrelationBytes(raw, id, publish) {
   delete buffer.write;
 }
 
-export function wire(it) {
+export function messageMapping(it) {
   it('turns headers of every field type into strings', async (t) => {
     const [bus, raw] = await Promise.all([t.bus(), t.raw()]);
     const received = await t.collect(bus, t.id);
@@ -58,7 +58,7 @@ export function wire(it) {
     expect(dataOf(await arrived(bystander, 1))).toEqual(['own']);
   });
 
-  it('makes a dead letter of a foreign message that has a CC list', async (t) => {
+  it('makes a dead letter of a third-party message that has a CC list', async (t) => {
     const [bus, raw] = await Promise.all([t.bus(), t.raw()]);
     const dead = await t.collect(bus, `${t.id}/dead`);
     await bus.subscribe(t.id, ({ nack }) => nack({ requeue: false }), { deadLetter: `${t.id}/dead` });
@@ -67,7 +67,7 @@ export function wire(it) {
     await t.reported('REJECTED', /nack/);
   });
 
-  it('keeps a foreign routing key with a slash to one level, and takes an empty one', async (t) => {
+  it('keeps a third-party routing key with a slash to one level, and takes an empty one', async (t) => {
     const [bus, raw] = await Promise.all([t.bus({ exchange: t.id }), t.raw()]);
     const everything = await t.collect(bus, '#');
     const files = [];
@@ -80,7 +80,7 @@ export function wire(it) {
   });
 
   it('returns any correlation id byte for byte, whatever surrounds it in the frame', async (t) => {
-    const [bus, { channel: raw, queue, messages }] = await Promise.all([t.bus(), t.tap()]);
+    const [bus, { channel: raw, queue, messages }] = await Promise.all([t.bus(), t.consumeRaw()]);
     // That these hooks agree with another client's bytes is shown with pika.
     keepCorrelationBytes(raw.connection);
     await bus.respond(t.id, ({ data }) => 'x'.repeat(data));

@@ -16,11 +16,11 @@ function withPayload(frame, parts) {
 }
 
 /**
- * A proxy that does on demand what Artemis does once in thousands of deaths: of the first two transfers, the second
- * is emptied and the first carries what `mix` makes of both payloads. Resolves to its URL.
+ * A proxy that does on demand what Artemis does once in thousands of consumer crashes: of the first two transfers,
+ * the second is emptied and the first carries what `mix` makes of both payloads. Resolves to its URL.
  */
-export async function startGarbler(lab, mix) {
-  const { host, port, url } = lab.broker;
+export async function startGarblingProxy(t, mix) {
+  const { host, port, url } = t.broker;
   let transfers = 0;
   let first;
   const garble = (frame) => {
@@ -46,6 +46,6 @@ export async function startGarbler(lab, mix) {
     });
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  lab.after(() => server.close());
+  t.after(() => server.close());
   return url.replace(`:${port}`, `:${server.address().port}`);
 }

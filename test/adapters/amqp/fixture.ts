@@ -30,24 +30,25 @@ export async function fails(work, code, text = /./) {
   return error;
 }
 
-/** One test's buses, plain amqplib channels and proxies. It fails the test over a background error left unclaimed. */
-export class Lab {
+/** One test's buses, amqplib channels and proxies. A background error fails the test unless `reported` expects it. */
+export class Fixture {
   id = `t${randomBytes(5).toString('hex')}`;
   errors = [];
+  createAdapter = amqp;
   #cleanups = [];
-
-  static async run(broker, body) {
-    const lab = new Lab(broker);
-    try {
-      await body(lab);
-      expect(lab.errors.map(String)).toEqual([]);
-    } finally {
-      for (const cleanup of lab.#cleanups.reverse()) await cleanup();
-    }
-  }
 
   constructor(broker) {
     this.broker = broker;
+  }
+
+  /** Runs one test with this fixture, and cleans up after it. */
+  async run(body) {
+    try {
+      await body(this);
+      expect(this.errors.map(String)).toEqual([]);
+    } finally {
+      for (const cleanup of this.#cleanups.reverse()) await cleanup();
+    }
   }
 
   /** Every user's password is `secret`. */
@@ -56,7 +57,7 @@ export class Lab {
   }
 
   async bus(options = {}, connectOptions = {}) {
-    const adapter = amqp({ url: this.broker.url, ...options });
+    const adapter = this.createAdapter({ url: this.broker.url, ...options });
     const bus = await connect(adapter, { reconnect: { delay: 20, maxDelay: 200 }, ...connectOptions });
     bus.on('error', (error) => this.errors.push(error));
     this.after(() => bus.close({ timeout: 1000 }));
@@ -87,7 +88,7 @@ export class Lab {
   }
 
   /** What a plain amqplib consumer gets from a queue of its own, bound with `key` if one is given. */
-  async tap(key, exchange = 'amq.topic') {
+  async consumeRaw(key, exchange = 'amq.topic') {
     const channel = await this.raw();
     const { queue } = await channel.assertQueue('', { exclusive: true, durable: false });
     if (key) await channel.bindQueue(queue, exchange, key);
@@ -103,13 +104,13 @@ export class Lab {
     );
   }
 
-  /** Waits for a background error, and claims it and its like. */
+  /** Waits for a matching background error, then removes and returns all that match. */
   async reported(code, text = /./) {
     const fits = (error) => error.code === code && text.test(error.message);
     await until(() => this.errors.some(fits));
-    const claimed = this.errors.filter(fits);
+    const matching = this.errors.filter(fits);
     this.errors = this.errors.filter((error) => !fits(error));
-    return claimed;
+    return matching;
   }
 
   restored(bus) {
