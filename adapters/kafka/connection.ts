@@ -11,7 +11,7 @@ import {
   type Receiver,
 } from '../../src/core/adapter/index.js';
 import { Cluster } from './client/cluster.js';
-import { Catalog, type Topic } from './client/metadata-cache.js';
+import type { Topic } from './client/metadata-cache.js';
 import { Switchboard } from './consumer/control-topic-mux.js';
 import { Tail } from './consumer/groupless-consumer.js';
 import { refusal } from './errors.js';
@@ -42,7 +42,6 @@ export class KafkaConnection implements Connection {
   readonly capabilities = CAPABILITIES;
   readonly sendWindow = 4096;
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
   readonly #producer: Producer;
   readonly #groups: Groups;
   readonly #switchboard: Switchboard;
@@ -55,10 +54,9 @@ export class KafkaConnection implements Connection {
 
   private constructor(cluster: Cluster) {
     this.#cluster = cluster;
-    this.#catalog = new Catalog(cluster);
-    this.#producer = new Producer(cluster, this.#catalog);
-    this.#groups = new Groups(cluster, this.#catalog);
-    this.#switchboard = new Switchboard(cluster, this.#catalog);
+    this.#producer = new Producer(cluster);
+    this.#groups = new Groups(cluster);
+    this.#switchboard = new Switchboard(cluster);
   }
 
   send(packet: OutgoingPacket): Promise<void> {
@@ -84,7 +82,7 @@ export class KafkaConnection implements Connection {
         return await this.#switchboard.consume(spec, receiver);
       }
       if (spec.group !== undefined) return await this.#groups.consume(spec.group, spec, receiver);
-      return await Tail.open(this.#cluster, this.#catalog, spec, receiver);
+      return await Tail.open(this.#cluster, spec, receiver);
     } catch (cause) {
       throw refusal(`the subscription to ${quote(spec.pattern)}`, cause);
     }
@@ -110,12 +108,12 @@ export class KafkaConnection implements Connection {
     if (partition !== undefined) this.#replyPartitions.set(pattern, partition);
     // Responders do not create it again, so we must.
     const gone = (): void => receiver.lost(new Error(`the topic ${quote(topic.name)} was deleted`));
-    return Tail.open(this.#cluster, this.#catalog, spec, receiver, { partition, gone });
+    return Tail.open(this.#cluster, spec, receiver, { partition, gone });
   }
 
   async #require(channel: string): Promise<Topic> {
     const name = topicOf(channel, this.#cluster.settings.topicLevels);
-    const topic = await this.#catalog.ensure(name);
+    const topic = await this.#cluster.metadata.ensure(name);
     if (topic) return topic;
     const text = `Request and reply needs the topic ${quote(name)}. Create it, or set "createTopics".`;
     throw new MessagingError('UNSUPPORTED', text);

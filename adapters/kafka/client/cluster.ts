@@ -1,6 +1,8 @@
 import { type ConnectContext, MessagingError, onAbort, reasonOf, sleep } from '../../../src/core/adapter/index.js';
+import { Backoff } from '../../../src/core/async/backoff.js';
 import { connectFailure, isTransient, SocketError } from '../errors.js';
 import type { Settings } from '../options.js';
+import { Catalog } from './metadata-cache.js';
 import type { Address } from './requests.js';
 import { addressText, Socket } from './socket.js';
 
@@ -11,7 +13,7 @@ type Purpose = 'produce' | 'create' | 'offsets' | 'groups';
 const MAX_TRIED = 5;
 
 /** How long to wait after so many failures in a row. */
-export const backoff = (failures: number): number => Math.min(10 * 2 ** failures, 1000);
+export const RETRY_BACKOFF = new Backoff({ delay: 20, maxDelay: 1000 });
 
 /** The sockets of one connection. When one dies with a request waiting, the whole connection is lost. */
 export class Cluster {
@@ -19,6 +21,7 @@ export class Cluster {
   readonly context: ConnectContext;
   /** Asks for metadata. One broker's view of the cluster never goes back in time; that of several would. */
   readonly guide: Socket;
+  readonly metadata: Catalog;
   readonly #closing: AbortController;
   readonly #halting = new AbortController();
   readonly #shared = new Map<string, Promise<Socket>>();
@@ -54,6 +57,7 @@ export class Cluster {
     this.#closing = closing;
     this.guide = guide;
     guide.onDeath = (error) => this.#lose(error);
+    this.metadata = new Catalog(this);
   }
 
   /** Aborts when the connection ends. */
@@ -103,7 +107,7 @@ export class Cluster {
         return await attempt();
       } catch (error) {
         if (!isTransient(error) || performance.now() > deadline) throw error;
-        await sleep(backoff(failures), signal);
+        await sleep(RETRY_BACKOFF.jittered(failures), signal);
         if (signal.aborted) throw error;
       }
     }

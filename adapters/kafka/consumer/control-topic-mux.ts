@@ -7,25 +7,22 @@ import {
   type Receiver,
 } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import type { Catalog } from '../client/metadata-cache.js';
 import { Tail } from './groupless-consumer.js';
 
 /** Reads the control topic once for all of a connection's responders, and for as long as there is one. */
 export class Switchboard {
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
   readonly #receivers = new Matcher<Receiver>();
   #count = 0;
   #tail: Promise<Tail> | undefined;
 
-  constructor(cluster: Cluster, catalog: Catalog) {
+  constructor(cluster: Cluster) {
     this.#cluster = cluster;
-    this.#catalog = catalog;
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const everything = { ...spec, pattern: `${CONTROL_PREFIX}#` };
-    this.#tail ??= Tail.open(this.#cluster, this.#catalog, everything, { deliver: (one) => this.#route(one) });
+    this.#tail ??= Tail.open(this.#cluster, everything, { deliver: (one) => this.#route(one) });
     const tail = this.#tail;
     this.#count++;
     this.#receivers.add(spec.pattern, receiver);

@@ -1,5 +1,4 @@
 import type { Cluster } from '../client/cluster.js';
-import type { Catalog } from '../client/metadata-cache.js';
 import { BrokerError, Code, isDenied } from '../errors.js';
 import { soleTopicOf } from '../names.js';
 
@@ -7,11 +6,13 @@ import { soleTopicOf } from '../names.js';
  * For a pattern that names one topic: creates that topic, and throws if it may not be read. A topic that may not be
  * created is simply waited for, as a wildcard's are.
  */
-export async function makeReadable(cluster: Cluster, catalog: Catalog, topicPattern: string): Promise<void> {
+export async function makeReadable(cluster: Cluster, topicPattern: string): Promise<void> {
   const topic = soleTopicOf(topicPattern);
   if (topic === undefined) return;
-  await catalog.ensure(topic).catch((error) => (isDenied(error) ? catalog.lookUp(topic) : Promise.reject(error)));
-  const leader = catalog.leaderOf({ topic, partition: 0 });
+  await cluster.metadata
+    .ensure(topic)
+    .catch((error) => (isDenied(error) ? cluster.metadata.lookUp(topic) : Promise.reject(error)));
+  const leader = cluster.metadata.leaderOf({ topic, partition: 0 });
   const socket = leader && (await cluster.socket(leader, 'offsets').catch(() => undefined));
   // Only a fetch needs the right to read, and at an impossible offset it brings nothing.
   const topics = [{ topic, partitions: [{ partition: 0, fetchOffset: -1, maxBytes: 1 }] }];

@@ -1,7 +1,7 @@
 import { MessagingError, quote, reasonOf, sleep } from '../../../src/core/adapter/index.js';
-import { backoff, type Cluster } from '../client/cluster.js';
+import { Backoff } from '../../../src/core/async/backoff.js';
+import { type Cluster, RETRY_BACKOFF } from '../client/cluster.js';
 import { loadDecompressor } from '../client/compression.js';
-import type { Catalog } from '../client/metadata-cache.js';
 import type { Batch } from '../client/record-batch.js';
 import { type Address, byTopic, type Fetched, keyOf } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
@@ -13,7 +13,7 @@ import type { Cursor } from './partition-state.js';
 /** How long the broker may hold a fetch that covers all our partitions there. A message ends the wait at once. */
 const LONG_WAIT = 5000;
 /** The same for a fetch that leaves out a partition, which cannot be asked for until it returns. */
-const MAX_SHORT_WAIT = 500;
+const SHORT_WAIT = new Backoff({ delay: 10, maxDelay: 500 });
 /** How long a new partition waits for the fetch under way, before that is cut off by closing its socket. */
 const PATIENCE = 25;
 /** How often to try again what only a person can mend. */
@@ -42,7 +42,6 @@ interface Trouble {
 /** Keeps the buffers of one consumer's cursors filled. A partition in trouble rests, and holds up no other. */
 export class Fetcher {
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
   readonly #cursors: ReadonlyMap<string, Cursor>;
   readonly #signal: AbortSignal;
   readonly #moved: (cursors: readonly Cursor[]) => void;
@@ -56,13 +55,11 @@ export class Fetcher {
   /** @param moved Is told of the cursors that have got further. */
   constructor(
     cluster: Cluster,
-    catalog: Catalog,
     cursors: ReadonlyMap<string, Cursor>,
     signal: AbortSignal,
     moved: (cursors: readonly Cursor[]) => void,
   ) {
     this.#cluster = cluster;
-    this.#catalog = catalog;
     this.#cursors = cursors;
     this.#signal = signal;
     this.#moved = moved;
@@ -95,7 +92,7 @@ export class Fetcher {
     if (this.#signal.aborted) return;
     const byLeader = new Map<Address, Cursor[]>();
     for (const cursor of this.#cursors.values()) {
-      const leader = this.#catalog.leaderOf(cursor);
+      const leader = this.#cluster.metadata.leaderOf(cursor);
       if (!leader) void this.#rest([cursor], new BrokerError(Code.leaderNotAvailable));
       else if (!byLeader.get(leader)?.push(cursor)) byLeader.set(leader, [cursor]);
     }
@@ -127,7 +124,7 @@ export class Fetcher {
         line.socket = await this.#cluster.dial(leader, this.#signal);
       } else {
         const maxBytes = this.#partitionBytes;
-        const maxWaitTime = long ? LONG_WAIT : Math.min(backoff(line.emptyFetches++), MAX_SHORT_WAIT);
+        const maxWaitTime = long ? LONG_WAIT : SHORT_WAIT.after(++line.emptyFetches);
         const topics = byTopic(
           cursors.map(({ topic, partition, fetchOffset }) => ({ topic, partition, fetchOffset, maxBytes })),
         );
@@ -191,8 +188,8 @@ export class Fetcher {
         this.#report(refusal(`the reading of ${describe(first)}`, failure));
         this.#moved([]);
       }
-      await sleep(passing ? backoff(trouble.failures++) : STUCK_RETRY, this.#signal);
-      if (passing && !this.#signal.aborted) await this.#catalog.refresh(cursors.map(({ topic }) => topic));
+      await sleep(passing ? RETRY_BACKOFF.jittered(++trouble.failures) : STUCK_RETRY, this.#signal);
+      if (passing && !this.#signal.aborted) await this.#cluster.metadata.refresh(cursors.map(({ topic }) => topic));
     }
     trouble.resting = false;
     this.wake();
@@ -200,8 +197,8 @@ export class Fetcher {
 
   /** The log no longer holds the offset. Going on from its start may repeat messages, but skips none that are left. */
   async #relocate(cursor: Cursor): Promise<void> {
-    await this.#catalog.refresh([cursor.topic]);
-    const [start] = await logOffsets(this.#cluster, this.#catalog, [cursor], 'earliest');
+    await this.#cluster.metadata.refresh([cursor.topic]);
+    const [start] = await logOffsets(this.#cluster, [cursor], 'earliest');
     if (!start || this.#cursors.get(keyOf(cursor)) !== cursor) return;
     const lost = start.offset - cursor.fetchOffset;
     const text =

@@ -1,6 +1,6 @@
 import { type Consumer, type ConsumerSpec, onAbort, type Receiver } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import { type Catalog, partitionsOf, type Topic } from '../client/metadata-cache.js';
+import { partitionsOf, type Topic } from '../client/metadata-cache.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { KafkaRecord } from '../native.js';
 import { makeReadable } from './ensure-readable.js';
@@ -31,7 +31,6 @@ export interface TailOptions {
 /** A consumer without a group. It reads the partitions directly, so the cluster keeps no trace of it. */
 export class Tail implements Consumer {
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
   readonly #spec: ConsumerSpec;
   readonly #memo: TailMemo;
   readonly #options: TailOptions;
@@ -43,12 +42,11 @@ export class Tail implements Consumer {
 
   static async open(
     cluster: Cluster,
-    catalog: Catalog,
     spec: ConsumerSpec,
     receiver: Pick<Receiver, 'deliver'>,
     options: TailOptions = {},
   ): Promise<Tail> {
-    const tail = new Tail(cluster, catalog, spec, receiver, options);
+    const tail = new Tail(cluster, spec, receiver, options);
     try {
       await tail.#start();
       return tail;
@@ -58,25 +56,18 @@ export class Tail implements Consumer {
     }
   }
 
-  private constructor(
-    cluster: Cluster,
-    catalog: Catalog,
-    spec: ConsumerSpec,
-    receiver: Pick<Receiver, 'deliver'>,
-    options: TailOptions,
-  ) {
+  private constructor(cluster: Cluster, spec: ConsumerSpec, receiver: Pick<Receiver, 'deliver'>, options: TailOptions) {
     this.#cluster = cluster;
-    this.#catalog = catalog;
     this.#spec = spec;
     this.#memo = spec.memo;
     this.#options = options;
-    this.#reader = new Reader(cluster, catalog, spec, {
+    this.#reader = new Reader(cluster, spec, {
       deliver: (delivery) => {
         if (spec.from === 'earliest') this.#bookmark(delivery.native as KafkaRecord);
         receiver.deliver(delivery);
       },
       topicChanged: (name) => {
-        const topic = catalog.get(name);
+        const topic = cluster.metadata.get(name);
         if (topic) this.#follow(topic);
         if (options.gone && this.#starts && this.#reader.cursors.size === 0) this.close().then(options.gone);
       },
@@ -100,13 +91,13 @@ export class Tail implements Consumer {
     const { topicPattern } = this.#reader;
     const { role } = this.#spec;
     const memo = this.#memo;
-    await makeReadable(this.#cluster, this.#catalog, topicPattern);
-    const topics = await this.#catalog.matching(topicPattern);
+    await makeReadable(this.#cluster, topicPattern);
+    const topics = await this.#cluster.metadata.matching(topicPattern);
     const partitions = topics.flatMap((topic) => this.#partitionsOf(topic));
     const starts = memo.positions ?? (await this.#firstPositions(partitions));
     delete memo.positions;
     this.#starts = new Map(starts.map((position) => [keyOf(position), position]));
-    for (const topic of this.#catalog.known(topicPattern)) this.#follow(topic);
+    for (const topic of this.#cluster.metadata.known(topicPattern)) this.#follow(topic);
     // Requests and replies from the time of an outage are of use to nobody.
     if (role === 'responder' || role === 'inbox') return;
     // The core keeps what it has been given, so the next connection goes on from there.
@@ -117,14 +108,14 @@ export class Tail implements Consumer {
   }
 
   async #firstPositions(partitions: readonly Partition[]): Promise<Position[]> {
-    const positions = await logOffsets(this.#cluster, this.#catalog, partitions, this.#spec.from);
+    const positions = await logOffsets(this.#cluster, partitions, this.#spec.from);
     return positions.map((one) => ({ ...one, offset: this.#memo.bookmarks?.get(bookmarkKey(one)) ?? one.offset }));
   }
 
   #bookmark({ topic, partition, offset }: KafkaRecord): void {
     this.#memo.bookmarks ??= new Map();
     const { bookmarks } = this.#memo;
-    const key = bookmarkKey({ topic, topicId: this.#catalog.get(topic)?.id, partition });
+    const key = bookmarkKey({ topic, topicId: this.#cluster.metadata.get(topic)?.id, partition });
     bookmarks.delete(key);
     bookmarks.set(key, offset + 1);
     if (bookmarks.size > MAX_BOOKMARKS) bookmarks.delete(bookmarks.keys().next().value as string);
@@ -147,10 +138,10 @@ export class Tail implements Consumer {
 
   /** Delivers what has been published so far, as a broker that pushes would have. */
   async #drain(): Promise<void> {
-    await this.#catalog.matching(this.#reader.topicPattern);
+    await this.#cluster.metadata.matching(this.#reader.topicPattern);
     this.#stopping = true;
     const { cursors } = this.#reader;
-    for (const end of await logOffsets(this.#cluster, this.#catalog, [...cursors.values()], 'latest')) {
+    for (const end of await logOffsets(this.#cluster, [...cursors.values()], 'latest')) {
       const cursor = cursors.get(keyOf(end));
       if (cursor) cursor.limit = end.offset;
     }

@@ -1,5 +1,4 @@
 import type { Cluster } from '../client/cluster.js';
-import type { Catalog } from '../client/metadata-cache.js';
 import { type Address, byTopic, flatten, keyOf, type Partition } from '../client/requests.js';
 import { BrokerError, Code } from '../errors.js';
 import type { Position } from './partition-state.js';
@@ -9,17 +8,18 @@ const TIMESTAMPS = { latest: -1, earliest: -2 } as const;
 /** Where the logs of these partitions start or end. Those of a topic that has gone meanwhile are left out. */
 export async function logOffsets(
   cluster: Cluster,
-  catalog: Catalog,
   partitions: readonly Partition[],
   end: keyof typeof TIMESTAMPS,
 ): Promise<Position[]> {
   const found = new Map<string, Position>();
   const missing = (): Partition[] =>
-    partitions.filter((one) => !found.has(keyOf(one)) && catalog.get(one.topic)?.leaders[one.partition] !== undefined);
+    partitions.filter(
+      (one) => !found.has(keyOf(one)) && cluster.metadata.get(one.topic)?.leaders[one.partition] !== undefined,
+    );
 
   const ask = async (leader: Address | undefined, led: readonly Partition[]): Promise<void> => {
     if (!leader) throw new BrokerError(Code.leaderNotAvailable);
-    const topicIds = new Map(led.map(({ topic }) => [topic, catalog.get(topic)?.id]));
+    const topicIds = new Map(led.map(({ topic }) => [topic, cluster.metadata.get(topic)?.id]));
     const topics = byTopic(led.map((one) => ({ ...one, timestamp: TIMESTAMPS[end] })));
     const { responses } = await (await cluster.socket(leader, 'offsets')).call('ListOffsets', { topics });
     let failure: number | undefined;
@@ -35,13 +35,13 @@ export async function logOffsets(
     const byLeader = new Map<Address | undefined, Partition[]>();
     for (const { topic, partition } of missing()) {
       const one = { topic, partition };
-      const leader = catalog.leaderOf(one);
+      const leader = cluster.metadata.leaderOf(one);
       if (!byLeader.get(leader)?.push(one)) byLeader.set(leader, [one]);
     }
     const outcomes = await Promise.allSettled([...byLeader].map(([leader, led]) => ask(leader, led)));
     const failed = outcomes.find((outcome) => outcome.status === 'rejected');
     if (!failed) return;
-    await catalog.refresh(missing().map(({ topic }) => topic));
+    await cluster.metadata.refresh(missing().map(({ topic }) => topic));
     throw failed.reason;
   });
   return [...found.values()];

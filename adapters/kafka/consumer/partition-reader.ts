@@ -10,7 +10,6 @@ import {
   reasonOf,
 } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import type { Catalog } from '../client/metadata-cache.js';
 import { keyOf } from '../client/requests.js';
 import { fromRecord } from '../message-mapping.js';
 import { topicPatternOf } from '../names.js';
@@ -45,17 +44,17 @@ export class Reader {
   #scheduled = false;
   #drained: Deferred<void> | undefined;
 
-  constructor(cluster: Cluster, catalog: Catalog, spec: ConsumerSpec, owner: ReaderOwner) {
+  constructor(cluster: Cluster, spec: ConsumerSpec, owner: ReaderOwner) {
     this.topicPattern = topicPatternOf(spec.pattern, cluster.settings.topicLevels);
     this.#cluster = cluster;
     this.#spec = spec;
     this.#owner = owner;
     this.#scope = cluster.scope(cluster.halted);
-    this.#fetcher = new Fetcher(cluster, catalog, this.cursors, this.#scope.signal, (cursors) => {
+    this.#fetcher = new Fetcher(cluster, this.cursors, this.#scope.signal, (cursors) => {
       for (const cursor of cursors) this.#ready.add(cursor);
       this.#pump();
     });
-    const unwatch = catalog.watch(this.topicPattern, (name, topic) => {
+    const unwatch = cluster.metadata.watch(this.topicPattern, (name, topic) => {
       for (const cursor of this.cursors.values()) {
         if (cursor.topic !== name) continue;
         if (topic?.leaders[cursor.partition] === undefined || topic.id !== cursor.topicId) this.remove(cursor);

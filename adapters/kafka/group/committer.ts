@@ -1,4 +1,5 @@
 import { type ConsumerSpec, onAbort } from '../../../src/core/adapter/index.js';
+import { Mutex } from '../../../src/core/async/mutex.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { Reader } from '../consumer/partition-reader.js';
 import type { Cursor } from '../consumer/partition-state.js';
@@ -30,8 +31,9 @@ export class Committer {
   readonly #owner: CommitterOwner;
   readonly #committed = new WeakMap<Cursor, number>();
   readonly #handovers = new Map<Cursor, Handover>();
+  /** Commits run one at a time, so that an older offset never overtakes a newer one. */
+  readonly #mutex = new Mutex();
   #timer: ReturnType<typeof setTimeout> | undefined;
-  #latest: Promise<unknown> = Promise.resolve();
   #leaving = false;
 
   constructor(reader: Reader, spec: ConsumerSpec, handoverTimeout: number, signal: AbortSignal, owner: CommitterOwner) {
@@ -64,31 +66,23 @@ export class Committer {
   /** To be called when a cursor may have moved. */
   schedule(): void {
     if (this.#timer || this.#signal.aborted) return;
-    const run = (): void => {
-      this.#inTurn(() => {
-        this.#timer = undefined;
-        return this.#commit();
-      }).catch((cause) => this.#owner.failed(cause));
+    const commit = (): Promise<boolean> => {
+      this.#timer = undefined;
+      return this.#commit();
     };
+    const run = () => this.#mutex.run(commit).catch((cause) => this.#owner.failed(cause));
     this.#timer = setTimeout(run, this.#spec.acknowledge ? COMMIT_DELAY : 0);
   }
 
   /** Commits now, and says whether the coordinator took it. */
   flush(): Promise<boolean> {
-    return this.#inTurn(() => this.#commit());
+    return this.#mutex.run(() => this.#commit());
   }
 
   /** As `flush`, for the last time. */
   finish(): Promise<boolean> {
     this.#leaving = true;
     return this.flush();
-  }
-
-  /** One at a time, so that an older offset never overtakes a newer one. */
-  #inTurn(work: () => Promise<boolean>): Promise<boolean> {
-    const done = this.#latest.then(work);
-    this.#latest = done.catch(() => {});
-    return done;
   }
 
   async #commit(): Promise<boolean> {

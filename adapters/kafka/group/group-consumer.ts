@@ -9,7 +9,6 @@ import {
   sleep,
 } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import type { Catalog } from '../client/metadata-cache.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import { Reader } from '../consumer/partition-reader.js';
 import type { Position } from '../consumer/partition-state.js';
@@ -34,7 +33,6 @@ export class Member implements Consumer {
   /** False if nothing in the cluster says that the group serves this pattern. */
   remembered = true;
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
   readonly #spec: ConsumerSpec;
   readonly #memo: GroupMemo;
   readonly #receiver: Receiver | undefined;
@@ -52,23 +50,22 @@ export class Member implements Consumer {
   #ends: Position[] | undefined;
   #open = false;
 
-  constructor(cluster: Cluster, catalog: Catalog, groupId: string, spec: ConsumerSpec, receiver?: Receiver) {
+  constructor(cluster: Cluster, groupId: string, spec: ConsumerSpec, receiver?: Receiver) {
     this.#cluster = cluster;
-    this.#catalog = catalog;
     this.#spec = spec;
     this.#memo = spec.memo;
     this.#receiver = receiver;
     this.#scope = cluster.scope();
-    this.#ledger = new Ledger(cluster, catalog);
+    this.#ledger = new Ledger(cluster);
     this.#coordinator = new Coordinator(cluster, groupId, this.#scope.signal);
-    this.#membership = new Membership(cluster, catalog, this.#coordinator, this.#memo, {
+    this.#membership = new Membership(cluster, this.#coordinator, this.#memo, {
       prepare: () => this.#prepare(),
       subscription: () => this.#subscription(),
       assigned: (assignment, generation) => this.#assigned(assignment, generation),
       forgotten: () => this.#forgotten(),
       failed: (cause) => this.#fail(cause),
     });
-    this.#reader = new Reader(cluster, catalog, spec, {
+    this.#reader = new Reader(cluster, spec, {
       deliver: (delivery) => receiver?.deliver(delivery),
       topicChanged: (name) =>
         receiver && this.#announced.get(name) !== this.#shapeOf(name) && this.#membership.rejoin(),
@@ -134,7 +131,7 @@ export class Member implements Consumer {
   }
 
   #shapeOf(name: string): string | undefined {
-    const topic = this.#catalog.get(name);
+    const topic = this.#cluster.metadata.get(name);
     return topic && `${topic.id} ${topic.leaders.length}`;
   }
 
@@ -143,16 +140,16 @@ export class Member implements Consumer {
     if (this.#transient && !this.#memo.begun) this.#ends ??= await this.#ledger.survey(pattern, 'latest');
     // In case a foreign leader gives our partitions away without waiting.
     await this.#committer.flush();
-    await this.#catalog.matching(this.#reader.topicPattern);
+    await this.#cluster.metadata.matching(this.#reader.topicPattern);
   }
 
   #subscription(): Subscription {
     const { exclusive } = this.#spec;
-    const wanted = this.#receiver ? this.#catalog.known(this.#reader.topicPattern) : [];
+    const wanted = this.#receiver ? this.#cluster.metadata.known(this.#reader.topicPattern) : [];
     this.#announced = new Map(wanted.map(({ name }) => [name, this.#shapeOf(name) as string]));
     const topics = new Map(wanted.map(({ name, leaders }) => [name, leaders.length]));
     // While a group has members, the broker lets only the offsets of topics that none subscribes to expire.
-    if (this.#receiver && !this.#transient && this.#catalog.get(GROUPS_TOPIC)) topics.set(GROUPS_TOPIC, 0);
+    if (this.#receiver && !this.#transient && this.#cluster.metadata.get(GROUPS_TOPIC)) topics.set(GROUPS_TOPIC, 0);
     return { topics, owned: [...this.#reader.cursors.values()], exclusive, claim: this.#claim };
   }
 
@@ -185,7 +182,7 @@ export class Member implements Consumer {
     if (partitions.length === 0) return;
     const commits = new Map((await this.#coordinator.committed()).map((commit) => [keyOf(commit), commit]));
     for (const partition of partitions) {
-      const topic = this.#catalog.get(partition.topic);
+      const topic = this.#cluster.metadata.get(partition.topic);
       // Our view of the topic has changed, so another rebalance is on its way.
       if (topic?.leaders[partition.partition] === undefined) continue;
       const commit = commits.get(keyOf(partition));

@@ -6,7 +6,6 @@ import {
   settlesWithin,
 } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import type { Catalog } from '../client/metadata-cache.js';
 import { makeReadable } from '../consumer/ensure-readable.js';
 import { refusal } from '../errors.js';
 import { topicPatternOf } from '../names.js';
@@ -19,14 +18,12 @@ const LEAVE_TIMEOUT = 1000;
 /** One connection's group members, and which consumer group each of them joins. */
 export class Groups {
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
   readonly #ledger: Ledger;
   readonly #members = new Set<Member>();
 
-  constructor(cluster: Cluster, catalog: Catalog) {
+  constructor(cluster: Cluster) {
     this.#cluster = cluster;
-    this.#catalog = catalog;
-    this.#ledger = new Ledger(cluster, catalog);
+    this.#ledger = new Ledger(cluster);
   }
 
   async consume(group: string, spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
@@ -61,10 +58,10 @@ export class Groups {
   async #join(group: string, spec: ConsumerSpec, receiver?: Receiver): Promise<Member> {
     const memo: GroupMemo = spec.memo;
     await Promise.all([
-      makeReadable(this.#cluster, this.#catalog, topicPatternOf(spec.pattern, this.#cluster.settings.topicLevels)),
+      makeReadable(this.#cluster, topicPatternOf(spec.pattern, this.#cluster.settings.topicLevels)),
       spec.role === 'subscriber' && this.#ledger.prepare(),
     ]);
-    const member = new Member(this.#cluster, this.#catalog, memo.groupId as string, spec, receiver);
+    const member = new Member(this.#cluster, memo.groupId as string, spec, receiver);
     this.#members.add(member);
     member.left.then(() => this.#members.delete(member));
     try {

@@ -1,6 +1,5 @@
 import { deferred, onAbort, sleep } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import type { Catalog } from '../client/metadata-cache.js';
 import type { Joined } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
 import { Code, check, hasErrorCode } from '../errors.js';
@@ -46,7 +45,6 @@ export class Membership {
   /** Absent until the first join is through. */
   generation: Generation | undefined;
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
   readonly #coordinator: Coordinator;
   readonly #memo: MemberMemo;
   readonly #participant: Participant;
@@ -56,15 +54,8 @@ export class Membership {
   /** The request for a member id. The coordinator holds up rebalances for an id that neither joins nor leaves. */
   #enrolling: Promise<unknown> | undefined;
 
-  constructor(
-    cluster: Cluster,
-    catalog: Catalog,
-    coordinator: Coordinator,
-    memo: MemberMemo,
-    participant: Participant,
-  ) {
+  constructor(cluster: Cluster, coordinator: Coordinator, memo: MemberMemo, participant: Participant) {
     this.#cluster = cluster;
-    this.#catalog = catalog;
     this.#coordinator = coordinator;
     this.#memo = memo;
     this.#participant = participant;
@@ -187,9 +178,9 @@ export class Membership {
   async #lead({ members }: Joined): Promise<{ memberId: string; memberAssignment: Buffer }[]> {
     const subscriptions = new Map(members.map((one) => [one.memberId, decodeSubscription(one.memberMetadata)]));
     const wanted = [...subscriptions.values()].flatMap(({ topics }) => [...topics]);
-    await this.#catalog.refresh(wanted.filter(([, count]) => count === undefined).map(([topic]) => topic));
+    await this.#cluster.metadata.refresh(wanted.filter(([, count]) => count === undefined).map(([topic]) => topic));
     const counts = new Map<string, number>();
-    for (const [topic, count = this.#catalog.get(topic)?.leaders.length ?? 0] of wanted) {
+    for (const [topic, count = this.#cluster.metadata.get(topic)?.leaders.length ?? 0] of wanted) {
       if (topic !== GROUPS_TOPIC) counts.set(topic, Math.max(count, counts.get(topic) ?? 0));
     }
     const claims = mergeClaims(subscriptions.values());

@@ -7,7 +7,7 @@
  */
 import { Matcher, MessagingError, quote } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import { type Catalog, partitionsOf } from '../client/metadata-cache.js';
+import { partitionsOf } from '../client/metadata-cache.js';
 import { keyOf } from '../client/requests.js';
 import { logOffsets } from '../consumer/list-offsets.js';
 import type { Position } from '../consumer/partition-state.js';
@@ -29,11 +29,9 @@ const notedIn = (commits: readonly Commit[]): Set<string> => new Set(commits.fla
 
 export class Ledger {
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
 
-  constructor(cluster: Cluster, catalog: Catalog) {
+  constructor(cluster: Cluster) {
     this.#cluster = cluster;
-    this.#catalog = catalog;
   }
 
   /** The consumer group that serves a group's pattern, and whether it has done so before. */
@@ -49,13 +47,13 @@ export class Ledger {
 
   /** Creates the topic for the list of patterns. Without it, only the offsets of matching topics note a pattern. */
   async prepare(): Promise<void> {
-    if (!this.#catalog.get(GROUPS_TOPIC)) await this.#catalog.ensure(GROUPS_TOPIC).catch(() => {});
+    if (!this.#cluster.metadata.get(GROUPS_TOPIC)) await this.#cluster.metadata.ensure(GROUPS_TOPIC).catch(() => {});
   }
 
   /** Where the topics of a pattern start or end now. */
   async survey(pattern: string, end: Claim['from']): Promise<Position[]> {
-    const topics = await this.#catalog.matching(this.#topicsOf(pattern));
-    return logOffsets(this.#cluster, this.#catalog, topics.flatMap(partitionsOf), end);
+    const topics = await this.#cluster.metadata.matching(this.#topicsOf(pattern));
+    return logOffsets(this.#cluster, topics.flatMap(partitionsOf), end);
   }
 
   /**
@@ -90,7 +88,7 @@ export class Ledger {
   }
 
   #list(patterns: readonly string[], commits: readonly Commit[]): Commit[] {
-    if (!this.#catalog.get(GROUPS_TOPIC)) return [];
+    if (!this.#cluster.metadata.get(GROUPS_TOPIC)) return [];
     const elsewhere = notedIn(commits.filter(({ topic }) => topic !== GROUPS_TOPIC));
     const fits = JSON.stringify(patterns).length <= MAX_NOTE_LENGTH;
     const listed = fits ? patterns : patterns.filter((pattern) => !elsewhere.has(pattern));

@@ -1,6 +1,6 @@
 import { MessagingError, type OutgoingPacket, quote, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import { asBuffer } from '../../shared/buffers.js';
-import { backoff, type Cluster } from '../client/cluster.js';
+import { type Cluster, RETRY_BACKOFF } from '../client/cluster.js';
 import type { Catalog, Topic } from '../client/metadata-cache.js';
 import { encodeBatch, type OutgoingRecord, recordSize } from '../client/record-batch.js';
 import { type Address, byTopic, keyOf, type Partition } from '../client/requests.js';
@@ -53,16 +53,16 @@ interface Lane extends Partition {
 /** Gathers what is sent in one turn, or while a request is under way, into one request for each broker. */
 export class Producer {
   readonly #cluster: Cluster;
-  readonly #catalog: Catalog;
+  readonly #metadata: Catalog;
   /** Records whose topic is being looked up or created. */
   readonly #unplaced = new Map<string, Entry[]>();
   readonly #lanes = new Map<string, Lane>();
   readonly #busy = new Set<Address>();
   #scheduled = false;
 
-  constructor(cluster: Cluster, catalog: Catalog) {
+  constructor(cluster: Cluster) {
     this.#cluster = cluster;
-    this.#catalog = catalog;
+    this.#metadata = cluster.metadata;
   }
 
   send(packet: OutgoingPacket, to: Destination, record: OutgoingRecord): Promise<void> {
@@ -70,7 +70,7 @@ export class Producer {
       const entry = { packet, to, record, size: recordSize(record), since: performance.now(), resolve, reject };
       if (entry.size > MAX_RECORD_BYTES) return this.#fail([entry], new BrokerError(Code.messageTooLarge));
       const waiting = this.#unplaced.get(to.topic);
-      const topic = this.#catalog.use(to.topic);
+      const topic = this.#metadata.use(to.topic);
       if (waiting) waiting.push(entry);
       else if (topic && (to.partition ?? 0) < topic.leaders.length) this.#place(entry, topic);
       else void this.#discover(to.topic, [entry]);
@@ -95,14 +95,14 @@ export class Producer {
     for (let failures = 1; ; failures++) {
       // A stranger's request must not be able to create topics.
       const replies = entries.every(({ packet }) => packet.kind === 'reply');
-      const topic = await (replies ? this.#catalog.lookUp(name) : this.#catalog.ensure(name));
+      const topic = await (replies ? this.#metadata.lookUp(name) : this.#metadata.ensure(name));
       if (topic) return topic;
       if (performance.now() > deadline) {
         const cure =
           settings.createTopics || replies ? 'The requester must create it' : 'Create it, or set "createTopics"';
         throw new MessagingError('INVALID_CHANNEL', `Kafka has no topic ${quote(name)}. ${cure}.`);
       }
-      await sleep(backoff(failures), signal);
+      await sleep(RETRY_BACKOFF.jittered(failures), signal);
     }
   }
 
@@ -136,7 +136,7 @@ export class Producer {
     const byLeader = new Map<Address, Lane[]>();
     for (const [key, lane] of this.#lanes) {
       if (lane.resting || lane.sending) continue;
-      const leader = this.#catalog.leaderOf(lane);
+      const leader = this.#metadata.leaderOf(lane);
       if (lane.entries.length === 0) this.#lanes.delete(key);
       else if (!leader) void this.#rest(lane, new BrokerError(Code.leaderNotAvailable));
       else if (!this.#busy.has(leader) && !byLeader.get(leader)?.push(lane)) byLeader.set(leader, [lane]);
@@ -196,7 +196,7 @@ export class Producer {
   async #rest(lane: Lane, cause: unknown): Promise<void> {
     const { halted: signal, settings } = this.#cluster;
     lane.resting = true;
-    await sleep(backoff(lane.failures++), signal);
+    await sleep(RETRY_BACKOFF.jittered(++lane.failures), signal);
     if (signal.aborted) return;
     const oldest = performance.now() - settings.requestTimeout;
     this.#drop(lane, cause, ({ since }) => since < oldest);
