@@ -82,7 +82,7 @@ export class KafkaConnection implements Connection {
         return await this.#switchboard.consume(spec, receiver);
       }
       if (spec.group !== undefined) return await this.#groups.consume(spec.group, spec, receiver);
-      return await Tail.open(this.#cluster, spec, receiver);
+      return await new Tail(this.#cluster, spec, receiver).open();
     } catch (cause) {
       throw refusal(`the subscription to ${quote(spec.pattern)}`, cause);
     }
@@ -108,7 +108,7 @@ export class KafkaConnection implements Connection {
     if (partition !== undefined) this.#replyPartitions.set(pattern, partition);
     // Responders do not create it again, so we must.
     const gone = (): void => receiver.lost(new Error(`the topic ${quote(topic.name)} was deleted`));
-    return Tail.open(this.#cluster, spec, receiver, { partition, gone });
+    return new Tail(this.#cluster, spec, receiver, { partition, gone }).open();
   }
 
   async #require(channel: string): Promise<Topic> {

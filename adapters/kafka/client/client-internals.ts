@@ -75,7 +75,7 @@ export interface ClientConnection {
   /** Logs in, if there are SASL settings. */
   logIn(versions: Versions): Promise<void>;
   /** Resolves with the response whatever its error codes. */
-  exchange(codec: Codec): Promise<unknown>;
+  send(codec: Codec): Promise<unknown>;
   /** Frees the timers. The socket is the caller's. */
   release(): void;
 }
@@ -127,7 +127,7 @@ export function createConnection(config: ConnectionConfig, garbled: (cause: unkn
       return connection.authenticate();
     },
     // kafkajs's own `parse` throws for the first partition with an error, and so hides what became of the others.
-    exchange: ({ request, response }) =>
+    send: ({ request, response }) =>
       connection.send({ request, response: { decode: response.decode, parse: (data: unknown) => data } }),
     release: () => connection.requestQueue.destroy(),
   };

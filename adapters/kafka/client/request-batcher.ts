@@ -1,5 +1,7 @@
 import { type Deferred, deferred, Fifo } from '../../../src/core/adapter/index.js';
 
+type QueuedRequest<Result> = { readonly names: Set<string>; readonly outcome: Deferred<Result> };
+
 /**
  * Lets many callers share few requests, one at a time. A caller never joins a request that has started, so what it
  * is told is never older than its question.
@@ -7,8 +9,8 @@ import { type Deferred, deferred, Fifo } from '../../../src/core/adapter/index.j
 export class Coalescer<Result> {
   readonly #run: (names: string[]) => Promise<Result>;
   readonly #limit: number;
-  readonly #rounds = new Fifo<{ names: Set<string>; outcome: Deferred<Result> }>();
-  #open: { names: Set<string>; outcome: Deferred<Result> } | undefined;
+  readonly #rounds = new Fifo<QueuedRequest<Result>>();
+  #open: QueuedRequest<Result> | undefined;
   #running = false;
 
   /** @param limit The most names in one request. */

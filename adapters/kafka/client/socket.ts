@@ -73,8 +73,8 @@ export class Socket {
    */
   async call<A extends Api>(api: A, args: ArgumentsOf<A>, wait = 0): Promise<ResponseOf<A>> {
     if (this.#death) throw this.#death;
-    const exchanged = (this.#client as ClientConnection).exchange(codecFor(this.#versions, api, args));
-    const response = exchanged.catch((cause) => Promise.reject(this.#die(reasonOf(cause), cause)));
+    const sent = (this.#client as ClientConnection).send(codecFor(this.#versions, api, args));
+    const response = sent.catch((cause) => Promise.reject(this.#die(reasonOf(cause), cause)));
     return (await this.#await(response, wait + this.#settings.requestTimeout)) as ResponseOf<A>;
   }
 

@@ -22,7 +22,7 @@ export class Switchboard {
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const everything = { ...spec, pattern: `${CONTROL_PREFIX}#` };
-    this.#tail ??= Tail.open(this.#cluster, everything, { deliver: (one) => this.#route(one) });
+    this.#tail ??= new Tail(this.#cluster, everything, { deliver: (one) => this.#route(one) }).open();
     const tail = this.#tail;
     this.#count++;
     this.#receivers.add(spec.pattern, receiver);

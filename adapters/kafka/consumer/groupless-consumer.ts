@@ -40,23 +40,7 @@ export class Tail implements Consumer {
   #forgetCluster: (() => void) | undefined;
   #stopping = false;
 
-  static async open(
-    cluster: Cluster,
-    spec: ConsumerSpec,
-    receiver: Pick<Receiver, 'deliver'>,
-    options: TailOptions = {},
-  ): Promise<Tail> {
-    const tail = new Tail(cluster, spec, receiver, options);
-    try {
-      await tail.#start();
-      return tail;
-    } catch (error) {
-      await tail.close();
-      throw error;
-    }
-  }
-
-  private constructor(cluster: Cluster, spec: ConsumerSpec, receiver: Pick<Receiver, 'deliver'>, options: TailOptions) {
+  constructor(cluster: Cluster, spec: ConsumerSpec, receiver: Pick<Receiver, 'deliver'>, options: TailOptions = {}) {
     this.#cluster = cluster;
     this.#spec = spec;
     this.#memo = spec.memo;
@@ -72,6 +56,17 @@ export class Tail implements Consumer {
         if (options.gone && this.#starts && this.#reader.cursors.size === 0) this.close().then(options.gone);
       },
     });
+  }
+
+  /** Resolves when every later message will be delivered. If it rejects, the consumer is closed. */
+  async open(): Promise<this> {
+    try {
+      await this.#start();
+      return this;
+    } catch (error) {
+      await this.close();
+      throw error;
+    }
   }
 
   async stop(drain: boolean): Promise<void> {

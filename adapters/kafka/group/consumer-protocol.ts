@@ -4,7 +4,7 @@
  */
 import { randomUUID } from 'node:crypto';
 import { type Scanner, scanner, writer } from '../client/client-internals.js';
-import { byTopic, flatten, type Partition } from '../client/requests.js';
+import { byTopic, type Partition } from '../client/requests.js';
 
 /** A pattern that some member serves. */
 export interface Claim {
@@ -82,9 +82,7 @@ function numbered(partitions: readonly Partition[]): Numbered {
 }
 
 function unnumbered(topics: Numbered): Partition[] {
-  return flatten(
-    topics.map(({ topic, partitions }) => ({ topic, partitions: partitions.map((partition) => ({ partition })) })),
-  );
+  return topics.flatMap(({ topic, partitions }) => partitions.map((partition) => ({ topic, partition })));
 }
 
 function readOurs<T>(scan: Scanner): T | undefined {

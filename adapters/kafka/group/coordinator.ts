@@ -56,7 +56,8 @@ export class Coordinator {
   call<A extends Api>(api: A, args: ArgumentsOf<A>): Promise<ResponseOf<A>> {
     return this.#prompt(async (socket) => {
       const response = await socket.call(api, args);
-      checkStillHere((response as { errorCode?: number }).errorCode);
+      const { errorCode = Code.none } = response as { errorCode?: number };
+      if (MOVED.includes(errorCode)) throw new BrokerError(errorCode);
       return response;
     });
   }
@@ -101,10 +102,6 @@ export class Coordinator {
     check(errorCode);
     return coordinator;
   }
-}
-
-function checkStillHere(errorCode: number | undefined): void {
-  if (errorCode !== undefined && MOVED.includes(errorCode)) throw new BrokerError(errorCode);
 }
 
 function readNote(metadata: string | null): Pick<Commit, 'patterns' | 'topicId'> {

@@ -44,6 +44,8 @@ export class Member implements Consumer {
   readonly #committer: Committer;
   readonly #opened = deferred();
   readonly #left = deferred();
+  /** Resolves once the member has left the group. */
+  readonly left = this.#left.promise;
   /** The topics in the latest subscription, each with its id and size. */
   #announced = new Map<string, string>();
   /** For responders: where the topics ended before the join, so that requests made during it are answered. */
@@ -109,10 +111,6 @@ export class Member implements Consumer {
       this.#left.resolve();
     }
     return this.left;
-  }
-
-  get left(): Promise<void> {
-    return this.#left.promise;
   }
 
   async #sayGoodbye(): Promise<void> {

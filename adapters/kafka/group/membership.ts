@@ -37,8 +37,8 @@ export interface MemberMemo {
   memberId?: string | undefined;
 }
 
-export const isRebalancing = (error: unknown): boolean =>
-  hasErrorCode(error, Code.rebalanceInProgress, Code.illegalGeneration);
+const REBALANCING: readonly number[] = [Code.rebalanceInProgress, Code.illegalGeneration];
+export const isRebalancing = (error: unknown): boolean => hasErrorCode(error, ...REBALANCING);
 
 /** One member's side of Kafka's classic group protocol. Its heartbeats depend on no handler. */
 export class Membership {
@@ -118,7 +118,7 @@ export class Membership {
       const request = { groupId, groupGenerationId: generation.id, memberId: generation.memberId };
       const { errorCode } = await this.#coordinator.call('Heartbeat', request);
       if (this.#joining || generation !== this.generation) continue;
-      if (errorCode === Code.rebalanceInProgress || errorCode === Code.illegalGeneration) this.rejoin();
+      if (REBALANCING.includes(errorCode)) this.rejoin();
       else check(errorCode);
     }
   }
