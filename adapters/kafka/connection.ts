@@ -12,9 +12,9 @@ import {
 } from '../../src/core/adapter/index.js';
 import { Cluster } from './client/cluster.js';
 import type { Topic } from './client/metadata-cache.js';
-import { Switchboard } from './consumer/control-topic-mux.js';
-import { Tail } from './consumer/groupless-consumer.js';
-import { refusal } from './errors.js';
+import { ControlTopicMux } from './consumer/control-topic-mux.js';
+import { GrouplessConsumer } from './consumer/groupless-consumer.js';
+import { toMessagingError } from './errors.js';
 import { Groups } from './group/groups.js';
 import { destinationOf, replyDestination, toRecord } from './message-mapping.js';
 import { topicOf } from './names.js';
@@ -37,14 +37,14 @@ const CAPABILITIES: Capabilities = {
   dotSeparator: true,
 };
 
-/** One connection to a cluster, which is as many sockets as its work needs. */
+/** One connection to a cluster. It opens as many sockets as it needs. */
 export class KafkaConnection implements Connection {
   readonly capabilities = CAPABILITIES;
   readonly sendWindow = 4096;
   readonly #cluster: Cluster;
   readonly #producer: Producer;
   readonly #groups: Groups;
-  readonly #switchboard: Switchboard;
+  readonly #controlTopic: ControlTopicMux;
   /** The partition of the shared reply topic that each inbox reads. */
   readonly #replyPartitions = new Map<string, number>();
 
@@ -56,7 +56,7 @@ export class KafkaConnection implements Connection {
     this.#cluster = cluster;
     this.#producer = new Producer(cluster);
     this.#groups = new Groups(cluster);
-    this.#switchboard = new Switchboard(cluster);
+    this.#controlTopic = new ControlTopicMux(cluster);
   }
 
   send(packet: OutgoingPacket): Promise<void> {
@@ -64,11 +64,11 @@ export class KafkaConnection implements Connection {
       const { kind, channel, replyTo } = packet;
       const { topicLevels } = this.#cluster.settings;
       const to = kind === 'reply' ? replyDestination(channel) : destinationOf(channel, topicLevels);
-      const back =
+      const replyAddress =
         replyTo === undefined
           ? undefined
           : { ...destinationOf(replyTo, topicLevels), partition: this.#replyPartitions.get(replyTo) };
-      return this.#producer.send(packet, to, toRecord(packet, to, back));
+      return this.#producer.send(packet, to, toRecord(packet, to, replyAddress));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -78,23 +78,23 @@ export class KafkaConnection implements Connection {
     try {
       if (spec.role === 'inbox') return await this.#openInbox(spec, receiver);
       if (spec.role === 'control') {
-        await this.#require(spec.pattern);
-        return await this.#switchboard.consume(spec, receiver);
+        await this.#requireTopic(spec.pattern);
+        return await this.#controlTopic.consume(spec, receiver);
       }
       if (spec.group !== undefined) return await this.#groups.consume(spec.group, spec, receiver);
-      return await new Tail(this.#cluster, spec, receiver).open();
+      return await new GrouplessConsumer(this.#cluster, spec, receiver).open();
     } catch (cause) {
-      throw refusal(`the subscription to ${quote(spec.pattern)}`, cause);
+      throw toMessagingError(`the subscription to ${quote(spec.pattern)}`, cause);
     }
   }
 
   async declare(pattern: string, group: string): Promise<void> {
     await this.#groups.declare(pattern, group).catch((cause) => {
-      throw refusal(`the group ${quote(group)} for ${quote(pattern)}`, cause);
+      throw toMessagingError(`the group ${quote(group)} for ${quote(pattern)}`, cause);
     });
   }
 
-  /** After a loss of our own the members stay in their groups, to come back under the same ids. */
+  /** If the connection was lost, its members do not leave their groups, so they can rejoin under the same ids. */
   async close(): Promise<void> {
     this.#cluster.halt();
     await this.#groups.leaveAll();
@@ -103,15 +103,15 @@ export class KafkaConnection implements Connection {
 
   async #openInbox(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const { pattern } = spec;
-    const topic = await this.#require(pattern);
+    const topic = await this.#requireTopic(pattern);
     const partition = isInternal(pattern) ? partitionFor(Buffer.from(pattern), topic.leaders.length) : undefined;
     if (partition !== undefined) this.#replyPartitions.set(pattern, partition);
-    // Responders do not create it again, so we must.
-    const gone = (): void => receiver.lost(new Error(`the topic ${quote(topic.name)} was deleted`));
-    return new Tail(this.#cluster, spec, receiver, { partition, gone }).open();
+    // Responders never create a reply topic. Reporting the inbox as lost makes the core reopen it, which does.
+    const onDeleted = (): void => receiver.lost(new Error(`the topic ${quote(topic.name)} was deleted`));
+    return new GrouplessConsumer(this.#cluster, spec, receiver, { partition, onDeleted }).open();
   }
 
-  async #require(channel: string): Promise<Topic> {
+  async #requireTopic(channel: string): Promise<Topic> {
     const name = topicOf(channel, this.#cluster.settings.topicLevels);
     const topic = await this.#cluster.metadata.ensure(name);
     if (topic) return topic;

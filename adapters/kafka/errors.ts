@@ -12,7 +12,7 @@ export const Code = {
   requestTimedOut: 7,
   brokerNotAvailable: 8,
   messageTooLarge: 10,
-  noteTooLarge: 12,
+  offsetMetadataTooLarge: 12,
   networkException: 13,
   coordinatorLoading: 14,
   coordinatorNotAvailable: 15,
@@ -22,7 +22,7 @@ export const Code = {
   notEnoughReplicasAfterAppend: 20,
   illegalGeneration: 22,
   inconsistentGroupProtocol: 23,
-  unknownMember: 25,
+  unknownMemberId: 25,
   invalidSessionTimeout: 26,
   rebalanceInProgress: 27,
   topicDenied: 29,
@@ -39,7 +39,7 @@ export const Code = {
 const DENIED = ['AUTH', "Check the broker's access rules"] as const;
 const TOO_LARGE = ['TOO_LARGE', 'Make it smaller, or raise the topic\'s "max.message.bytes"'] as const;
 
-const REFUSALS: Readonly<Record<number, readonly [ErrorCode, string]>> = {
+const CODES_AND_HINTS: Readonly<Record<number, readonly [ErrorCode, string]>> = {
   [Code.messageTooLarge]: TOO_LARGE,
   [Code.batchTooLarge]: TOO_LARGE,
   [Code.invalidTopic]: ['INVALID_CHANNEL', 'Use another name: Kafka counts "." and "_" as the same letter'],
@@ -55,14 +55,14 @@ const REFUSALS: Readonly<Record<number, readonly [ErrorCode, string]>> = {
   [Code.invalidRecord]: ['REJECTED', 'If the topic is compacted, give the message a "key"'],
 };
 
-/** Where we differ from kafkajs. Old brokers call any record that fails their checks corrupt. */
-const RETRIABLE: Readonly<Record<number, boolean>> = {
+/** Where we differ from kafkajs. Old brokers answer CORRUPT_MESSAGE for any invalid record, so a retry cannot help. */
+const RETRIABLE_OVERRIDES: Readonly<Record<number, boolean>> = {
   [Code.corruptMessage]: false,
   [Code.brokerNotAvailable]: true,
   [Code.offsetNotAvailable]: true,
 };
 
-/** A socket has died, or could not be opened. */
+/** A socket was lost, or could not be opened. */
 export class SocketError extends Error {
   override readonly name = 'SocketError';
 }
@@ -77,7 +77,7 @@ export class BrokerError extends Error {
     const { type, message, retriable } = describeCode(errorCode);
     super(`${(detail || message).replace(/\.$/, '')} (${type})`);
     this.errorCode = errorCode;
-    this.retriable = RETRIABLE[errorCode] ?? retriable;
+    this.retriable = RETRIABLE_OVERRIDES[errorCode] ?? retriable;
   }
 }
 
@@ -93,32 +93,30 @@ export function isDenied(error: unknown): boolean {
   return hasErrorCode(error, Code.topicDenied, Code.groupDenied, Code.clusterDenied);
 }
 
-/** Whether the cluster may get over it: a leader is moving, say. */
-export function isTransient(error: unknown): boolean {
+/** Whether the same request may succeed later, for example once a new leader has been elected. */
+export function isRetriable(error: unknown): boolean {
   return error instanceof SocketError || (error instanceof BrokerError && error.retriable);
 }
 
 /** @param what Completes "Kafka refused …". */
-export function refusal(what: string, cause: unknown): MessagingError {
+export function toMessagingError(what: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
-  if (isTransient(cause)) {
+  if (isRetriable(cause)) {
     const text = `Kafka is not ready for ${what}: ${reasonOf(cause)}. Check that its brokers are running.`;
     return new MessagingError('CONNECTION', text, { cause });
   }
-  const [code, cure] = (cause instanceof BrokerError && REFUSALS[cause.errorCode]) || [
-    'REJECTED',
-    "See the broker's log",
-  ];
-  return new MessagingError(code, `Kafka refused ${what}: ${reasonOf(cause)}. ${cure}.`, { cause });
+  const known = cause instanceof BrokerError ? CODES_AND_HINTS[cause.errorCode] : undefined;
+  const [code, hint] = known ?? ['REJECTED', "See the broker's log"];
+  return new MessagingError(code, `Kafka refused ${what}: ${reasonOf(cause)}. ${hint}.`, { cause });
 }
 
-export function connectFailure(url: string, cause: unknown): MessagingError {
+export function toConnectError(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const code = String(((cause as Error).cause as { code?: unknown } | undefined)?.code);
-  const cure =
+  const hint =
     tlsHint(code) ??
     (/REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code)
       ? 'Check the address, and that the broker is running'
       : 'Check the address, and whether this port needs kafkas:// or a user and password');
-  return new MessagingError('CONNECTION', `Cannot connect to ${url}: ${reasonOf(cause)}. ${cure}.`, { cause });
+  return new MessagingError('CONNECTION', `Cannot connect to ${url}: ${reasonOf(cause)}. ${hint}.`, { cause });
 }

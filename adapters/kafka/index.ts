@@ -1,6 +1,6 @@
 import type { Adapter } from '../../src/core/adapter/index.js';
 import { KafkaConnection } from './connection.js';
-import { whyNotCarried } from './names.js';
+import { checkName } from './names.js';
 import { type KafkaOptions, readSettings } from './options.js';
 
 export type { KafkaRecord } from './native.js';
@@ -17,7 +17,7 @@ export function kafka(options: KafkaOptions): Adapter {
   return {
     name: 'Kafka',
     url: settings.url.safe,
-    checkName: (name) => whyNotCarried(name, settings.topicLevels),
+    checkName: (name) => checkName(name, settings.topicLevels),
     connect: (context) => KafkaConnection.open(settings, context),
   };
 }

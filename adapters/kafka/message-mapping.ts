@@ -1,4 +1,4 @@
-/** Packets as Kafka's records. Requests follow the convention of Spring for Apache Kafka. */
+/** Converts between packets and Kafka's records. Requests use the headers of Spring for Apache Kafka. */
 import { isUtf8 } from 'node:buffer';
 import {
   checkChannel,
@@ -12,16 +12,16 @@ import {
 } from '../../src/core/adapter/index.js';
 import { asBuffer, readName } from '../shared/buffers.js';
 import type { OutgoingRecord } from './client/record-batch.js';
-import { channelOf, isKafkasOwn, isLibraryTopic, MAX_TOPIC_LENGTH, REPLY_TOPIC, topicOf } from './names.js';
+import { channelOf, isKafkaInternal, isLibraryTopic, MAX_TOPIC_LENGTH, REPLY_TOPIC, topicOf } from './names.js';
 import type { KafkaRecord } from './native.js';
 
 const CONTENT_TYPE = 'content-type';
 const CORRELATION_ID = 'kafka_correlationId';
 const REPLY_TO_TOPIC = 'kafka_replyTopic';
 const REPLY_TO_PARTITION = 'kafka_replyPartition';
-/** The whole channel, where the topic's name is not all of it. */
+/** The full name of the channel, for when the topic's name does not give it. */
 const CHANNEL = 'patchbus-channel';
-/** What a reply's {@link CHANNEL} should be. */
+/** The value that the reply should carry in its {@link CHANNEL} header. */
 const REPLY_TO_CHANNEL = 'patchbus-reply-channel';
 
 const REPLY_TO = /^([\w.-]+)(?::(-?\d+))?(?:#(.{1,1024}))?$/s;
@@ -30,9 +30,9 @@ const EMPTY = new Uint8Array(0);
 /** Where a record goes. */
 export interface Destination {
   readonly topic: string;
-  /** Only a reply has one set for it. */
+  /** Set only for a reply. Otherwise the producer chooses. */
   readonly partition?: number | undefined;
-  /** Only if the topic does not say it all. */
+  /** Set only if the topic's name does not give the whole channel. */
   readonly channel?: string | undefined;
 }
 
@@ -41,10 +41,10 @@ export function destinationOf(channel: string, levels: number | undefined): Dest
   return { topic, channel: topic.length === channel.length && !isInternal(channel) ? undefined : channel };
 }
 
-/** Reads back a request's `replyTo`, which is `topic[:partition][#channel]`. A stranger wrote each part. */
+/** Parses a request's `replyTo`, which is `topic[:partition][#channel]`. Every part is untrusted input. */
 export function replyDestination(replyTo: string): Destination {
   const [, topic = '.', partition, channel] = REPLY_TO.exec(replyTo) ?? [];
-  const reserved = isKafkasOwn(topic) || (isLibraryTopic(topic) && topic !== REPLY_TOPIC);
+  const reserved = isKafkaInternal(topic) || (isLibraryTopic(topic) && topic !== REPLY_TOPIC);
   if (reserved || topic === '.' || topic === '..' || topic.length > MAX_TOPIC_LENGTH) {
     throw new MessagingError('INVALID_CHANNEL', `The requester's reply topic ${quote(replyTo)} cannot take a reply.`);
   }
@@ -80,23 +80,23 @@ export function toRecord(packet: OutgoingPacket, to: Destination, replyTo: Desti
 const textOf = (bytes: Uint8Array | null): string => (bytes ? asBuffer(bytes).toString() : '');
 
 /**
- * Of a repeated header the last counts, as in the Java client.
+ * If a header is repeated, the last value wins, as in the Java client.
  *
- * @param channel The one that the record's topic spells.
+ * @param channel The channel that the topic's name stands for.
  */
 export function fromRecord(record: KafkaRecord, channel: string, levels: number | undefined): Packet {
   const others: [string, string][] = [];
-  let claimed: string | undefined;
+  let channelHeader: string | undefined;
   let contentType: string | undefined;
   let correlationId: Uint8Array | undefined;
   let replyTopic: string | undefined;
   let replyPartition = '';
   let replyChannel = '';
   for (const [name, value] of record.headers) {
-    if (name === CHANNEL) claimed = textOf(value);
+    if (name === CHANNEL) channelHeader = textOf(value);
     else if (name === CONTENT_TYPE) contentType = (value && readName(asBuffer(value), 0, value.length)) || undefined;
     else if (name === CORRELATION_ID) correlationId = value ?? undefined;
-    // Escaped, so that a malformed topic cannot pass for a topic and a partition.
+    // Escaped, so that a malformed topic with a ":" in it is not later parsed as a topic and a partition.
     else if (name === REPLY_TO_TOPIC) replyTopic = value ? encodeURIComponent(textOf(value)) : undefined;
     else if (name === REPLY_TO_PARTITION)
       replyPartition = value?.length === 4 ? `:${asBuffer(value).readInt32BE()}` : '';
@@ -105,7 +105,8 @@ export function fromRecord(record: KafkaRecord, channel: string, levels: number 
   }
   const { headers, id, key } = splitHeaders(others);
   return {
-    channel: claimed !== undefined && belongs(claimed, record.topic, levels) ? claimed : channel,
+    channel:
+      channelHeader !== undefined && isChannelInTopic(channelHeader, record.topic, levels) ? channelHeader : channel,
     body: record.value ?? EMPTY,
     tombstone: record.value === null,
     contentType: contentType ?? headers['Content-Type'],
@@ -118,8 +119,8 @@ export function fromRecord(record: KafkaRecord, channel: string, levels: number 
   };
 }
 
-/** Whoever may write to one topic must not be able to pose as the channel of another. */
-function belongs(channel: string, topic: string, levels: number | undefined): boolean {
+/** Checks a {@link CHANNEL} header, so that the right to write one topic does not reach the channels of another. */
+function isChannelInTopic(channel: string, topic: string, levels: number | undefined): boolean {
   if (topicOf(channel, levels) !== topic) return false;
   if (isInternal(channel)) return true;
   try {

@@ -1,25 +1,25 @@
-/** Which topic carries which channel. `levels` is the option `topicLevels`. */
+/** Maps channels to topics and back. `levels` is the option `topicLevels`. */
 import { CONTROL_PREFIX, hasWildcard, isInternal, patternLevels, quote } from '../../src/core/adapter/index.js';
 
 export const REPLY_TOPIC = '_patchbus.replies';
 export const CONTROL_TOPIC = '_patchbus.control';
-/** Stays empty. Offsets need a topic, and this one holds a group's note of its patterns. */
+/** Holds no messages. A group lists its patterns in the metadata of an offset on it: see pattern-registry.ts. */
 export const GROUPS_TOPIC = '_patchbus.groups';
 
 export const MAX_TOPIC_LENGTH = 249;
 const LEVEL = /^(?:[\w-]+|[+*#])$/;
-const PLAIN = /^[\w-]+(?:\/[\w-]+)*$/;
-const KAFKAS_OWN: readonly string[] = [
+const SIMPLE_CHANNEL = /^[\w-]+(?:\/[\w-]+)*$/;
+const KAFKA_INTERNAL_TOPICS: readonly string[] = [
   '__consumer_offsets',
   '__transaction_state',
   '__share_group_state',
   '__cluster_metadata',
 ];
-/** The names that Kafka, this library and the usual companions of a cluster keep for themselves. */
-const HOUSEKEEPING = /^(?:__|_patchbus\.|_confluent|_schemas$)/;
+/** The topics that Kafka, this library, Confluent's tools and a schema registry use internally. */
+const SYSTEM_TOPIC = /^(?:__|_patchbus\.|_confluent|_schemas$)/;
 
 export const isLibraryTopic = (topic: string): boolean => topic.startsWith('_patchbus.');
-export const isKafkasOwn = (topic: string): boolean => KAFKAS_OWN.includes(topic);
+export const isKafkaInternal = (topic: string): boolean => KAFKA_INTERNAL_TOPICS.includes(topic);
 export const channelOf = (topic: string): string => topic.replaceAll('.', '/');
 
 export function topicOf(channel: string, levels: number | undefined): string {
@@ -27,24 +27,24 @@ export function topicOf(channel: string, levels: number | undefined): string {
   return levels === undefined ? channel.replaceAll('/', '.') : channel.split('/', levels).join('.');
 }
 
-/** Matches, in a channel's spelling, the topics that may hold what `pattern` matches. */
+/** The pattern, with "/" in place of ".", for the topics that can hold a channel which `pattern` matches. */
 export function topicPatternOf(pattern: string, levels: number | undefined): string {
   if (isInternal(pattern)) return channelOf(topicOf(pattern, levels));
   return patternLevels(pattern).slice(0, levels).join('/');
 }
 
-/** The one topic that a topic pattern names, unless it has a wildcard. */
-export function soleTopicOf(topicPattern: string): string | undefined {
+/** The one topic that a topic pattern names, or `undefined` if it has a wildcard. */
+export function literalTopicOf(topicPattern: string): string | undefined {
   return hasWildcard(topicPattern) ? undefined : topicPattern.replaceAll('/', '.');
 }
 
-/** As MQTT's `$SYS`, such a topic is read only by a pattern that spells out its first level. */
+/** Like MQTT's `$SYS`, a system topic is matched only by a pattern whose first level is not a wildcard. */
 export function isHiddenFrom(topicPattern: string, topic: string): boolean {
-  return HOUSEKEEPING.test(topic) && /^[+#]/.test(topicPattern);
+  return SYSTEM_TOPIC.test(topic) && /^[+#]/.test(topicPattern);
 }
 
-export function whyNotCarried(name: string, levels: number | undefined): string | undefined {
-  if (name.length <= MAX_TOPIC_LENGTH && name[0] !== '_' && PLAIN.test(name)) return undefined;
+export function checkName(name: string, levels: number | undefined): string | undefined {
+  if (name.length <= MAX_TOPIC_LENGTH && name[0] !== '_' && SIMPLE_CHANNEL.test(name)) return undefined;
   const inTopic = name.split('/', levels);
   const topic = inTopic.join('.');
   if (!inTopic.every((level) => LEVEL.test(level))) {
@@ -54,5 +54,5 @@ export function whyNotCarried(name: string, levels: number | undefined): string 
   if (topic.length > MAX_TOPIC_LENGTH) {
     return `a topic's name may have at most ${MAX_TOPIC_LENGTH} characters; "topicLevels" keeps later levels out of it`;
   }
-  return isKafkasOwn(topic) ? `the topic ${quote(topic)} is Kafka's own` : undefined;
+  return isKafkaInternal(topic) ? `the topic ${quote(topic)} is Kafka's own` : undefined;
 }

@@ -12,7 +12,7 @@ import {
 export interface KafkaNativeOptions {
   /** In place of the user and password: for OAUTHBEARER, or a mechanism of your own. */
   sasl?: { mechanism: string; [setting: string]: unknown };
-  /** Options of `tls.connect`, under those of the option `tls`. Turns TLS on. */
+  /** Options of `tls.connect`, which the option `tls` overrides. Turns TLS on. */
   ssl?: object;
   /** Opens each socket, and calls `onConnect` when it is ready. */
   socketFactory?(request: { host: string; port: number; ssl: object | undefined; onConnect(): void }): object;
@@ -22,19 +22,19 @@ export interface KafkaNativeOptions {
 
 /** The settings of {@link kafka}. */
 export interface KafkaOptions {
-  /** `kafka://` or, for TLS, `kafkas://`, with one or more brokers. The simple options may stand in its query. */
+  /** `kafka://` or, for TLS, `kafkas://`, with one or more brokers. Its query may set any option but `native`. */
   url: string;
   /** How the user and password are sent. Default: `'plain'`. */
   sasl?: 'plain' | 'scram-sha-256' | 'scram-sha-512';
   /** Whether to create a topic that is missing. Default: `true`. */
   createTopics?: boolean;
-  /** Of each topic created for a channel. Default: the broker's `num.partitions`. */
+  /** The partition count of each topic created for a channel. Default: the broker's `num.partitions`. */
   partitions?: number;
-  /** Of each topic created. Default: the broker's `default.replication.factor`. */
+  /** The replication factor of each topic created. Default: the broker's `default.replication.factor`. */
   replicas?: number;
   /**
-   * Only so many levels of a channel name its topic; the whole name travels in a header. With 1,
-   * `devices/7/temperature` goes to the topic `devices`. Every bus on these topics needs the same value.
+   * How many levels of a channel name its topic; the whole name travels in a header. With 1, `devices/7/temperature`
+   * goes to the topic `devices`. Every bus on these topics needs the same value.
    */
   topicLevels?: number;
   /** How often to look for new topics and partitions, which also tests the connection. Default: 2 s. */
@@ -43,18 +43,20 @@ export interface KafkaOptions {
   requestTimeout?: number;
   /** How long a group waits for a member that has gone silent. Default: 10 s. */
   sessionTimeout?: number;
-  /** How often a member reports to its group, and so how soon it hears of a rebalance. Default: 1 s. */
+  /** How often a member sends a heartbeat, and so how soon it learns of a rebalance. Default: 1 s. */
   heartbeatInterval?: number;
   /** How long a member holds back a partition that it must hand over, if no handler finishes. Default: 60 s. */
   handoverTimeout?: number;
   native?: KafkaNativeOptions;
 }
 
-type Unset = 'partitions' | 'replicas' | 'topicLevels';
+type WithoutDefault = 'partitions' | 'replicas' | 'topicLevels';
 
-export interface Settings extends Required<Omit<KafkaOptions, 'url' | Unset>>, Pick<KafkaOptions, Unset> {
+export interface Settings
+  extends Required<Omit<KafkaOptions, 'url' | WithoutDefault>>,
+    Pick<KafkaOptions, WithoutDefault> {
   readonly url: BrokerUrl;
-  readonly seeds: readonly { readonly host: string; readonly port: number }[];
+  readonly bootstrapServers: readonly { readonly host: string; readonly port: number }[];
 }
 
 const PORTS = { kafka: 9092, kafkas: 9093 } as const;
@@ -109,6 +111,6 @@ export function readSettings(given: KafkaOptions): Settings {
     sessionTimeout,
     heartbeatInterval,
     url,
-    seeds: url.hosts.map(({ host, port = PORTS[url.scheme as keyof typeof PORTS] }) => ({ host, port })),
+    bootstrapServers: url.hosts.map(({ host, port = PORTS[url.scheme as keyof typeof PORTS] }) => ({ host, port })),
   };
 }

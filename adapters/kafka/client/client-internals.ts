@@ -13,9 +13,9 @@ import scram512 from 'kafkajs/src/broker/saslAuthenticator/scram512.js';
 // @ts-expect-error As above.
 import KafkaJsConnection from 'kafkajs/src/network/connection.js';
 // @ts-expect-error As above.
-import Decoder from 'kafkajs/src/protocol/decoder.js';
+import KafkaJsDecoder from 'kafkajs/src/protocol/decoder.js';
 // @ts-expect-error As above.
-import Encoder from 'kafkajs/src/protocol/encoder.js';
+import KafkaJsEncoder from 'kafkajs/src/protocol/encoder.js';
 // @ts-expect-error As above.
 import errors from 'kafkajs/src/protocol/error.js';
 // @ts-expect-error As above.
@@ -24,20 +24,20 @@ import apiKeys from 'kafkajs/src/protocol/requests/apiKeys.js';
 import protocol from 'kafkajs/src/protocol/requests/index.js';
 import type { Credentials } from '../../../src/core/adapter/index.js';
 
-export interface Writer {
+export interface Encoder {
   readonly buffer: Buffer;
-  writeBoolean(value: boolean): Writer;
-  writeInt16(value: number): Writer;
-  writeInt32(value: number): Writer;
-  writeUVarInt(value: number): Writer;
-  writeString(value: string | null): Writer;
-  writeUVarIntString(value: string): Writer;
-  writeBytes(value: Buffer): Writer;
-  writeBuffer(value: Buffer): Writer;
-  writeArray(values: readonly (string | number | Writer)[]): Writer;
+  writeBoolean(value: boolean): Encoder;
+  writeInt16(value: number): Encoder;
+  writeInt32(value: number): Encoder;
+  writeUVarInt(value: number): Encoder;
+  writeString(value: string | null): Encoder;
+  writeUVarIntString(value: string): Encoder;
+  writeBytes(value: Buffer): Encoder;
+  writeBuffer(value: Buffer): Encoder;
+  writeArray(values: readonly (string | number | Encoder)[]): Encoder;
 }
 
-export interface Scanner {
+export interface Decoder {
   forward(bytes: number): void;
   readBoolean(): boolean;
   readInt16(): number;
@@ -53,7 +53,7 @@ export interface Scanner {
 
 /** One request, and how to read its response. */
 export interface Codec {
-  readonly request: { readonly apiVersion: number; encode(): Promise<Writer> };
+  readonly request: { readonly apiVersion: number; encode(): Promise<Encoder> };
   readonly response: { decode(bytes: Buffer): Promise<unknown> };
 }
 
@@ -70,13 +70,13 @@ export interface ConnectionConfig {
   socketFactory(request: { onConnect(): void }): Socket;
 }
 
-export interface ClientConnection {
+export interface KafkaJsClient {
   connect(): Promise<unknown>;
   /** Logs in, if there are SASL settings. */
   logIn(versions: Versions): Promise<void>;
   /** Resolves with the response whatever its error codes. */
   send(codec: Codec): Promise<unknown>;
-  /** Frees the timers. The socket is the caller's. */
+  /** Clears kafkajs's timers. The caller closes the socket. */
   release(): void;
 }
 
@@ -84,8 +84,8 @@ const SASL_PROVIDERS = { plain, 'scram-sha-256': scram256, 'scram-sha-512': scra
 const ignore = (): void => {};
 const SILENT = { debug: ignore, info: ignore, warn: ignore, error: ignore, namespace: (): object => SILENT };
 
-export const writer = (): Writer => new Encoder();
-export const scanner = (bytes: Buffer): Scanner => new Decoder(bytes);
+export const newEncoder = (): Encoder => new KafkaJsEncoder();
+export const newDecoder = (bytes: Buffer): Decoder => new KafkaJsDecoder(bytes);
 
 /** The name and text of one of Kafka's error codes, and whether trying again can help. */
 export function describeCode(code: number): { type: string; message: string; retriable: boolean } {
@@ -97,7 +97,7 @@ export function maxVersion(versions: Versions, api: string): number {
 }
 
 /** The codec of the highest version that kafkajs and the broker share. */
-export function stockCodec(versions: Versions, api: string, args: unknown): Codec {
+export function kafkaJsCodec(versions: Versions, api: string, args: unknown): Codec {
   return protocol.lookup(versions)(apiKeys[api], protocol.requests[api])(args);
 }
 
@@ -113,12 +113,12 @@ export function saslSettings(
   return { mechanism, authenticationProvider };
 }
 
-/** @param garbled Is told when what arrives is not Kafka's protocol. */
-export function createConnection(config: ConnectionConfig, garbled: (cause: unknown) => void): ClientConnection {
+/** @param onBadFrame Called when the bytes that arrive are not Kafka's protocol. */
+export function createConnection(config: ConnectionConfig, onBadFrame: (cause: unknown) => void): KafkaJsClient {
   // Its own request timeout polls ten times a second, and leaves the stalled socket open.
   const connection = new KafkaJsConnection({ ...config, logger: SILENT, enforceRequestTimeout: false });
   stopIdleTimer(connection.requestQueue);
-  catchFramingErrors(connection, garbled);
+  catchFramingErrors(connection, onBadFrame);
   return {
     connect: () => connection.connect(),
     logIn(versions) {
@@ -126,7 +126,7 @@ export function createConnection(config: ConnectionConfig, garbled: (cause: unkn
       connection.setSupportAuthenticationProtocol(true);
       return connection.authenticate();
     },
-    // kafkajs's own `parse` throws for the first partition with an error, and so hides what became of the others.
+    // kafkajs's own `parse` throws for the first partition with an error, which hides the results of the others.
     send: ({ request, response }) =>
       connection.send({ request, response: { decode: response.decode, parse: (data: unknown) => data } }),
     release: () => connection.requestQueue.destroy(),
@@ -142,13 +142,16 @@ function stopIdleTimer(queue: { pending: unknown[]; scheduleCheckPendingRequests
 }
 
 /** kafkajs reads frames inside the socket's `'data'` event, where a throw would end the process. */
-function catchFramingErrors(connection: { processData(bytes: Buffer): void }, garbled: (cause: unknown) => void): void {
+function catchFramingErrors(
+  connection: { processData(bytes: Buffer): void },
+  onBadFrame: (cause: unknown) => void,
+): void {
   const read = connection.processData.bind(connection);
   connection.processData = (bytes) => {
     try {
       read(bytes);
     } catch (cause) {
-      garbled(cause);
+      onBadFrame(cause);
     }
   };
 }

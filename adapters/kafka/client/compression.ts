@@ -5,11 +5,11 @@ import { asBuffer } from '../../shared/buffers.js';
 /** Yields the output in pieces, so that an oversized batch can be given up early. */
 type Inflate = (bytes: Buffer, limit: number) => Iterable<Uint8Array>;
 
-/** The Java client wraps snappy's blocks in a stream: this, two version numbers, and each block behind its length. */
+/** The Java client frames snappy's blocks: these bytes, two version numbers, then each block after its length. */
 const XERIAL_MAGIC = Buffer.from('82534e4150505900', 'hex');
 const XERIAL_HEADER = 16;
 
-/** By their number in a batch's attributes. */
+/** The decompressors, by the compression type in a batch's attributes. */
 const loaded = new Map<number, Inflate>([[1, (bytes, limit) => [gunzipSync(bytes, { maxOutputLength: limit })]]]);
 const OPTIONAL: Readonly<Record<number, () => Promise<Inflate>>> = { 2: loadSnappy, 3: loadLz4, 4: loadZstd };
 
@@ -45,8 +45,8 @@ function tooLarge(limit: number): MessagingError {
   return new MessagingError('TOO_LARGE', `it decompresses to more than ${limit} bytes; "maxMessageBytes" raises that`);
 }
 
-/** Chained to each `import`, where it also tells a bundler that the package may be absent. */
-function missing(compression: string, dependency: string): (cause: unknown) => never {
+/** Passed to the `catch` of each `import`. That `catch` also tells a bundler that the package may be absent. */
+function throwMissingPackage(compression: string, dependency: string): (cause: unknown) => never {
   return (cause) => {
     const text = `is compressed with ${compression}, which needs a package: run "npm install ${dependency}" and restart`;
     throw new MessagingError('UNSUPPORTED', text, { cause });
@@ -54,7 +54,7 @@ function missing(compression: string, dependency: string): (cause: unknown) => n
 }
 
 async function loadSnappy(): Promise<Inflate> {
-  const { uncompressSync } = await import('snappy').catch(missing('snappy', 'snappy'));
+  const { uncompressSync } = await import('snappy').catch(throwMissingPackage('snappy', 'snappy'));
   return function* (bytes) {
     const framed = bytes.subarray(0, XERIAL_MAGIC.length).equals(XERIAL_MAGIC);
     for (let at = framed ? XERIAL_HEADER : 0; at < bytes.length; ) {
@@ -66,20 +66,20 @@ async function loadSnappy(): Promise<Inflate> {
 }
 
 async function loadLz4(): Promise<Inflate> {
-  const { decompressFrameSync } = await import('lz4-napi').catch(missing('lz4', 'lz4-napi'));
+  const { decompressFrameSync } = await import('lz4-napi').catch(throwMissingPackage('lz4', 'lz4-napi'));
   return (bytes) => [decompressFrameSync(bytes)];
 }
 
 async function loadZstd(): Promise<Inflate> {
-  const { ZSTDDecoder } = await import('zstddec/stream').catch(missing('zstd', 'zstddec'));
+  const { ZSTDDecoder } = await import('zstddec/stream').catch(throwMissingPackage('zstd', 'zstddec'));
   const decoder = new ZSTDDecoder();
   await decoder.init();
   return function* (bytes) {
-    let fruitless = 0;
+    let emptyPieces = 0;
     for (const piece of decoder.decodeStreaming([bytes])) {
-      // zstddec ignores the decoder's errors, and would go on yielding nothing for ever.
-      fruitless = piece.length === 0 ? fruitless + 1 : 0;
-      if (fruitless > 8) throw new RangeError('its zstd data is malformed');
+      // zstddec ignores the decoder's errors, and would go on yielding empty pieces for ever.
+      emptyPieces = piece.length === 0 ? emptyPieces + 1 : 0;
+      if (emptyPieces > 8) throw new RangeError('its zstd data is malformed');
       yield piece;
     }
   };

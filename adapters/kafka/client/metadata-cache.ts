@@ -1,8 +1,8 @@
 import { Matcher, matches, sleep } from '../../../src/core/adapter/index.js';
 import { BrokerError, Code, check } from '../errors.js';
-import { channelOf, isHiddenFrom, isLibraryTopic, soleTopicOf } from '../names.js';
+import { channelOf, isHiddenFrom, isLibraryTopic, literalTopicOf } from '../names.js';
 import type { Cluster } from './cluster.js';
-import { Coalescer } from './request-batcher.js';
+import { RequestBatcher } from './request-batcher.js';
 import type { Address, Metadata, Partition } from './requests.js';
 
 export interface Topic {
@@ -18,8 +18,8 @@ interface Watcher {
   changed(name: string, topic: Topic | undefined): void;
 }
 
-/** Retention removes only whole segments, so they must roll as often. */
-const SHORT_LIVED = Object.entries({
+/** The configuration of the library's topics. Retention deletes only whole segments, so they must roll as often. */
+const SHORT_RETENTION = Object.entries({
   'retention.ms': '600000',
   'segment.ms': '600000',
   'cleanup.policy': 'delete',
@@ -28,16 +28,16 @@ const SHORT_LIVED = Object.entries({
 export const partitionsOf = ({ name, leaders }: Topic): Partition[] =>
   leaders.map((_, partition) => ({ topic: name, partition }));
 
-/** What is known of the cluster's topics. It keeps those in use up to date, and creates the missing. */
-export class Catalog {
+/** Caches the cluster's brokers and topics, polls for changes to the topics in use, and creates missing ones. */
+export class MetadataCache {
   readonly #cluster: Cluster;
   readonly #topics = new Map<string, Topic>();
   readonly #watchers = new Set<Watcher>();
   readonly #matcher = new Matcher<Watcher>();
   readonly #inUse = new Set<string>();
-  readonly #lookups = new Coalescer(1000, (names) => this.#load(names));
-  readonly #surveys = new Coalescer(1, () => this.#load(null));
-  readonly #creations = new Coalescer(100, (names) => this.#create(names));
+  readonly #lookups = new RequestBatcher(1000, (names) => this.#load(names));
+  readonly #fullLookups = new RequestBatcher(1, () => this.#load(null));
+  readonly #creations = new RequestBatcher(100, (names) => this.#create(names));
   #brokers = new Map<number, Address>();
   #controller = -1;
 
@@ -50,39 +50,39 @@ export class Catalog {
     return this.#topics.get(name);
   }
 
-  /** As `get`, and has the topic looked up again at the next poll. */
+  /** Like `get`, but also marks the topic to be refreshed by the next poll. */
   use(name: string): Topic | undefined {
     this.#inUse.add(name);
     return this.#topics.get(name);
   }
 
-  /** The same object for as long as the broker keeps its address. */
+  /** Returns the same object for as long as the broker keeps its address, so it can be the key of a map. */
   leaderOf({ topic, partition }: Partition): Address | undefined {
     return this.#brokers.get(this.#topics.get(topic)?.leaders[partition] ?? -1);
   }
 
-  /** Asks the cluster now. Throws if it may not say. */
+  /** Requests the topic's metadata now. Returns `undefined` if it does not exist, and throws on any other error. */
   async lookUp(name: string): Promise<Topic | undefined> {
-    const errorCode = (await this.#lookups.ask(name)).get(name) ?? Code.none;
+    const errorCode = (await this.#lookups.request(name)).get(name) ?? Code.none;
     if (errorCode !== Code.unknownTopic) check(errorCode);
     return this.#topics.get(name);
   }
 
-  /** Asks the cluster now, and leaves failures to whatever uses the topics next. */
+  /** Requests the topics' metadata now. Errors are ignored: the next request that uses a topic meets them again. */
   async refresh(names: Iterable<string>): Promise<void> {
-    await Promise.allSettled([...names].map((name) => this.#lookups.ask(name)));
+    await Promise.allSettled([...names].map((name) => this.#lookups.request(name)));
   }
 
-  /** Asks the cluster now which topics a topic pattern matches. */
+  /** Requests metadata now, and returns the topics that a topic pattern matches. */
   async matching(topicPattern: string): Promise<Topic[]> {
-    const sole = soleTopicOf(topicPattern);
-    await (sole === undefined ? this.#surveys.ask() : this.#lookups.ask(sole));
-    return this.known(topicPattern);
+    const literal = literalTopicOf(topicPattern);
+    await (literal === undefined ? this.#fullLookups.request() : this.#lookups.request(literal));
+    return this.cachedMatching(topicPattern);
   }
 
-  known(topicPattern: string): Topic[] {
-    const sole = soleTopicOf(topicPattern);
-    if (sole !== undefined) return [this.#topics.get(sole) ?? []].flat();
+  cachedMatching(topicPattern: string): Topic[] {
+    const literal = literalTopicOf(topicPattern);
+    if (literal !== undefined) return [this.#topics.get(literal) ?? []].flat();
     const topics = [...this.#topics.values()];
     return topics.filter(({ name }) => matches(topicPattern, channelOf(name)) && !isHiddenFrom(topicPattern, name));
   }
@@ -90,20 +90,20 @@ export class Catalog {
   /** Looks a topic up, and creates it if it is missing and `createTopics` allows. */
   ensure(name: string): Promise<Topic | undefined> {
     let created = false;
-    return this.#cluster.persist(async () => {
+    return this.#cluster.retry(async () => {
       const found = await this.lookUp(name);
       if (found || !this.#cluster.settings.createTopics) return found;
       if (!created) {
-        const outcome = (await this.#creations.ask(name)).get(name);
+        const outcome = (await this.#creations.request(name)).get(name);
         if (outcome && outcome.errorCode !== Code.topicExists) throw outcome;
         created = true;
       }
-      // The controller has it, but our broker may not have heard yet.
+      // The controller has created it, but the broker that we ask may not know of it yet.
       return (await this.lookUp(name)) ?? Promise.reject(new BrokerError(Code.unknownTopic));
     });
   }
 
-  /** Calls `changed` when a matching topic appears, goes, grows or changes a leader. Returns the remover. */
+  /** Calls `changed` when a matching topic is created, deleted, grown or gets a new leader. Returns the remover. */
   watch(topicPattern: string, changed: Watcher['changed']): () => void {
     const watcher = { topicPattern, changed };
     this.#watchers.add(watcher);
@@ -114,39 +114,39 @@ export class Catalog {
     };
   }
 
-  /** It asks even when there is nothing to ask about: that is how an idle bus finds a stalled connection. */
+  /** Sends a request even when no topic is in use, because that is how an idle bus detects a stalled connection. */
   async #poll(): Promise<void> {
     const { signal, settings } = this.#cluster;
     for (;;) {
       await sleep(settings.metadataInterval, signal);
       if (signal.aborted) return;
-      const names = [...this.#inUse, ...[...this.#watchers].map(({ topicPattern }) => soleTopicOf(topicPattern))];
+      const names = [...this.#inUse, ...[...this.#watchers].map(({ topicPattern }) => literalTopicOf(topicPattern))];
       this.#inUse.clear();
       await Promise.allSettled(
         names.includes(undefined)
-          ? [this.#surveys.ask()]
-          : [undefined, ...names].map((name) => this.#lookups.ask(name)),
+          ? [this.#fullLookups.request()]
+          : [undefined, ...names].map((name) => this.#lookups.request(name)),
       );
     }
   }
 
-  /** Returns each topic's error code. */
+  /** Updates the cache for these topics, or for all if `null`. Returns each topic's error code. */
   async #load(names: string[] | null): Promise<Map<string, number>> {
-    const metadata = await this.#cluster.guide.call('Metadata', { topics: names });
-    this.#noteBrokers(metadata);
+    const metadata = await this.#cluster.metadataSocket.call('Metadata', { topics: names });
+    this.#updateBrokers(metadata);
     const codes = new Map<string, number>();
     for (const { topic: name, topicId: id, topicErrorCode, isInternal, partitionMetadata } of metadata.topicMetadata) {
       codes.set(name, topicErrorCode);
-      if (topicErrorCode === Code.unknownTopic) this.#note(name, undefined);
+      if (topicErrorCode === Code.unknownTopic) this.#updateTopic(name, undefined);
       if (topicErrorCode !== Code.none || isInternal || partitionMetadata.length === 0) continue;
       const leaders = partitionMetadata.toSorted((a, b) => a.partitionId - b.partitionId).map(({ leader }) => leader);
-      this.#note(name, { name, id, leaders });
+      this.#updateTopic(name, { name, id, leaders });
     }
-    if (!names) for (const name of this.#topics.keys()) if (!codes.has(name)) this.#note(name, undefined);
+    if (!names) for (const name of this.#topics.keys()) if (!codes.has(name)) this.#updateTopic(name, undefined);
     return codes;
   }
 
-  #noteBrokers({ brokers, controllerId }: Metadata): void {
+  #updateBrokers({ brokers, controllerId }: Metadata): void {
     const before = this.#brokers;
     this.#controller = controllerId;
     this.#brokers = new Map();
@@ -156,7 +156,7 @@ export class Catalog {
     }
   }
 
-  #note(name: string, topic: Topic | undefined): void {
+  #updateTopic(name: string, topic: Topic | undefined): void {
     const known = this.#topics.get(name);
     if (known?.id === topic?.id && known?.leaders.join() === topic?.leaders.join()) return;
     if (topic) this.#topics.set(name, topic);
@@ -166,7 +166,7 @@ export class Catalog {
     }
   }
 
-  /** Returns the refusals. */
+  /** Returns the error for each topic that was not created. */
   async #create(names: string[]): Promise<Map<string, BrokerError>> {
     const { partitions, replicas, requestTimeout } = this.#cluster.settings;
     const controller = this.#brokers.get(this.#controller);
@@ -175,7 +175,7 @@ export class Catalog {
       topic,
       numPartitions: isLibraryTopic(topic) ? 1 : partitions,
       replicationFactor: replicas,
-      configEntries: isLibraryTopic(topic) ? SHORT_LIVED : [],
+      configEntries: isLibraryTopic(topic) ? SHORT_RETENTION : [],
     }));
     const socket = await this.#cluster.socket(controller, 'create');
     const { topicErrors } = await socket.call('CreateTopics', { topics, timeout: requestTimeout }, requestTimeout);

@@ -13,7 +13,7 @@ export interface OutgoingRecord {
   readonly headers: readonly (readonly [string, string | Uint8Array])[];
 }
 
-/** Where the fields of a batch's header lie. */
+/** The byte position of each field in a batch's header. */
 const AT = {
   length: 8,
   leaderEpoch: 12,
@@ -71,7 +71,7 @@ export function encodeBatch(entries: readonly { readonly record: OutgoingRecord;
   };
   entries.forEach(({ record: { key, value, headers }, size }, index) => {
     writeVarint(2 + varintSize(index) + varintSize(headers.length) + size);
-    // No attributes, and the batch's own timestamp.
+    // The record's attributes and its timestamp delta, both zero.
     out[at++] = 0;
     out[at++] = 0;
     writeVarint(index);
@@ -98,16 +98,16 @@ export function encodeBatch(entries: readonly { readonly record: OutgoingRecord;
 }
 
 /** A batch as it was fetched. Its header can be read without decompressing it. */
-export class Batch {
+export class RecordBatch {
   readonly bytes: Buffer;
 
-  /** The whole batches in a fetch's response. */
-  static split(bytes: Buffer): Batch[] {
-    const batches: Batch[] = [];
+  /** Splits fetched bytes into batches. A last batch that the broker has truncated is left out. */
+  static split(bytes: Buffer): RecordBatch[] {
+    const batches: RecordBatch[] = [];
     for (let at = 0; at + AT.leaderEpoch <= bytes.length; ) {
       const end = at + AT.leaderEpoch + bytes.readUInt32BE(at + AT.length);
       if (end > bytes.length) break;
-      batches.push(new Batch(bytes.subarray(at, end)));
+      batches.push(new RecordBatch(bytes.subarray(at, end)));
       at = end;
     }
     return batches;
@@ -117,35 +117,35 @@ export class Batch {
     this.bytes = bytes;
   }
 
-  /** If not, it is in the format of Kafka 0.10 or before, and nothing else here applies. */
-  get current(): boolean {
+  /** If false, the batch has the format of Kafka 0.10 or older, and no other member of this class applies. */
+  get isFormat2(): boolean {
     return this.bytes.length >= AT.records && this.bytes[AT.magic] === 2;
   }
 
-  get intact(): boolean {
+  get checksumValid(): boolean {
     return crc32c(this.bytes.subarray(AT.attributes)) === this.bytes.readUInt32BE(AT.crc);
   }
 
-  get firstOffset(): number {
+  get baseOffset(): number {
     return Number(this.bytes.readBigInt64BE(0));
   }
 
   /** The offset after its last record, even if compaction has removed that record. */
   get endOffset(): number {
-    return this.firstOffset + this.bytes.readInt32BE(AT.lastOffsetDelta) + 1;
+    return this.baseOffset + this.bytes.readInt32BE(AT.lastOffsetDelta) + 1;
   }
 
   get compression(): number {
     return this.#attributes & COMPRESSION;
   }
 
-  /** Of the producer whose transaction it belongs to, if any. */
-  get transactionOf(): bigint | undefined {
+  /** The id of the batch's producer, if the batch is part of a transaction. */
+  get transactionalProducerId(): bigint | undefined {
     return this.#attributes & TRANSACTIONAL ? this.bytes.readBigInt64BE(AT.producerId) : undefined;
   }
 
-  /** It marks the end of a transaction, and holds no message. */
-  get control(): boolean {
+  /** A control batch marks the commit or abort of a transaction, and holds no message. */
+  get isControl(): boolean {
     return (this.#attributes & CONTROL) !== 0;
   }
 
@@ -155,11 +155,11 @@ export class Batch {
 
   /** Throws if the batch is malformed, or takes more than `limit` bytes once decompressed. */
   records(topic: string, partition: number, limit: number): KafkaRecord[] {
-    const { bytes, firstOffset } = this;
+    const { bytes, baseOffset } = this;
     const count = bytes.readInt32BE(AT.count);
     if (count <= 0) return [];
-    const stamped = (this.#attributes & LOG_APPEND_TIME) !== 0;
-    const time = Number(bytes.readBigInt64BE(stamped ? AT.maxTimestamp : AT.firstTimestamp));
+    const logAppendTime = (this.#attributes & LOG_APPEND_TIME) !== 0;
+    const time = Number(bytes.readBigInt64BE(logAppendTime ? AT.maxTimestamp : AT.firstTimestamp));
     const data = decompress(this.compression, bytes.subarray(AT.records), limit);
     let at = 0;
     const readVarint = (): number => {
@@ -190,8 +190,8 @@ export class Batch {
       const length = readVarint();
       const end = at + length;
       at++;
-      const delay = readVarint();
-      const offset = firstOffset + readVarint();
+      const timestampDelta = readVarint();
+      const offset = baseOffset + readVarint();
       const key = readBytes();
       const value = readBytes();
       const headers: [string, Buffer | null][] = [];
@@ -200,7 +200,8 @@ export class Batch {
         headers.push([start < 0 ? '' : readName(data, start, at), readBytes()]);
       }
       if (at !== end) throw new RangeError('a record has the wrong length');
-      records.push({ topic, partition, offset, timestamp: stamped ? time : time + delay, key, value, headers });
+      const timestamp = logAppendTime ? time : time + timestampDelta;
+      records.push({ topic, partition, offset, timestamp, key, value, headers });
     }
     return records;
   }

@@ -1,40 +1,32 @@
-import { type Deferred, deferred, Fifo } from '../../../src/core/adapter/index.js';
-
-type QueuedRequest<Result> = { readonly names: Set<string>; readonly outcome: Deferred<Result> };
+import { Mutex } from '../../../src/core/async/mutex.js';
 
 /**
- * Lets many callers share few requests, one at a time. A caller never joins a request that has started, so what it
- * is told is never older than its question.
+ * Combines the topic names that many callers ask about into few requests, sent one at a time. A caller never joins a
+ * request that has already started, so its response is never older than its call.
  */
-export class Coalescer<Result> {
-  readonly #run: (names: string[]) => Promise<Result>;
+export class RequestBatcher<Result> {
+  readonly #send: (names: string[]) => Promise<Result>;
   readonly #limit: number;
-  readonly #rounds = new Fifo<QueuedRequest<Result>>();
-  #open: QueuedRequest<Result> | undefined;
-  #running = false;
+  readonly #mutex = new Mutex();
+  /** The latest request, until it starts. */
+  #next: { readonly names: Set<string>; readonly result: Promise<Result> } | undefined;
 
   /** @param limit The most names in one request. */
-  constructor(limit: number, run: (names: string[]) => Promise<Result>) {
+  constructor(limit: number, send: (names: string[]) => Promise<Result>) {
     this.#limit = limit;
-    this.#run = run;
+    this.#send = send;
   }
 
-  ask(name?: string): Promise<Result> {
-    if (!this.#open || this.#open.names.size >= this.#limit) {
-      this.#open = { names: new Set(), outcome: deferred() };
-      this.#rounds.push(this.#open);
+  request(name?: string): Promise<Result> {
+    if (!this.#next || this.#next.names.size >= this.#limit) {
+      const names = new Set<string>();
+      const result = this.#mutex.run(() => {
+        if (this.#next?.names === names) this.#next = undefined;
+        return this.#send([...names]);
+      });
+      this.#next = { names, result };
     }
-    if (name !== undefined) this.#open.names.add(name);
-    if (!this.#running) queueMicrotask(() => void this.#work());
-    this.#running = true;
-    return this.#open.outcome.promise;
-  }
-
-  async #work(): Promise<void> {
-    for (let round = this.#rounds.shift(); round; round = this.#rounds.shift()) {
-      if (round === this.#open) this.#open = undefined;
-      await this.#run([...round.names]).then(round.outcome.resolve, round.outcome.reject);
-    }
-    this.#running = false;
+    if (name !== undefined) this.#next.names.add(name);
+    return this.#next.result;
   }
 }

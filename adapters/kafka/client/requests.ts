@@ -1,5 +1,5 @@
 /** The requests that the adapter makes. kafkajs encodes them, except for the three at the end. */
-import { type Codec, maxVersion, scanner, stockCodec, type Versions, writer } from './client-internals.js';
+import { type Codec, kafkaJsCodec, maxVersion, newDecoder, newEncoder, type Versions } from './client-internals.js';
 
 export interface Address {
   readonly host: string;
@@ -29,13 +29,13 @@ export interface Metadata {
   }[];
 }
 
-export interface Fetched extends Partition, Outcome {
+export interface FetchedPartition extends Partition, Outcome {
   readonly aborted: readonly { readonly producerId: bigint; readonly firstOffset: number }[];
   /** Record batches, the last of which may be cut short. */
   readonly batches: Buffer;
 }
 
-export interface Joined extends Outcome {
+export interface JoinResponse extends Outcome {
   readonly generationId: number;
   readonly leaderId: string;
   readonly memberId: string;
@@ -70,7 +70,7 @@ export interface Requests {
       maxBytes: number;
       topics: ByTopic<{ partition: number; fetchOffset: number; maxBytes: number }>;
     },
-    Outcome & { partitions: readonly Fetched[] },
+    Outcome & { partitions: readonly FetchedPartition[] },
   ];
   ListOffsets: [
     { topics: ByTopic<{ partition: number; timestamp: number }> },
@@ -84,7 +84,7 @@ export interface Requests {
       protocolType: 'consumer';
       groupProtocols: readonly { name: string; metadata: Buffer }[];
     },
-    Joined,
+    JoinResponse,
   ];
   SyncGroup: [
     InGroup & { generationId: number; groupAssignment: readonly { memberId: string; memberAssignment: Buffer }[] },
@@ -110,15 +110,19 @@ export type ResponseOf<A extends Api> = Requests[A][1];
 
 export const keyOf = ({ topic, partition }: Partition): string => `${topic}:${partition}`;
 
-/** Nests partitions under their topics, as requests want them. */
-export function byTopic<T extends Partition>(partitions: Iterable<T>): ByTopic<T> {
-  const topics = new Map<string, { topic: string; partitions: T[] }>();
-  for (const one of partitions) {
-    const entry = topics.get(one.topic);
-    if (entry) entry.partitions.push(one);
-    else topics.set(one.topic, { topic: one.topic, partitions: [one] });
+/** `Map.groupBy`, which Node 20 lacks. */
+export function groupBy<T, Key>(items: Iterable<T>, keyFor: (item: T) => Key): Map<Key, T[]> {
+  const groups = new Map<Key, T[]>();
+  for (const item of items) {
+    const key = keyFor(item);
+    if (!groups.get(key)?.push(item)) groups.set(key, [item]);
   }
-  return [...topics.values()];
+  return groups;
+}
+
+/** Nests partitions under their topics, which is how requests list them. */
+export function byTopic<T extends Partition>(all: Iterable<T>): ByTopic<T> {
+  return [...groupBy(all, (one) => one.topic)].map(([topic, partitions]) => ({ topic, partitions }));
 }
 
 /** The reverse of {@link byTopic}, for responses. */
@@ -130,18 +134,18 @@ export function codecFor<A extends Api>(versions: Versions, api: A, args: Argume
   if (api === 'Produce') return produce(versions, args as ArgumentsOf<'Produce'>);
   if (api === 'Fetch') return fetch(versions, args as ArgumentsOf<'Fetch'>);
   if (api === 'Metadata') return metadata(versions, args as ArgumentsOf<'Metadata'>);
-  return stockCodec(versions, api, args);
+  return kafkaJsCodec(versions, api, args);
 }
 
 const ACKS_ALL = -1;
 const NO_TOPIC_ID = Buffer.alloc(16);
 const EMPTY = Buffer.alloc(0);
 
-/** Takes finished batches, so that their size is known before they are sent. */
+/** Takes batches that are already encoded, so that the producer knows their size before it sends them. */
 function produce(versions: Versions, { timeout, topics }: ArgumentsOf<'Produce'>): Codec {
-  const { request, response } = stockCodec(versions, 'Produce', {});
+  const { request, response } = kafkaJsCodec(versions, 'Produce', {});
   const encode = async () => {
-    const out = writer().writeString(null).writeInt16(ACKS_ALL).writeInt32(timeout).writeInt32(topics.length);
+    const out = newEncoder().writeString(null).writeInt16(ACKS_ALL).writeInt32(timeout).writeInt32(topics.length);
     for (const { topic, partitions } of topics) {
       out.writeString(topic).writeInt32(partitions.length);
       for (const { partition, batch } of partitions) out.writeInt32(partition).writeBytes(batch);
@@ -153,22 +157,25 @@ function produce(versions: Versions, { timeout, topics }: ArgumentsOf<'Produce'>
 
 /** Leaves the batches undecoded: in kafkajs, one that it cannot read fails the whole response. */
 function fetch(versions: Versions, args: ArgumentsOf<'Fetch'>): Codec {
-  const { request } = stockCodec(versions, 'Fetch', args);
+  const { request } = kafkaJsCodec(versions, 'Fetch', args);
   const decode = async (bytes: Buffer) => {
-    const scan = scanner(bytes);
-    const readPartition = (topic: string): Fetched => {
-      const [partition, errorCode] = [scan.readInt32(), scan.readInt16()];
+    const input = newDecoder(bytes);
+    const readPartition = (topic: string): FetchedPartition => {
+      const [partition, errorCode] = [input.readInt32(), input.readInt16()];
       // The high watermark, the last stable offset and the start of the log.
-      scan.forward(24);
-      const aborted = scan.readArray(() => ({ producerId: scan.readInt64(), firstOffset: Number(scan.readInt64()) }));
+      input.forward(24);
+      const aborted = input.readArray(() => ({
+        producerId: input.readInt64(),
+        firstOffset: Number(input.readInt64()),
+      }));
       // The preferred replica.
-      if (request.apiVersion >= 11) scan.forward(4);
-      return { topic, partition, errorCode, aborted, batches: scan.readBytes() ?? EMPTY };
+      if (request.apiVersion >= 11) input.forward(4);
+      return { topic, partition, errorCode, aborted, batches: input.readBytes() ?? EMPTY };
     };
-    const [clientSideThrottleTime, errorCode, _session] = [scan.readInt32(), scan.readInt16(), scan.readInt32()];
-    const topics = scan.readArray(() => {
-      const topic = scan.readString();
-      return scan.readArray(() => readPartition(topic));
+    const [clientSideThrottleTime, errorCode, _session] = [input.readInt32(), input.readInt16(), input.readInt32()];
+    const topics = input.readArray(() => {
+      const topic = input.readString();
+      return input.readArray(() => readPartition(topic));
     });
     return { clientSideThrottleTime, errorCode, partitions: topics.flat() };
   };
@@ -177,14 +184,15 @@ function fetch(versions: Versions, args: ArgumentsOf<'Fetch'>): Codec {
 
 /** kafkajs stops at version 6. Only version 10's topic ids tell a topic from a deleted one of the same name. */
 function metadata(versions: Versions, { topics }: ArgumentsOf<'Metadata'>): Codec {
-  const { request, response } = stockCodec(versions, 'Metadata', {});
+  const { request, response } = kafkaJsCodec(versions, 'Metadata', {});
   if (maxVersion(versions, 'Metadata') < 10) {
-    const encode = async () => (topics ? writer().writeArray(topics) : writer().writeInt32(-1)).writeBoolean(false);
+    const encode = async () =>
+      (topics ? newEncoder().writeArray(topics) : newEncoder().writeInt32(-1)).writeBoolean(false);
     return { request: { ...request, encode }, response };
   }
   // From version 9 on, the header and each structure end in a count of tagged fields.
   const encode = async () => {
-    const out = writer().writeUVarInt(0);
+    const out = newEncoder().writeUVarInt(0);
     out.writeUVarInt(topics ? topics.length + 1 : 0);
     for (const topic of topics ?? []) out.writeBuffer(NO_TOPIC_ID).writeUVarIntString(topic).writeUVarInt(0);
     // No topics are to be created, and no access rights listed.
@@ -194,48 +202,45 @@ function metadata(versions: Versions, { topics }: ArgumentsOf<'Metadata'>): Code
 }
 
 async function decodeMetadata(bytes: Buffer): Promise<Metadata> {
-  const scan = scanner(bytes);
+  const input = newDecoder(bytes);
   const skipTags = (): void => {
-    for (let left = scan.readUVarInt(); left > 0; left--) {
-      scan.readUVarInt();
-      scan.forward(scan.readUVarInt());
+    for (let left = input.readUVarInt(); left > 0; left--) {
+      input.readUVarInt();
+      input.forward(input.readUVarInt());
     }
   };
   const structures = <T>(read: () => T): T[] =>
-    scan.readUVarIntArray(() => {
+    input.readUVarIntArray(() => {
       const value = read();
       skipTags();
       return value;
     });
   const readPartition = () => {
-    const [_error, partitionId, leader, _epoch] = [
-      scan.readInt16(),
-      scan.readInt32(),
-      scan.readInt32(),
-      scan.readInt32(),
-    ];
+    const [_error, partitionId, leader] = [input.readInt16(), input.readInt32(), input.readInt32()];
+    // The leader's epoch.
+    input.forward(4);
     // Its replicas, those in sync and those offline.
-    for (let list = 0; list < 3; list++) scan.readUVarIntArray(() => scan.readInt32());
+    for (let list = 0; list < 3; list++) input.readUVarIntArray(() => input.readInt32());
     return { partitionId, leader };
   };
 
   skipTags();
   // The throttle time.
-  scan.forward(4);
+  input.forward(4);
   const brokers = structures(() => ({
-    nodeId: scan.readInt32(),
-    host: scan.readUVarIntString(),
-    port: scan.readInt32(),
-    rack: scan.readUVarIntString(),
+    nodeId: input.readInt32(),
+    host: input.readUVarIntString(),
+    port: input.readInt32(),
+    rack: input.readUVarIntString(),
   }));
-  const [_clusterId, controllerId] = [scan.readUVarIntString(), scan.readInt32()];
+  const [_clusterId, controllerId] = [input.readUVarIntString(), input.readInt32()];
   const topicMetadata = structures(() => ({
-    topicErrorCode: scan.readInt16(),
-    topic: scan.readUVarIntString(),
-    topicId: scan.readBytes(16)?.toString('base64url'),
-    isInternal: scan.readBoolean(),
+    topicErrorCode: input.readInt16(),
+    topic: input.readUVarIntString(),
+    topicId: input.readBytes(16)?.toString('base64url'),
+    isInternal: input.readBoolean(),
     partitionMetadata: structures(readPartition),
-    accessRights: scan.readInt32(),
+    accessRights: input.readInt32(),
   }));
   return { brokers, controllerId, topicMetadata };
 }

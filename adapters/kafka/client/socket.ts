@@ -9,34 +9,28 @@ import {
 } from '../../../src/core/adapter/index.js';
 import { SocketError } from '../errors.js';
 import type { Settings } from '../options.js';
-import {
-  type ClientConnection,
-  createConnection,
-  maxVersion,
-  saslSettings,
-  type Versions,
-} from './client-internals.js';
+import { createConnection, type KafkaJsClient, maxVersion, saslSettings, type Versions } from './client-internals.js';
 import { type Address, type Api, type ArgumentsOf, codecFor, type ResponseOf } from './requests.js';
 
-/** Kafka 2.0's. */
+/** The version of Fetch that came with Kafka 2.0. */
 const MIN_FETCH_VERSION = 8;
-const BEFORE_GREETING: Versions = { 18: { maxVersion: 2 } };
+const INITIAL_VERSIONS: Versions = { 18: { maxVersion: 2 } };
 
 export const addressText = ({ host, port }: Address): string => `${host.includes(':') ? `[${host}]` : host}:${port}`;
 
 /** One connection to one broker, which answers its requests one after the other. It never reconnects. */
 export class Socket {
-  /** Is told when it dies other than by `close`, and whether a request was waiting. */
-  onDeath: (error: SocketError, busy: boolean) => void = () => {};
+  /** Called when the socket ends other than by `close`. `busy` says whether a request was waiting. */
+  onDisconnect: (error: SocketError, busy: boolean) => void = () => {};
   readonly address: Address;
   readonly #settings: Settings;
   readonly #context: ConnectContext;
   readonly #pending = new Set<(error: SocketError) => void>();
-  #client: ClientConnection | undefined;
+  #client: KafkaJsClient | undefined;
   #stream: NetSocket | undefined;
-  #forgetSignal: (() => void) | undefined;
-  #versions = BEFORE_GREETING;
-  #death: SocketError | undefined;
+  #removeAbortListener: (() => void) | undefined;
+  #versions = INITIAL_VERSIONS;
+  #closeError: SocketError | undefined;
 
   /** Rejects with a `SocketError`, `AUTH` or `UNSUPPORTED`. `signal` closes the socket, now or later. */
   static async open(
@@ -46,9 +40,9 @@ export class Socket {
     signal: AbortSignal,
   ): Promise<Socket> {
     const socket = new Socket(address, settings, context);
-    socket.#forgetSignal = onAbort(signal, () => socket.close());
+    socket.#removeAbortListener = onAbort(signal, () => socket.close());
     try {
-      await socket.#await(socket.#greet(), context.connectTimeout);
+      await socket.#withTimeout(socket.#handshake(), context.connectTimeout);
       return socket;
     } catch (error) {
       socket.close();
@@ -63,31 +57,31 @@ export class Socket {
   }
 
   get alive(): boolean {
-    return this.#death === undefined;
+    return this.#closeError === undefined;
   }
 
   /**
-   * Resolves with the response, whatever its error codes. If it rejects, the socket is dead.
+   * Resolves with the response, whatever its error codes. If it rejects, the socket is closed.
    *
-   * @param wait How long the broker may hold the request on purpose.
+   * @param wait How long the broker may delay its response on purpose, on top of `requestTimeout`.
    */
   async call<A extends Api>(api: A, args: ArgumentsOf<A>, wait = 0): Promise<ResponseOf<A>> {
-    if (this.#death) throw this.#death;
-    const sent = (this.#client as ClientConnection).send(codecFor(this.#versions, api, args));
-    const response = sent.catch((cause) => Promise.reject(this.#die(reasonOf(cause), cause)));
-    return (await this.#await(response, wait + this.#settings.requestTimeout)) as ResponseOf<A>;
+    if (this.#closeError) throw this.#closeError;
+    const sent = (this.#client as KafkaJsClient).send(codecFor(this.#versions, api, args));
+    const response = sent.catch((cause) => Promise.reject(this.#destroy(reasonOf(cause), cause)));
+    return (await this.#withTimeout(response, wait + this.#settings.requestTimeout)) as ResponseOf<A>;
   }
 
   close(): void {
-    this.onDeath = () => {};
-    this.#die('the socket was closed');
+    this.onDisconnect = () => {};
+    this.#destroy('the socket was closed');
   }
 
-  async #greet(): Promise<void> {
+  async #handshake(): Promise<void> {
     const { native, sasl: mechanism } = this.#settings;
     const { clientId, connectTimeout } = this.#context;
     let first = await this.#credentials();
-    if (this.#death) return;
+    if (this.#closeError) return;
     const credentials = async (): Promise<Credentials | undefined> => {
       const current = first ?? (await this.#credentials());
       first = undefined;
@@ -101,21 +95,21 @@ export class Socket {
         connectionTimeout: connectTimeout,
         sasl: native.sasl ? { ...native.sasl } : first && saslSettings(mechanism, credentials),
         reauthenticationThreshold: native.reauthenticationThreshold,
-        socketFactory: ({ onConnect }) => this.#dial(onConnect),
+        socketFactory: ({ onConnect }) => this.#openStream(onConnect),
       },
-      (cause) => this.#die("it does not speak Kafka's protocol", cause),
+      (cause) => this.#destroy("it does not speak Kafka's protocol", cause),
     );
-    await this.#client.connect().catch((cause) => Promise.reject(this.#die(reasonOf(cause), cause)));
+    await this.#client.connect().catch((cause) => Promise.reject(this.#destroy(reasonOf(cause), cause)));
     const { apiVersions } = await this.call('ApiVersions', undefined);
     this.#versions = Object.fromEntries(apiVersions.map((api) => [api.apiKey, api]));
     if (maxVersion(this.#versions, 'Fetch') < MIN_FETCH_VERSION) {
       throw new MessagingError('UNSUPPORTED', `The broker at ${addressText(this.address)} is older than Kafka 2.0.`);
     }
     await this.#client.logIn(this.#versions).catch((cause) => {
-      if (this.#death || cause instanceof MessagingError) throw this.#death ?? cause;
+      if (this.#closeError || cause instanceof MessagingError) throw this.#closeError ?? cause;
       const text = `Cannot log in to ${this.#settings.url.safe}: ${reasonOf(cause)}.`;
-      const cure = 'Check the user name, the password and the option "sasl", and that this port uses SASL.';
-      throw new MessagingError('AUTH', `${text} ${cure}`, { cause });
+      const hint = 'Check the user name, the password and the option "sasl", and that this port uses SASL.';
+      throw new MessagingError('AUTH', `${text} ${hint}`, { cause });
     });
   }
 
@@ -124,7 +118,7 @@ export class Socket {
     return username === undefined ? undefined : { username, password: password ?? '' };
   }
 
-  #dial(onConnect: () => void): NetSocket {
+  #openStream(onConnect: () => void): NetSocket {
     const { host, port } = this.address;
     const { url, native } = this.#settings;
     const secure = url.scheme === 'kafkas' || this.#context.tls !== undefined || native.ssl !== undefined;
@@ -137,18 +131,18 @@ export class Socket {
         ? connectTls({ ...(ssl as ConnectionOptions), host, port }, onConnect)
         : connectTcp({ host, port }, onConnect);
     this.#stream = stream;
-    // Registered before kafkajs's listeners, which would call a lost socket a wrong password.
-    stream.on('error', (cause) => this.#die(reasonOf(cause), cause));
-    for (const event of ['end', 'close']) stream.on(event, () => this.#die('the broker closed the connection'));
+    // Registered before kafkajs's listeners, which would report a socket lost during login as a wrong password.
+    stream.on('error', (cause) => this.#destroy(reasonOf(cause), cause));
+    for (const event of ['end', 'close']) stream.on(event, () => this.#destroy('the broker closed the connection'));
     stream.setNoDelay?.(true);
     return stream;
   }
 
-  /** Follows `work` while the socket lives, and ends the socket if `work` takes too long. */
-  #await<T>(work: Promise<T>, timeout: number): Promise<T> {
+  /** Settles as `work` does, but rejects if the socket closes first. Closes the socket after `timeout`. */
+  #withTimeout<T>(work: Promise<T>, timeout: number): Promise<T> {
     return new Promise((resolve, reject) => {
-      const expire = (): void => void (this.#pending.has(fail) && this.#die(`no answer came within ${timeout} ms`));
-      // If it was our own event loop that stood still, the answer is waiting, and is read before an immediate runs.
+      const expire = (): void => void (this.#pending.has(fail) && this.#destroy(`no answer came within ${timeout} ms`));
+      // If our own event loop was blocked, the response has already arrived, and is read before an immediate runs.
       const timer = setTimeout(() => setImmediate(expire), Math.min(timeout, 2 ** 31 - 1));
       const finish = (): void => {
         clearTimeout(timer);
@@ -163,21 +157,21 @@ export class Socket {
         finish();
         resolve(value);
       }, fail);
-      if (this.#death) fail(this.#death);
+      if (this.#closeError) fail(this.#closeError);
     });
   }
 
-  #die(reason: string, cause?: unknown): SocketError {
-    if (this.#death) return this.#death;
+  #destroy(reason: string, cause?: unknown): SocketError {
+    if (this.#closeError) return this.#closeError;
     const error = new SocketError(`${reason} (${addressText(this.address)})`, { cause });
     const busy = this.#pending.size > 0;
-    this.#death = error;
-    this.#forgetSignal?.();
+    this.#closeError = error;
+    this.#removeAbortListener?.();
     this.#client?.release();
-    // With an error, because only that makes kafkajs clear its connection timer.
+    // Destroyed with an error, because only that makes kafkajs clear its connection timer.
     this.#stream?.destroy(error);
     for (const fail of this.#pending) fail(error);
-    this.onDeath(error, busy);
+    this.onDisconnect(error, busy);
     return error;
   }
 }

@@ -7,34 +7,34 @@ import {
   type Receiver,
 } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import { Tail } from './groupless-consumer.js';
+import { GrouplessConsumer } from './groupless-consumer.js';
 
-/** Reads the control topic once for all of a connection's responders, and for as long as there is one. */
-export class Switchboard {
+/** Shares one consumer of the control topic among a connection's responders, and closes it with the last of them. */
+export class ControlTopicMux {
   readonly #cluster: Cluster;
   readonly #receivers = new Matcher<Receiver>();
   #count = 0;
-  #tail: Promise<Tail> | undefined;
+  #consumer: Promise<GrouplessConsumer> | undefined;
 
   constructor(cluster: Cluster) {
     this.#cluster = cluster;
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
-    const everything = { ...spec, pattern: `${CONTROL_PREFIX}#` };
-    this.#tail ??= new Tail(this.#cluster, everything, { deliver: (one) => this.#route(one) }).open();
-    const tail = this.#tail;
+    const allChannels = { ...spec, pattern: `${CONTROL_PREFIX}#` };
+    this.#consumer ??= new GrouplessConsumer(this.#cluster, allChannels, { deliver: (one) => this.#route(one) }).open();
+    const consumer = this.#consumer;
     this.#count++;
     this.#receivers.add(spec.pattern, receiver);
     const stop = async (): Promise<void> => this.#receivers.delete(spec.pattern, receiver);
     const close = async (): Promise<void> => {
       await stop();
       if (--this.#count > 0) return;
-      this.#tail = undefined;
-      await tail.then((open) => open.close()).catch(() => {});
+      this.#consumer = undefined;
+      await consumer.then((open) => open.close()).catch(() => {});
     };
     try {
-      await tail;
+      await consumer;
       return { stop, close };
     } catch (error) {
       await close();

@@ -1,214 +1,216 @@
-import { MessagingError, quote, reasonOf, sleep } from '../../../src/core/adapter/index.js';
+import { MessagingError, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import { Backoff } from '../../../src/core/async/backoff.js';
 import { type Cluster, RETRY_BACKOFF } from '../client/cluster.js';
 import { loadDecompressor } from '../client/compression.js';
-import type { Batch } from '../client/record-batch.js';
-import { type Address, byTopic, type Fetched, keyOf } from '../client/requests.js';
+import type { RecordBatch } from '../client/record-batch.js';
+import { type Address, byTopic, type FetchedPartition, keyOf } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
-import { BrokerError, Code, check, isTransient, refusal } from '../errors.js';
+import { BrokerError, Code, check, isRetriable, toMessagingError } from '../errors.js';
 import { isLibraryTopic } from '../names.js';
-import { logOffsets } from './list-offsets.js';
-import type { Cursor } from './partition-state.js';
+import { listOffsets } from './list-offsets.js';
+import type { PartitionState } from './partition-state.js';
 
-/** How long the broker may hold a fetch that covers all our partitions there. A message ends the wait at once. */
+/** The longest wait of a fetch that covers all of our partitions on its broker. A new message ends it at once. */
 const LONG_WAIT = 5000;
-/** The same for a fetch that leaves out a partition, which cannot be asked for until it returns. */
+/** The wait of a fetch that leaves out a partition, which cannot be fetched until it returns. Grows while idle. */
 const SHORT_WAIT = new Backoff({ delay: 10, maxDelay: 500 });
-/** How long a new partition waits for the fetch under way, before that is cut off by closing its socket. */
-const PATIENCE = 25;
-/** How often to try again what only a person can mend. */
+/** How long a new partition waits for a long poll to return, before we interrupt the poll by closing its socket. */
+const INTERRUPT_DELAY = 25;
+/** How often to retry after an error that an operator must fix, such as a missing access right. */
 const STUCK_RETRY = 5000;
 /** One consumer's read-ahead, which its partitions share. */
 const BUFFER_BYTES = 16 * 1024 * 1024;
 const PARTITION_BYTES = { min: 16 * 1024, max: 1024 * 1024 };
 
-/** One consumer's socket to one broker. */
-interface Line {
+/** The state of one consumer's fetches from one broker, which use a socket of their own. */
+interface BrokerFetchLoop {
   socket?: Socket | undefined;
-  /** The offsets in the fetch under way. */
-  asked?: Map<Cursor, number> | undefined;
-  long?: boolean;
-  cutOff?: ReturnType<typeof setTimeout> | undefined;
+  /** The offsets that the fetch in flight asked for. */
+  requested?: Map<PartitionState, number> | undefined;
+  longPoll?: boolean;
+  interruptTimer?: ReturnType<typeof setTimeout> | undefined;
   emptyFetches: number;
 }
 
-interface Trouble {
+interface RetryState {
   readonly since: number;
   failures: number;
-  resting: boolean;
+  backingOff: boolean;
   reported: boolean;
 }
 
-/** Keeps the buffers of one consumer's cursors filled. A partition in trouble rests, and holds up no other. */
+/** Keeps the buffers of one consumer's partitions filled. A partition with an error backs off and delays no other. */
 export class Fetcher {
   readonly #cluster: Cluster;
-  readonly #cursors: ReadonlyMap<string, Cursor>;
+  readonly #states: ReadonlyMap<string, PartitionState>;
   readonly #signal: AbortSignal;
-  readonly #moved: (cursors: readonly Cursor[]) => void;
-  readonly #lines = new Map<Address, Line>();
-  readonly #troubles = new WeakMap<Cursor, Trouble>();
-  /** A broker fills its response in the order of the request, so those served last go to the back. */
-  readonly #lastServed = new WeakMap<Cursor, number>();
-  #servings = 0;
+  readonly #onAdvanced: (states: readonly PartitionState[]) => void;
+  readonly #loops = new Map<Address, BrokerFetchLoop>();
+  readonly #retries = new WeakMap<PartitionState, RetryState>();
+  /**
+   * A broker fills its response in the order of the request, so the partitions served most recently are listed last.
+   */
+  readonly #lastServed = new WeakMap<PartitionState, number>();
+  #serveCount = 0;
   #scheduled = false;
 
-  /** @param moved Is told of the cursors that have got further. */
+  /** @param onAdvanced Called with the partitions whose fetch offset has changed. */
   constructor(
     cluster: Cluster,
-    cursors: ReadonlyMap<string, Cursor>,
+    states: ReadonlyMap<string, PartitionState>,
     signal: AbortSignal,
-    moved: (cursors: readonly Cursor[]) => void,
+    onAdvanced: (states: readonly PartitionState[]) => void,
   ) {
     this.#cluster = cluster;
-    this.#cursors = cursors;
+    this.#states = states;
     this.#signal = signal;
-    this.#moved = moved;
+    this.#onAdvanced = onAdvanced;
   }
 
-  /** Whether it has room for another fetch. */
-  isHungry(cursor: Cursor): boolean {
-    return cursor.bufferedBytes < this.#partitionBytes / 2;
+  /** Whether the partition's buffer has room for another fetch. */
+  needsFetch(state: PartitionState): boolean {
+    return state.bufferedBytes < this.#partitionBytes / 2;
   }
 
-  /** Whether it has been reported as unreadable. */
-  isStuck(cursor: Cursor): boolean {
-    return this.#troubles.get(cursor)?.reported === true;
+  /** Whether the partition has been reported as unreadable. */
+  isStuck(state: PartitionState): boolean {
+    return this.#retries.get(state)?.reported === true;
   }
 
-  /** To be called when there may be something new to ask for. */
+  /** Call this when a partition may have become fetchable. */
   wake(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
-    queueMicrotask(() => this.#plan());
+    queueMicrotask(() => this.#sendFetches());
   }
 
   get #partitionBytes(): number {
-    const share = Math.floor(BUFFER_BYTES / this.#cursors.size);
+    const share = Math.floor(BUFFER_BYTES / this.#states.size);
     return Math.max(PARTITION_BYTES.min, Math.min(share, PARTITION_BYTES.max));
   }
 
-  #plan(): void {
+  #sendFetches(): void {
     this.#scheduled = false;
     if (this.#signal.aborted) return;
-    const byLeader = new Map<Address, Cursor[]>();
-    for (const cursor of this.#cursors.values()) {
-      const leader = this.#cluster.metadata.leaderOf(cursor);
-      if (!leader) void this.#rest([cursor], new BrokerError(Code.leaderNotAvailable));
-      else if (!byLeader.get(leader)?.push(cursor)) byLeader.set(leader, [cursor]);
+    const byLeader = new Map<Address, PartitionState[]>();
+    for (const state of this.#states.values()) {
+      const leader = this.#cluster.metadata.leaderOf(state);
+      if (!leader) void this.#backOff([state], new BrokerError(Code.leaderNotAvailable));
+      else if (!byLeader.get(leader)?.push(state)) byLeader.set(leader, [state]);
     }
-    for (const [leader, line] of this.#lines) {
+    for (const [leader, loop] of this.#loops) {
       if (byLeader.has(leader)) continue;
-      line.socket?.close();
-      if (!line.asked) this.#lines.delete(leader);
+      loop.socket?.close();
+      if (!loop.requested) this.#loops.delete(leader);
     }
     for (const [leader, led] of byLeader) {
-      const line = this.#lines.get(leader) ?? { emptyFetches: 0 };
-      this.#lines.set(leader, line);
-      const wanted = led.filter((one) => !one.paused && this.isHungry(one) && !this.#troubles.get(one)?.resting);
-      if (!line.asked) {
-        if (wanted.length > 0) void this.#fetch(leader, line, wanted, wanted.length === led.length);
-      } else if (line.long && wanted.some((one) => !line.asked?.has(one))) {
-        line.cutOff ??= setTimeout(() => line.socket?.close(), PATIENCE);
+      const loop = this.#loops.get(leader) ?? { emptyFetches: 0 };
+      this.#loops.set(leader, loop);
+      const wanted = led.filter((one) => !one.paused && this.needsFetch(one) && !this.#retries.get(one)?.backingOff);
+      if (!loop.requested) {
+        if (wanted.length > 0) void this.#fetch(leader, loop, wanted, wanted.length === led.length);
+      } else if (loop.longPoll && wanted.some((one) => !loop.requested?.has(one))) {
+        loop.interruptTimer ??= setTimeout(() => loop.socket?.close(), INTERRUPT_DELAY);
       }
     }
   }
 
-  async #fetch(leader: Address, line: Line, cursors: Cursor[], long: boolean): Promise<void> {
-    cursors.sort((a, b) => (this.#lastServed.get(a) ?? 0) - (this.#lastServed.get(b) ?? 0));
-    const asked = new Map(cursors.map((cursor) => [cursor, cursor.fetchOffset]));
-    line.asked = asked;
-    line.long = false;
+  async #fetch(leader: Address, loop: BrokerFetchLoop, states: PartitionState[], longPoll: boolean): Promise<void> {
+    states.sort((a, b) => (this.#lastServed.get(a) ?? 0) - (this.#lastServed.get(b) ?? 0));
+    const requested = new Map(states.map((state) => [state, state.fetchOffset]));
+    loop.requested = requested;
+    loop.longPoll = false;
     try {
-      if (!line.socket?.alive) {
-        line.socket = undefined;
-        line.socket = await this.#cluster.dial(leader, this.#signal);
+      if (!loop.socket?.alive) {
+        loop.socket = undefined;
+        loop.socket = await this.#cluster.connect(leader, this.#signal);
       } else {
         const maxBytes = this.#partitionBytes;
-        const maxWaitTime = long ? LONG_WAIT : SHORT_WAIT.after(++line.emptyFetches);
+        const maxWaitTime = longPoll ? LONG_WAIT : SHORT_WAIT.after(++loop.emptyFetches);
         const topics = byTopic(
-          cursors.map(({ topic, partition, fetchOffset }) => ({ topic, partition, fetchOffset, maxBytes })),
+          states.map(({ topic, partition, fetchOffset }) => ({ topic, partition, fetchOffset, maxBytes })),
         );
-        line.long = long;
+        loop.longPoll = longPoll;
         const request = { maxWaitTime, minBytes: 1, maxBytes: BUFFER_BYTES, topics };
-        const { errorCode, partitions } = await line.socket.call('Fetch', request, maxWaitTime);
+        const { errorCode, partitions } = await loop.socket.call('Fetch', request, maxWaitTime);
         check(errorCode);
-        if (this.#distribute(partitions, asked)) line.emptyFetches = 0;
+        if (this.#handleResponse(partitions, requested)) loop.emptyFetches = 0;
       }
     } catch (cause) {
-      // A socket that died in mid-fetch was either cut off by us, or has taken the whole connection with it.
-      if (!line.socket || line.socket.alive) void this.#rest(cursors, cause);
+      // No back-off if the socket closed in mid-fetch: either we interrupted it, or the whole connection is lost.
+      if (!loop.socket || loop.socket.alive) void this.#backOff(states, cause);
     }
-    clearTimeout(line.cutOff);
-    line.asked = line.cutOff = undefined;
+    clearTimeout(loop.interruptTimer);
+    loop.requested = loop.interruptTimer = undefined;
     this.wake();
   }
 
-  /** Returns whether anything came. */
-  #distribute(partitions: readonly Fetched[], asked: ReadonlyMap<Cursor, number>): boolean {
-    const moved: Cursor[] = [];
+  /** Returns whether any partition advanced. */
+  #handleResponse(partitions: readonly FetchedPartition[], requested: ReadonlyMap<PartitionState, number>): boolean {
+    const advanced: PartitionState[] = [];
     for (const fetched of partitions) {
-      const cursor = this.#cursors.get(keyOf(fetched));
-      if (!cursor || asked.get(cursor) !== cursor.fetchOffset) continue;
+      const state = this.#states.get(keyOf(fetched));
+      if (!state || requested.get(state) !== state.fetchOffset) continue;
       if (fetched.errorCode === Code.offsetOutOfRange) {
-        void this.#rest([cursor], undefined, () => this.#relocate(cursor));
+        void this.#backOff([state], undefined, () => this.#resetOffset(state));
       } else if (fetched.errorCode !== Code.none) {
-        void this.#rest([cursor], new BrokerError(fetched.errorCode));
+        void this.#backOff([state], new BrokerError(fetched.errorCode));
       } else {
-        const obstacle = fetched.batches.length > 0 ? cursor.accept(fetched) : undefined;
-        const further = asked.get(cursor) !== cursor.fetchOffset;
-        if (further || !obstacle) this.#troubles.delete(cursor);
-        if (further) this.#lastServed.set(cursor, ++this.#servings);
-        if (further) moved.push(cursor);
-        if (obstacle) void this.#rest([cursor], undefined, () => overcome(obstacle, cursor));
+        const unreadable = fetched.batches.length > 0 ? state.addFetched(fetched) : undefined;
+        const hasAdvanced = requested.get(state) !== state.fetchOffset;
+        if (hasAdvanced || !unreadable) this.#retries.delete(state);
+        if (hasAdvanced) this.#lastServed.set(state, ++this.#serveCount);
+        if (hasAdvanced) advanced.push(state);
+        if (unreadable) void this.#backOff([state], undefined, () => makeBatchReadable(unreadable, state));
       }
     }
-    if (moved.length > 0 && !this.#signal.aborted) this.#moved(moved);
-    return moved.length > 0;
+    if (advanced.length > 0 && !this.#signal.aborted) this.#onAdvanced(advanced);
+    return advanced.length > 0;
   }
 
-  /** Leaves cursors out of the fetches while `mend` runs and, unless that succeeds, for a while longer. */
-  async #rest(all: readonly Cursor[], cause: unknown, mend?: () => Promise<void>): Promise<void> {
-    const cursors = all.filter((cursor) => !this.#troubles.get(cursor)?.resting);
-    const [first] = cursors;
+  /** Stops fetching these partitions while `recover` runs and, unless that succeeds, for a delay after it. */
+  async #backOff(all: readonly PartitionState[], cause: unknown, recover?: () => Promise<void>): Promise<void> {
+    const states = all.filter((state) => !this.#retries.get(state)?.backingOff);
+    const [first] = states;
     if (!first) return;
-    const trouble = {
+    const retry = {
       since: performance.now(),
       failures: 0,
       reported: false,
-      ...this.#troubles.get(first),
-      resting: true,
+      ...this.#retries.get(first),
+      backingOff: true,
     };
-    for (const cursor of cursors) this.#troubles.set(cursor, trouble);
-    const failure = mend ? await mend().catch((error: unknown) => error) : cause;
+    for (const state of states) this.#retries.set(state, retry);
+    const failure = recover ? await recover().catch((error: unknown) => error) : cause;
     if (failure !== undefined) {
-      const passing = isTransient(failure);
-      const overdue = performance.now() - trouble.since > this.#cluster.settings.requestTimeout;
-      if ((overdue || !passing) && !trouble.reported) {
-        trouble.reported = true;
-        this.#report(refusal(`the reading of ${describe(first)}`, failure));
-        this.#moved([]);
+      const retriable = isRetriable(failure);
+      const overdue = performance.now() - retry.since > this.#cluster.settings.requestTimeout;
+      if ((overdue || !retriable) && !retry.reported) {
+        retry.reported = true;
+        this.#report(toMessagingError(`the reading of ${first}`, failure));
+        this.#onAdvanced([]);
       }
-      await sleep(passing ? RETRY_BACKOFF.jittered(++trouble.failures) : STUCK_RETRY, this.#signal);
-      if (passing && !this.#signal.aborted) await this.#cluster.metadata.refresh(cursors.map(({ topic }) => topic));
+      await sleep(retriable ? RETRY_BACKOFF.jittered(++retry.failures) : STUCK_RETRY, this.#signal);
+      if (retriable && !this.#signal.aborted) await this.#cluster.metadata.refresh(states.map(({ topic }) => topic));
     }
-    trouble.resting = false;
+    retry.backingOff = false;
     this.wake();
   }
 
-  /** The log no longer holds the offset. Going on from its start may repeat messages, but skips none that are left. */
-  async #relocate(cursor: Cursor): Promise<void> {
-    await this.#cluster.metadata.refresh([cursor.topic]);
-    const [start] = await logOffsets(this.#cluster, [cursor], 'earliest');
-    if (!start || this.#cursors.get(keyOf(cursor)) !== cursor) return;
-    const lost = start.offset - cursor.fetchOffset;
+  /** Moves an out-of-range offset to the start of the log. That may repeat messages, but skips none that remain. */
+  async #resetOffset(state: PartitionState): Promise<void> {
+    await this.#cluster.metadata.refresh([state.topic]);
+    const [start] = await listOffsets(this.#cluster, [state], 'earliest');
+    if (!start || this.#states.get(keyOf(state)) !== state) return;
+    const lost = start.offset - state.fetchOffset;
     const text =
       lost > 0
-        ? `Offsets ${cursor.fetchOffset} to ${start.offset - 1} of ${describe(cursor)} were deleted before they were read. Raise the topic's retention.`
-        : `The log of ${describe(cursor)} now ends before offset ${cursor.fetchOffset}, so it is read again from its start.`;
-    if (!isLibraryTopic(cursor.topic)) this.#report(new MessagingError(lost > 0 ? 'OVERFLOW' : 'REJECTED', text));
-    if (lost > 0) cursor.fetchOffset = start.offset;
-    else cursor.rewind(start.offset);
-    this.#moved([cursor]);
+        ? `Offsets ${state.fetchOffset} to ${start.offset - 1} of ${state} were deleted before they were read. Raise the topic's retention.`
+        : `The log of ${state} now ends before offset ${state.fetchOffset}, so it is read again from its start.`;
+    if (!isLibraryTopic(state.topic)) this.#report(new MessagingError(lost > 0 ? 'OVERFLOW' : 'REJECTED', text));
+    if (lost > 0) state.fetchOffset = start.offset;
+    else state.rewind(start.offset);
+    this.#onAdvanced([state]);
   }
 
   #report(error: MessagingError): void {
@@ -216,16 +218,14 @@ export class Fetcher {
   }
 }
 
-export const describe = ({ topic, partition }: Cursor): string => `partition ${partition} of the topic ${quote(topic)}`;
-
-/** Resolves if fetching the batch again is worth while. The partition waits for it, since skipping would lose it. */
-async function overcome(batch: Batch, cursor: Cursor): Promise<void> {
+/** Loads the batch's decompressor, or throws why it is unreadable. It is never skipped, since that would lose it. */
+async function makeBatchReadable(batch: RecordBatch, state: PartitionState): Promise<void> {
   const stuck = (code: 'UNSUPPORTED' | 'DECODE', why: string, cause?: unknown): MessagingError => {
-    const text = `The batch at offset ${cursor.fetchOffset} of ${describe(cursor)} ${why}. The partition waits there.`;
+    const text = `The batch at offset ${state.fetchOffset} of ${state} ${why}. The partition waits there.`;
     return new MessagingError(code, text, { cause });
   };
-  if (!batch.current) throw stuck('UNSUPPORTED', 'has the format of Kafka 0.10 or older');
-  if (!batch.intact) throw stuck('DECODE', 'fails its checksum');
+  if (!batch.isFormat2) throw stuck('UNSUPPORTED', 'has the format of Kafka 0.10 or older');
+  if (!batch.checksumValid) throw stuck('DECODE', 'fails its checksum');
   await loadDecompressor(batch.compression).catch((error: Error) => {
     throw stuck('UNSUPPORTED', reasonOf(error), error.cause);
   });

@@ -3,57 +3,56 @@ import type { Cluster } from '../client/cluster.js';
 import { partitionsOf, type Topic } from '../client/metadata-cache.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { KafkaRecord } from '../native.js';
-import { makeReadable } from './ensure-readable.js';
-import { logOffsets } from './list-offsets.js';
-import { Reader } from './partition-reader.js';
+import { ensureReadable } from './ensure-readable.js';
+import { listOffsets } from './list-offsets.js';
+import { PartitionReader } from './partition-reader.js';
 import type { Position } from './partition-state.js';
 
 /** A gateway sends the memo along with every message, so it must stay small. */
 const MAX_BOOKMARKS = 64;
 
-interface TailMemo {
-  /** Of all partitions, from the end of one connection to the start of the next. */
+/** A gateway serialises this into its clients' resume tokens, so its keys and those of `Position` must not change. */
+interface GrouplessMemo {
+  /** Where to resume each partition. Saved when a connection ends, and removed when the next one starts. */
   positions?: Position[];
-  /** For a replay, at all times: the next offset in the partitions that delivered last, the least recent first. */
+  /** Kept up to date with `from: 'earliest'`: the next offset of the most recently read partitions, oldest first. */
   bookmarks?: Map<string, number>;
 }
 
 const bookmarkKey = ({ topic, topicId, partition }: Omit<Position, 'offset'>): string =>
   `${topicId ?? topic}:${partition}`;
 
-export interface TailOptions {
+export interface InboxOptions {
   /** Reads only this partition. */
   readonly partition?: number | undefined;
-  /** If given, the consumer ends when its partitions have been deleted, and says so here. */
-  gone?(): void;
+  /** If given, the consumer closes when all its partitions have been deleted, and then calls this. */
+  onDeleted?(): void;
 }
 
 /** A consumer without a group. It reads the partitions directly, so the cluster keeps no trace of it. */
-export class Tail implements Consumer {
+export class GrouplessConsumer implements Consumer {
   readonly #cluster: Cluster;
-  readonly #spec: ConsumerSpec;
-  readonly #memo: TailMemo;
-  readonly #options: TailOptions;
-  readonly #reader: Reader;
-  /** Where to start the partitions that were there at first. Any other is newer than we are, and is read whole. */
+  readonly #memo: GrouplessMemo;
+  readonly #options: InboxOptions;
+  readonly #reader: PartitionReader;
+  /** Where to start the partitions that existed when the consumer opened. One created later is read from offset 0. */
   #starts: Map<string, Position> | undefined;
-  #forgetCluster: (() => void) | undefined;
+  #removeHaltListener: (() => void) | undefined;
   #stopping = false;
 
-  constructor(cluster: Cluster, spec: ConsumerSpec, receiver: Pick<Receiver, 'deliver'>, options: TailOptions = {}) {
+  constructor(cluster: Cluster, spec: ConsumerSpec, receiver: Pick<Receiver, 'deliver'>, options: InboxOptions = {}) {
     this.#cluster = cluster;
-    this.#spec = spec;
     this.#memo = spec.memo;
     this.#options = options;
-    this.#reader = new Reader(cluster, spec, {
+    this.#reader = new PartitionReader(cluster, spec, {
       deliver: (delivery) => {
         if (spec.from === 'earliest') this.#bookmark(delivery.native as KafkaRecord);
         receiver.deliver(delivery);
       },
       topicChanged: (name) => {
         const topic = cluster.metadata.get(name);
-        if (topic) this.#follow(topic);
-        if (options.gone && this.#starts && this.#reader.cursors.size === 0) this.close().then(options.gone);
+        if (topic) this.#addPartitions(topic);
+        if (options.onDeleted && this.#starts && this.#reader.states.size === 0) this.close().then(options.onDeleted);
       },
     });
   }
@@ -78,32 +77,31 @@ export class Tail implements Consumer {
   }
 
   async close(): Promise<void> {
-    this.#forgetCluster?.();
+    this.#removeHaltListener?.();
     this.#reader.stop();
   }
 
   async #start(): Promise<void> {
-    const { topicPattern } = this.#reader;
-    const { role } = this.#spec;
+    const { topicPattern, spec } = this.#reader;
     const memo = this.#memo;
-    await makeReadable(this.#cluster, topicPattern);
+    await ensureReadable(this.#cluster, topicPattern);
     const topics = await this.#cluster.metadata.matching(topicPattern);
     const partitions = topics.flatMap((topic) => this.#partitionsOf(topic));
-    const starts = memo.positions ?? (await this.#firstPositions(partitions));
+    const starts = memo.positions ?? (await this.#initialPositions(partitions));
     delete memo.positions;
     this.#starts = new Map(starts.map((position) => [keyOf(position), position]));
-    for (const topic of this.#cluster.metadata.known(topicPattern)) this.#follow(topic);
-    // Requests and replies from the time of an outage are of use to nobody.
-    if (role === 'responder' || role === 'inbox') return;
-    // The core keeps what it has been given, so the next connection goes on from there.
-    this.#forgetCluster = onAbort(this.#cluster.halted, () => {
-      const current = [...this.#reader.cursors.values()].map((cursor) => cursor.at(cursor.delivered));
+    for (const topic of this.#cluster.metadata.cachedMatching(topicPattern)) this.#addPartitions(topic);
+    // Responders and inboxes do not resume: requests and replies sent during an outage are stale.
+    if (spec.role === 'responder' || spec.role === 'inbox') return;
+    // The core still handles what was delivered before a loss, so the next connection resumes after the last delivery.
+    this.#removeHaltListener = onAbort(this.#cluster.halted, () => {
+      const current = [...this.#reader.states.values()].map((state) => state.positionAt(state.deliveredOffset));
       memo.positions = [...(this.#starts?.values() ?? []), ...current];
     });
   }
 
-  async #firstPositions(partitions: readonly Partition[]): Promise<Position[]> {
-    const positions = await logOffsets(this.#cluster, partitions, this.#spec.from);
+  async #initialPositions(partitions: readonly Partition[]): Promise<Position[]> {
+    const positions = await listOffsets(this.#cluster, partitions, this.#reader.spec.from);
     return positions.map((one) => ({ ...one, offset: this.#memo.bookmarks?.get(bookmarkKey(one)) ?? one.offset }));
   }
 
@@ -120,11 +118,11 @@ export class Tail implements Consumer {
     return partitionsOf(topic).filter(({ partition }) => partition === (this.#options.partition ?? partition));
   }
 
-  #follow(topic: Topic): void {
+  #addPartitions(topic: Topic): void {
     if (!this.#starts || this.#stopping) return;
     for (const partition of this.#partitionsOf(topic)) {
       const key = keyOf(partition);
-      if (this.#reader.cursors.has(key)) continue;
+      if (this.#reader.states.has(key)) continue;
       const start = this.#starts.get(key);
       this.#starts.delete(key);
       this.#reader.add(start && start.topicId === topic.id ? start : { ...partition, topicId: topic.id, offset: 0 });
@@ -135,10 +133,10 @@ export class Tail implements Consumer {
   async #drain(): Promise<void> {
     await this.#cluster.metadata.matching(this.#reader.topicPattern);
     this.#stopping = true;
-    const { cursors } = this.#reader;
-    for (const end of await logOffsets(this.#cluster, [...cursors.values()], 'latest')) {
-      const cursor = cursors.get(keyOf(end));
-      if (cursor) cursor.limit = end.offset;
+    const { states } = this.#reader;
+    for (const end of await listOffsets(this.#cluster, [...states.values()], 'latest')) {
+      const state = states.get(keyOf(end));
+      if (state) state.limit = end.offset;
     }
     await this.#reader.drain();
   }

@@ -1,26 +1,25 @@
 import type { Cluster } from '../client/cluster.js';
-import { type Address, byTopic, flatten, keyOf, type Partition } from '../client/requests.js';
+import { type Address, byTopic, flatten, groupBy, keyOf, type Partition } from '../client/requests.js';
 import { BrokerError, Code } from '../errors.js';
 import type { Position } from './partition-state.js';
 
 const TIMESTAMPS = { latest: -1, earliest: -2 } as const;
 
-/** Where the logs of these partitions start or end. Those of a topic that has gone meanwhile are left out. */
-export async function logOffsets(
+/** Returns where the logs of these partitions start or end. Partitions that were deleted meanwhile are left out. */
+export async function listOffsets(
   cluster: Cluster,
   partitions: readonly Partition[],
   end: keyof typeof TIMESTAMPS,
 ): Promise<Position[]> {
+  const { metadata } = cluster;
   const found = new Map<string, Position>();
   const missing = (): Partition[] =>
-    partitions.filter(
-      (one) => !found.has(keyOf(one)) && cluster.metadata.get(one.topic)?.leaders[one.partition] !== undefined,
-    );
+    partitions.filter((one) => !found.has(keyOf(one)) && metadata.get(one.topic)?.leaders[one.partition] !== undefined);
 
-  const ask = async (leader: Address | undefined, led: readonly Partition[]): Promise<void> => {
+  const requestFrom = async (leader: Address | undefined, led: readonly Partition[]): Promise<void> => {
     if (!leader) throw new BrokerError(Code.leaderNotAvailable);
-    const topicIds = new Map(led.map(({ topic }) => [topic, cluster.metadata.get(topic)?.id]));
-    const topics = byTopic(led.map((one) => ({ ...one, timestamp: TIMESTAMPS[end] })));
+    const topicIds = new Map(led.map(({ topic }) => [topic, metadata.get(topic)?.id]));
+    const topics = byTopic(led.map(({ topic, partition }) => ({ topic, partition, timestamp: TIMESTAMPS[end] })));
     const { responses } = await (await cluster.socket(leader, 'offsets')).call('ListOffsets', { topics });
     let failure: number | undefined;
     for (const { topic, partition, errorCode, offset } of flatten(responses)) {
@@ -31,17 +30,12 @@ export async function logOffsets(
     if (failure !== undefined) throw new BrokerError(failure);
   };
 
-  await cluster.persist(async () => {
-    const byLeader = new Map<Address | undefined, Partition[]>();
-    for (const { topic, partition } of missing()) {
-      const one = { topic, partition };
-      const leader = cluster.metadata.leaderOf(one);
-      if (!byLeader.get(leader)?.push(one)) byLeader.set(leader, [one]);
-    }
-    const outcomes = await Promise.allSettled([...byLeader].map(([leader, led]) => ask(leader, led)));
+  await cluster.retry(async () => {
+    const byLeader = groupBy(missing(), (one) => metadata.leaderOf(one));
+    const outcomes = await Promise.allSettled([...byLeader].map(([leader, led]) => requestFrom(leader, led)));
     const failed = outcomes.find((outcome) => outcome.status === 'rejected');
     if (!failed) return;
-    await cluster.metadata.refresh(missing().map(({ topic }) => topic));
+    await metadata.refresh(missing().map(({ topic }) => topic));
     throw failed.reason;
   });
   return [...found.values()];

@@ -3,64 +3,63 @@ import {
   type Deferred,
   type Delivery,
   deferred,
-  MessagingError,
+  type MessagingError,
   matches,
   onAbort,
   type Packet,
-  reasonOf,
 } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
 import { keyOf } from '../client/requests.js';
 import { fromRecord } from '../message-mapping.js';
 import { topicPatternOf } from '../names.js';
-import { describe, Fetcher } from './fetcher.js';
-import { Cursor, type Position, type UnreadableBatch } from './partition-state.js';
+import { Fetcher } from './fetcher.js';
+import { PartitionState, type Position } from './partition-state.js';
 
-/** How long to deliver before the event loop gets a turn, without which no heartbeat would go out. */
+/** How long to deliver before yielding to the event loop. Without that, no heartbeat would be sent. */
 const TIME_SLICE = 20;
 const MIN_BATCH_LIMIT = 64 * 1024 * 1024;
 
-export interface ReaderOwner {
+export interface PartitionReaderListener {
   deliver(delivery: Delivery): void;
-  /** A topic that the pattern matches has appeared, gone or changed. The cursors of a deleted one are removed. */
+  /** A matching topic was created, deleted or changed. The reader has already removed its deleted partitions. */
   topicChanged(name: string): void;
-  /** Some cursor has moved. */
+  /** The offsets of some partition may have advanced. */
   progressed?(): void;
 }
 
 /** Delivers the records of a changing set of partitions, each in its order and all within one `prefetch`. */
-export class Reader {
+export class PartitionReader {
+  readonly spec: ConsumerSpec;
   readonly topicPattern: string;
-  readonly cursors = new Map<string, Cursor>();
+  readonly states = new Map<string, PartitionState>();
   readonly #cluster: Cluster;
-  readonly #spec: ConsumerSpec;
-  readonly #owner: ReaderOwner;
+  readonly #listener: PartitionReaderListener;
   readonly #scope: AbortController;
   readonly #fetcher: Fetcher;
-  /** The cursors that hold something, in the order of their next turn. */
-  readonly #ready = new Set<Cursor>();
+  /** The partitions with buffered records, in round-robin order. */
+  readonly #ready = new Set<PartitionState>();
   #unsettled = 0;
-  #pumping = false;
+  #dispatching = false;
   #scheduled = false;
   #drained: Deferred<void> | undefined;
 
-  constructor(cluster: Cluster, spec: ConsumerSpec, owner: ReaderOwner) {
+  constructor(cluster: Cluster, spec: ConsumerSpec, listener: PartitionReaderListener) {
     this.topicPattern = topicPatternOf(spec.pattern, cluster.settings.topicLevels);
     this.#cluster = cluster;
-    this.#spec = spec;
-    this.#owner = owner;
+    this.spec = spec;
+    this.#listener = listener;
     this.#scope = cluster.scope(cluster.halted);
-    this.#fetcher = new Fetcher(cluster, this.cursors, this.#scope.signal, (cursors) => {
-      for (const cursor of cursors) this.#ready.add(cursor);
-      this.#pump();
+    this.#fetcher = new Fetcher(cluster, this.states, this.#scope.signal, (states) => {
+      for (const state of states) this.#ready.add(state);
+      this.#dispatch();
     });
     const unwatch = cluster.metadata.watch(this.topicPattern, (name, topic) => {
-      for (const cursor of this.cursors.values()) {
-        if (cursor.topic !== name) continue;
-        if (topic?.leaders[cursor.partition] === undefined || topic.id !== cursor.topicId) this.remove(cursor);
+      for (const state of this.states.values()) {
+        if (state.topic !== name) continue;
+        if (topic?.leaders[state.partition] === undefined || topic.id !== state.topicId) this.remove(state);
       }
       this.#fetcher.wake();
-      owner.topicChanged(name);
+      listener.topicChanged(name);
     });
     onAbort(this.#scope.signal, () => {
       unwatch();
@@ -68,26 +67,26 @@ export class Reader {
     });
   }
 
-  add(position: Position): Cursor {
-    const cursor = new Cursor(position);
-    this.cursors.set(keyOf(cursor), cursor);
+  add(position: Position): PartitionState {
+    const state = new PartitionState(position);
+    this.states.set(keyOf(state), state);
     this.#fetcher.wake();
-    return cursor;
+    return state;
   }
 
-  remove(cursor: Cursor): void {
-    if (this.cursors.get(keyOf(cursor)) === cursor) this.cursors.delete(keyOf(cursor));
-    this.#ready.delete(cursor);
+  remove(state: PartitionState): void {
+    if (this.states.get(keyOf(state)) === state) this.states.delete(keyOf(state));
+    this.#ready.delete(state);
     this.resume();
   }
 
-  /** To be called after a cursor has been unpaused, or its limit raised. */
+  /** Call this after unpausing a partition, or raising its `limit`. */
   resume(): void {
     this.#fetcher.wake();
     this.#schedule();
   }
 
-  /** Resolves when every cursor has delivered up to its limit, or cannot. */
+  /** Resolves when every partition has delivered up to its `limit`, or is stuck on an error. */
   drain(): Promise<void> {
     if (this.#scope.signal.aborted) return Promise.resolve();
     this.#drained ??= deferred();
@@ -95,7 +94,7 @@ export class Reader {
     return this.#drained.promise;
   }
 
-  /** Fetches and delivers no more. What has been delivered can still be settled. */
+  /** Stops fetching and delivering. Messages already delivered can still be settled. */
   stop(): void {
     this.#scope.abort();
   }
@@ -105,80 +104,78 @@ export class Reader {
     this.#scheduled = true;
     setImmediate(() => {
       this.#scheduled = false;
-      this.#pump();
+      this.#dispatch();
     });
   }
 
-  #pump(): void {
-    if (this.#pumping) return;
-    this.#pumping = true;
+  #dispatch(): void {
+    if (this.#dispatching) return;
+    this.#dispatching = true;
     const { signal } = this.#scope;
     const deadline = performance.now() + TIME_SLICE;
-    let refused = 0;
-    // A cursor that is added again comes round again.
-    for (const cursor of this.#ready) {
-      if (signal.aborted || this.#unsettled >= this.#spec.prefetch || refused >= this.#ready.size) break;
-      const served = this.#mayDeliver(cursor) && this.#deliverOne(cursor);
-      refused = served ? 0 : refused + 1;
-      if (cursor.empty) {
-        this.#ready.delete(cursor);
-        refused = 0;
-      } else if (this.#ready.delete(cursor)) {
-        this.#ready.add(cursor);
+    let blockedInARow = 0;
+    // Iterating a set also visits the entries added meanwhile, so deleting and adding one moves it to the back.
+    for (const state of this.#ready) {
+      if (signal.aborted || this.#unsettled >= this.spec.prefetch || blockedInARow >= this.#ready.size) break;
+      const advanced = this.#mayDeliver(state) && this.#deliverOne(state);
+      blockedInARow = advanced ? 0 : blockedInARow + 1;
+      if (state.empty) {
+        this.#ready.delete(state);
+        blockedInARow = 0;
+      } else if (this.#ready.delete(state)) {
+        this.#ready.add(state);
       }
-      if (served && performance.now() > deadline) {
+      if (advanced && performance.now() > deadline) {
         this.#schedule();
         break;
       }
     }
-    this.#pumping = false;
-    this.#owner.progressed?.();
-    if (this.#drained && [...this.cursors.values()].every((one) => this.#isDrained(one))) this.#drained.resolve();
+    this.#dispatching = false;
+    this.#listener.progressed?.();
+    if (this.#drained && [...this.states.values()].every((one) => this.#isDrained(one))) this.#drained.resolve();
   }
 
-  #isDrained(cursor: Cursor): boolean {
-    return cursor.delivered >= cursor.limit || (cursor.empty && this.#fetcher.isStuck(cursor));
+  #isDrained(state: PartitionState): boolean {
+    return state.deliveredOffset >= state.limit || (state.empty && this.#fetcher.isStuck(state));
   }
 
-  #mayDeliver(cursor: Cursor): boolean {
-    const { prefetch, manual, group } = this.#spec;
-    if (cursor.paused || (group !== undefined && cursor.tooFarAhead)) return false;
-    // A partition holds no more than stay free, so that one whose handlers are stuck leaves room for the others.
-    return manual === true || this.cursors.size === 1 || cursor.unsettled.size < prefetch - this.#unsettled;
+  #mayDeliver(state: PartitionState): boolean {
+    const { prefetch, manual, group } = this.spec;
+    if (state.paused || (group !== undefined && state.tooFarAhead)) return false;
+    // Give one partition at most half of the prefetch that the others leave, so that stuck handlers cannot starve them.
+    return manual === true || this.states.size === 1 || state.unsettled.size < prefetch - this.#unsettled;
   }
 
-  /** Returns whether the cursor moved. */
-  #deliverOne(cursor: Cursor): boolean {
+  /** Returns whether the partition advanced, by delivering or by skipping. */
+  #deliverOne(state: PartitionState): boolean {
     const { context, settings } = this.#cluster;
-    const wasHungry = this.#fetcher.isHungry(cursor);
+    const neededFetch = this.#fetcher.needsFetch(state);
     try {
-      const record = cursor.take(Math.max(MIN_BATCH_LIMIT, 4 * context.maxMessageBytes));
+      const record = state.take(Math.max(MIN_BATCH_LIMIT, 4 * context.maxMessageBytes));
       if (!record) return false;
-      const packet = fromRecord(record, cursor.channel, settings.topicLevels);
-      if (!this.#wants(packet, cursor)) return true;
-      const { unsettled } = cursor;
+      const packet = fromRecord(record, state.channel, settings.topicLevels);
+      if (!this.#wants(packet, state)) return true;
+      const { unsettled } = state;
       unsettled.add(record.offset);
       this.#unsettled++;
       const ack = (): void => {
         if (!unsettled.delete(record.offset)) return;
         this.#unsettled--;
-        if (!this.#pumping) this.#schedule();
+        if (!this.#dispatching) this.#schedule();
       };
-      this.#owner.deliver({ packet, native: record, ack });
+      this.#listener.deliver({ packet, native: record, ack });
     } catch (error) {
-      const { code, message, cause } = error as UnreadableBatch;
-      const text = `Skipped ${message} of ${describe(cursor)}, whose batch cannot be read: ${reasonOf(cause)}.`;
-      context.report(new MessagingError(code, `${text} They stay in the topic.`, { cause }));
+      context.report(error as MessagingError);
     } finally {
-      if (!wasHungry && this.#fetcher.isHungry(cursor)) this.#fetcher.wake();
+      if (!neededFetch && this.#fetcher.needsFetch(state)) this.#fetcher.wake();
     }
     return true;
   }
 
-  #wants({ channel }: Packet, cursor: Cursor): boolean {
-    const { role, pattern } = this.#spec;
-    // An inbox takes what names no channel, because a foreign responder knows only the topic.
+  #wants({ channel }: Packet, state: PartitionState): boolean {
+    const { role, pattern } = this.spec;
+    // An inbox also takes records without a channel header, because a third-party responder knows only the topic.
     const wholeTopic = role === 'inbox' || this.#cluster.settings.topicLevels === undefined;
-    return (wholeTopic && channel === cursor.channel) || matches(pattern, channel);
+    return (wholeTopic && channel === state.channel) || matches(pattern, channel);
   }
 }

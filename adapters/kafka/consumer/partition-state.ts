@@ -1,36 +1,36 @@
-import { Fifo, MessagingError } from '../../../src/core/adapter/index.js';
+import { Fifo, MessagingError, quote, reasonOf } from '../../../src/core/adapter/index.js';
 import { canDecompress } from '../client/compression.js';
-import { Batch } from '../client/record-batch.js';
-import type { Fetched, Partition } from '../client/requests.js';
+import { RecordBatch } from '../client/record-batch.js';
+import type { FetchedPartition, Partition } from '../client/requests.js';
 import { channelOf } from '../names.js';
 import type { KafkaRecord } from '../native.js';
 
-/** A place in a partition. It means nothing in another topic of the same name. */
+/** An offset in a partition. `topicId` is kept because the offset is invalid once the topic has been recreated. */
 export interface Position extends Partition {
   readonly topicId: string | undefined;
   readonly offset: number;
 }
 
-/** How far deliveries may run ahead of the oldest unsettled one, and so how much a crash can repeat. */
+/** How many offsets deliveries may run ahead of the oldest unsettled one. This bounds what a crash redelivers. */
 const MAX_AHEAD = 100_000;
 
-/** One consumer's progress through one partition. What it has fetched stays compressed until its turn comes. */
-export class Cursor implements Partition {
+/** One consumer's offsets and buffer for one partition. A fetched batch is decoded only when its records are needed. */
+export class PartitionState implements Partition {
   readonly topic: string;
   readonly partition: number;
   readonly topicId: string | undefined;
   readonly channel: string;
   fetchOffset: number;
-  /** Fetched, and not yet unpacked. */
+  /** The size of the batches that have been fetched and not yet decoded. */
   bufferedBytes = 0;
   /** Nothing at or past this offset is delivered. */
   limit = Number.POSITIVE_INFINITY;
   paused = false;
-  /** Delivered offsets, oldest first. It is replaced when they stop meaning anything. */
+  /** Delivered and not yet acknowledged, oldest first. `rewind` replaces the set, so older acks do not affect it. */
   unsettled = new Set<number>();
-  readonly #batches = new Fifo<{ batch: Batch; from: number }>();
+  readonly #batches = new Fifo<{ batch: RecordBatch; from: number }>();
   readonly #records = new Fifo<KafkaRecord>();
-  #oldestKnown = 0;
+  #cachedSettledOffset = 0;
 
   constructor({ topic, partition, topicId, offset }: Position) {
     this.topic = topic;
@@ -40,14 +40,14 @@ export class Cursor implements Partition {
     this.fetchOffset = offset;
   }
 
-  /** Everything before it has been delivered, or holds no message for us. */
-  get delivered(): number {
+  /** Every offset below this has been delivered, or was skipped. */
+  get deliveredOffset(): number {
     return this.#records.peek()?.offset ?? this.#batches.peek()?.from ?? this.fetchOffset;
   }
 
-  /** Everything before it has been settled. */
-  get finished(): number {
-    return this.unsettled.values().next().value ?? this.delivered;
+  /** Every offset below this has been settled, so it can be committed. */
+  get settledOffset(): number {
+    return this.unsettled.values().next().value ?? this.deliveredOffset;
   }
 
   get empty(): boolean {
@@ -55,27 +55,33 @@ export class Cursor implements Partition {
   }
 
   get tooFarAhead(): boolean {
-    if (this.delivered - this.#oldestKnown < MAX_AHEAD) return false;
-    this.#oldestKnown = this.finished;
-    return this.delivered - this.#oldestKnown >= MAX_AHEAD;
+    if (this.deliveredOffset - this.#cachedSettledOffset < MAX_AHEAD) return false;
+    this.#cachedSettledOffset = this.settledOffset;
+    return this.deliveredOffset - this.#cachedSettledOffset >= MAX_AHEAD;
   }
 
-  at(offset: number): Position {
+  toString(): string {
+    return `partition ${this.partition} of the topic ${quote(this.topic)}`;
+  }
+
+  positionAt(offset: number): Position {
     return { topic: this.topic, partition: this.partition, topicId: this.topicId, offset };
   }
 
-  /** Takes a fetch's batches up to the first that cannot be read, and returns that one. */
-  accept({ batches, aborted }: Fetched): Batch | undefined {
+  /**
+   * Buffers the fetched batches, except those of aborted transactions. Stops at an unreadable batch, and returns it.
+   */
+  addFetched({ batches, aborted }: FetchedPartition): RecordBatch | undefined {
     const upcoming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset);
-    const aborting = new Set<bigint | undefined>();
-    for (const batch of Batch.split(batches)) {
-      if (!batch.current || !batch.intact || !canDecompress(batch.compression)) return batch;
-      const { endOffset, transactionOf } = batch;
-      while ((upcoming.at(-1)?.firstOffset ?? endOffset) < endOffset) aborting.add(upcoming.pop()?.producerId);
-      if (batch.control) {
-        aborting.delete(transactionOf);
-      } else if (!aborting.has(transactionOf) && endOffset > this.fetchOffset) {
-        this.#batches.push({ batch, from: Math.max(batch.firstOffset, this.fetchOffset) });
+    const abortedProducers = new Set<bigint | undefined>();
+    for (const batch of RecordBatch.split(batches)) {
+      if (!batch.isFormat2 || !batch.checksumValid || !canDecompress(batch.compression)) return batch;
+      const { endOffset, transactionalProducerId: producerId } = batch;
+      while ((upcoming.at(-1)?.firstOffset ?? endOffset) < endOffset) abortedProducers.add(upcoming.pop()?.producerId);
+      if (batch.isControl) {
+        abortedProducers.delete(producerId);
+      } else if (!abortedProducers.has(producerId) && endOffset > this.fetchOffset) {
+        this.#batches.push({ batch, from: Math.max(batch.baseOffset, this.fetchOffset) });
         this.bufferedBytes += batch.bytes.length;
       }
       this.fetchOffset = Math.max(this.fetchOffset, endOffset);
@@ -83,10 +89,10 @@ export class Cursor implements Partition {
     return undefined;
   }
 
-  /** The next record below `limit`. It throws, and has moved past the batch, if that cannot be unpacked. */
+  /** Returns the next record below `limit`. If a batch cannot be decoded, skips it and throws a `MessagingError`. */
   take(maxBatchBytes: number): KafkaRecord | undefined {
-    while (this.#records.size === 0 && this.#batches.size > 0) this.#unpack(maxBatchBytes);
-    return this.delivered < this.limit ? this.#records.shift() : undefined;
+    while (this.#records.size === 0 && this.#batches.size > 0) this.#decodeNextBatch(maxBatchBytes);
+    return this.deliveredOffset < this.limit ? this.#records.shift() : undefined;
   }
 
   /** Starts again from an earlier offset. */
@@ -94,13 +100,13 @@ export class Cursor implements Partition {
     this.#batches.clear();
     this.#records.clear();
     this.bufferedBytes = 0;
-    this.#oldestKnown = 0;
+    this.#cachedSettledOffset = 0;
     this.unsettled = new Set();
     this.fetchOffset = offset;
   }
 
-  #unpack(maxBatchBytes: number): void {
-    const { batch, from } = this.#batches.shift() as { batch: Batch; from: number };
+  #decodeNextBatch(maxBatchBytes: number): void {
+    const { batch, from } = this.#batches.shift() as { batch: RecordBatch; from: number };
     this.bufferedBytes -= batch.bytes.length;
     try {
       // A fetch returns the whole batch around the offset that it asked for.
@@ -108,16 +114,9 @@ export class Cursor implements Partition {
         if (record.offset >= from) this.#records.push(record);
       }
     } catch (cause) {
-      throw new UnreadableBatch(from, batch.endOffset - 1, cause);
+      const code = cause instanceof MessagingError && cause.code === 'TOO_LARGE' ? 'TOO_LARGE' : 'DECODE';
+      const text = `Skipped offsets ${from} to ${batch.endOffset - 1} of ${this}, whose batch cannot be read`;
+      throw new MessagingError(code, `${text}: ${reasonOf(cause)}. They stay in the topic.`, { cause });
     }
-  }
-}
-
-export class UnreadableBatch extends Error {
-  readonly code: 'DECODE' | 'TOO_LARGE';
-
-  constructor(first: number, last: number, cause: unknown) {
-    super(`offsets ${first} to ${last}`, { cause });
-    this.code = cause instanceof MessagingError && cause.code === 'TOO_LARGE' ? 'TOO_LARGE' : 'DECODE';
   }
 }

@@ -1,5 +1,5 @@
 import { keyOf, type Partition } from '../client/requests.js';
-import type { Claim, Subscription } from './consumer-protocol.js';
+import type { PatternInfo, Subscription } from './consumer-protocol.js';
 
 interface Member {
   readonly id: string;
@@ -7,22 +7,24 @@ interface Member {
   total: number;
 }
 
-interface Seat extends Partition {
+interface Slot extends Partition {
+  /** The member that reads it now, and the one that is to read it. */
   readonly owner: Member | undefined;
-  holder: Member | undefined;
+  target: Member | undefined;
 }
 
-/** One topic's partitions, and how many of them each member that wants it holds. */
-interface Table {
-  readonly seats: Seat[];
-  readonly held: Map<Member, number>;
+/** One topic's partitions, and how many of them each subscribed member is to get. */
+interface TopicPlan {
+  readonly slots: Slot[];
+  readonly load: Map<Member, number>;
 }
 
 /**
- * Spreads each topic, and then the whole, evenly over the members that want it, and moves as little as it can.
+ * A cooperative sticky assignor. It balances each topic, and then the total, over the subscribed members, and moves as
+ * few partitions as it can.
  *
- * A partition that must move goes to nobody at first. Its owner finishes what it has begun, commits and joins again,
- * and only then does the new one get it. So no message is handled twice, and all other partitions flow meanwhile.
+ * A partition that must move is first assigned to no member. Its owner finishes its messages, commits and rejoins, and
+ * only then does the new owner get it. So no message is handled twice, and the other partitions are not stopped.
  *
  * @param counts The number of partitions of each topic to assign.
  */
@@ -35,74 +37,74 @@ export function assign(
   const owners = new Map(members.flatMap((member) => member.subscription.owned.map((one) => [keyOf(one), member])));
   const active = withoutStandbys(members);
 
-  const tables = [...counts].map(([topic, count]): Table => {
-    const wanting = active.filter(({ subscription }) => subscription.topics.has(topic));
-    const seats = Array.from({ length: count }, (_, partition) => {
-      return { topic, partition, owner: owners.get(keyOf({ topic, partition })), holder: undefined };
+  const plans = [...counts].map(([topic, count]): TopicPlan => {
+    const subscribed = active.filter(({ subscription }) => subscription.topics.has(topic));
+    const slots = Array.from({ length: count }, (_, partition) => {
+      return { topic, partition, owner: owners.get(keyOf({ topic, partition })), target: undefined };
     });
-    const table: Table = { seats, held: new Map(wanting.map((member) => [member, 0])) };
-    for (const seat of seats) if (seat.owner && table.held.has(seat.owner)) move(table, seat, seat.owner);
-    return table;
+    const plan: TopicPlan = { slots, load: new Map(subscribed.map((member) => [member, 0])) };
+    for (const slot of slots) if (slot.owner && plan.load.has(slot.owner)) move(plan, slot, slot.owner);
+    return plan;
   });
-  for (const table of tables) {
-    for (const seat of table.seats) if (!seat.holder && table.held.size > 0) move(table, seat, leastBusy(table));
+  for (const plan of plans) {
+    for (const slot of plan.slots) if (!slot.target && plan.load.size > 0) move(plan, slot, leastLoaded(plan));
   }
-  // Moving a partition that has no owner costs nothing, so those go first.
-  while (level(tables, ({ owner, holder }) => owner !== holder) || level(tables, () => true));
+  // Moving a partition away from a member that does not own it yet costs nothing, so try those first.
+  while (balance(plans, ({ owner, target }) => owner !== target) || balance(plans, () => true));
 
-  const shares = new Map(members.map(({ id }): [string, Partition[]] => [id, []]));
-  for (const { topic, partition, owner, holder } of tables.flatMap(({ seats }) => seats)) {
-    if (holder && holder === (owner ?? holder)) shares.get(holder.id)?.push({ topic, partition });
+  const assignments = new Map(members.map(({ id }): [string, Partition[]] => [id, []]));
+  for (const { topic, partition, owner, target } of plans.flatMap(({ slots }) => slots)) {
+    if (target && target === (owner ?? target)) assignments.get(target.id)?.push({ topic, partition });
   }
-  return shares;
+  return assignments;
 }
 
-/** One claim for each pattern, those that have begun first. */
-export function mergeClaims(subscriptions: Iterable<Subscription>): Claim[] {
-  const claims = new Map<string, Claim>();
-  for (const { claim } of subscriptions) {
-    if (!claim) continue;
-    const { begun, from } = claims.get(claim.pattern) ?? claim;
-    claims.set(claim.pattern, { ...claim, begun: begun || claim.begun, from: from === 'latest' ? claim.from : from });
+/** Merges the members' entries into one for each pattern. Patterns that have begun come first. */
+export function mergePatternInfo(subscriptions: Iterable<Subscription>): PatternInfo[] {
+  const merged = new Map<string, PatternInfo>();
+  for (const { patternInfo: info } of subscriptions) {
+    if (!info) continue;
+    const { begun, from } = merged.get(info.pattern) ?? info;
+    merged.set(info.pattern, { ...info, begun: begun || info.begun, from: from === 'latest' ? info.from : from });
   }
-  return [...claims.values()].sort((a, b) => Number(b.begun) - Number(a.begun));
+  return [...merged.values()].sort((a, b) => Number(b.begun) - Number(a.begun));
 }
 
-/** Of the members on a pattern for which one asks to be `exclusive`, only the first stays. */
+/** If any member on a pattern is `exclusive`, keeps only the first member on that pattern. */
 function withoutStandbys(members: readonly Member[]): Member[] {
-  const patternOf = ({ subscription }: Member): string | undefined => subscription.claim?.pattern;
+  const patternOf = ({ subscription }: Member): string | undefined => subscription.patternInfo?.pattern;
   const exclusive = new Set(members.filter(({ subscription }) => subscription.exclusive).map(patternOf));
-  const wanting = members.filter(({ subscription }) => subscription.topics.size > 0);
-  const first = new Map(wanting.toReversed().map((member) => [patternOf(member), member]));
-  return wanting.filter((member) => !exclusive.has(patternOf(member)) || first.get(patternOf(member)) === member);
+  const subscribed = members.filter(({ subscription }) => subscription.topics.size > 0);
+  const first = new Map(subscribed.toReversed().map((member) => [patternOf(member), member]));
+  return subscribed.filter((member) => !exclusive.has(patternOf(member)) || first.get(patternOf(member)) === member);
 }
 
-function move({ held }: Table, seat: Seat, to: Member): void {
-  if (seat.holder) {
-    held.set(seat.holder, (held.get(seat.holder) as number) - 1);
-    seat.holder.total--;
+function move({ load }: TopicPlan, slot: Slot, to: Member): void {
+  if (slot.target) {
+    load.set(slot.target, (load.get(slot.target) as number) - 1);
+    slot.target.total--;
   }
-  held.set(to, (held.get(to) as number) + 1);
+  load.set(to, (load.get(to) as number) + 1);
   to.total++;
-  seat.holder = to;
+  slot.target = to;
 }
 
-function leastBusy({ held }: Table): Member {
+function leastLoaded({ load }: TopicPlan): Member {
   let best: [Member, number] | undefined;
-  for (const entry of held) if (!best || (entry[1] - best[1] || entry[0].total - best[0].total) < 0) best = entry;
+  for (const entry of load) if (!best || (entry[1] - best[1] || entry[0].total - best[0].total) < 0) best = entry;
   return best?.[0] as Member;
 }
 
-/** Moves those of the movable seats that make the load more even, and says whether there were any. */
-function level(tables: readonly Table[], movable: (seat: Seat) => boolean): boolean {
+/** Moves each movable partition whose move makes the load more even, and returns whether any moved. */
+function balance(plans: readonly TopicPlan[], movable: (slot: Slot) => boolean): boolean {
   let moved = false;
-  for (const table of tables) {
-    for (const seat of table.seats) {
-      if (!seat.holder || !movable(seat)) continue;
-      const best = leastBusy(table);
-      const gap = (table.held.get(seat.holder) as number) - (table.held.get(best) as number);
-      if (gap < 1 || (gap === 1 && seat.holder.total - best.total < 2)) continue;
-      move(table, seat, best);
+  for (const plan of plans) {
+    for (const slot of plan.slots) {
+      if (!slot.target || !movable(slot)) continue;
+      const best = leastLoaded(plan);
+      const gap = (plan.load.get(slot.target) as number) - (plan.load.get(best) as number);
+      if (gap < 1 || (gap === 1 && slot.target.total - best.total < 2)) continue;
+      move(plan, slot, best);
       moved = true;
     }
   }

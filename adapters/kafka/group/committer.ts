@@ -1,17 +1,17 @@
-import { type ConsumerSpec, onAbort } from '../../../src/core/adapter/index.js';
+import { onAbort } from '../../../src/core/adapter/index.js';
 import { Mutex } from '../../../src/core/async/mutex.js';
 import { keyOf, type Partition } from '../client/requests.js';
-import type { Reader } from '../consumer/partition-reader.js';
-import type { Cursor } from '../consumer/partition-state.js';
+import type { PartitionReader } from '../consumer/partition-reader.js';
+import type { PartitionState } from '../consumer/partition-state.js';
 import type { Commit } from './coordinator.js';
 
 /** How long finished messages may go uncommitted. */
 const COMMIT_DELAY = 100;
 
-export interface CommitterOwner {
-  /** Resolves with false if a rebalance is in the way. */
+export interface CommitterListener {
+  /** Resolves with false if a rebalance prevented the commit. */
   commit(commits: readonly Commit[]): Promise<boolean>;
-  /** Partitions have been let go, and can be given to their next owners. */
+  /** Partitions have been released, so a rebalance can give them to their new owners. */
   released(): void;
   failed(cause: unknown): void;
 }
@@ -19,67 +19,65 @@ export interface CommitterOwner {
 interface Handover {
   unsettled: number;
   /** When a handler last finished. */
-  since: number;
+  idleSince: number;
 }
 
-/** Commits how far a member has got, and lets go of the partitions that it must hand over. */
+/** Commits a member's offsets, and releases the partitions that it must hand over once their handlers finish. */
 export class Committer {
-  readonly #reader: Reader;
-  readonly #spec: ConsumerSpec;
+  readonly #reader: PartitionReader;
   readonly #handoverTimeout: number;
   readonly #signal: AbortSignal;
-  readonly #owner: CommitterOwner;
-  readonly #committed = new WeakMap<Cursor, number>();
-  readonly #handovers = new Map<Cursor, Handover>();
+  readonly #listener: CommitterListener;
+  readonly #committed = new WeakMap<PartitionState, number>();
+  readonly #handovers = new Map<PartitionState, Handover>();
   /** Commits run one at a time, so that an older offset never overtakes a newer one. */
   readonly #mutex = new Mutex();
   #timer: ReturnType<typeof setTimeout> | undefined;
   #leaving = false;
 
-  constructor(reader: Reader, spec: ConsumerSpec, handoverTimeout: number, signal: AbortSignal, owner: CommitterOwner) {
+  constructor(reader: PartitionReader, handoverTimeout: number, signal: AbortSignal, listener: CommitterListener) {
     this.#reader = reader;
-    this.#spec = spec;
     this.#handoverTimeout = handoverTimeout;
     this.#signal = signal;
-    this.#owner = owner;
+    this.#listener = listener;
     onAbort(signal, () => clearTimeout(this.#timer));
   }
 
-  /** Takes on a cursor that stands at the group's offset. */
-  adopt(cursor: Cursor): void {
-    this.#note(cursor, cursor.fetchOffset);
+  /** Starts tracking a partition whose fetch offset is the group's committed offset. */
+  track(state: PartitionState): void {
+    this.#markCommitted(state, state.fetchOffset);
   }
 
-  /** Starts to hand over every partition but these, and calls off the hand-over of any among them. */
+  /** Starts to hand over every partition except these, and cancels the hand-over of any of these. */
   keepOnly(partitions: readonly Partition[]): void {
     const kept = new Set(partitions.map(keyOf));
-    for (const [key, cursor] of this.#reader.cursors) {
-      if (cursor.paused === !kept.has(key)) continue;
-      cursor.paused = !kept.has(key);
-      if (cursor.paused) this.#handovers.set(cursor, { unsettled: cursor.unsettled.size, since: performance.now() });
-      else this.#handovers.delete(cursor);
+    for (const [key, state] of this.#reader.states) {
+      if (state.paused === !kept.has(key)) continue;
+      state.paused = !kept.has(key);
+      if (state.paused) this.#handovers.set(state, { unsettled: state.unsettled.size, idleSince: performance.now() });
+      else this.#handovers.delete(state);
     }
     this.#reader.resume();
-    if (this.#handovers.size > 0) this.flush().catch((cause) => this.#owner.failed(cause));
+    if (this.#handovers.size > 0) this.flush().catch((cause) => this.#listener.failed(cause));
   }
 
-  /** To be called when a cursor may have moved. */
+  /** Commits soon. Call this when a partition's offsets may have advanced. */
   schedule(): void {
     if (this.#timer || this.#signal.aborted) return;
     const commit = (): Promise<boolean> => {
       this.#timer = undefined;
       return this.#commit();
     };
-    const run = () => this.#mutex.run(commit).catch((cause) => this.#owner.failed(cause));
-    this.#timer = setTimeout(run, this.#spec.acknowledge ? COMMIT_DELAY : 0);
+    const run = () => this.#mutex.run(commit).catch((cause) => this.#listener.failed(cause));
+    this.#timer = setTimeout(run, this.#reader.spec.acknowledge ? COMMIT_DELAY : 0);
   }
 
-  /** Commits now, and says whether the coordinator took it. */
+  /** Commits now, and returns whether the coordinator accepted the commit. */
   flush(): Promise<boolean> {
     return this.#mutex.run(() => this.#commit());
   }
 
-  /** As `flush`, for the last time. */
+  /** Like `flush`, for the final commit before leaving the group. */
   finish(): Promise<boolean> {
     this.#leaving = true;
     return this.flush();
@@ -87,50 +85,50 @@ export class Committer {
 
   async #commit(): Promise<boolean> {
     if (this.#signal.aborted) return true;
-    const over = new Map([...this.#handovers].filter(([cursor, handover]) => this.#isOver(cursor, handover)));
-    const due = new Map<Cursor, number>();
-    for (const cursor of this.#reader.cursors.values()) {
-      const offset = this.#offsetOf(cursor);
-      // A parting commit is made even without progress, in case a newcomer's first offsets overwrote ours.
-      if (offset !== this.#committed.get(cursor) || over.has(cursor) || this.#leaving) due.set(cursor, offset);
+    const { pattern, acknowledge } = this.#reader.spec;
+    const done = new Map([...this.#handovers].filter(([state, handover]) => this.#canRelease(state, handover)));
+    const due = new Map<PartitionState, number>();
+    for (const state of this.#reader.states.values()) {
+      const offset = this.#offsetOf(state);
+      // The final commit is made even without progress, in case a new member's initial offsets overwrote ours.
+      if (offset !== this.#committed.get(state) || done.has(state) || this.#leaving) due.set(state, offset);
     }
-    const patterns = [this.#spec.pattern];
-    const commits = [...due].map(([cursor, offset]) => ({ ...cursor.at(offset), patterns }));
-    if (!this.#spec.acknowledge) for (const [cursor, offset] of due) cursor.limit = Math.min(cursor.limit, offset);
-    const taken = commits.length === 0 || (await this.#owner.commit(commits));
-    if (taken) {
-      for (const [cursor, offset] of due) this.#note(cursor, offset);
-      this.#release([...over].filter(([cursor, handover]) => this.#handovers.get(cursor) === handover));
-      if (!this.#spec.acknowledge && due.size > 0) this.#reader.resume();
+    const commits = [...due].map(([state, offset]) => ({ ...state.positionAt(offset), patterns: [pattern] }));
+    if (!acknowledge) for (const [state, offset] of due) state.limit = Math.min(state.limit, offset);
+    const accepted = commits.length === 0 || (await this.#listener.commit(commits));
+    if (accepted) {
+      for (const [state, offset] of due) this.#markCommitted(state, offset);
+      this.#release([...done].filter(([state, handover]) => this.#handovers.get(state) === handover));
+      if (!acknowledge && due.size > 0) this.#reader.resume();
     }
-    if (!taken || this.#handovers.size > 0) this.schedule();
-    return taken;
+    if (!accepted || this.#handovers.size > 0) this.schedule();
+    return accepted;
   }
 
-  #offsetOf(cursor: Cursor): number {
-    if (cursor.paused && this.#spec.role === 'responder') return cursor.delivered;
-    if (this.#spec.acknowledge) return cursor.finished;
-    // At most once: what has been fetched is committed before it is delivered, and the rest given back on parting.
-    return cursor.paused || this.#leaving ? cursor.delivered : cursor.fetchOffset;
+  #offsetOf(state: PartitionState): number {
+    if (state.paused && this.#reader.spec.role === 'responder') return state.deliveredOffset;
+    if (this.#reader.spec.acknowledge) return state.settledOffset;
+    // At most once: commit records before delivering them, and uncommit the undelivered ones on a hand-over or close.
+    return state.paused || this.#leaving ? state.deliveredOffset : state.fetchOffset;
   }
 
-  #note(cursor: Cursor, offset: number): void {
-    this.#committed.set(cursor, offset);
-    if (!this.#spec.acknowledge) cursor.limit = offset;
+  #markCommitted(state: PartitionState, offset: number): void {
+    this.#committed.set(state, offset);
+    if (!this.#reader.spec.acknowledge) state.limit = offset;
   }
 
-  #isOver({ unsettled: { size } }: Cursor, handover: Handover): boolean {
-    // A responder answers what it has, but at once hands over the rest: one slow request must not hold up the others.
-    if (this.#spec.role === 'responder') return true;
-    if (size < handover.unsettled) Object.assign(handover, { unsettled: size, since: performance.now() });
-    return size === 0 || performance.now() - handover.since >= this.#handoverTimeout;
+  #canRelease({ unsettled: { size } }: PartitionState, handover: Handover): boolean {
+    // A responder releases a partition at once and finishes its requests afterwards, so a slow one delays no others.
+    if (this.#reader.spec.role === 'responder') return true;
+    if (size < handover.unsettled) Object.assign(handover, { unsettled: size, idleSince: performance.now() });
+    return size === 0 || performance.now() - handover.idleSince >= this.#handoverTimeout;
   }
 
-  #release(handovers: readonly (readonly [Cursor, Handover])[]): void {
-    for (const [cursor] of handovers) {
-      this.#handovers.delete(cursor);
-      this.#reader.remove(cursor);
+  #release(handovers: readonly (readonly [PartitionState, Handover])[]): void {
+    for (const [state] of handovers) {
+      this.#handovers.delete(state);
+      this.#reader.remove(state);
     }
-    if (handovers.length > 0) this.#owner.released();
+    if (handovers.length > 0) this.#listener.released();
   }
 }

@@ -10,11 +10,11 @@ import {
 } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
 import type { Position } from '../consumer/partition-state.js';
-import { BrokerError, Code, check, isTransient } from '../errors.js';
+import { BrokerError, Code, check, isRetriable } from '../errors.js';
 
-/** A committed offset, with the note that this library keeps beside it. */
+/** A committed offset, with what this library stores in its metadata. */
 export interface Commit extends Position {
-  /** The patterns on whose behalf it was committed. None, if another client did it. */
+  /** The patterns that it was committed for. Empty if a third-party client committed it. */
   readonly patterns: readonly string[];
 }
 
@@ -24,9 +24,9 @@ export interface Generation {
 }
 
 const MOVED: readonly number[] = [Code.coordinatorLoading, Code.coordinatorNotAvailable, Code.notCoordinator];
-const OF_ONE_PARTITION: readonly number[] = [Code.unknownTopic, Code.topicDenied, Code.noteTooLarge];
+const PARTITION_ERRORS: readonly number[] = [Code.unknownTopic, Code.topicDenied, Code.offsetMetadataTooLarge];
 
-/** The broker that keeps one consumer group. It is found again whenever it moves. */
+/** Sends requests to the coordinator of one consumer group, and finds it again whenever it moves. */
 export class Coordinator {
   readonly groupId: string;
   readonly #cluster: Cluster;
@@ -39,22 +39,22 @@ export class Coordinator {
     this.#signal = signal;
   }
 
-  /** Runs `work` with the coordinator's address, and again if it fails for a passing reason. */
-  reach<T>(work: (address: Address) => Promise<T>): Promise<T> {
-    return this.#cluster.persist(async () => {
+  /** Runs `work` with the coordinator's address. After a retriable error, looks the address up and runs it again. */
+  withAddress<T>(work: (address: Address) => Promise<T>): Promise<T> {
+    return this.#cluster.retry(async () => {
       try {
         this.#address ??= await this.#find();
         return await work(this.#address);
       } catch (error) {
-        if (isTransient(error)) this.#address = undefined;
+        if (isRetriable(error)) this.#address = undefined;
         throw error;
       }
     }, this.#signal);
   }
 
-  /** For a request that is answered at once. Error codes other than a move are the caller's business. */
+  /** For requests that are answered at once. Retries if the coordinator has moved; the caller checks other codes. */
   call<A extends Api>(api: A, args: ArgumentsOf<A>): Promise<ResponseOf<A>> {
-    return this.#prompt(async (socket) => {
+    return this.#withSocket(async (socket) => {
       const response = await socket.call(api, args);
       const { errorCode = Code.none } = response as { errorCode?: number };
       if (MOVED.includes(errorCode)) throw new BrokerError(errorCode);
@@ -71,40 +71,41 @@ export class Coordinator {
         topic,
         partition,
         offset: Number(offset),
-        ...readNote(metadata),
+        ...parseOffsetMetadata(metadata),
       }));
   }
 
-  /** Throws if the group refuses the member. Returns the keys of the partitions that were refused alone. */
+  /** Throws if the whole commit is refused. Returns the keys of the partitions that were refused individually. */
   commit({ id, memberId }: Generation, commits: readonly Commit[]): Promise<Set<string>> {
     const topics = byTopic(
       commits.map(({ topic, partition, offset, patterns, topicId }) => {
         return { topic, partition, offset, metadata: JSON.stringify({ patchbus: patterns, topicId }) };
       }),
     );
-    return this.#prompt(async (socket) => {
+    return this.#withSocket(async (socket) => {
       const request = { groupId: this.groupId, groupGenerationId: id, memberId, topics };
-      const refusals = new Set<string>();
+      const refused = new Set<string>();
       for (const one of flatten((await socket.call('OffsetCommit', request)).responses)) {
-        if (OF_ONE_PARTITION.includes(one.errorCode)) refusals.add(keyOf(one));
+        if (PARTITION_ERRORS.includes(one.errorCode)) refused.add(keyOf(one));
         else check(one.errorCode);
       }
-      return refusals;
+      return refused;
     });
   }
 
-  #prompt<T>(work: (socket: Socket) => Promise<T>): Promise<T> {
-    return this.reach(async (address) => work(await this.#cluster.socket(address, 'groups')));
+  #withSocket<T>(work: (socket: Socket) => Promise<T>): Promise<T> {
+    return this.withAddress(async (address) => work(await this.#cluster.socket(address, 'groups')));
   }
 
   async #find(): Promise<Address> {
-    const { errorCode, coordinator } = await this.#cluster.guide.call('GroupCoordinator', { groupId: this.groupId });
+    const { groupId } = this;
+    const { errorCode, coordinator } = await this.#cluster.metadataSocket.call('GroupCoordinator', { groupId });
     check(errorCode);
     return coordinator;
   }
 }
 
-function readNote(metadata: string | null): Pick<Commit, 'patterns' | 'topicId'> {
+function parseOffsetMetadata(metadata: string | null): Pick<Commit, 'patterns' | 'topicId'> {
   try {
     const { patchbus, topicId } = JSON.parse(metadata ?? '');
     const patterns = (patchbus as unknown[]).filter((pattern) => typeof pattern === 'string');

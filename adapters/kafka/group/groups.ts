@@ -1,42 +1,42 @@
 import {
   type Consumer,
   type ConsumerSpec,
+  MessagingError,
   quote,
   type Receiver,
   settlesWithin,
 } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
-import { makeReadable } from '../consumer/ensure-readable.js';
-import { refusal } from '../errors.js';
-import { topicPatternOf } from '../names.js';
-import { type GroupMemo, Member } from './group-consumer.js';
-import { cannotRemember, Ledger, Overlap, ownGroupId } from './pattern-registry.js';
+import { ensureReadable } from '../consumer/ensure-readable.js';
+import { toMessagingError } from '../errors.js';
+import { GROUPS_TOPIC, topicPatternOf } from '../names.js';
+import { GroupConsumer, type GroupMemo } from './group-consumer.js';
+import { ensureRegistryTopic, findGroupId, OverlapError, patternGroupId } from './pattern-registry.js';
 
-/** How long closing the connection waits for the coordinators to hear that its members have gone. */
+/** How long closing the connection waits for its members to leave their groups. */
 const LEAVE_TIMEOUT = 1000;
 
-/** One connection's group members, and which consumer group each of them joins. */
+/** Tracks one connection's group members, and chooses the consumer group that each of them joins. */
 export class Groups {
   readonly #cluster: Cluster;
-  readonly #ledger: Ledger;
-  readonly #members = new Set<Member>();
+  readonly #members = new Set<GroupConsumer>();
 
   constructor(cluster: Cluster) {
     this.#cluster = cluster;
-    this.#ledger = new Ledger(cluster);
   }
 
   async consume(group: string, spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const memo: GroupMemo = spec.memo;
-    // So that responders on different channels do not rebalance each other.
-    if (spec.role === 'responder') memo.groupId = ownGroupId(group, spec.pattern);
-    else if (memo.groupId === undefined) Object.assign(memo, await this.#ledger.locate(group, spec.pattern));
+    // Responders get a consumer group for each pattern, so that those on different channels do not rebalance each
+    // other.
+    if (spec.role === 'responder') memo.groupId = patternGroupId(group, spec.pattern);
+    else if (memo.groupId === undefined) Object.assign(memo, await findGroupId(this.#cluster, group, spec.pattern));
     return this.#join(group, spec, receiver);
   }
 
-  /** Only a member may commit for a group that has members, so a new pattern is declared by joining for a moment. */
+  /** Joins the group briefly to register a new pattern, because only a member may commit for a group with members. */
   async declare(pattern: string, group: string): Promise<void> {
-    const memo = await this.#ledger.locate(group, pattern);
+    const memo = await findGroupId(this.#cluster, group, pattern);
     if (memo.begun) return;
     const spec = {
       role: 'subscriber',
@@ -48,20 +48,25 @@ export class Groups {
     } as const;
     const member = await this.#join(group, { ...spec, memo });
     await member.leave();
-    if (!member.remembered) throw cannotRemember(pattern, group);
+    if (member.registered) return;
+    const text = `Kafka cannot keep ${quote(pattern)} for the group ${quote(group)}, since no topic matches it yet.`;
+    throw new MessagingError(
+      'UNSUPPORTED',
+      `${text} Create one, or a topic "${GROUPS_TOPIC}" that this user may read.`,
+    );
   }
 
   async leaveAll(): Promise<void> {
     await settlesWithin(Promise.all([...this.#members].map((member) => member.leave())), LEAVE_TIMEOUT);
   }
 
-  async #join(group: string, spec: ConsumerSpec, receiver?: Receiver): Promise<Member> {
+  async #join(group: string, spec: ConsumerSpec, receiver?: Receiver): Promise<GroupConsumer> {
     const memo: GroupMemo = spec.memo;
     await Promise.all([
-      makeReadable(this.#cluster, topicPatternOf(spec.pattern, this.#cluster.settings.topicLevels)),
-      spec.role === 'subscriber' && this.#ledger.prepare(),
+      ensureReadable(this.#cluster, topicPatternOf(spec.pattern, this.#cluster.settings.topicLevels)),
+      spec.role === 'subscriber' && ensureRegistryTopic(this.#cluster),
     ]);
-    const member = new Member(this.#cluster, memo.groupId as string, spec, receiver);
+    const member = new GroupConsumer(this.#cluster, memo.groupId as string, spec, receiver);
     this.#members.add(member);
     member.left.then(() => this.#members.delete(member));
     try {
@@ -69,10 +74,10 @@ export class Groups {
       return member;
     } catch (error) {
       await member.leave();
-      if (!(error instanceof Overlap) || memo.groupId !== group) {
-        throw refusal(`the consumer group ${quote(memo.groupId as string)} on ${quote(spec.pattern)}`, error);
+      if (!(error instanceof OverlapError) || memo.groupId !== group) {
+        throw toMessagingError(`the consumer group ${quote(memo.groupId as string)} on ${quote(spec.pattern)}`, error);
       }
-      memo.groupId = ownGroupId(group, spec.pattern);
+      memo.groupId = patternGroupId(group, spec.pattern);
       return this.#join(group, spec, receiver);
     }
   }

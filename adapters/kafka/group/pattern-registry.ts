@@ -1,122 +1,109 @@
 /**
- * Where a group starts, and which patterns it serves.
+ * Records which patterns a group serves, and commits their initial offsets.
  *
- * Kafka keeps one offset for each group and partition, and no memory of when a group began. So each offset carries
- * its pattern, and one on an empty topic lists them all. A pattern that is noted has begun: a partition without an
- * offset is newer than it, and is read whole. A pattern that is not noted is new, and gets its offsets from `from`.
+ * Kafka keeps one offset for each group and partition, but not when the group began. So each offset's metadata names
+ * its pattern, and an offset on the empty topic `_patchbus.groups` lists them all. For a registered pattern, a
+ * partition without an offset was created later and is read from its start. Any other pattern starts at `from`.
  */
-import { Matcher, MessagingError, quote } from '../../../src/core/adapter/index.js';
+import { Matcher } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
 import { partitionsOf } from '../client/metadata-cache.js';
 import { keyOf } from '../client/requests.js';
-import { logOffsets } from '../consumer/list-offsets.js';
+import { listOffsets } from '../consumer/list-offsets.js';
 import type { Position } from '../consumer/partition-state.js';
 import { isDenied } from '../errors.js';
 import { GROUPS_TOPIC, topicPatternOf } from '../names.js';
-import type { Claim } from './consumer-protocol.js';
+import type { PatternInfo } from './consumer-protocol.js';
 import { type Commit, Coordinator, type Generation } from './coordinator.js';
 
-/** A broker takes 4096 by default. */
-const MAX_NOTE_LENGTH = 4000;
+/** A broker's `offset.metadata.max.bytes` is 4096 by default. */
+const MAX_METADATA_LENGTH = 4000;
 
 /** The pattern would share a topic with another of its group, and one of them would miss messages. */
-export class Overlap extends Error {}
+export class OverlapError extends Error {}
 
-/** The consumer group of a pattern that cannot use the group's own name. */
-export const ownGroupId = (group: string, pattern: string): string => `${group}:${pattern}`;
+/** The consumer group for a pattern that cannot share the one named after its group. */
+export const patternGroupId = (group: string, pattern: string): string => `${group}:${pattern}`;
 
-const notedIn = (commits: readonly Commit[]): Set<string> => new Set(commits.flatMap(({ patterns }) => patterns));
+const patternsIn = (commits: readonly Commit[]): Set<string> => new Set(commits.flatMap(({ patterns }) => patterns));
 
-export class Ledger {
-  readonly #cluster: Cluster;
+type FoundGroup = { groupId: string; begun: boolean };
 
-  constructor(cluster: Cluster) {
-    this.#cluster = cluster;
-  }
-
-  /** The consumer group that serves a group's pattern, and whether it has done so before. */
-  async locate(group: string, pattern: string): Promise<{ groupId: string; begun: boolean }> {
-    const read = (groupId: string) => new Coordinator(this.#cluster, groupId, this.#cluster.signal).committed();
-    const noted = notedIn(await read(group));
-    if (noted.has(pattern)) return { groupId: group, begun: true };
-    const groupId = ownGroupId(group, pattern);
-    const own = await read(groupId).catch((error) => (isDenied(error) ? [] : Promise.reject(error)));
-    const apart = own.length > 0 || this.#overlaps(pattern, noted);
-    return { groupId: apart ? groupId : group, begun: notedIn(own).has(pattern) };
-  }
-
-  /** Creates the topic for the list of patterns. Without it, only the offsets of matching topics note a pattern. */
-  async prepare(): Promise<void> {
-    if (!this.#cluster.metadata.get(GROUPS_TOPIC)) await this.#cluster.metadata.ensure(GROUPS_TOPIC).catch(() => {});
-  }
-
-  /** Where the topics of a pattern start or end now. */
-  async survey(pattern: string, end: Claim['from']): Promise<Position[]> {
-    const topics = await this.#cluster.metadata.matching(this.#topicsOf(pattern));
-    return logOffsets(this.#cluster, topics.flatMap(partitionsOf), end);
-  }
-
-  /**
-   * Notes `pattern` and commits its first offsets. Returns whether the cluster now remembers it. Throws `Overlap`.
-   *
-   * No generation starts before all members have finished with the last, and within one every newcomer does this for
-   * all of `claims`. So they write the same list, and none undoes another's entry.
-   */
-  async begin(
-    coordinator: Coordinator,
-    generation: Generation,
-    pattern: string,
-    claims: readonly Claim[],
-  ): Promise<boolean> {
-    const noted = notedIn(await coordinator.committed());
-    if (noted.has(pattern)) return true;
-    const admitted = new Map<string, Position[]>();
-    for (const claim of claims) {
-      if (noted.has(claim.pattern) || this.#overlaps(claim.pattern, [...noted, ...admitted.keys()])) continue;
-      admitted.set(claim.pattern, claim.begun ? [] : await this.survey(claim.pattern, claim.from));
-    }
-    if (!admitted.has(pattern)) throw new Overlap();
-
-    // Read again after the survey: once another newcomer has committed, later messages must not be skipped.
-    const commits = await coordinator.committed();
-    if (notedIn(commits).has(pattern)) return true;
-    const firsts = [...admitted].flatMap(([one, surveyed]) => firstCommits(one, surveyed, commits));
-    const list = this.#list([...noted, ...admitted.keys()], [...commits, ...firsts]);
-    const all = [...firsts, ...list];
-    const refusals = all.length > 0 ? await coordinator.commit(generation, all) : new Set<string>();
-    return all.some((commit) => commit.patterns.includes(pattern) && !refusals.has(keyOf(commit)));
-  }
-
-  #list(patterns: readonly string[], commits: readonly Commit[]): Commit[] {
-    if (!this.#cluster.metadata.get(GROUPS_TOPIC)) return [];
-    const elsewhere = notedIn(commits.filter(({ topic }) => topic !== GROUPS_TOPIC));
-    const fits = JSON.stringify(patterns).length <= MAX_NOTE_LENGTH;
-    const listed = fits ? patterns : patterns.filter((pattern) => !elsewhere.has(pattern));
-    return [{ topic: GROUPS_TOPIC, partition: 0, topicId: undefined, offset: 0, patterns: listed }];
-  }
-
-  #overlaps(pattern: string, others: Iterable<string>): boolean {
-    const matcher = new Matcher<string>();
-    for (const other of others) matcher.add(this.#topicsOf(other), other);
-    return matcher.overlaps(this.#topicsOf(pattern));
-  }
-
-  #topicsOf(pattern: string): string {
-    return topicPatternOf(pattern, this.#cluster.settings.topicLevels);
-  }
+/** Returns the consumer group that serves a group's pattern, and whether the pattern is registered there. */
+export async function findGroupId(cluster: Cluster, group: string, pattern: string): Promise<FoundGroup> {
+  const read = (groupId: string) => new Coordinator(cluster, groupId, cluster.signal).committed();
+  const registered = patternsIn(await read(group));
+  if (registered.has(pattern)) return { groupId: group, begun: true };
+  const groupId = patternGroupId(group, pattern);
+  const own = await read(groupId).catch((error) => (isDenied(error) ? [] : Promise.reject(error)));
+  const separate = own.length > 0 || overlaps(cluster, pattern, registered);
+  return { groupId: separate ? groupId : group, begun: patternsIn(own).has(pattern) };
 }
 
-/** A topic that another client has read under this group goes on from its offsets, whatever `from` says. */
-function firstCommits(pattern: string, surveyed: readonly Position[], commits: readonly Commit[]): Commit[] {
+/** Creates `_patchbus.groups` if it can. Without it, a pattern is registered only in the offsets of its topics. */
+export async function ensureRegistryTopic(cluster: Cluster): Promise<void> {
+  if (!cluster.metadata.get(GROUPS_TOPIC)) await cluster.metadata.ensure(GROUPS_TOPIC).catch(() => {});
+}
+
+/** Returns where the partitions of a pattern's topics start or end now. */
+export async function patternOffsets(cluster: Cluster, pattern: string, end: PatternInfo['from']): Promise<Position[]> {
+  const topics = await cluster.metadata.matching(topicPatternOf(pattern, cluster.settings.topicLevels));
+  return listOffsets(cluster, topics.flatMap(partitionsOf), end);
+}
+
+/**
+ * Registers `pattern` and commits its initial offsets. Returns whether any offset now names it. Throws `OverlapError`.
+ *
+ * A generation starts only when all members have finished with the previous one, and within a generation every new
+ * member registers all of `groupPatterns`. So they all write the same list, and none removes another's entry.
+ */
+export async function registerPattern(
+  cluster: Cluster,
+  coordinator: Coordinator,
+  generation: Generation,
+  pattern: string,
+  groupPatterns: readonly PatternInfo[],
+): Promise<boolean> {
+  const registered = patternsIn(await coordinator.committed());
+  if (registered.has(pattern)) return true;
+  const admitted = new Map<string, Position[]>();
+  for (const info of groupPatterns) {
+    if (registered.has(info.pattern) || overlaps(cluster, info.pattern, [...registered, ...admitted.keys()])) continue;
+    admitted.set(info.pattern, info.begun ? [] : await patternOffsets(cluster, info.pattern, info.from));
+  }
+  if (!admitted.has(pattern)) throw new OverlapError();
+
+  // Read again: if another new member has committed meanwhile, our later offsets would skip messages.
+  const commits = await coordinator.committed();
+  if (patternsIn(commits).has(pattern)) return true;
+  const initial = [...admitted].flatMap(([one, positions]) => initialCommits(one, positions, commits));
+  const list = listCommit(cluster, [...registered, ...admitted.keys()], [...commits, ...initial]);
+  const all = [...initial, ...list];
+  const refused = all.length > 0 ? await coordinator.commit(generation, all) : new Set<string>();
+  return all.some((commit) => commit.patterns.includes(pattern) && !refused.has(keyOf(commit)));
+}
+
+/** The offset that lists a group's patterns. If they do not fit, it leaves out those that other offsets name. */
+function listCommit(cluster: Cluster, patterns: readonly string[], commits: readonly Commit[]): Commit[] {
+  if (!cluster.metadata.get(GROUPS_TOPIC)) return [];
+  const elsewhere = patternsIn(commits.filter(({ topic }) => topic !== GROUPS_TOPIC));
+  const fits = JSON.stringify(patterns).length <= MAX_METADATA_LENGTH;
+  const listed = fits ? patterns : patterns.filter((pattern) => !elsewhere.has(pattern));
+  return [{ topic: GROUPS_TOPIC, partition: 0, topicId: undefined, offset: 0, patterns: listed }];
+}
+
+function overlaps(cluster: Cluster, pattern: string, others: Iterable<string>): boolean {
+  const matcher = new Matcher<string>();
+  for (const other of others) matcher.add(topicPatternOf(other, cluster.settings.topicLevels), other);
+  return matcher.overlaps(topicPatternOf(pattern, cluster.settings.topicLevels));
+}
+
+/** A topic that another client has read under this group resumes from that client's offsets, whatever `from` says. */
+function initialCommits(pattern: string, positions: readonly Position[], commits: readonly Commit[]): Commit[] {
   const offsets = new Map(commits.map((commit) => [keyOf(commit), commit.offset]));
   const inUse = new Set(commits.map(({ topic }) => topic));
-  return surveyed.flatMap((position) => {
+  return positions.flatMap((position) => {
     const offset = inUse.has(position.topic) ? offsets.get(keyOf(position)) : position.offset;
     return offset === undefined ? [] : [{ ...position, offset, patterns: [pattern] }];
   });
-}
-
-export function cannotRemember(pattern: string, group: string): MessagingError {
-  const text = `Kafka cannot keep ${quote(pattern)} for the group ${quote(group)}, since no topic matches it yet.`;
-  return new MessagingError('UNSUPPORTED', `${text} Create one, or a topic "${GROUPS_TOPIC}" that this user may read.`);
 }

@@ -1,10 +1,10 @@
 import { MessagingError, type OutgoingPacket, quote, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import { asBuffer } from '../../shared/buffers.js';
 import { type Cluster, RETRY_BACKOFF } from '../client/cluster.js';
-import type { Catalog, Topic } from '../client/metadata-cache.js';
+import type { MetadataCache, Topic } from '../client/metadata-cache.js';
 import { encodeBatch, type OutgoingRecord, recordSize } from '../client/record-batch.js';
 import { type Address, byTopic, keyOf, type Partition } from '../client/requests.js';
-import { BrokerError, Code, isTransient, refusal } from '../errors.js';
+import { BrokerError, Code, isRetriable, toMessagingError } from '../errors.js';
 import type { Destination } from '../message-mapping.js';
 import { CONTROL_TOPIC } from '../names.js';
 import { partitionFor } from './partitioner.js';
@@ -12,12 +12,12 @@ import { partitionFor } from './partitioner.js';
 /** With its records' framing, this stays under the 1 MB that a topic takes by default. */
 const MAX_BATCH_BYTES = 512 * 1024;
 const MAX_REQUEST_BYTES = 4 * 1024 * 1024;
-/** At 100 MB a broker drops the connection without a word, and the core would spend several more on sending it again. */
+/** At 100 MB a broker closes the socket with no error code, and the core would lose more connections by resending. */
 const MAX_RECORD_BYTES = 95 * 1024 * 1024;
-/** How long a topic that somebody else has just created may take to reach our broker. */
+/** How long to wait for a topic that another client has just created to appear in our broker's metadata. */
 const NEW_TOPIC_GRACE = 1500;
 
-/** One record is to blame, but the broker refuses its whole batch. */
+/** Errors that one record causes, but for which the broker refuses its whole batch. */
 const BAD_RECORD: readonly number[] = [
   Code.messageTooLarge,
   Code.batchTooLarge,
@@ -30,34 +30,34 @@ const MAYBE_WRITTEN: readonly number[] = [
   Code.notEnoughReplicasAfterAppend,
 ];
 
-interface Entry {
+interface PendingRecord {
   readonly packet: OutgoingPacket;
   readonly to: Destination;
   readonly record: OutgoingRecord;
   readonly size: number;
-  readonly since: number;
+  readonly createdAt: number;
   resolve(): void;
   reject(error: MessagingError): void;
 }
 
-/** The records for one partition. Only one batch of them is under way at a time, which keeps their order. */
-interface Lane extends Partition {
-  entries: Entry[];
-  /** Halved after each batch that is refused for one record, until that record stands alone. */
+/** The unconfirmed records of one partition. Only one batch of them is in flight at a time, which keeps their order. */
+interface PartitionQueue extends Partition {
+  entries: PendingRecord[];
+  /** The most records in a batch. Halved after each `BAD_RECORD` error, until the bad record is sent alone. */
   maxRecords: number;
   failures: number;
-  resting: boolean;
+  backingOff: boolean;
   sending: boolean;
 }
 
-/** Gathers what is sent in one turn, or while a request is under way, into one request for each broker. */
+/** Batches the records sent in one tick, or while a request is in flight, into one request for each broker. */
 export class Producer {
   readonly #cluster: Cluster;
-  readonly #metadata: Catalog;
+  readonly #metadata: MetadataCache;
   /** Records whose topic is being looked up or created. */
-  readonly #unplaced = new Map<string, Entry[]>();
-  readonly #lanes = new Map<string, Lane>();
-  readonly #busy = new Set<Address>();
+  readonly #awaitingMetadata = new Map<string, PendingRecord[]>();
+  readonly #queues = new Map<string, PartitionQueue>();
+  readonly #busyLeaders = new Set<Address>();
   #scheduled = false;
 
   constructor(cluster: Cluster) {
@@ -67,46 +67,46 @@ export class Producer {
 
   send(packet: OutgoingPacket, to: Destination, record: OutgoingRecord): Promise<void> {
     return new Promise((resolve, reject) => {
-      const entry = { packet, to, record, size: recordSize(record), since: performance.now(), resolve, reject };
+      const entry = { packet, to, record, size: recordSize(record), createdAt: performance.now(), resolve, reject };
       if (entry.size > MAX_RECORD_BYTES) return this.#fail([entry], new BrokerError(Code.messageTooLarge));
-      const waiting = this.#unplaced.get(to.topic);
+      const waiting = this.#awaitingMetadata.get(to.topic);
       const topic = this.#metadata.use(to.topic);
       if (waiting) waiting.push(entry);
-      else if (topic && (to.partition ?? 0) < topic.leaders.length) this.#place(entry, topic);
-      else void this.#discover(to.topic, [entry]);
+      else if (topic && (to.partition ?? 0) < topic.leaders.length) this.#append(entry, topic);
+      else void this.#awaitMetadata(to.topic, [entry]);
     });
   }
 
-  async #discover(name: string, entries: Entry[]): Promise<void> {
-    this.#unplaced.set(name, entries);
+  async #awaitMetadata(name: string, entries: PendingRecord[]): Promise<void> {
+    this.#awaitingMetadata.set(name, entries);
     try {
-      const topic = await this.#find(name, entries);
-      for (const entry of entries) this.#place(entry, topic);
+      const topic = await this.#resolveTopic(name, entries);
+      for (const entry of entries) this.#append(entry, topic);
     } catch (cause) {
       this.#fail(entries, cause);
     }
-    this.#unplaced.delete(name);
+    this.#awaitingMetadata.delete(name);
   }
 
-  async #find(name: string, entries: readonly Entry[]): Promise<Topic> {
+  async #resolveTopic(name: string, entries: readonly PendingRecord[]): Promise<Topic> {
     const { halted: signal, settings } = this.#cluster;
-    // Cancellations are dispensable, and closing the bus should not wait for them.
+    // Do not wait for the control topic: a cancellation may be lost, and should not delay closing the bus.
     const deadline = performance.now() + (name === CONTROL_TOPIC ? 0 : NEW_TOPIC_GRACE);
     for (let failures = 1; ; failures++) {
-      // A stranger's request must not be able to create topics.
+      // Never create a reply topic: its name comes from a request, which is untrusted input.
       const replies = entries.every(({ packet }) => packet.kind === 'reply');
       const topic = await (replies ? this.#metadata.lookUp(name) : this.#metadata.ensure(name));
       if (topic) return topic;
       if (performance.now() > deadline) {
-        const cure =
+        const hint =
           settings.createTopics || replies ? 'The requester must create it' : 'Create it, or set "createTopics"';
-        throw new MessagingError('INVALID_CHANNEL', `Kafka has no topic ${quote(name)}. ${cure}.`);
+        throw new MessagingError('INVALID_CHANNEL', `Kafka has no topic ${quote(name)}. ${hint}.`);
       }
       await sleep(RETRY_BACKOFF.jittered(failures), signal);
     }
   }
 
-  #place(entry: Entry, topic: Topic): void {
+  #append(entry: PendingRecord, topic: Topic): void {
     const partition = entry.to.partition ?? choosePartition(entry, topic);
     if (topic.leaders[partition] === undefined) {
       const text = `The requester's reply topic ${quote(topic.name)} has no partition ${partition}.`;
@@ -114,12 +114,12 @@ export class Producer {
       return;
     }
     const key = keyOf({ topic: topic.name, partition });
-    const lane = this.#lanes.get(key);
-    if (lane) {
-      lane.entries.push(entry);
+    const queue = this.#queues.get(key);
+    if (queue) {
+      queue.entries.push(entry);
     } else {
-      const fresh = { maxRecords: Number.POSITIVE_INFINITY, failures: 0, resting: false, sending: false };
-      this.#lanes.set(key, { topic: topic.name, partition, entries: [entry], ...fresh });
+      const initial = { maxRecords: Number.POSITIVE_INFINITY, failures: 0, backingOff: false, sending: false };
+      this.#queues.set(key, { topic: topic.name, partition, entries: [entry], ...initial });
     }
     this.#schedule();
   }
@@ -133,135 +133,139 @@ export class Producer {
   #flush(): void {
     this.#scheduled = false;
     if (this.#cluster.halted.aborted) return;
-    const byLeader = new Map<Address, Lane[]>();
-    for (const [key, lane] of this.#lanes) {
-      if (lane.resting || lane.sending) continue;
-      const leader = this.#metadata.leaderOf(lane);
-      if (lane.entries.length === 0) this.#lanes.delete(key);
-      else if (!leader) void this.#rest(lane, new BrokerError(Code.leaderNotAvailable));
-      else if (!this.#busy.has(leader) && !byLeader.get(leader)?.push(lane)) byLeader.set(leader, [lane]);
+    const byLeader = new Map<Address, PartitionQueue[]>();
+    for (const [key, queue] of this.#queues) {
+      if (queue.backingOff || queue.sending) continue;
+      const leader = this.#metadata.leaderOf(queue);
+      if (queue.entries.length === 0) this.#queues.delete(key);
+      else if (!leader) void this.#backOff(queue, new BrokerError(Code.leaderNotAvailable));
+      else if (!this.#busyLeaders.has(leader) && !byLeader.get(leader)?.push(queue)) byLeader.set(leader, [queue]);
     }
-    for (const [leader, lanes] of byLeader) void this.#sendTo(leader, lanes);
+    for (const [leader, queues] of byLeader) void this.#sendTo(leader, queues);
   }
 
-  async #sendTo(leader: Address, lanes: readonly Lane[]): Promise<void> {
-    this.#busy.add(leader);
-    for (const lane of lanes) lane.sending = true;
+  async #sendTo(leader: Address, queues: readonly PartitionQueue[]): Promise<void> {
+    this.#busyLeaders.add(leader);
+    for (const queue of queues) queue.sending = true;
     try {
       const socket = await this.#cluster.socket(leader, 'produce');
       if (this.#cluster.halted.aborted) return;
-      const batches = takeBatches(lanes);
-      // The broker gives up on its replicas before we give up on the broker.
+      const batches = takeBatches(queues);
+      // Shorter than our own timeout, so that slow replicas cause an error response and not a lost connection.
       const timeout = Math.ceil(this.#cluster.settings.requestTimeout / 2);
       const { topics } = await socket.call('Produce', { timeout, topics: byTopic(batches) });
       const codes = new Map<string, number>();
       for (const { topicName: topic, partitions } of topics) {
         for (const { partition, errorCode } of partitions) codes.set(keyOf({ topic, partition }), errorCode);
       }
-      for (const { lane, count } of batches) this.#settle(lane, count, codes.get(keyOf(lane)) ?? Code.networkException);
+      for (const { queue, count } of batches)
+        this.#complete(queue, count, codes.get(keyOf(queue)) ?? Code.networkException);
     } catch (cause) {
       // Either nothing was sent, or the connection is lost and the core sends it all again.
-      for (const lane of lanes) void this.#rest(lane, cause);
+      for (const queue of queues) void this.#backOff(queue, cause);
     }
-    for (const lane of lanes) lane.sending = false;
-    this.#busy.delete(leader);
+    for (const queue of queues) queue.sending = false;
+    this.#busyLeaders.delete(leader);
     this.#schedule();
   }
 
-  #settle(lane: Lane, count: number, errorCode: number): void {
-    // To the back, so that a full request does not always leave out the same lanes.
-    this.#lanes.delete(keyOf(lane));
-    this.#lanes.set(keyOf(lane), lane);
+  #complete(queue: PartitionQueue, count: number, errorCode: number): void {
+    // Move the queue to the end, so that a request that fills up does not always leave out the same partitions.
+    this.#queues.delete(keyOf(queue));
+    this.#queues.set(keyOf(queue), queue);
     if (errorCode === Code.none) {
-      for (const entry of lane.entries.splice(0, count)) entry.resolve();
-      lane.failures = 0;
-      lane.maxRecords *= 2;
+      for (const entry of queue.entries.splice(0, count)) entry.resolve();
+      queue.failures = 0;
+      queue.maxRecords *= 2;
       return;
     }
     const error = new BrokerError(errorCode);
     if (count > 1 && BAD_RECORD.includes(errorCode)) {
-      lane.maxRecords = Math.ceil(count / 2);
+      queue.maxRecords = Math.ceil(count / 2);
     } else if (!error.retriable) {
-      this.#fail(lane.entries.splice(0, count), error);
+      this.#fail(queue.entries.splice(0, count), error);
     } else {
       // Sending an 'at-most-once' message again could deliver it twice.
       if (MAYBE_WRITTEN.includes(errorCode)) {
-        this.#drop(lane, error, ({ packet }, index) => index < count && !packet.confirm);
+        this.#drop(queue, error, ({ packet }, index) => index < count && !packet.confirm);
       }
-      void this.#rest(lane, error);
+      void this.#backOff(queue, error);
     }
   }
 
-  /** Holds a lane back until the cluster has been asked where its partition is now. */
-  async #rest(lane: Lane, cause: unknown): Promise<void> {
+  /** Pauses a queue, fails the records older than `requestTimeout`, and looks up the partition's leader again. */
+  async #backOff(queue: PartitionQueue, cause: unknown): Promise<void> {
     const { halted: signal, settings } = this.#cluster;
-    lane.resting = true;
-    await sleep(RETRY_BACKOFF.jittered(++lane.failures), signal);
+    queue.backingOff = true;
+    await sleep(RETRY_BACKOFF.jittered(++queue.failures), signal);
     if (signal.aborted) return;
     const oldest = performance.now() - settings.requestTimeout;
-    this.#drop(lane, cause, ({ since }) => since < oldest);
+    this.#drop(queue, cause, ({ createdAt }) => createdAt < oldest);
     try {
-      const topic = await this.#find(lane.topic, lane.entries);
-      // The topic has been created anew, and smaller.
-      if (lane.partition >= topic.leaders.length) for (const entry of lane.entries.splice(0)) this.#place(entry, topic);
+      const topic = await this.#resolveTopic(queue.topic, queue.entries);
+      // If the topic was recreated with fewer partitions, these records need another partition.
+      const displaced = queue.partition >= topic.leaders.length ? queue.entries.splice(0) : [];
+      for (const entry of displaced) this.#append(entry, topic);
     } catch (failure) {
-      this.#fail(lane.entries.splice(0), failure);
+      this.#fail(queue.entries.splice(0), failure);
     }
-    lane.resting = false;
+    queue.backingOff = false;
     this.#schedule();
   }
 
-  #drop(lane: Lane, cause: unknown, doomed: (entry: Entry, index: number) => boolean): void {
-    this.#fail(lane.entries.filter(doomed), cause);
-    lane.entries = lane.entries.filter((entry, index) => !doomed(entry, index));
+  #drop(queue: PartitionQueue, cause: unknown, shouldDrop: (entry: PendingRecord, index: number) => boolean): void {
+    this.#fail(queue.entries.filter(shouldDrop), cause);
+    queue.entries = queue.entries.filter((entry, index) => !shouldDrop(entry, index));
   }
 
-  #fail(entries: readonly Entry[], cause: unknown): void {
+  #fail(entries: readonly PendingRecord[], cause: unknown): void {
     // The core sends these again on its next connection.
     if (this.#cluster.halted.aborted) return;
     for (const { packet, reject } of entries) {
       const what = `the message for ${quote(packet.channel)}`;
       const text = `Kafka did not confirm ${what}: ${reasonOf(cause)}. Check that its brokers are running.`;
-      reject(isTransient(cause) ? new MessagingError('TIMEOUT', text, { cause }) : refusal(what, cause));
+      reject(isRetriable(cause) ? new MessagingError('TIMEOUT', text, { cause }) : toMessagingError(what, cause));
     }
   }
 }
 
-/** Messages without a key go round the partitions of their topic. */
-const turns = new WeakMap<Topic, number>();
+/** The partition that each topic's latest message without a key went to. Such messages are sent round-robin. */
+const lastPartitions = new WeakMap<Topic, number>();
 
-function choosePartition({ packet, to, record }: Entry, topic: Topic): number {
+function choosePartition({ packet, to, record }: PendingRecord, topic: Topic): number {
   const { leaders } = topic;
-  // Without a key, the replies to one request still keep their order, and so does a channel that shares its topic.
+  // Even without a key, keep the order of one request's replies, and of a channel that shares its topic.
   const key =
     record.key ??
     (packet.kind === 'reply' && packet.correlationId ? asBuffer(packet.correlationId) : undefined) ??
     (packet.kind === 'event' && to.channel !== undefined ? Buffer.from(to.channel) : undefined);
   if (key) return partitionFor(key, leaders.length);
-  let turn = turns.get(topic) ?? Math.floor(Math.random() * leaders.length);
+  let partition = lastPartitions.get(topic) ?? Math.floor(Math.random() * leaders.length);
   for (let tried = 0; tried < leaders.length; tried++) {
-    turn = (turn + 1) % leaders.length;
-    if (leaders[turn] !== -1) break;
+    partition = (partition + 1) % leaders.length;
+    if (leaders[partition] !== -1) break;
   }
-  turns.set(topic, turn);
-  return turn;
+  lastPartitions.set(topic, partition);
+  return partition;
 }
 
-function takeBatches(lanes: readonly Lane[]): (Partition & { lane: Lane; count: number; batch: Buffer })[] {
+function takeBatches(
+  queues: readonly PartitionQueue[],
+): (Partition & { queue: PartitionQueue; count: number; batch: Buffer })[] {
   const batches = [];
   let total = 0;
-  for (const lane of lanes) {
+  for (const queue of queues) {
     let count = 0;
     let bytes = 0;
-    for (const { size } of lane.entries) {
-      if (count > 0 && (count >= lane.maxRecords || bytes + size > MAX_BATCH_BYTES)) break;
+    for (const { size } of queue.entries) {
+      if (count > 0 && (count >= queue.maxRecords || bytes + size > MAX_BATCH_BYTES)) break;
       count++;
       bytes += size;
     }
     if (total > 0 && total + bytes > MAX_REQUEST_BYTES) break;
     total += bytes;
-    const { topic, partition } = lane;
-    batches.push({ topic, partition, lane, count, batch: encodeBatch(lane.entries.slice(0, count)) });
+    const { topic, partition } = queue;
+    batches.push({ topic, partition, queue, count, batch: encodeBatch(queue.entries.slice(0, count)) });
   }
   return batches;
 }

@@ -5,22 +5,22 @@ import { assign } from '../../../adapters/kafka/group/assignor.js';
 const key = ({ topic, partition }) => `${topic}:${partition}`;
 
 /** Rebalances until every partition has an owner, as members do, and checks each round's hand-overs. */
-function settle(owned, counts, exclusive = false) {
-  const claim = { pattern: '#', from: 'latest', begun: true };
+function rebalanceUntilStable(owned, counts, exclusive = false) {
+  const patternInfo = { pattern: '#', from: 'latest', begun: true };
   const total = [...counts.values()].reduce((sum, count) => sum + count, 0);
   for (let rounds = 1; rounds <= 5; rounds++) {
-    const shares = assign(
-      new Map([...owned].map(([id, own]) => [id, { topics: counts, owned: own, exclusive, claim }])),
+    const assignments = assign(
+      new Map([...owned].map(([id, own]) => [id, { topics: counts, owned: own, exclusive, patternInfo }])),
       counts,
     );
     const before = new Map([...owned].flatMap(([id, own]) => own.map((one) => [key(one), id])));
-    const given = [...shares].flatMap(([id, own]) => own.map((one) => [key(one), id]));
+    const given = [...assignments].flatMap(([id, own]) => own.map((one) => [key(one), id]));
     expect(new Map(given).size).toBe(given.length);
     expect(given.filter(([partition, id]) => (before.get(partition) ?? id) !== id)).toEqual([]);
-    if (given.length === total) return shares;
-    owned = shares;
+    if (given.length === total) return assignments;
+    owned = assignments;
   }
-  throw new Error('The group does not come to rest.');
+  throw new Error('The group does not become stable.');
 }
 
 const topics = fc
@@ -34,7 +34,7 @@ function* generations(counts, steps, exclusive) {
   for (const id of steps) {
     const before = new Map(owned);
     if (!before.delete(id)) before.set(id, []);
-    owned = before.size > 0 ? settle(before, counts, exclusive) : before;
+    owned = before.size > 0 ? rebalanceUntilStable(before, counts, exclusive) : before;
     if (owned.size > 0) yield { before, owned };
   }
 }
@@ -42,15 +42,17 @@ function* generations(counts, steps, exclusive) {
 const spread = (numbers) => Math.max(...numbers) - Math.min(...numbers);
 
 describe('the assignor', () => {
-  it('spreads every topic and the whole evenly, never takes a partition straight from its owner, and comes to rest', () => {
+  it('spreads every topic and the whole evenly, never takes a partition straight from its owner, and becomes stable', () => {
     const property = fc.property(topics, churn, (counts, steps) => {
       for (const { owned } of generations(counts, steps)) {
-        const shares = [...owned.values()];
-        expect(spread(shares.map((own) => own.length))).toBeLessThanOrEqual(1);
+        const assignments = [...owned.values()];
+        expect(spread(assignments.map((own) => own.length))).toBeLessThanOrEqual(1);
         for (const name of counts.keys()) {
-          expect(spread(shares.map((own) => own.filter(({ topic }) => topic === name).length))).toBeLessThanOrEqual(1);
+          expect(
+            spread(assignments.map((own) => own.filter(({ topic }) => topic === name).length)),
+          ).toBeLessThanOrEqual(1);
         }
-        expect(settle(owned, counts)).toEqual(owned);
+        expect(rebalanceUntilStable(owned, counts)).toEqual(owned);
       }
     });
     fc.assert(property, { seed: 1, numRuns: 150 });
@@ -67,19 +69,27 @@ describe('the assignor', () => {
   });
 
   it('gives a member only the topics that it wants', () => {
-    const wanting = (...names) => ({ topics: new Map(names.map((name) => [name, 2])), owned: [], exclusive: false });
+    const subscribedTo = (...names) => ({
+      topics: new Map(names.map((name) => [name, 2])),
+      owned: [],
+      exclusive: false,
+    });
     const members = new Map([
-      ['a', wanting('x')],
-      ['b', wanting('y')],
-      ['c', wanting()],
+      ['a', subscribedTo('x')],
+      ['b', subscribedTo('y')],
+      ['c', subscribedTo()],
     ]);
-    const shares = assign(
+    const assignments = assign(
       members,
       new Map([
         ['x', 2],
         ['y', 2],
       ]),
     );
-    expect([...shares].map(([id, own]) => `${id} ${own.map(key)}`).sort()).toEqual(['a x:0,x:1', 'b y:0,y:1', 'c ']);
+    expect([...assignments].map(([id, own]) => `${id} ${own.map(key)}`).sort()).toEqual([
+      'a x:0,x:1',
+      'b y:0,y:1',
+      'c ',
+    ]);
   });
 });

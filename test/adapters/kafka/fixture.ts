@@ -19,7 +19,7 @@ export const arrived = (items, count) =>
     throw new Error(`Only ${items.length} of ${count} arrived.`, { cause });
   });
 
-/** One test's names, buses and programs. A background error that the test has not claimed fails it. */
+/** One test's names, buses and programs. The test fails if a background error is left in `errors` at its end. */
 export class Fixture {
   prefix = `t${randomBytes(5).toString('hex')}`;
   group = `${this.prefix}-group`;
@@ -40,7 +40,7 @@ export class Fixture {
   constructor(broker) {
     this.broker = broker;
     this.address = `${broker.host}:${broker.port}`;
-    // kafkajs's own clients give a second opinion. Each fails for good once a topic that it has used is deleted.
+    // kafkajs's own clients are the independent check. Each fails for good once a topic that it has used is deleted.
     this.client = new Kafka({ brokers: [this.address], logLevel: logLevel.NOTHING, connectionTimeout: 20_000 });
     this.admin = this.client.admin();
     this.onCleanup(() => this.admin.disconnect());
@@ -68,14 +68,14 @@ export class Fixture {
     return messages;
   }
 
-  /** Waits for a background error with this code, and takes it. */
+  /** Waits for a background error with this code, removes it from `errors` and returns it. */
   async reported(code) {
     const error = await until(() => this.errors.find((one) => one.code === code));
     this.errors.splice(this.errors.indexOf(error), 1);
     return error;
   }
 
-  /** Takes every background error with this code. */
+  /** Removes every background error with this code from `errors`. */
   ignoreErrors(code) {
     this.errors = this.errors.filter((error) => error.code !== code);
   }

@@ -1,4 +1,4 @@
-/** What only Kafka can show. The cases share one broker, which is slow to start. */
+/** Behaviour that is specific to Kafka. The cases share one broker, which is slow to start. */
 import { afterAll, describe, it } from 'vitest';
 import { requireTools, startKafka } from '../../support/harness/index.js';
 import { cluster } from './cases/cluster.js';
@@ -33,7 +33,7 @@ afterAll(() => broker?.dispose());
 const withFixture = (declare) => (name, body) => declare(name, { timeout: 180_000 }, () => Fixture.run(broker, body));
 
 describe.skipIf(!broker)('Kafka', () => {
-  describe('on a bare cluster', () => withoutLibraryTopics(withFixture(it)));
+  describe("without the library's topics", () => withoutLibraryTopics(withFixture(it)));
   for (const cases of [connecting, publishing, reading, groups, requests]) {
     describe(cases.name, () => cases(withFixture(it.concurrent)));
   }

@@ -4,7 +4,7 @@ import { compressFrameSync } from 'lz4-napi';
 import { compressSync } from 'snappy';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { decompress, loadDecompressor } from '../../../adapters/kafka/client/compression.js';
-import { Batch, encodeBatch, recordSize } from '../../../adapters/kafka/client/record-batch.js';
+import { encodeBatch, RecordBatch, recordSize } from '../../../adapters/kafka/client/record-batch.js';
 
 const encode = (records) => encodeBatch(records.map((record) => ({ record, size: recordSize(record) })));
 
@@ -21,8 +21,8 @@ describe('record batches', () => {
     const text = (records) =>
       records.map(({ key, value, headers }) => [key, value, ...headers.flat()].map((field) => field?.toString('hex')));
     const property = fc.property(fc.array(record, { minLength: 1, maxLength: 80, size: 'max' }), (records) => {
-      const [batch] = Batch.split(encode(records));
-      expect([batch.current, batch.intact, batch.endOffset]).toEqual([true, true, records.length]);
+      const [batch] = RecordBatch.split(encode(records));
+      expect([batch.isFormat2, batch.checksumValid, batch.endOffset]).toEqual([true, true, records.length]);
       expect(text(batch.records('t', 0, 0))).toEqual(text(records));
     });
     fc.assert(property, { seed: 3, numRuns: 40 });
@@ -31,14 +31,14 @@ describe('record batches', () => {
   it('leave out the one that a fetch has cut short', () => {
     const one = encode([{ key: null, value: Buffer.from('value'), headers: [] }]);
     for (let length = 0; length < one.length; length++) {
-      expect(Batch.split(Buffer.concat([one, one.subarray(0, length)]))).toHaveLength(1);
+      expect(RecordBatch.split(Buffer.concat([one, one.subarray(0, length)]))).toHaveLength(1);
     }
   });
 
   it('throw when they hold fewer records than they claim', () => {
     const one = encode([{ key: null, value: Buffer.from('value'), headers: [] }]);
     one.writeInt32BE(2 ** 31 - 1, 57);
-    expect(() => Batch.split(one)[0].records('t', 0, 0)).toThrow('cut short');
+    expect(() => RecordBatch.split(one)[0].records('t', 0, 0)).toThrow('cut short');
   });
 });
 

@@ -2,7 +2,7 @@ import { connect } from 'node:net';
 
 export const API = { produce: 0, fetch: 1, metadata: 3, joinGroup: 11, apiVersions: 18 };
 
-/** A `socketFactory` that shows a bus's traffic. `onResponse` may alter each chunk, given the latest request's API. */
+/** A `socketFactory` that records a bus's requests. `onResponse` may alter each chunk, given the latest request's API. */
 export function spyOnSockets(onResponse = () => {}) {
   const requests = [];
   const sockets = [];

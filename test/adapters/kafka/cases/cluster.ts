@@ -44,7 +44,7 @@ export function cluster(test) {
       ...[fixture.group, 'dead-letter', 'patchbus-responders:'].flatMap((group) =>
         allow('least', GROUP, group, PREFIXED, READ),
       ),
-      // What has a rule is closed to everyone else.
+      // Once a resource has any rule, the broker denies it to every user that no rule names.
       ...allow('nobody', CLUSTER, 'kafka-cluster', LITERAL, AclOperationTypes.DESCRIBE),
       ...allow('nobody', GROUP, '*', LITERAL, READ),
       ...allow('nobody', TOPIC, '*', LITERAL, READ),

@@ -26,7 +26,7 @@ async function fakeServer(fixture, answer) {
   return `127.0.0.1:${server.address().port}`;
 }
 
-/** The tenant may do everything but this. */
+/** Allows the user "tenant" every operation on a resource except these. */
 async function forbid(fixture, resourceType, resourceName, ...operations) {
   const entry = {
     resourceType,
@@ -142,7 +142,7 @@ export function connecting(test) {
     await echo(fixture, bus);
   });
 
-  test('takes it calmly when the broker closes an idle socket', async (fixture) => {
+  test('does not reconnect when the broker closes an idle socket', async (fixture) => {
     const spy = spyOnSockets();
     const bus = await fixture.bus({ native: spy.native });
     await bus.publish(fixture.channel('a'), 0);

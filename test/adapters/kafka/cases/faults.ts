@@ -15,7 +15,7 @@ const restored = (bus) =>
     () => bus.status().state === 'connected' && bus.status().subscriptions.every(({ state }) => state === 'active'),
   );
 
-/** The broker takes one proxy at a time. */
+/** These run one at a time, because the broker has only one listener for a proxy. */
 export function faults(test) {
   test('resumes a subscription without a group where it was, topics created or replaced meanwhile included', async (fixture) => {
     const { proxy, bus } = await proxied(fixture);
@@ -84,7 +84,7 @@ export function faults(test) {
     expect((await fixture.reported('CONNECTION')).message).toContain('no answer came within 1500 ms');
     await restored(bus);
     await bus.close();
-    // On a busy machine so short a timeout can strike again.
+    // On a busy machine such a short timeout can expire again.
     fixture.ignoreErrors('CONNECTION');
   });
 

@@ -26,7 +26,7 @@ export function groups(test) {
     await Promise.all([fixture.write('a', 0, [0]), fixture.write('a', 1, [1])]);
     await arrived(handled, 2);
     const taken = await fixture.collect(await fixture.bus(options), 'a', { group: fixture.group });
-    // Time passing is the condition here.
+    // Nothing to wait for but the clock: the session timeout must pass.
     await sleep(4000);
     release.resolve();
     await Promise.all([fixture.write('a', 0, [2]), fixture.write('a', 1, [3])]);
@@ -209,7 +209,7 @@ export function groups(test) {
     expect(await readWithKafkaJs(1)).toEqual([3]);
   });
 
-  test("commits before it delivers 'at-most-once', and gives back on close what it has not delivered", async (fixture) => {
+  test("commits before it delivers 'at-most-once', and uncommits on close what it has not delivered", async (fixture) => {
     const options = { group: fixture.group, delivery: 'at-most-once', ack: 'manual', prefetch: 2 };
     const bus = await fixture.bus();
     const held = [];

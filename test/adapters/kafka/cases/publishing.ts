@@ -4,7 +4,7 @@ import { arrived, dataOf, eventually, fails, range, sorted } from '../fixture.js
 import { API, spyOnSockets } from '../socket-spy.js';
 
 export function publishing(test) {
-  test('gathers concurrent publishes into few requests, in order, with acks=all', async (fixture) => {
+  test('batches concurrent publishes into few requests, in order, with acks=all', async (fixture) => {
     const spy = spyOnSockets();
     const bus = await fixture.bus({ native: spy.native, partitions: 3 }, { clientId: 'c' });
     const received = await fixture.collect(bus, 'a');

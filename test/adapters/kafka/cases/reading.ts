@@ -101,7 +101,7 @@ export function reading(test) {
     await bus.close({ timeout: 0 });
   });
 
-  test("shows no wildcard Kafka's own topics, nor the library's", async (fixture) => {
+  test("hides Kafka's own topics and the library's from a leading wildcard", async (fixture) => {
     const bus = await fixture.bus();
     await bus.declare(fixture.channel('a'), { group: fixture.group });
     await bus.publish(`__${fixture.prefix}/probe`, 1);

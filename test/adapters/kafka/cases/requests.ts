@@ -96,7 +96,7 @@ export function requests(test) {
     expect(dataOf(await Promise.all(replies))).toEqual([0, 1]);
   });
 
-  test("replies to a foreign requester's topic and partition, with its correlation id byte for byte", async (fixture) => {
+  test("replies to a third-party requester's topic and partition, with its correlation id byte for byte", async (fixture) => {
     await fixture.createTopic('replies', 3);
     const bus = await fixture.bus();
     const replies = await fixture.collect(bus, 'replies');
