@@ -2,42 +2,42 @@ import type { IPublishPacket } from 'mqtt';
 import { Fifo } from '../../src/core/adapter/index.js';
 import type { ClientConnection } from './client-connection.js';
 
-/** A message whose acknowledgement is owed. */
+/** A received message that has not been acknowledged to the broker. */
 export interface PendingAck extends Pick<IPublishPacket, 'qos' | 'messageId'> {
   finished: boolean;
 }
 
-/** Sends one session's acknowledgements in the order of arrival, as MQTT demands, whatever order handlers finish in. */
+/** Sends a connection's acknowledgements in order of arrival, as MQTT requires, whatever order handlers finish in. */
 export class AckQueue {
-  readonly #session: ClientConnection;
-  readonly #exact: boolean;
-  readonly #owed = new Fifo<PendingAck>();
+  readonly #connection: ClientConnection;
+  readonly #resumable: boolean;
+  readonly #pending = new Fifo<PendingAck>();
 
   /**
-   * @param exact Whether the session is resumed after a loss. If so, a message is acknowledged only when it and all
-   *   before it are finished. If not, nothing is delivered again, and an acknowledgement only makes room for the next
-   *   message; each finished one then frees the oldest place, so that a slow handler cannot close the window.
+   * @param resumable Whether the session is resumed after a loss. If so, a message is acknowledged only when it and
+   *   all before it are finished. If not, nothing is ever redelivered and an acknowledgement is only flow control, so
+   *   finishing any message acknowledges the oldest one. One slow handler then cannot use up Receive Maximum.
    */
-  constructor(session: ClientConnection, exact: boolean) {
-    this.#session = session;
-    this.#exact = exact;
+  constructor(connection: ClientConnection, resumable: boolean) {
+    this.#connection = connection;
+    this.#resumable = resumable;
   }
 
-  /** How much of the broker's window is taken. */
-  get owed(): number {
-    return this.#owed.size;
+  /** How many messages count against Receive Maximum. */
+  get size(): number {
+    return this.#pending.size;
   }
 
-  owe({ qos, messageId }: IPublishPacket): PendingAck {
-    const debt = { qos, messageId, finished: false };
-    if (qos > 0) this.#owed.push(debt);
-    return debt;
+  track({ qos, messageId }: IPublishPacket): PendingAck {
+    const pending = { qos, messageId, finished: false };
+    if (qos > 0) this.#pending.push(pending);
+    return pending;
   }
 
-  pay(debt: PendingAck): void {
-    debt.finished = true;
-    if (debt.qos === 0) return;
-    if (!this.#exact) this.#session.acknowledge(this.#owed.shift() as PendingAck);
-    else while (this.#owed.peek()?.finished) this.#session.acknowledge(this.#owed.shift() as PendingAck);
+  ack(pending: PendingAck): void {
+    pending.finished = true;
+    if (pending.qos === 0) return;
+    if (!this.#resumable) this.#connection.acknowledge(this.#pending.shift() as PendingAck);
+    else while (this.#pending.peek()?.finished) this.#connection.acknowledge(this.#pending.shift() as PendingAck);
   }
 }

@@ -17,16 +17,16 @@ import { ReplyMux } from './reply-mux.js';
 import { SubscriberPool } from './subscriber-pool.js';
 
 const MAX_SEND_WINDOW = 1000;
-/** Version 3.1.1 cannot say how many QoS 2 messages the broker will hold. This is Mosquitto's default. */
-const BLIND_QOS2_WINDOW = 20;
+/** Version 3.1.1 has no Receive Maximum, so assume Mosquitto's default limit on QoS 2 messages in flight. */
+const V3_QOS2_WINDOW = 20;
 
-/** The connection that publishes and takes replies, and with it the lanes of the bus's subscriptions. */
+/** A bus's sockets to the broker: one that publishes and receives replies, and a pool for its subscriptions. */
 export class MqttConnection implements Connection {
   readonly capabilities: Capabilities;
   readonly sendWindow: number;
-  readonly #session: ClientConnection;
-  readonly #switchboard: ReplyMux;
-  readonly #lanes: SubscriberPool;
+  readonly #client: ClientConnection;
+  readonly #replies: ReplyMux;
+  readonly #subscribers: SubscriberPool;
   readonly #qos: Qos;
   readonly #publisher: Publisher;
 
@@ -34,21 +34,21 @@ export class MqttConnection implements Connection {
     if (context.tls && (settings.protocol === 'mqtt' || settings.protocol === 'ws')) {
       throw notEncrypted(settings.url.safe, 'mqtts:// or mqtt+wss://');
     }
-    const switchboard = new ReplyMux();
-    const session: ClientConnection = new ClientConnection(settings, context, {
+    const replies = new ReplyMux();
+    const client: ClientConnection = new ClientConnection(settings, context, {
       clientId: context.clientId,
       receiveMaximum: 65_535,
       will,
-      receive: (packet) => switchboard.receive(session, packet),
+      receive: (packet) => replies.receive(client, packet),
       lost: context.lost,
     });
-    onAbort(context.signal, () => void session.close());
-    await session.open();
-    return new MqttConnection(settings, context, session, switchboard);
+    onAbort(context.signal, () => void client.close());
+    await client.open();
+    return new MqttConnection(settings, context, client, replies);
   }
 
-  private constructor(settings: Settings, context: ConnectContext, session: ClientConnection, switchboard: ReplyMux) {
-    const broker = session.connack.properties ?? {};
+  private constructor(settings: Settings, context: ConnectContext, client: ClientConnection, replies: ReplyMux) {
+    const broker = client.connack.properties ?? {};
     const v5 = settings.version !== '3.1.1';
     const qos = Math.min(settings.qos ?? 1, broker.maximumQoS ?? 2) as Qos;
     const shares = v5 && broker.sharedSubscriptionAvailable !== false;
@@ -67,34 +67,32 @@ export class MqttConnection implements Connection {
       dotSeparator: false,
     };
     this.sendWindow = Math.min(
-      broker.receiveMaximum ?? (!v5 && qos === 2 ? BLIND_QOS2_WINDOW : Infinity),
+      broker.receiveMaximum ?? (!v5 && qos === 2 ? V3_QOS2_WINDOW : Infinity),
       MAX_SEND_WINDOW,
     );
-    this.#session = session;
-    this.#switchboard = switchboard;
-    this.#lanes = new SubscriberPool(settings, context, qos);
+    this.#client = client;
+    this.#replies = replies;
+    this.#subscribers = new SubscriberPool(settings, context, qos);
     this.#qos = qos;
-    this.#publisher = new Publisher(session, v5);
+    this.#publisher = new Publisher(client, v5);
   }
 
   send(packet: OutgoingPacket): Promise<void> {
-    // Requests stay below QoS 2, whose handshake does not say that nobody listens.
-    return this.#publisher.send(
-      packet,
-      !packet.confirm ? 0 : packet.kind === 'event' ? this.#qos : Math.min(this.#qos, 1),
-    );
+    // Requests and replies use at most QoS 1, since the QoS 2 handshake does not report "no matching subscribers".
+    const qos = packet.kind === 'event' ? this.#qos : Math.min(this.#qos, 1);
+    return this.#publisher.send(packet, packet.confirm ? qos : 0);
   }
 
   consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
-    if (spec.role === 'subscriber' || spec.role === 'responder') return this.#lanes.consume(spec, receiver);
-    return this.#switchboard.consume(this.#session, spec.pattern, Math.min(this.#qos, 1) as Qos, receiver);
+    if (spec.role === 'subscriber' || spec.role === 'responder') return this.#subscribers.consume(spec, receiver);
+    return this.#replies.consume(this.#client, spec.pattern, Math.min(this.#qos, 1) as Qos, receiver);
   }
 
   declare(pattern: string, group: string): Promise<void> {
-    return this.#lanes.declare(pattern, group);
+    return this.#subscribers.declare(pattern, group);
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#lanes.close(), this.#session.close()]);
+    await Promise.all([this.#subscribers.close(), this.#client.close()]);
   }
 }

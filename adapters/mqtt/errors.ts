@@ -1,3 +1,4 @@
+import mqtt from 'mqtt';
 import { type ErrorCode, MessagingError, reasonOf } from '../../src/core/adapter/index.js';
 import { tlsHint } from '../shared/tls.js';
 
@@ -6,7 +7,8 @@ const AUTH_CODES: readonly unknown[] = [4, 5, 0x86, 0x87, 0x8a, 0x8c];
 /** "Unacceptable protocol version" in 3.1.1 and in 5. */
 const VERSION_CODES: readonly unknown[] = [1, 0x84];
 
-const REFUSALS: Readonly<Record<number, readonly [ErrorCode, string]>> = {
+/** The error code and the hint for a reason code in a PUBACK or SUBACK. */
+const BY_REASON_CODE: Readonly<Record<number, readonly [ErrorCode, string]>> = {
   135: ['AUTH', "Check the broker's access rules"],
   143: ['INVALID_CHANNEL', 'Use another name'],
   144: ['INVALID_CHANNEL', 'Use another name'],
@@ -15,27 +17,31 @@ const REFUSALS: Readonly<Record<number, readonly [ErrorCode, string]>> = {
   162: ['UNSUPPORTED', 'Subscribe without wildcards'],
 };
 
-function codeOf(error: unknown): unknown {
-  return (error as { code?: unknown } | undefined)?.code;
+const SESSION_TAKEN_OVER = 0x8e;
+
+export function reasonCodeText(code: number): string {
+  return (mqtt.ReasonCodes as Record<number, string>)[code] || `code ${code}`;
+}
+
+export function disconnectError(reasonCode: number): Error {
+  if (reasonCode === SESSION_TAKEN_OVER) return new Error('another client connected with the same clientId');
+  return new Error(`the broker disconnected (${reasonCodeText(reasonCode)})`);
 }
 
 export function connectError(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
-  const code = codeOf(cause);
+  const code = (cause as { code?: unknown } | undefined)?.code;
   const text = `Cannot connect to ${url}: ${reasonOf(cause)}.`;
   if (AUTH_CODES.includes(code))
     return new MessagingError('AUTH', `${text} Check the user name and password.`, { cause });
-  const cure = VERSION_CODES.includes(code)
+  const hint = VERSION_CODES.includes(code)
     ? 'For a broker without MQTT 5, add "?version=3.1.1" to the URL'
     : (tlsHint(code) ?? 'Check the address, and that the broker is running');
-  return new MessagingError('CONNECTION', `${text} ${cure}.`, { cause });
+  return new MessagingError('CONNECTION', `${text} ${hint}.`, { cause });
 }
 
-/**
- * @param what Completes "The broker refused …".
- * @param reasonCode From the PUBACK or SUBACK.
- */
+/** For a failed PUBACK or SUBACK. `what` completes the sentence "The broker refused …". */
 export function toMessagingError(what: string, cause: unknown, reasonCode: number | undefined): MessagingError {
-  const [code, cure] = REFUSALS[reasonCode ?? 0] ?? ['REJECTED', "See the broker's log"];
-  return new MessagingError(code, `The broker refused ${what}: ${reasonOf(cause)}. ${cure}.`, { cause });
+  const [code, hint] = BY_REASON_CODE[reasonCode ?? 0] ?? ['REJECTED', "See the broker's log"];
+  return new MessagingError(code, `The broker refused ${what}: ${reasonOf(cause)}. ${hint}.`, { cause });
 }

@@ -10,9 +10,9 @@ import {
 import { asBuffer } from '../shared/buffers.js';
 import type { MqttWill, Settings } from './options.js';
 
-/** A broker may drop the connection over these in any string, and Mosquitto does. */
+/** A broker may drop the connection if any string contains one of these characters. Mosquitto does. */
 const FORBIDDEN = /[\p{Cc}\p{Noncharacter_Code_Point}]/u;
-const UNFIT_TOPIC = /^$|[+#]|^\$(?:SYS|share|CONTROL)/;
+const UNPUBLISHABLE_TOPIC = /^$|[+#]|^\$(?:SYS|share|CONTROL)/;
 /** Mosquitto's limit. */
 const MAX_LEVELS = 200;
 
@@ -21,14 +21,10 @@ export function toFilter(pattern: string, group?: string): string {
   return group === undefined ? filter : `$share/${group}/${filter}`;
 }
 
-/** A requester chose this topic, and publishing to a malformed one would cost us the connection. */
+/** The requester chooses the response topic, and the broker would disconnect us for publishing to an invalid one. */
 export function checkResponseTopic(topic: string): void {
-  if (
-    !UNFIT_TOPIC.test(topic) &&
-    !FORBIDDEN.test(topic) &&
-    (topic.length < MAX_LEVELS || topic.split('/').length <= MAX_LEVELS)
-  )
-    return;
+  const tooDeep = topic.length >= MAX_LEVELS && topic.split('/').length > MAX_LEVELS;
+  if (!UNPUBLISHABLE_TOPIC.test(topic) && !FORBIDDEN.test(topic) && !tooDeep) return;
   throw new MessagingError('INVALID_CHANNEL', `The requester's response topic ${quote(topic)} is not a valid topic.`);
 }
 
@@ -64,7 +60,7 @@ export function toWill(
 ): IClientOptions['will'] {
   const { body, contentType } = encodeData(channel, data);
   for (const [name, value] of Object.entries(headers)) checkText(channel, name, name + value);
-  // MQTT.js writes nothing at all for an empty set of user properties.
+  // Given an empty object of user properties, MQTT.js would never write the packet.
   const properties = { contentType, ...(Object.keys(headers).length > 0 && { userProperties: headers }) };
   return { topic: channel, payload: asBuffer(body), qos, retain, properties };
 }

@@ -22,7 +22,7 @@ export interface MqttWill {
 
 /** The settings of {@link mqtt}. */
 export interface MqttOptions {
-  /** `mqtt://`, `mqtts://`, `mqtt+ws://` or `mqtt+wss://`. The simple options below may stand in its query. */
+  /** `mqtt://`, `mqtts://`, `mqtt+ws://` or `mqtt+wss://`. The simple options below may be given in its query. */
   url: string;
   /** Default: `'5'`. Version 3.1.1 carries only a channel and a body. */
   version?: '5' | '3.1.1';
@@ -35,7 +35,7 @@ export interface MqttOptions {
   sessionExpiry?: number;
   /** How many connections subscriptions outside groups may open before they start to share them. Default: 16. */
   maxConnections?: number;
-  /** Passed to MQTT.js for every connection, under the settings that the adapter depends on. */
+  /** Passed to MQTT.js for every connection, except for the settings that the adapter depends on. */
   native?: IClientOptions;
 }
 

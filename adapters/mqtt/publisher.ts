@@ -1,14 +1,13 @@
-import mqtt from 'mqtt';
 import { noResponder, type OutgoingPacket, quote, Roster } from '../../src/core/adapter/index.js';
 import type { ClientConnection } from './client-connection.js';
+import { LAST_PUBLISH_ID } from './client-options.js';
 import type { AckKind } from './codec/packet-reader.js';
 import { type Framing, PUBREL, writeAck, writePublish } from './codec/write-publish.js';
-import { toMessagingError } from './errors.js';
+import { reasonCodeText, toMessagingError } from './errors.js';
 import { checkResponseTopic } from './message-mapping.js';
-import { LAST_PUBLISH_ID } from './packet-ids.js';
 
 const NO_MATCHING_SUBSCRIBERS = 0x10;
-const FIRST_FAILURE = 0x80;
+const FIRST_ERROR_CODE = 0x80;
 
 interface Unconfirmed {
   readonly packet: OutgoingPacket;
@@ -16,21 +15,21 @@ interface Unconfirmed {
   reject(error: Error): void;
 }
 
-/** Sends one session's publishes, and follows their acknowledgements. */
+/** Writes publishes to one connection, and settles each when the broker acknowledges it. */
 export class Publisher {
-  readonly #session: ClientConnection;
+  readonly #connection: ClientConnection;
   readonly #framing: Framing;
   readonly #unconfirmed = new Roster<number, Unconfirmed>();
   #lastId = 0;
   #written: Promise<void> | undefined;
 
-  constructor(session: ClientConnection, v5: boolean) {
-    this.#session = session;
+  constructor(connection: ClientConnection, v5: boolean) {
+    this.#connection = connection;
     this.#framing = {
       v5,
-      maxPacketBytes: Math.min(session.connack.properties?.maximumPacketSize ?? Infinity, 2 ** 28),
+      maxPacketBytes: Math.min(connection.connack.properties?.maximumPacketSize ?? Infinity, 2 ** 28),
     };
-    session.onAnswer = (kind, packetId, reasonCode) => this.#follow(kind, packetId, reasonCode);
+    connection.onAck = (kind, packetId, reasonCode) => this.#handleAck(kind, packetId, reasonCode);
   }
 
   send(packet: OutgoingPacket, qos: number): Promise<void> {
@@ -38,37 +37,37 @@ export class Publisher {
       if (packet.kind === 'reply') checkResponseTopic(packet.channel);
       do this.#lastId = (this.#lastId % LAST_PUBLISH_ID) + 1;
       while (this.#unconfirmed.has(this.#lastId));
-      writePublish(this.#session.outflow, packet, qos, this.#lastId, this.#framing);
+      writePublish(this.#connection.writeBuffer, packet, qos, this.#lastId, this.#framing);
       if (qos > 0) this.#unconfirmed.set(this.#lastId, { packet, resolve, reject });
       else resolve(this.#whenWritten());
     });
   }
 
-  /** Resolves when the socket has taken all of this turn. If it never does, the session is lost and the core knows. */
+  /** For QoS 0: resolves when the socket has accepted this tick's writes. On a lost connection the core takes over. */
   #whenWritten(): Promise<void> {
-    const { outflow, client } = this.#session;
+    const { writeBuffer, socket } = this.#connection;
     this.#written ??= new Promise((resolve) => {
       setImmediate(() => {
         this.#written = undefined;
-        outflow.flush();
-        if ((client.stream as { writableNeedDrain?: boolean }).writableNeedDrain) client.stream.once('drain', resolve);
-        else if (this.#session.live) resolve();
+        writeBuffer.flush();
+        if (socket.writableNeedDrain) socket.once('drain', resolve);
+        else if (this.#connection.live) resolve();
       });
     });
     return this.#written;
   }
 
-  #follow(answer: AckKind, messageId: number, reasonCode: number): void {
+  #handleAck(ack: AckKind, messageId: number, reasonCode: number): void {
     const sent = this.#unconfirmed.get(messageId);
     if (!sent) return;
-    if (answer === 'pubrec' && reasonCode < FIRST_FAILURE) {
-      writeAck(this.#session.outflow, PUBREL, messageId);
+    if (ack === 'pubrec' && reasonCode < FIRST_ERROR_CODE) {
+      writeAck(this.#connection.writeBuffer, PUBREL, messageId);
       return;
     }
     this.#unconfirmed.delete(messageId);
     const { kind, channel } = sent.packet;
-    if (reasonCode >= FIRST_FAILURE) {
-      const cause = new Error((mqtt.ReasonCodes as Record<number, string>)[reasonCode] ?? `code ${reasonCode}`);
+    if (reasonCode >= FIRST_ERROR_CODE) {
+      const cause = new Error(reasonCodeText(reasonCode));
       sent.reject(toMessagingError(`the message for ${quote(channel)}`, cause, reasonCode));
     } else if (kind === 'request' && reasonCode === NO_MATCHING_SUBSCRIBERS) sent.reject(noResponder(channel));
     else sent.resolve();

@@ -3,34 +3,34 @@ import { type Consumer, Matcher, type Receiver } from '../../src/core/adapter/in
 import type { ClientConnection, Qos } from './client-connection.js';
 import { fromPublish, toFilter } from './message-mapping.js';
 
-const settled = (): void => {};
+const noop = (): void => {};
 
-/** Takes replies and control messages on the publishing connection. They never wait, so they need no lane. */
+/** Receives replies and control messages on the publishing connection. They are handled at once, so need no prefetch. */
 export class ReplyMux {
   readonly #receivers = new Matcher<Receiver>();
-  /** How many consumers want each filter: to the broker they are one subscription. */
-  readonly #users = new Map<string, number>();
+  /** The number of consumers of each filter, which share one subscription on the broker. */
+  readonly #refCounts = new Map<string, number>();
 
-  receive(session: ClientConnection, publish: IPublishPacket): void {
-    session.acknowledge(publish);
-    const delivery = { packet: fromPublish(publish), native: publish, ack: settled };
+  receive(connection: ClientConnection, publish: IPublishPacket): void {
+    connection.acknowledge(publish);
+    const delivery = { packet: fromPublish(publish), native: publish, ack: noop };
     for (const receiver of this.#receivers.match(publish.topic)) receiver.deliver(delivery);
   }
 
-  async consume(session: ClientConnection, pattern: string, qos: Qos, receiver: Receiver): Promise<Consumer> {
+  async consume(connection: ClientConnection, pattern: string, qos: Qos, receiver: Receiver): Promise<Consumer> {
     const filter = toFilter(pattern);
     const release = async (): Promise<void> => {
       this.#receivers.delete(pattern, receiver);
-      const users = (this.#users.get(filter) ?? 1) - 1;
-      if (users > 0) return void this.#users.set(filter, users);
-      this.#users.delete(filter);
-      // Not awaited: nothing depends on the answer, and a stalled connection would hold up closing.
-      session.unsubscribe(filter).catch(() => {});
+      const remaining = (this.#refCounts.get(filter) ?? 1) - 1;
+      if (remaining > 0) return void this.#refCounts.set(filter, remaining);
+      this.#refCounts.delete(filter);
+      // Not awaited: nothing depends on the UNSUBACK, and a stalled connection would hold up closing.
+      connection.unsubscribe(filter).catch(() => {});
     };
     this.#receivers.add(pattern, receiver);
-    this.#users.set(filter, (this.#users.get(filter) ?? 0) + 1);
+    this.#refCounts.set(filter, (this.#refCounts.get(filter) ?? 0) + 1);
     try {
-      await session.subscribe(filter, qos, false);
+      await connection.subscribe(filter, qos, false);
     } catch (error) {
       await release();
       throw error;

@@ -14,182 +14,190 @@ import { ClientConnection, type Qos } from './client-connection.js';
 import { fromPublish, toFilter } from './message-mapping.js';
 import type { Settings } from './options.js';
 
-/** One consumer on a lane. */
+type HeldMessage = { packet: IPublishPacket; pending: PendingAck };
+
+/** One subscription or responder on a connection. */
 export interface ConsumerState {
   readonly spec: ConsumerSpec;
   readonly receiver: Receiver;
   /** Delivered and not yet settled. */
   readonly unsettled: Roster<number, PendingAck>;
-  /** Those that the broker sent beyond `prefetch`. The lane stops reading while there are any. */
-  readonly surplus: Fifo<{ packet: IPublishPacket; debt: PendingAck }>;
-  /** How many have arrived in all. */
-  arrivals: number;
+  /** Messages that the broker sent beyond `prefetch`. The socket is not read while there are any. */
+  readonly overflow: Fifo<HeldMessage>;
+  receivedCount: number;
   stopped: boolean;
 }
 
 export interface SubscriberConnectionOptions {
   readonly clientId: string;
   readonly prefetch: number;
-  /** In seconds, for a group's lane, whose session outlives its connection. */
+  /** In seconds. Set for a group's member, whose session outlives its connection. */
   readonly expiry?: number | undefined;
-  gone(): void;
+  onLost(): void;
 }
 
 /**
- * A connection that only receives. MQTT's flow control, Receive Maximum, counts per connection, so this is how a
- * subscription gets a `prefetch` of its own, and how a slow handler holds up neither replies nor its neighbours.
- * Patterns on one lane never overlap, so each message has one route, whichever way a broker treats overlaps.
+ * A connection that only receives. MQTT's flow control, Receive Maximum, counts per connection, so a subscription needs
+ * its own for `prefetch` to apply, and for a slow handler not to delay replies or other subscriptions. The patterns on
+ * one connection never overlap, so each message has one consumer, however the broker treats overlapping filters.
  */
 export class SubscriberConnection {
   readonly clientId: string;
-  readonly session: ClientConnection;
+  readonly client: ClientConnection;
   readonly prefetch: number;
-  readonly routes = new Set<ConsumerState>();
+  readonly consumers = new Set<ConsumerState>();
   readonly opened: Promise<void>;
   readonly #matcher = new Matcher<ConsumerState>();
-  readonly #congested = new Set<ConsumerState>();
+  readonly #overflowing = new Set<ConsumerState>();
   readonly #resumable: boolean;
-  readonly #acknowledgements: AckQueue;
-  #deliveries = 0;
+  readonly #acks: AckQueue;
+  #lastTag = 0;
   #progress: Deferred<void> | undefined;
 
   constructor(
     settings: Settings,
     context: ConnectContext,
-    { clientId, prefetch, expiry, gone }: SubscriberConnectionOptions,
+    { clientId, prefetch, expiry, onLost }: SubscriberConnectionOptions,
   ) {
     this.clientId = clientId;
     this.prefetch = prefetch;
     this.#resumable = expiry !== undefined;
-    this.session = new ClientConnection(settings, context, {
+    this.client = new ClientConnection(settings, context, {
       clientId,
       expiry,
       receiveMaximum: prefetch,
       receive: (packet) => this.#receive(packet),
       lost: (cause) => {
-        gone();
-        for (const route of [...this.routes]) {
-          this.remove(route);
-          route.receiver.lost(cause);
+        onLost();
+        for (const consumer of [...this.consumers]) {
+          this.remove(consumer);
+          consumer.receiver.lost(cause);
         }
       },
     });
-    this.#acknowledgements = new AckQueue(this.session, this.#resumable);
-    this.opened = this.session.open();
+    this.#acks = new AckQueue(this.client, this.#resumable);
+    this.opened = this.client.open();
   }
 
-  /** Whether another consumer could join. */
+  /** Whether a consumer with this spec can share the connection. */
   fits({ role, pattern, prefetch }: ConsumerSpec): boolean {
-    const [first] = this.routes;
+    const [first] = this.consumers;
     return first?.spec.role === role && prefetch === this.prefetch && !this.#matcher.overlaps(pattern);
   }
 
   /** Call it before `opened` resolves: a resumed session's messages come at once. */
   add(spec: ConsumerSpec, receiver: Receiver): ConsumerState {
-    const route: ConsumerState = {
+    const consumer: ConsumerState = {
       spec,
       receiver,
       unsettled: new Roster(),
-      surplus: new Fifo(),
-      arrivals: 0,
+      overflow: new Fifo(),
+      receivedCount: 0,
       stopped: false,
     };
-    this.routes.add(route);
-    this.#matcher.add(spec.pattern, route);
-    return route;
+    this.consumers.add(consumer);
+    this.#matcher.add(spec.pattern, consumer);
+    return consumer;
   }
 
   async subscribe({ spec }: ConsumerState, qos: Qos): Promise<void> {
     await this.opened;
-    // Always, even on a resumed session, which some brokers restore without its shared subscriptions.
+    // Subscribe even on a resumed session: some brokers restore it without its shared subscriptions.
     const retained = spec.role === 'subscriber' && spec.group === undefined;
-    await this.session.subscribe(toFilter(spec.pattern, spec.group), spec.acknowledge ? qos : 0, retained);
+    await this.client.subscribe(toFilter(spec.pattern, spec.group), spec.acknowledge ? qos : 0, retained);
   }
 
-  unsubscribe({ spec }: ConsumerState): Promise<void> {
-    return this.session.unsubscribe(toFilter(spec.pattern, spec.group));
+  #unsubscribe({ spec }: ConsumerState): Promise<void> {
+    return this.client.unsubscribe(toFilter(spec.pattern, spec.group));
   }
 
-  /** Unsubscribes, and resolves when the broker has sent all that it had queued for the route. */
-  async drain(route: ConsumerState): Promise<void> {
-    await this.unsubscribe(route);
-    // The broker sends what it has queued as acknowledgements make room. Once there is room, a round trip that
-    // brings no message proves that none is left.
-    for (let seen = -1; seen !== route.arrivals; ) {
-      while (this.routes.has(route) && (route.surplus.size > 0 || this.#acknowledgements.owed >= this.prefetch)) {
+  /** Stops a consumer and ends its subscription. With `drain`, the messages queued on the broker are delivered first. */
+  async cancel(consumer: ConsumerState, drain: boolean): Promise<void> {
+    if (drain) await this.#drain(consumer);
+    this.stop(consumer);
+    if (!drain) await this.#unsubscribe(consumer);
+  }
+
+  /** Unsubscribes, and resolves when the broker has sent all that it had queued for the consumer. */
+  async #drain(consumer: ConsumerState): Promise<void> {
+    await this.#unsubscribe(consumer);
+    // The broker sends its queued messages as acknowledgements make room under Receive Maximum. Once there is room,
+    // a round trip (another UNSUBSCRIBE) during which no message arrives proves that none is left.
+    for (let seen = -1; seen !== consumer.receivedCount; ) {
+      while (this.consumers.has(consumer) && (consumer.overflow.size > 0 || this.#acks.size >= this.prefetch)) {
         this.#progress ??= deferred();
         await this.#progress.promise;
       }
-      if (!this.routes.has(route)) return;
-      seen = route.arrivals;
-      await this.unsubscribe(route);
+      if (!this.consumers.has(consumer)) return;
+      seen = consumer.receivedCount;
+      await this.#unsubscribe(consumer);
     }
   }
 
-  /** Delivers no more. On a resumable lane, what still arrives stays unacknowledged and so with the broker. */
-  stop(route: ConsumerState): void {
-    route.stopped = true;
-    for (const { debt } of route.surplus.clear()) this.#discard(debt);
-    this.#flow(route);
+  /** Stops delivering. In a resumable session, later messages stay unacknowledged, so the broker keeps them. */
+  stop(consumer: ConsumerState): void {
+    consumer.stopped = true;
+    for (const { pending } of consumer.overflow.clear()) this.#discard(pending);
+    this.#deliverOverflow(consumer);
   }
 
-  remove(route: ConsumerState): void {
-    this.stop(route);
-    for (const debt of route.unsettled.clear()) this.#discard(debt);
-    this.routes.delete(route);
-    this.#matcher.delete(route.spec.pattern, route);
-    this.#progressed();
+  remove(consumer: ConsumerState): void {
+    this.stop(consumer);
+    for (const pending of consumer.unsettled.clear()) this.#discard(pending);
+    this.consumers.delete(consumer);
+    this.#matcher.delete(consumer.spec.pattern, consumer);
+    this.#wakeDrain();
   }
 
-  #progressed(): void {
+  #wakeDrain(): void {
     this.#progress?.resolve();
     this.#progress = undefined;
   }
 
-  #discard(debt: PendingAck): void {
-    if (!this.#resumable) this.#acknowledgements.pay(debt);
+  #discard(pending: PendingAck): void {
+    if (!this.#resumable) this.#acks.ack(pending);
   }
 
   #receive(packet: IPublishPacket): void {
-    const debt = this.#acknowledgements.owe(packet);
-    const [route] = this.#matcher.match(packet.topic);
-    if (!route || route.stopped) {
-      this.#discard(debt);
+    const pending = this.#acks.track(packet);
+    const [consumer] = this.#matcher.match(packet.topic);
+    if (!consumer || consumer.stopped) {
+      this.#discard(pending);
       return;
     }
-    route.arrivals++;
-    if (route.surplus.size === 0 && route.unsettled.size < this.prefetch) {
-      this.#deliver(route, packet, debt);
+    consumer.receivedCount++;
+    if (consumer.overflow.size === 0 && consumer.unsettled.size < this.prefetch) {
+      this.#deliver(consumer, packet, pending);
     } else {
-      route.surplus.push({ packet, debt });
-      this.#flow(route);
+      consumer.overflow.push({ packet, pending });
+      this.#deliverOverflow(consumer);
     }
   }
 
-  #deliver(route: ConsumerState, packet: IPublishPacket, debt: PendingAck): void {
-    const number = ++this.#deliveries;
-    route.unsettled.set(number, debt);
-    route.receiver.deliver({
+  #deliver(consumer: ConsumerState, packet: IPublishPacket, pending: PendingAck): void {
+    const tag = ++this.#lastTag;
+    consumer.unsettled.set(tag, pending);
+    consumer.receiver.deliver({
       packet: fromPublish(packet),
       redeliveries: packet.dup ? 1 : 0,
       native: packet,
       ack: () => {
-        if (!route.unsettled.delete(number)) return;
-        this.#acknowledgements.pay(debt);
-        // Not from inside this call, which a synchronous handler makes from inside `deliver`.
-        if (route.surplus.size > 0) queueMicrotask(() => this.#flow(route));
-        this.#progressed();
+        if (!consumer.unsettled.delete(tag)) return;
+        this.#acks.ack(pending);
+        // Deferred, because a synchronous handler calls `ack` from inside `deliver`, and delivering here would recurse.
+        if (consumer.overflow.size > 0) queueMicrotask(() => this.#deliverOverflow(consumer));
+        this.#wakeDrain();
       },
     });
   }
 
-  #flow(route: ConsumerState): void {
-    while (route.surplus.size > 0 && route.unsettled.size < this.prefetch) {
-      const { packet, debt } = route.surplus.shift() as { packet: IPublishPacket; debt: PendingAck };
-      this.#deliver(route, packet, debt);
+  #deliverOverflow(consumer: ConsumerState): void {
+    while (consumer.overflow.size > 0 && consumer.unsettled.size < this.prefetch) {
+      const { packet, pending } = consumer.overflow.shift() as HeldMessage;
+      this.#deliver(consumer, packet, pending);
     }
-    if (route.surplus.size > 0) this.#congested.add(route);
-    else this.#congested.delete(route);
-    this.session.setPaused(this.#congested.size > 0);
+    if (consumer.overflow.size > 0) this.#overflowing.add(consumer);
+    else this.#overflowing.delete(consumer);
+    this.client.setPaused(this.#overflowing.size > 0);
   }
 }

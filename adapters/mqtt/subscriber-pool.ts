@@ -13,21 +13,21 @@ import type { Settings } from './options.js';
 import { type ConsumerState, SubscriberConnection } from './subscriber-connection.js';
 
 const STABLE_SESSION_EXPIRY = 7 * 24 * 3_600_000;
-/** Enough to reconnect. It is short because the broker goes on dealing messages to a session whose process has died. */
+/** Long enough to reconnect, but short, since the broker keeps assigning messages to a dead process's session. */
 const RANDOM_SESSION_EXPIRY = 30_000;
 
-/** Finds each subscription and responder its lane. */
+/** Assigns each subscription and responder to a connection, and opens and closes those connections. */
 export class SubscriberPool {
   readonly #settings: Settings;
   readonly #context: ConnectContext;
   readonly #qos: Qos;
   readonly #expiry: number;
   /** By client id. */
-  readonly #lanes = new Map<string, SubscriberConnection>();
-  /** Those that are not a group's, and that others may therefore join. */
+  readonly #connections = new Map<string, SubscriberConnection>();
+  /** The connections that do not belong to a group's member, and so may take further consumers. */
   readonly #shareable = new Set<SubscriberConnection>();
-  /** Client ids that a declaration or a departing lane still uses: connecting under one would throw that out. */
-  readonly #busy = new Map<string, { session: ClientConnection; done: Promise<unknown> }>();
+  /** Client ids in use by `declare` or by a closing connection, which the broker would drop if we reused the id. */
+  readonly #reservedIds = new Map<string, { client: ClientConnection; done: Promise<unknown> }>();
   #closed = false;
 
   constructor(settings: Settings, context: ConnectContext, qos: Qos) {
@@ -40,134 +40,122 @@ export class SubscriberPool {
 
   consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const isMember = spec.role === 'subscriber' && spec.group !== undefined;
-    return isMember ? this.#member(spec, receiver) : this.#transient(spec, receiver);
+    return isMember ? this.#consumeAsMember(spec, receiver) : this.#consumeTransient(spec, receiver);
   }
 
-  /** Starts the session that this client id's first member will resume. */
+  /** Creates the session that this client id's first member will resume. */
   async declare(pattern: string, group: string): Promise<void> {
     const clientId = this.#memberId(group, pattern, 0);
-    while (this.#busy.has(clientId)) await this.#busy.get(clientId)?.done;
+    while (this.#reservedIds.has(clientId)) await this.#reservedIds.get(clientId)?.done;
     this.#checkOpen();
-    const member = this.#lanes.get(clientId);
+    const member = this.#connections.get(clientId);
     const options = { clientId, expiry: this.#expiry, receiveMaximum: 1, receive() {}, lost() {} };
-    const session = member?.session ?? new ClientConnection(this.#settings, this.#context, options);
-    const subscribed = (member?.opened ?? session.open()).then(() =>
-      session.subscribe(toFilter(pattern, group), this.#qos, false),
+    const client = member?.client ?? new ClientConnection(this.#settings, this.#context, options);
+    const subscribed = (member?.opened ?? client.open()).then(() =>
+      client.subscribe(toFilter(pattern, group), this.#qos, false),
     );
-    await (member
-      ? subscribed
-      : this.#occupy(
-          clientId,
-          session,
-          subscribed.finally(() => session.close()),
-        ));
+    if (member) return subscribed;
+    const closed = subscribed.finally(() => client.close());
+    await this.#reserveId(clientId, client, closed);
   }
 
   async close(): Promise<void> {
     this.#closed = true;
-    const sessions = [...this.#lanes.values(), ...this.#busy.values()].map(({ session }) => session);
-    await Promise.all(sessions.map((session) => session.close()));
+    const clients = [...this.#connections.values(), ...this.#reservedIds.values()].map(({ client }) => client);
+    await Promise.all(clients.map((client) => client.close()));
   }
 
   /** A group's member has a session to itself, so that the broker keeps its messages apart from any others. */
-  async #member(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
+  async #consumeAsMember(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const { pattern, group = '', memo } = spec;
     const { stableClientId } = this.#context;
     let clientId = memo.clientId as string | undefined;
-    for (let slot = 0; clientId === undefined || this.#lanes.has(clientId) || this.#busy.has(clientId); ) {
-      if (clientId !== undefined && this.#busy.has(clientId)) await this.#busy.get(clientId)?.done;
+    for (let slot = 0; clientId === undefined || this.#connections.has(clientId) || this.#reservedIds.has(clientId); ) {
+      if (clientId !== undefined && this.#reservedIds.has(clientId)) await this.#reservedIds.get(clientId)?.done;
       else clientId = this.#memberId(group, pattern, slot++);
     }
-    const lane = this.#open(clientId, spec.prefetch, this.#expiry);
-    const route = lane.add(spec, receiver);
-    await this.#subscribe(lane, route);
-    if (memo.clientId === clientId && !lane.session.connack.sessionPresent) {
+    const connection = this.#open(clientId, spec.prefetch, this.#expiry);
+    const consumer = connection.add(spec, receiver);
+    await this.#subscribe(connection, consumer);
+    if (memo.clientId === clientId && !connection.client.connack.sessionPresent) {
       const text = `The broker forgot the group ${quote(group)} on ${quote(pattern)} while the connection was down,`;
-      const cure = `with any messages it held. Turn on its persistence, or raise "sessionExpiry".`;
-      this.#context.report(new MessagingError('CONNECTION', `${text} ${cure}`));
+      const hint = `with any messages it held. Turn on its persistence, or raise "sessionExpiry".`;
+      this.#context.report(new MessagingError('CONNECTION', `${text} ${hint}`));
     }
     memo.clientId = clientId;
 
     return {
-      // With a stable id the subscription stays, for the broker to fill. Without one nobody will come back for it.
-      stop: async (drain) => {
-        if (!stableClientId && drain) await lane.drain(route);
-        lane.stop(route);
-        if (!stableClientId && !drain) await lane.unsubscribe(route);
-      },
+      // With a stable client id, keep the subscription so that the broker queues messages. A random id never returns.
+      stop: async (drain) => (stableClientId ? connection.stop(consumer) : connection.cancel(consumer, drain)),
       close: () => {
-        if (!stableClientId && spec.acknowledge && route.unsettled.size > 0) {
+        if (!stableClientId && spec.acknowledge && consumer.unsettled.size > 0) {
           const text = `The group ${quote(group)} on ${quote(pattern)} loses the messages that this member left unhandled.`;
           this.#context.report(new MessagingError('CLOSED', `${text} MQTT keeps them only for a stable "clientId".`));
         }
-        return this.#leave(lane, route, !stableClientId);
+        return this.#removeConsumer(connection, consumer, !stableClientId);
       },
     };
   }
 
-  async #transient(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
-    const lane = this.#laneFor(spec);
-    const route = lane.add(spec, receiver);
-    await this.#subscribe(lane, route);
+  async #consumeTransient(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
+    const connection = this.#connectionFor(spec);
+    const consumer = connection.add(spec, receiver);
+    await this.#subscribe(connection, consumer);
     return {
-      stop: async (drain) => {
-        if (drain) await lane.drain(route);
-        lane.stop(route);
-        if (!drain) await lane.unsubscribe(route);
-      },
-      close: () => this.#leave(lane, route),
+      stop: (drain) => connection.cancel(consumer, drain),
+      close: () => this.#removeConsumer(connection, consumer),
     };
   }
 
-  #laneFor(spec: ConsumerSpec): SubscriberConnection {
+  #connectionFor(spec: ConsumerSpec): SubscriberConnection {
     if (this.#shareable.size >= (this.#settings.maxConnections ?? 16)) {
-      const [emptiest] = [...this.#shareable]
-        .filter((lane) => lane.fits(spec))
-        .sort((a, b) => a.routes.size - b.routes.size);
-      if (emptiest) return emptiest;
+      const [leastUsed] = [...this.#shareable]
+        .filter((connection) => connection.fits(spec))
+        .sort((a, b) => a.consumers.size - b.consumers.size);
+      if (leastUsed) return leastUsed;
     }
-    // Random, since a counter would make "worker" throw out the client "worker-1".
-    const lane = this.#open(`${this.#context.clientId}-${randomBytes(5).toString('hex')}`, spec.prefetch);
-    this.#shareable.add(lane);
-    return lane;
+    // The suffix is random: with a counter, the bus "worker" would disconnect another client named "worker-1".
+    const connection = this.#open(`${this.#context.clientId}-${randomBytes(5).toString('hex')}`, spec.prefetch);
+    this.#shareable.add(connection);
+    return connection;
   }
 
   #open(clientId: string, prefetch: number, expiry?: number): SubscriberConnection {
     this.#checkOpen();
-    const gone = (): void => this.#forget(lane);
-    const lane = new SubscriberConnection(this.#settings, this.#context, { clientId, prefetch, expiry, gone });
-    this.#lanes.set(clientId, lane);
-    return lane;
+    const onLost = (): void => this.#unregister(connection);
+    const connection = new SubscriberConnection(this.#settings, this.#context, { clientId, prefetch, expiry, onLost });
+    this.#connections.set(clientId, connection);
+    return connection;
   }
 
-  async #subscribe(lane: SubscriberConnection, route: ConsumerState): Promise<void> {
+  async #subscribe(connection: SubscriberConnection, consumer: ConsumerState): Promise<void> {
     try {
-      await lane.subscribe(route, this.#qos);
+      await connection.subscribe(consumer, this.#qos);
     } catch (error) {
-      await this.#leave(lane, route);
+      await this.#removeConsumer(connection, consumer);
       throw error;
     }
   }
 
-  async #leave(lane: SubscriberConnection, route: ConsumerState, forget = false): Promise<void> {
-    lane.remove(route);
-    if (lane.routes.size > 0 || this.#lanes.get(lane.clientId) !== lane) return;
-    this.#forget(lane);
-    await this.#occupy(lane.clientId, lane.session, lane.session.close(forget));
+  async #removeConsumer(connection: SubscriberConnection, consumer: ConsumerState, endSession = false): Promise<void> {
+    connection.remove(consumer);
+    if (connection.consumers.size > 0 || this.#connections.get(connection.clientId) !== connection) return;
+    this.#unregister(connection);
+    await this.#reserveId(connection.clientId, connection.client, connection.client.close(endSession));
   }
 
-  #forget(lane: SubscriberConnection): void {
-    this.#lanes.delete(lane.clientId);
-    this.#shareable.delete(lane);
+  #unregister(connection: SubscriberConnection): void {
+    this.#connections.delete(connection.clientId);
+    this.#shareable.delete(connection);
   }
 
-  #occupy(clientId: string, session: ClientConnection, work: Promise<void>): Promise<void> {
-    const free = (): boolean => this.#busy.delete(clientId);
-    this.#busy.set(clientId, { session, done: work.then(free, free) });
+  #reserveId(clientId: string, client: ClientConnection, work: Promise<void>): Promise<void> {
+    const free = (): boolean => this.#reservedIds.delete(clientId);
+    this.#reservedIds.set(clientId, { client, done: work.then(free, free) });
     return work;
   }
 
-  /** Stored on the broker with the session: a change here would strand every group's messages. */
+  /** The broker stores the session under this id, so changing the format would orphan every group's messages. */
   #memberId(group: string, pattern: string, slot: number): string {
     const digest = createHash('sha256').update(toFilter(pattern, group)).digest('hex').slice(0, 12);
     return `${this.#context.clientId}-${digest}${slot === 0 ? '' : `-${slot}`}`;

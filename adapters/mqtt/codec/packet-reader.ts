@@ -7,32 +7,33 @@ const PUBACK = 4;
 const PUBREC = 5;
 const PUBCOMP = 7;
 
-/** The broker's answer to a publish of ours. */
+/** The packets with which the broker acknowledges a publish of ours. */
 export type AckKind = 'puback' | 'pubrec' | 'pubcomp';
 
 export interface PacketSink {
-  /** Returns false to have nothing further read until `readOn`. */
+  /** Returns false to pause the reader until `resume` is called. */
   publish(packet: IPublishPacket): boolean;
-  answer(kind: AckKind, packetId: number, reasonCode: number): void;
-  /** Takes any other packet whole. Nothing further is read until it calls `done`, which keeps the order. */
+  ack(kind: AckKind, packetId: number, reasonCode: number): void;
+  /** Gets every other packet, unparsed. To keep the order, the reader waits until `done` is called. */
   other(bytes: Buffer, done: () => void): void;
 }
 
 /**
- * Splits what the broker sends into packets, and reads those that come with each message. MQTT.js would acknowledge a
- * PUBLISH before its handler has finished. A malformed packet is an `'error'` of this stream.
+ * Splits the bytes from the broker into packets, and parses PUBLISH, PUBACK, PUBREC and PUBCOMP itself, because MQTT.js
+ * would acknowledge a PUBLISH before its handler has finished. A malformed packet makes this stream emit `'error'`.
  */
 export class PacketReader extends Writable {
   readonly #v5: boolean;
   readonly #sink: PacketSink;
   #bytes: Buffer = Buffer.alloc(0);
   #at = 0;
-  /** The start of a packet that has not come in full, and how many bytes it will have if that is known. */
+  /** The pieces of a packet that spans chunks. */
   #parts: Buffer[] = [];
   #partBytes = 0;
+  /** That packet's full size, or 0 while its fixed header is incomplete. */
   #expected = 0;
   #chunkDone: ((error?: Error) => void) | undefined;
-  #waiting: 'for the sink' | 'for the client' | undefined;
+  #blocked: 'paused' | 'forwarding' | undefined;
   #reading = false;
 
   constructor(v5: boolean, sink: PacketSink) {
@@ -41,13 +42,12 @@ export class PacketReader extends Writable {
     this.#sink = sink;
   }
 
-  /** Whether the sink has asked for a stop. */
-  get stalled(): boolean {
-    return this.#waiting === 'for the sink';
+  get paused(): boolean {
+    return this.#blocked === 'paused';
   }
 
-  readOn(): void {
-    if (this.stalled) this.#resume();
+  resume(): void {
+    if (this.paused) this.#unblock();
   }
 
   override _write(chunk: Buffer, _encoding: string, done: (error?: Error) => void): void {
@@ -57,8 +57,8 @@ export class PacketReader extends Writable {
     this.#read();
   }
 
-  readonly #resume = (): void => {
-    this.#waiting = undefined;
+  readonly #unblock = (): void => {
+    this.#blocked = undefined;
     if (!this.#reading) this.#read();
   };
 
@@ -66,7 +66,7 @@ export class PacketReader extends Writable {
     let failure: Error | undefined;
     this.#reading = true;
     try {
-      while (!this.#waiting && this.#at < this.#bytes.length) {
+      while (!this.#blocked && this.#at < this.#bytes.length) {
         if (this.#partBytes > 0) this.#continuePacket();
         else this.#startPacket();
       }
@@ -74,7 +74,7 @@ export class PacketReader extends Writable {
       failure = cause as Error;
     }
     this.#reading = false;
-    if (this.#waiting && !failure) return;
+    if (this.#blocked && !failure) return;
     const done = this.#chunkDone;
     this.#chunkDone = undefined;
     done?.(failure);
@@ -85,7 +85,7 @@ export class PacketReader extends Writable {
     const size = sizeOfPacket(bytes, start);
     if (size === 0 || start + size > bytes.length) {
       this.#expected = size;
-      this.#keep(bytes.length - start);
+      this.#takePart(bytes.length - start);
     } else {
       this.#at += size;
       this.#dispatch(bytes, start, start + size);
@@ -93,7 +93,9 @@ export class PacketReader extends Writable {
   }
 
   #continuePacket(): void {
-    this.#keep(this.#expected === 0 ? 1 : Math.min(this.#expected - this.#partBytes, this.#bytes.length - this.#at));
+    this.#takePart(
+      this.#expected === 0 ? 1 : Math.min(this.#expected - this.#partBytes, this.#bytes.length - this.#at),
+    );
     if (this.#expected === 0) this.#expected = sizeOfPacket(Buffer.concat(this.#parts), 0);
     if (this.#partBytes !== this.#expected) return;
     const packet = Buffer.concat(this.#parts, this.#partBytes);
@@ -102,7 +104,7 @@ export class PacketReader extends Writable {
     this.#dispatch(packet, 0, packet.length);
   }
 
-  #keep(count: number): void {
+  #takePart(count: number): void {
     this.#parts.push(this.#bytes.subarray(this.#at, this.#at + count));
     this.#partBytes += count;
     this.#at += count;
@@ -114,26 +116,26 @@ export class PacketReader extends Writable {
     let at = start + 1;
     while ((bytes[at++] as number) & 0x80);
     if (type === PUBLISH) {
-      if (!this.#sink.publish(readPublish(first, bytes, at, end, this.#v5))) this.#waiting = 'for the sink';
+      if (!this.#sink.publish(readPublish(first, bytes, at, end, this.#v5))) this.#blocked = 'paused';
     } else if (type === PUBACK || type === PUBREC || type === PUBCOMP) {
       if (end - at < 2) throw new Error('the broker sent an acknowledgement without a packet id');
       const kind = type === PUBACK ? 'puback' : type === PUBREC ? 'pubrec' : 'pubcomp';
-      this.#sink.answer(kind, bytes.readUInt16BE(at), this.#v5 && end - at > 2 ? (bytes[at + 2] as number) : 0);
+      this.#sink.ack(kind, bytes.readUInt16BE(at), this.#v5 && end - at > 2 ? (bytes[at + 2] as number) : 0);
     } else {
-      this.#waiting = 'for the client';
-      this.#sink.other(bytes.subarray(start, end), this.#resume);
+      this.#blocked = 'forwarding';
+      this.#sink.other(bytes.subarray(start, end), this.#unblock);
     }
   }
 }
 
-/** With its fixed header, or 0 if that has not all come yet. */
+/** The size including the fixed header, or 0 if that header is still incomplete. */
 function sizeOfPacket(bytes: Buffer, start: number): number {
   let remaining = 0;
-  for (let place = 0; place < 4; place++) {
-    const byte = bytes[start + 1 + place];
+  for (let index = 0; index < 4; index++) {
+    const byte = bytes[start + 1 + index];
     if (byte === undefined) return 0;
-    remaining |= (byte & 0x7f) << (7 * place);
-    if (byte < 0x80) return 2 + place + remaining;
+    remaining |= (byte & 0x7f) << (7 * index);
+    if (byte < 0x80) return 2 + index + remaining;
   }
   throw new Error('the broker sent a packet whose length is malformed');
 }

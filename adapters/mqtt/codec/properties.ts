@@ -6,7 +6,7 @@ export const Property = {
   responseTopic: 0x08,
   correlationData: 0x09,
   subscriptionId: 0x0b,
-  /** Only a will may have it, but a broker that sends the will on may have left it in. */
+  /** Valid only in a CONNECT's will, but a broker may leave it in when it publishes the will. */
   willDelay: 0x18,
   user: 0x26,
 } as const;

@@ -1,11 +1,11 @@
-/** Reads PUBLISH packets. A test holds the result equal to that of MQTT.js's parser. */
+/** Reads PUBLISH packets. A test checks that the result equals that of MQTT.js's parser. */
 import type { IPublishPacket } from 'mqtt';
 import { readName } from '../../shared/buffers.js';
 import { Property } from './properties.js';
 
 type Properties = NonNullable<IPublishPacket['properties']>;
 
-/** Reads fields in turn, and never beyond `end`. */
+/** Reads one field after another, and throws rather than read beyond `end`. */
 class FieldReader {
   readonly #bytes: Buffer;
   at: number;
@@ -35,7 +35,7 @@ class FieldReader {
     throw malformed('a number is too long');
   }
 
-  /** Text that is likely to come again. */
+  /** Reads a string that is likely to repeat, such as a topic, through a cache. */
   name(): string {
     return readName(this.#bytes, this.skip(this.short()), this.at);
   }
@@ -57,7 +57,7 @@ class FieldReader {
   }
 }
 
-/** `at` to `end` is what follows the fixed header, whose first byte is `first`. The payload is a view into `bytes`. */
+/** Parses `at` to `end`, which follow a fixed header that starts with `first`. The payload is a view into `bytes`. */
 export function readPublish(first: number, bytes: Buffer, at: number, end: number, v5: boolean): IPublishPacket {
   const qos = (first >> 1) & 3;
   if (qos === 3) throw malformed('there is no QoS 3');
@@ -93,7 +93,7 @@ function readProperty(fields: FieldReader, properties: Properties): void {
   if (code === Property.user) {
     properties.userProperties ??= Object.create(null) as Record<string, string>;
     const name = fields.name();
-    properties.userProperties[name] = beside(properties.userProperties[name], fields.text());
+    properties.userProperties[name] = appendValue(properties.userProperties[name], fields.text());
   } else if (code === Property.contentType) properties.contentType = fields.name();
   else if (code === Property.responseTopic) properties.responseTopic = fields.name();
   else if (code === Property.correlationData) properties.correlationData = fields.binary(fields.short());
@@ -101,14 +101,14 @@ function readProperty(fields: FieldReader, properties: Properties): void {
   else if (code === Property.payloadFormat) properties.payloadFormatIndicator = fields.byte() !== 0;
   else if (code === Property.willDelay) fields.skip(4);
   else if (code === Property.subscriptionId) {
-    properties.subscriptionIdentifier = beside(properties.subscriptionIdentifier, fields.varint());
+    properties.subscriptionIdentifier = appendValue(properties.subscriptionIdentifier, fields.varint());
   }
-  // A topic alias is among these: we never allow the broker one.
+  // This includes a topic alias, since our CONNECT never allows the broker to use one.
   else throw malformed(`it may not have the property ${code}`);
 }
 
 /** A property that repeats becomes an array. */
-function beside<T extends string | number>(earlier: T | T[] | undefined, value: T): T | T[] {
+function appendValue<T extends string | number>(earlier: T | T[] | undefined, value: T): T | T[] {
   if (earlier === undefined) return value;
   if (!Array.isArray(earlier)) return [earlier, value];
   earlier.push(value);

@@ -1,6 +1,6 @@
 /**
- * Writes PUBLISH packets. MQTT.js would clone each one and hand the socket two dozen fragments of it, which costs more
- * than all else that a message goes through. A test holds these bytes equal to those of its own encoder.
+ * Writes PUBLISH packets. MQTT.js would clone each one and write it in two dozen fragments, which costs more than all
+ * the other work on a message. A test checks that these bytes equal those of MQTT.js's encoder.
  */
 import { ID_HEADER, KEY_HEADER, MessagingError, type OutgoingPacket, quote } from '../../../src/core/adapter/index.js';
 import { writeText } from '../../shared/buffers.js';
@@ -21,7 +21,7 @@ export interface Framing {
   readonly maxPacketBytes: number;
 }
 
-/** Throws, having written nothing, if the broker could not take the packet. */
+/** Throws before writing anything if the packet is too large or has text that MQTT forbids. */
 export function writePublish(
   out: WriteBuffer,
   packet: OutgoingPacket,
@@ -53,23 +53,15 @@ export function writePublish(
   out.commit();
 }
 
-/** PUBACK, PUBREC or PUBREL, which for success are their first byte and a packet id. */
+/** Writes a successful PUBACK, PUBREC or PUBREL: a fixed header and the packet id. */
 export function writeAck(out: WriteBuffer, firstByte: number, packetId: number): void {
   out.reserve(4);
   out.offset = out.slab.writeUInt32BE(firstByte * 2 ** 24 + (2 << 16) + packetId, out.offset);
   out.commit();
 }
 
-function measureProperties({
-  channel,
-  headers,
-  id,
-  key,
-  contentType,
-  replyTo,
-  correlationId,
-  ttl,
-}: OutgoingPacket): number {
+function measureProperties(packet: OutgoingPacket): number {
+  const { channel, headers, id, key, contentType, replyTo, correlationId, ttl } = packet;
   let bytes = ttl === undefined ? 0 : 5;
   if (contentType !== undefined) bytes += 1 + measure(channel, 'content type', contentType);
   if (replyTo !== undefined) bytes += 1 + measure(channel, 'replyTo', replyTo);
@@ -102,7 +94,7 @@ function writeUserProperty(slab: Buffer, at: number, name: string, value: string
   return writeString(slab, writeString(slab, at + 1, name), value);
 }
 
-/** The bytes that a string takes with its length. */
+/** The encoded size of a string, including its two-byte length. */
 function measure(channel: string, name: string, text: string): number {
   const bytes = NOT_PRINTABLE_ASCII.test(text) ? Buffer.byteLength(checkText(channel, name, text)) : text.length;
   return 2 + checkLength(channel, name, bytes);

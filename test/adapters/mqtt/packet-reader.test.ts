@@ -5,7 +5,7 @@ import { expect, it } from 'vitest';
 import { PacketReader } from '../../../adapters/mqtt/codec/packet-reader.js';
 
 const plain = (value) => JSON.parse(JSON.stringify(value));
-// Few letters, so that names of one length keep meeting in the cache of recent ones.
+// Few characters, so that names of equal length often collide in the cache of recent names.
 const text = fc.string({ unit: fc.constantFrom(...'ae/ü€🌍\ufffd'), minLength: 1, maxLength: 120 });
 const messageId = fc.integer({ min: 1, max: 65_535 });
 const subscriptionId = fc.integer({ min: 1, max: 2 ** 28 - 1 });
@@ -48,20 +48,20 @@ function parsed(bytes, protocolVersion) {
   return found;
 }
 
-/** What an inflow makes of these chunks, while its sink makes it wait after every other packet. */
+/** The packets that a reader finds in these chunks, while its sink pauses it after every second one. */
 async function read(chunks, protocolVersion = 5) {
   const found = [];
-  const inflow = new PacketReader(protocolVersion === 5, {
+  const reader = new PacketReader(protocolVersion === 5, {
     publish(packet) {
       if (found.push(packet) % 2 === 0) return true;
-      setImmediate(() => inflow.readOn());
+      setImmediate(() => reader.resume());
       return false;
     },
-    answer: (cmd, messageId, reasonCode) => found.push({ cmd, messageId, reasonCode }),
+    ack: (cmd, messageId, reasonCode) => found.push({ cmd, messageId, reasonCode }),
     other: (bytes, done) => setImmediate(() => found.push(...parsed(bytes, protocolVersion)) && done()),
   });
-  for (const chunk of chunks) inflow.write(chunk);
-  await finished(inflow.end());
+  for (const chunk of chunks) reader.write(chunk);
+  await finished(reader.end());
   return found;
 }
 
@@ -92,7 +92,7 @@ it('keeps a user property named __proto__ as text', async () => {
   expect(Object.entries((await read([bytes]))[0].properties.userProperties)).toEqual([['__proto__', 'x']]);
 });
 
-it("passes over a will's delay, which a broker may have left in", async () => {
+it("skips a will's delay, which a broker may have left in", async () => {
   const [packet] = await read([Buffer.from('300e000161091800000005030001627a', 'hex')]);
   expect([packet.properties, String(packet.payload)]).toEqual([{ contentType: 'b' }, 'z']);
 });
@@ -105,7 +105,7 @@ it.each([
   ['30 09 00 01 61 03 03 00 02 61 61', /runs past its end/],
   ['30 07 00 01 61 03 23 00 01', /property 35/],
   ['40 01 00', /without a packet id/],
-])('fails on the malformed packet %s, and reads nothing of the next as its own', async (hex, reason) => {
+])('fails on the malformed packet %s, without reading into the next packet', async (hex, reason) => {
   const next = mqttPacket.generate({ cmd: 'publish', topic: 'b', payload: 'x'.repeat(200) }, { protocolVersion: 5 });
   await expect(read([Buffer.concat([Buffer.from(hex.replaceAll(' ', ''), 'hex'), next])])).rejects.toThrow(reason);
 });
