@@ -1,9 +1,10 @@
 import { Matcher, matches, sleep } from '../../../src/core/adapter/index.js';
 import { BrokerError, Code, check } from '../errors.js';
 import { channelOf, isHiddenFrom, isLibraryTopic, literalTopicOf } from '../names.js';
-import type { Cluster } from './cluster.js';
+import type { Settings } from '../options.js';
 import { RequestBatcher } from './request-batcher.js';
 import type { Address, Metadata, Partition } from './requests.js';
+import type { Socket } from './socket.js';
 
 export interface Topic {
   readonly name: string;
@@ -11,6 +12,15 @@ export interface Topic {
   readonly id: string | undefined;
   /** Each partition's leader; -1 while it has none. */
   readonly leaders: readonly number[];
+}
+
+/** What the cache uses of the `Cluster` that owns it. */
+interface ClusterAccess {
+  readonly settings: Settings;
+  readonly signal: AbortSignal;
+  readonly metadataSocket: Socket;
+  socket(address: Address, purpose: 'create'): Promise<Socket>;
+  retry<T>(attempt: () => Promise<T>): Promise<T>;
 }
 
 interface Watcher {
@@ -30,7 +40,7 @@ export const partitionsOf = ({ name, leaders }: Topic): Partition[] =>
 
 /** Caches the cluster's brokers and topics, polls for changes to the topics in use, and creates missing ones. */
 export class MetadataCache {
-  readonly #cluster: Cluster;
+  readonly #cluster: ClusterAccess;
   readonly #topics = new Map<string, Topic>();
   readonly #watchers = new Set<Watcher>();
   readonly #matcher = new Matcher<Watcher>();
@@ -41,7 +51,7 @@ export class MetadataCache {
   #brokers = new Map<number, Address>();
   #controller = -1;
 
-  constructor(cluster: Cluster) {
+  constructor(cluster: ClusterAccess) {
     this.#cluster = cluster;
     void this.#poll();
   }
