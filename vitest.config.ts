@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { defineConfig } from 'vitest/config';
+import { defineConfig, type TestUserConfig } from 'vitest/config';
 import { TIER_VARIABLE, type Tier } from './test/support/harness/tiers.js';
 
 const manifest = JSON.parse(readFileSync(new URL('package.json', import.meta.url), 'utf8'));
@@ -18,20 +18,28 @@ const BROKER = 'test/**/*.broker.test.ts';
 const SLOW = 'test/**/*.slow.test.ts';
 
 /** The harness reads the variable, and refuses a broker or a tool to a tier that may not have one. */
-const tier = (name: Tier, include: string, exclude: string[] = []) => ({
-  extends: true as const,
-  test: { name, include: [include], exclude, env: { [TIER_VARIABLE]: name } },
+export const project = (name: Tier, options: TestUserConfig) => ({
+  resolve: { alias },
+  test: {
+    name,
+    env: { [TIER_VARIABLE]: name },
+    testTimeout: 60_000,
+    hookTimeout: 120_000,
+    expect: { poll: { timeout: 20_000, interval: 10 } },
+    ...options,
+  },
 });
 
 export default defineConfig({
-  resolve: { alias },
   test: {
-    projects: [tier('broker', BROKER), tier('slow', SLOW), tier('unit', 'test/**/*.test.ts', [BROKER, SLOW])],
+    projects: [
+      project('broker', { include: [BROKER] }),
+      project('slow', { include: [SLOW] }),
+      // Unit files share their workers' modules: loading the source again for each file would double the time.
+      project('unit', { include: ['test/**/*.test.ts'], exclude: [BROKER, SLOW], isolate: false }),
+    ],
     globalSetup: ['test/support/harness/global-setup.ts'],
-    testTimeout: 60_000,
-    hookTimeout: 120_000,
     // More workers than a two-core machine has cores, since a broker test spends much of its time waiting.
     maxWorkers: 3,
-    expect: { poll: { timeout: 20_000, interval: 10 } },
   },
 });

@@ -1,12 +1,14 @@
 import type { Adapter, ConnectContext, Connection, Delivery } from '../core/adapter/index.js';
 
-/** Stands between the core and an adapter, to count what is unsettled and to take the connection away. */
+/** Wraps an adapter, to count its deliveries, to see its progress and to cut its connection. */
 export class SpyAdapter {
   readonly adapter: Adapter;
   /** The deliveries that the application's subscriptions have been given, and those not yet settled. */
   delivered = 0;
   unsettled = 0;
   mostUnsettled = 0;
+  /** When the adapter last connected, delivered a message, or completed a `send`, `declare` or `consume`. */
+  progressAt = 0;
   #context: ConnectContext | undefined;
   #blocked = false;
 
@@ -18,7 +20,7 @@ export class SpyAdapter {
       connect: async (context) => {
         if (this.#blocked) throw new Error('the test keeps the connection down');
         this.#context = context;
-        return this.#watch(await inner.connect(context));
+        return this.#watch(await this.#track(inner.connect(context)));
       },
     };
   }
@@ -39,15 +41,23 @@ export class SpyAdapter {
       get sendWindow() {
         return connection.sendWindow;
       },
-      send: (packet) => connection.send(packet),
-      declare: (pattern, group) => connection.declare(pattern, group),
+      send: (packet) => this.#track(connection.send(packet)),
+      declare: (pattern, group) => this.#track(connection.declare(pattern, group)),
       close: () => connection.close(),
-      consume: (spec, receiver) =>
-        connection.consume(spec, {
-          deliver: (delivery) => receiver.deliver(spec.role === 'subscriber' ? this.#count(delivery) : delivery),
-          lost: (cause) => receiver.lost(cause),
-        }),
+      consume: (spec, receiver) => {
+        const deliver = (delivery: Delivery): void => {
+          this.progressAt = Date.now();
+          receiver.deliver(spec.role === 'subscriber' ? this.#count(delivery) : delivery);
+        };
+        return this.#track(connection.consume(spec, { deliver, lost: (cause) => receiver.lost(cause) }));
+      },
     };
+  }
+
+  #track<T>(work: Promise<T>): Promise<T> {
+    // The caller gets the same promise, and handles its failure.
+    work.then(() => (this.progressAt = Date.now())).catch(() => {});
+    return work;
   }
 
   #count(delivery: Delivery): Delivery {

@@ -20,41 +20,26 @@ export interface ConformanceTarget {
   readonly name: string;
   /** Every adapter that it returns must reach the same broker. If that has partitions, give topics at least two. */
   adapter(): Adapter;
+  /** What its connections can do, given a stable `clientId`. Each case's name then says which capability is lacking. */
+  readonly capabilities?: Capabilities;
   /** For every connection, such as `tls`. */
   readonly options?: ConnectOptions;
-  /** How long to wait for something that must happen. Default: 20 s. */
+  /** How long a wait goes on while no connection makes progress. Default: 20 s. */
   readonly patience?: number;
-  /** An adapter for an address where nothing listens. Adds the test of that. */
+  /** An adapter for an address where nothing listens. Without it, that case is skipped. */
   unreachable?(): Adapter | Promise<Adapter>;
-  /** An adapter with this wrong password. Adds the test of that. */
+  /** An adapter with this wrong password. Without it, that case is skipped. */
   withPassword?(password: string): Adapter;
-  /** Stops the broker in good order and starts it again. Adds the test of that. */
+  /** Stops the broker in good order and starts it again. Without it, that case is skipped. */
   restart?(): Promise<void>;
-  /** Adds the test that keeps 80 MB of publishes under way for some seconds. */
+  /** Runs the case that keeps 80 MB of publishes in flight for some seconds. Without it, that case is skipped. */
   readonly flood?: boolean;
+  /** Returns the reason for leaving out the case with this name, or `undefined` to run it. */
+  skip?(name: string): string | undefined;
 }
 
-export type Cases = (
-  test: (name: string, body: (t: TestContext) => Promise<void>) => void,
-  target: ConformanceTarget,
-) => void;
-
-/** A call that cannot work without the capability. */
-const PROBES = {
-  headers: ({ bus, name }) => bus.publish(name('probe'), 1, { headers: { a: 'b' } }),
-  confirms: ({ bus, name }) => bus.publish(name('probe'), 1, { delivery: 'at-least-once' }),
-  groups: ({ bus, name, group }) => bus.subscribe(name('probe'), () => {}, { group }),
-  durableGroups: ({ bus, name, group }) => bus.declare(name('probe'), { group }),
-  exclusive: ({ bus, name, group }) => bus.subscribe(name('probe'), () => {}, { group, exclusive: true }),
-  replay: ({ bus, name }) => bus.subscribe(name('probe'), () => {}, { from: 'earliest' }),
-  retain: ({ bus, name }) => bus.publish(name('probe'), 1, { retain: true }),
-  ttl: ({ bus, name }) => bus.publish(name('probe'), 1, { ttl: 1000 }),
-  requests: async ({ bus, name }) => {
-    await fails(bus.request(name('probe')), 'UNSUPPORTED');
-    await fails(bus.requestMany(name('probe')).toArray(), 'UNSUPPORTED');
-    await bus.respond(name('probe'), () => 1);
-  },
-} satisfies Partial<Record<keyof Capabilities, (t: TestContext) => Promise<unknown>>>;
+/** Options for a call that its own timeout must not end. Pass the call to `wait`, which watches for progress. */
+export const NO_TIMEOUT = { timeout: 600_000 };
 
 /** Asserts that `work` rejects with this code, and returns the error. */
 export async function fails(work: Promise<unknown>, code: ErrorCode): Promise<MessagingError> {
@@ -71,9 +56,9 @@ export const range = (count: number): number[] => Array.from({ length: count }, 
 export const dataOf = (messages: readonly Message[]): unknown[] => messages.map(({ data }) => data);
 export const ascending = (numbers: Iterable<unknown>): number[] => [...(numbers as number[])].sort((a, b) => a - b);
 
-/** One test's buses and names. It closes them all, and fails the test over a background error that it did not expect. */
+/** One case's buses and channel names. `run` closes the buses, and fails the case on an unexpected background error. */
 export class TestContext {
-  /** Connected before the test starts, under a stable client id. */
+  /** Connected before the case starts, under a stable client id. */
   bus!: Bus;
   readonly prefix = `t${randomBytes(5).toString('hex')}`;
   readonly group = `${this.prefix}-group`;
@@ -88,8 +73,8 @@ export class TestContext {
     try {
       t.bus = await t.connectAs('main');
       await body(t);
-      const surprises = t.errors.filter(({ code }) => !t.#expected.has(code));
-      assert.deepEqual(surprises.map(String), [], 'Errors were reported in the background.');
+      const unexpected = t.errors.filter(({ code }) => !t.#expected.has(code));
+      assert.deepEqual(unexpected.map(String), [], 'Errors were reported in the background.');
     } finally {
       await Promise.all([...t.#spies.keys()].map((bus) => bus.close({ timeout: 1000 })));
     }
@@ -109,13 +94,14 @@ export class TestContext {
     return this.capabilities.headers ? { key: 'in-order' } : {};
   }
 
-  /** A channel or pattern that no other test uses. */
+  /** A channel or pattern that no other case uses. */
   readonly name = (suffix: string): string => `${this.prefix}/${suffix}`;
 
   async connect(options: ConnectOptions = {}): Promise<Bus> {
     const spy = new SpyAdapter(this.#target.adapter());
     const reconnect = { delay: 20, maxDelay: 200 };
-    const bus = await connect(spy.adapter, { reconnect, ...this.#target.options, ...options });
+    const connectTimeout = Math.max(this.patience, 10_000);
+    const bus = await connect(spy.adapter, { reconnect, connectTimeout, ...this.#target.options, ...options });
     bus.on('error', (error) => this.errors.push(error));
     this.#spies.set(bus, spy);
     return bus;
@@ -152,13 +138,6 @@ export class TestContext {
     for (const code of codes) this.#expected.add(code);
   }
 
-  /** Whether the adapter lacks one of these. If so, it has been shown to say `UNSUPPORTED`. */
-  async lacks(...needed: (keyof typeof PROBES)[]): Promise<boolean> {
-    const missing = needed.find((capability) => !this.capabilities[capability]);
-    if (missing) await fails(PROBES[missing](this), 'UNSUPPORTED');
-    return missing !== undefined;
-  }
-
   /** Subscribes, and returns the array that the messages will arrive in. */
   async collect(pattern: string, options?: SubscribeOptions, bus = this.bus): Promise<Message[]> {
     const messages: Message[] = [];
@@ -168,18 +147,33 @@ export class TestContext {
 
   /** Publishes the values at once, in order. */
   async publishAll(channel: string, values: readonly unknown[], bus = this.bus): Promise<void> {
-    await Promise.all(values.map((value) => bus.publish(channel, value, this.inOrder)));
+    const publishes = values.map((value) => bus.publish(channel, value, { ...this.inOrder, ...NO_TIMEOUT }));
+    await this.wait('the publishes are confirmed', Promise.all(publishes));
   }
 
+  /** Resolves to the reply's data. */
+  async request(channel: string, data: unknown): Promise<unknown> {
+    return (await this.wait('the reply has arrived', this.bus.request(channel, data, NO_TIMEOUT))).data;
+  }
+
+  /** Fails once `patience` has passed without progress, so a slow machine makes a wait longer but does not fail it. */
   async until(what: string, holds: () => unknown): Promise<void> {
-    const deadline = Date.now() + this.patience;
+    const start = Date.now();
     while (!holds()) {
-      assert.ok(
-        Date.now() < deadline,
-        `Gave up waiting until ${what}. Reported: ${this.errors.join('; ') || 'nothing'}`,
-      );
+      const latest = Math.max(start, ...[...this.#spies.values()].map(({ progressAt }) => progressAt));
+      if (Date.now() - latest >= this.patience) {
+        const reported = this.errors.join('; ') || 'no errors';
+        assert.fail(`Gave up waiting until ${what}: no progress for ${this.patience} ms. Reported: ${reported}`);
+      }
       await sleep(5);
     }
+  }
+
+  /** Settles as `work` does, unless `until` would give up first. */
+  async wait<T>(what: string, work: Promise<T>): Promise<T> {
+    let settled = false;
+    await Promise.race([work.finally(() => (settled = true)), this.until(what, () => settled)]);
+    return work;
   }
 
   /** Waits until `items` has that many, and returns it. */
@@ -190,7 +184,7 @@ export class TestContext {
     return items;
   }
 
-  /** Takes a message to the broker and back, so that what was wrongly on its way has had the time to show. */
+  /** Sends a message through the broker, so that any message that was wrongly delivered has had time to arrive. */
   async roundTrip(): Promise<void> {
     const channel = `${this.prefix}-echo`;
     let echoed = false;

@@ -9,3 +9,11 @@ export function documentedCapabilities(column) {
   const answers = { yes: true, no: false };
   return Object.fromEntries(rows.map((cells) => [cells[1].replaceAll('`', ''), answers[cells[head.indexOf(column)]]]));
 }
+
+/** The table has no column for `qos: 0`; a note below it gives the difference. */
+export const MQTT_QOS_0 = {
+  ...documentedCapabilities('MQTT 5'),
+  confirms: false,
+  durableGroups: false,
+  noResponder: false,
+};

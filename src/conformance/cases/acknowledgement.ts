@@ -1,14 +1,16 @@
 import assert from 'node:assert/strict';
 import type { Message } from '../../index.js';
-import { type Cases, dataOf, range } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { dataOf, range } from '../test-context.js';
 
 export const acknowledgement: Cases = (test) => {
-  test('acknowledges only after the handler, so that a lost connection brings the message back', async (t) => {
-    if (await t.lacks('groups', 'confirms')) return;
+  test('acknowledges only after the handler, so that a lost connection brings the message back', {
+    needs: ['groups', 'confirms'],
+  }, async (t) => {
     const worker = await t.connect();
     const received: Message[] = [];
     const handler = async (message: Message): Promise<void> => {
-      if (received.push(message) === 1) await t.until('the first attempt is called off', () => message.signal.aborted);
+      if (received.push(message) === 1) await t.until('the first attempt is aborted', () => message.signal.aborted);
     };
     await worker.subscribe(t.name('a'), handler, { group: t.group });
     await t.publishAll(t.name('a'), [1, 2]);
@@ -18,8 +20,9 @@ export const acknowledgement: Cases = (test) => {
     assert.deepEqual(dataOf(await t.arrived(received, 3)), [1, 1, 2]);
   });
 
-  test('does not let finished messages acknowledge an unfinished one before them', async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test('does not let finished messages acknowledge an unfinished one before them', {
+    needs: ['durableGroups'],
+  }, async (t) => {
     const first = await t.connectAs('worker');
     const held = await t.collect(t.name('a'), { group: t.group, ack: 'manual' }, first);
     await t.publishAll(t.name('a'), range(4));
@@ -32,8 +35,7 @@ export const acknowledgement: Cases = (test) => {
     assert.equal(again[0]?.data, 1);
   });
 
-  test('does not deliver again what was handled before a close', async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test('does not deliver again what was handled before a close', { needs: ['durableGroups'] }, async (t) => {
     const first = await t.connectAs('worker');
     const handled = await t.collect(t.name('a'), { group: t.group }, first);
     await t.publishAll(t.name('a'), range(30));
@@ -68,8 +70,9 @@ export const acknowledgement: Cases = (test) => {
     assert.ok(first === 1 && later.every((attempt) => attempt > 1), `attempts: ${attempts}`);
   });
 
-  test('ignores an acknowledgement that comes after its connection has gone', async (t) => {
-    if (await t.lacks('groups', 'confirms')) return;
+  test('ignores an acknowledgement that comes after its connection has gone', {
+    needs: ['groups', 'confirms'],
+  }, async (t) => {
     const worker = await t.connect();
     const held = await t.collect(t.name('a'), { group: t.group, ack: 'manual' }, worker);
     await t.publishAll(t.name('a'), [1]);
@@ -84,8 +87,9 @@ export const acknowledgement: Cases = (test) => {
     held[2]?.ack();
   });
 
-  test('drops a repeated id, but counts an id as seen only once its handler has succeeded', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('drops a repeated id, but counts an id as seen only once its handler has succeeded', {
+    needs: ['headers'],
+  }, async (t) => {
     t.expect('REJECTED');
     const handled: unknown[] = [];
     const handler = ({ data }: Message): void => {

@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { deferred } from '../../core/adapter/index.js';
 import { bridge, EventAdmin, relay, type TopicEvent } from '../../index.js';
-import { type Cases, dataOf, range } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { dataOf, NO_TIMEOUT, range } from '../test-context.js';
 
 export const bridging: Cases = (test) => {
   test('shows every event once to each of three nodes with identical two-way routes', async (t) => {
@@ -10,19 +11,19 @@ export const bridging: Cases = (test) => {
         const [events, seen] = [new EventAdmin(), [] as TopicEvent[]];
         events.subscribe('#', (event) => seen.push(event));
         const routes = [t.name('*')];
-        const link = await bridge(events, await t.connect(), { node, outbound: routes, inbound: routes });
-        return { node, events, seen, link };
+        const running = await bridge(events, await t.connect(), { node, outbound: routes, inbound: routes });
+        return { node, events, seen, running };
       }),
     );
     for (const [index, { node, events }] of nodes.entries()) {
       events.postEvent(t.name('hello'), { from: node });
       for (const { seen } of nodes) await t.arrived(seen, index + 1);
     }
-    // The same on all nodes and at once, so that none can take another's for its own echo.
+    // Identical events from all nodes at once: a node must not drop another's event as the echo of its own.
     for (const { events } of nodes) events.postEvent(t.name('hello'), { from: 'all' });
     for (const { seen } of nodes) await t.arrived(seen, 6);
     await t.roundTrip();
-    for (const { node, seen, link } of nodes) {
+    for (const { node, seen, running } of nodes) {
       assert.deepEqual(seen.map(({ properties }) => properties.from).sort(), [
         'all',
         'all',
@@ -35,11 +36,11 @@ export const bridging: Cases = (test) => {
         const remote = t.capabilities.headers ? properties.from : t.bus.status().url;
         assert.equal(origin, properties.from === node ? undefined : remote);
       }
-      await link.close();
+      await running.close();
     }
   });
 
-  test('sends plain JSON out, wraps a foreign payload, and lets a response to an event travel', async (t) => {
+  test('sends plain JSON out, wraps a payload that is not an object, and forwards an event posted by a handler', async (t) => {
     const events = new EventAdmin();
     const received = await t.collect(t.name('out/+'));
     events.subscribe('remote/+', ({ properties }) => events.postEvent('local/seen', properties));
@@ -55,8 +56,9 @@ export const bridging: Cases = (test) => {
     );
   });
 
-  test('acknowledges an inbound message only after the local handlers', async (t) => {
-    if (await t.lacks('groups', 'confirms')) return;
+  test('acknowledges an inbound message only after the local handlers', {
+    needs: ['groups', 'confirms'],
+  }, async (t) => {
     const [events, bus, release] = [new EventAdmin(), await t.connect(), deferred()];
     const seen: unknown[] = [];
     events.subscribe(t.name('a'), ({ properties }) => seen.push(properties) && release.promise);
@@ -69,14 +71,17 @@ export const bridging: Cases = (test) => {
     assert.deepEqual(await t.arrived(seen, 2), [{ n: 1 }, { n: 1 }]);
   });
 
-  test('relays body, headers, key and order, and acknowledges only what the target has confirmed', async (t) => {
-    if (await t.lacks('groups', 'confirms')) return;
+  test('relays body, headers, key and order, and acknowledges only what the target has confirmed', {
+    needs: ['groups', 'confirms'],
+  }, async (t) => {
     const [source, target] = await Promise.all([t.connect(), t.connect()]);
     const received = await t.collect(t.name('to/+'));
-    const link = await relay(source, target, [{ channels: t.name('from/+'), to: t.name('to/+'), group: t.group }]);
+    const running = await relay(source, target, [{ channels: t.name('from/+'), to: t.name('to/+'), group: t.group }]);
     t.cut(target);
-    await Promise.all(range(150).map((n) => t.bus.publish(t.name('from/a'), n, { key: 'k', headers: { n: `${n}` } })));
-    await t.until('the relay holds a window of messages', () => link.status().pending >= 25);
+    const publish = (n: number) =>
+      t.bus.publish(t.name('from/a'), n, { key: 'k', headers: { n: `${n}` }, ...NO_TIMEOUT });
+    await t.wait('the publishes are confirmed', Promise.all(range(150).map(publish)));
+    await t.until('the relay holds a window of messages', () => running.status().pending >= 25);
     t.cut(source);
     await Promise.all([t.reconnect(source), t.reconnect(target)]);
     assert.deepEqual(
@@ -85,7 +90,7 @@ export const bridging: Cases = (test) => {
     );
   });
 
-  test('relays bytes that are no text, and bodies that it cannot decode, untouched', async (t) => {
+  test('relays bytes that are not text, and bodies that it cannot decode, untouched', async (t) => {
     const received = await t.collect(t.name('to'));
     await relay(t.bus, await t.connect(), [{ channels: t.name('from'), to: t.name('to') }]);
     const body = Uint8Array.from(range(256));
@@ -98,23 +103,23 @@ export const bridging: Cases = (test) => {
   });
 
   test('does not loop in a ring of relays', async (t) => {
-    const places = ['a', 'b', 'c'].map(t.name);
+    const names = ['a', 'b', 'c'].map(t.name);
     const received = await t.collect(t.name('+'));
-    const ring = places.map((channels, index) => relay(t.bus, t.bus, [{ channels, to: places[(index + 1) % 3] }]));
-    const links = await Promise.all(ring);
+    const ring = names.map((channels, index) => relay(t.bus, t.bus, [{ channels, to: names[(index + 1) % 3] }]));
+    const relays = await Promise.all(ring);
     await t.bus.publish(t.name('a'), 'once');
-    await t.until('the last relay has stopped it', () => links[2]?.status().routes[0]?.skipped === 1);
-    assert.deepEqual((await t.arrived(received, 3)).map(({ channel }) => channel).sort(), places);
+    await t.until('the last relay has stopped it', () => relays[2]?.status().routes[0]?.skipped === 1);
+    assert.deepEqual((await t.arrived(received, 3)).map(({ channel }) => channel).sort(), names);
   });
 
-  test('relays requests with their replies, paced streams included', async (t) => {
-    if (await t.lacks('requests')) return;
+  test('relays requests with their replies, paced streams included', { needs: ['requests'] }, async (t) => {
     const far = await t.connect();
     await far.respond<number>(t.name('far'), async function* ({ data }) {
       yield* range(data);
     });
     await relay(await t.connect(), far, [{ channels: t.name('near'), to: t.name('far') }]);
-    assert.equal((await t.bus.request(t.name('near'), 1)).data, 0);
-    assert.deepEqual(dataOf(await t.bus.requestMany(t.name('near'), 80, { timeout: t.patience }).toArray()), range(80));
+    assert.equal(await t.request(t.name('near'), 1), 0);
+    const replies = t.bus.requestMany(t.name('near'), 80, NO_TIMEOUT).toArray();
+    assert.deepEqual(dataOf(await t.wait('the replies have ended', replies)), range(80));
   });
 };

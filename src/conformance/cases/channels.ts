@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { channel, MessagingError } from '../../index.js';
+import type { Cases } from '../declare.js';
 import { numberField } from '../schemas.js';
-import { type Cases, dataOf, fails } from '../test-context.js';
+import { dataOf, fails } from '../test-context.js';
 
 export const channels: Cases = (test) => {
   test('matches + to one level, * to one or more and # to none or more, with one copy each', async (t) => {
@@ -48,13 +49,12 @@ export const channels: Cases = (test) => {
     await t.bus.publish(t.name('orders.created'), 1);
     const [message] = await t.arrived(received, 1);
     assert.equal(message?.channel, t.name(t.capabilities.dotSeparator ? 'orders/created' : 'orders.created'));
-    if (!t.capabilities.dotSeparator) return;
-    await fails(t.bus.publish(channel(t.name('{host}')).with({ host: 'a.b' }), 1), 'INVALID_CHANNEL');
+    const dotted = t.bus.publish(channel(t.name('{host}')).with({ host: 'a.b' }), 1);
+    await (t.capabilities.dotSeparator ? fails(dotted, 'INVALID_CHANNEL') : dotted);
   });
 
-  test("keeps the library's own channels from wildcard subscribers", async (t) => {
-    if (await t.lacks('requests')) return;
-    // These match the names of the control and reply channels. "#" would too, but would hear other tests' requests.
+  test("keeps the library's own channels from wildcard subscribers", { needs: ['requests'] }, async (t) => {
+    // These match the names of the control and reply channels. "#" would too, but would receive other cases' requests.
     const heard = await Promise.all([t.collect(`+/control/${t.prefix}/#`), t.collect('+/reply/+')]);
     await t.bus.respond(t.name('count'), async function* () {
       for (let value = 0; ; value++) yield value;

@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { deferred } from '../../core/adapter/index.js';
 import type { Message } from '../../index.js';
-import { type Cases, dataOf, fails, range } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { dataOf, fails, range } from '../test-context.js';
 
 export const closing: Cases = (test) => {
   test('sends what was published before close(), and refuses every call after it', async (t) => {
@@ -35,8 +36,7 @@ export const closing: Cases = (test) => {
     assert.deepEqual(dataOf(await t.arrived(results, 5)), range(5));
   });
 
-  test('lets a request in flight be answered, whichever side closes', async (t) => {
-    if (await t.lacks('requests')) return;
+  test('lets a request in flight be answered, whichever side closes', { needs: ['requests'] }, async (t) => {
     const [requester, responder] = await Promise.all([t.connect(), t.connect()]);
     const [started, release] = [deferred(), deferred<string>()];
     await responder.respond(t.name('a'), () => {
@@ -51,8 +51,9 @@ export const closing: Cases = (test) => {
     await closed;
   });
 
-  test('gives up on a stuck handler at its timeout, and leaves the message to the group', async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test('gives up on a stuck handler at its timeout, and leaves the message to the group', {
+    needs: ['durableGroups'],
+  }, async (t) => {
     t.expect('TIMEOUT');
     const bus = await t.connectAs('worker');
     const stuck: Message[] = [];

@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict';
 import { inspect } from 'node:util';
 import { connect } from '../../index.js';
-import { type Cases, dataOf, fails, range } from '../test-context.js';
-import { flooding } from './flooding.js';
+import type { Cases } from '../declare.js';
+import { dataOf, fails, range } from '../test-context.js';
+import { flood } from './flood.js';
 
 export const connection: Cases = (test, target) => {
   test('describes itself in status()', async (t) => {
@@ -35,8 +36,7 @@ export const connection: Cases = (test, target) => {
     assert.deepEqual([states, t.bus.status().counters.reconnects], [['reconnecting', 'connected'], 1]);
   });
 
-  test('sends again what was unconfirmed when the connection went', async (t) => {
-    if (await t.lacks('confirms')) return;
+  test('sends again what was unconfirmed when the connection went', { needs: ['confirms'] }, async (t) => {
     const received = await t.collect(t.name('a'));
     const publisher = await t.connect();
     const published = t.publishAll(t.name('a'), range(200), publisher);
@@ -64,14 +64,15 @@ export const connection: Cases = (test, target) => {
     assert.deepEqual(dataOf(await t.arrived(received, 1)), ['kept']);
   });
 
-  test('asks and answers again after a loss, and sends a request made meanwhile', async (t) => {
-    if (await t.lacks('requests')) return;
+  test('asks and answers again after a loss, and sends a request made meanwhile', {
+    needs: ['requests'],
+  }, async (t) => {
     await t.bus.respond(t.name('echo'), ({ data }) => data);
     await t.bus.request(t.name('echo'), 'before');
     t.cut(t.bus);
-    const reply = t.bus.request(t.name('echo'), 'meanwhile', { timeout: t.patience });
+    const reply = t.request(t.name('echo'), 'meanwhile');
     await t.reconnect(t.bus);
-    assert.equal((await reply).data, 'meanwhile');
+    assert.equal(await reply, 'meanwhile');
   });
 
   test('closes, and rejects what waits, when it may not reconnect', async (t) => {
@@ -84,43 +85,39 @@ export const connection: Cases = (test, target) => {
     await fails(bus.publish(t.name('a'), 1), 'CLOSED');
   });
 
-  if (target.flood) flooding(test, target);
+  test('subscribes, and makes its first request, while it floods the broker', { uses: 'flood' }, flood);
 
-  const { unreachable, withPassword, restart } = target;
-  if (unreachable) {
-    test('fails to connect to an address where nothing listens, and names it', async () => {
-      const adapter = await unreachable.call(target);
-      assert.ok((await fails(connect(adapter, target.options), 'CONNECTION')).message.includes(adapter.url));
+  test('fails to connect to an address where nothing listens, and names it', { uses: 'unreachable' }, async () => {
+    const adapter = await target.unreachable();
+    assert.ok((await fails(connect(adapter, target.options), 'CONNECTION')).message.includes(adapter.url));
+  });
+
+  test('fails with AUTH on a wrong password, without waiting and without showing it', {
+    uses: 'withPassword',
+  }, async (t) => {
+    const connecting = connect(target.withPassword(`wrong-${t.prefix}`), {
+      ...target.options,
+      connectTimeout: 600_000,
     });
-  }
+    assert.ok(!inspect(await fails(connecting, 'AUTH'), { depth: 10 }).includes(t.prefix));
+  });
 
-  if (withPassword) {
-    test('fails with AUTH on a wrong password, without waiting and without showing it', async (t) => {
-      const connecting = connect(withPassword.call(target, `wrong-${t.prefix}`), {
-        ...target.options,
-        connectTimeout: 600_000,
-      });
-      assert.ok(!inspect(await fails(connecting, 'AUTH'), { depth: 10 }).includes(t.prefix));
-    });
-  }
+  test("carries on after the broker restarts, with a group's backlog intact", { uses: 'restart' }, async (t) => {
+    t.expect('CONNECTION');
+    const { durableGroups, requests } = t.capabilities;
+    const received = await t.collect(t.name('live'));
+    if (requests) await t.bus.respond(t.name('echo'), ({ data }) => data);
+    if (durableGroups) await t.bus.declare(t.name('kept'), { group: t.group });
+    await t.publishAll(t.name('kept'), range(10));
+    await target.restart();
+    await t.until('the bus has noticed', () => t.errors.length > 0);
+    await t.restored(t.bus);
 
-  if (restart) {
-    test("carries on after the broker restarts, with a group's backlog intact", async (t) => {
-      t.expect('CONNECTION');
-      const { durableGroups, requests } = t.capabilities;
-      const received = await t.collect(t.name('live'));
-      if (requests) await t.bus.respond(t.name('echo'), ({ data }) => data);
-      if (durableGroups) await t.bus.declare(t.name('kept'), { group: t.group });
-      await t.publishAll(t.name('kept'), range(10));
-      await restart.call(target);
-      await t.until('the bus has noticed', () => t.errors.length > 0);
-      await t.restored(t.bus);
-
-      await t.bus.publish(t.name('live'), 'after');
-      assert.deepEqual(dataOf(await t.arrived(received, 1)), ['after']);
-      if (requests) assert.equal((await t.bus.request(t.name('echo'), 'back')).data, 'back');
-      if (!durableGroups) return;
+    await t.publishAll(t.name('live'), ['after']);
+    assert.deepEqual(dataOf(await t.arrived(received, 1)), ['after']);
+    if (requests) assert.equal(await t.request(t.name('echo'), 'back'), 'back');
+    if (durableGroups) {
       assert.deepEqual(dataOf(await t.arrived(await t.collect(t.name('kept'), { group: t.group }), 10)), range(10));
-    });
-  }
+    }
+  });
 };

@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deferred } from '../../core/adapter/index.js';
-import { ascending, type Cases, dataOf, range } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { ascending, dataOf, range } from '../test-context.js';
 
 export const delivery: Cases = (test) => {
   test('gives every subscription its own copy of each later publish, and none of the earlier', async (t) => {
@@ -49,8 +50,7 @@ export const delivery: Cases = (test) => {
     await t.arrived(started, 5);
   });
 
-  test('keeps the messages of one key in order while other keys run beside them', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('keeps the messages of one key in order while other keys run beside them', { needs: ['headers'] }, async (t) => {
     const finished: [string | undefined, number][] = [];
     const others = (): number => finished.filter(([key]) => key !== 'k0').length;
     await t.bus.subscribe<number>(
@@ -107,10 +107,10 @@ export const delivery: Cases = (test) => {
     assert.deepEqual(dataOf(await t.arrived(received, 20)), range(20));
   });
 
-  test('stops a subscription that is closed or aborted, and leaves its twin running', async (t) => {
+  test('stops a subscription that is closed or aborted, and leaves an identical one running', async (t) => {
     const controller = new AbortController();
     const stopped: unknown[] = [];
-    const [closed, aborted, twin] = await Promise.all([
+    const [closed, aborted, identical] = await Promise.all([
       t.bus.subscribe(t.name('a'), ({ data }) => stopped.push(data)),
       t.bus.subscribe(t.name('a'), ({ data }) => stopped.push(data), { signal: controller.signal }),
       t.collect(t.name('a')),
@@ -118,13 +118,14 @@ export const delivery: Cases = (test) => {
     controller.abort();
     await Promise.all([closed.close(), closed.close(), aborted.closed]);
     await t.bus.publish(t.name('a'), 1);
-    await t.arrived(twin, 1);
+    await t.arrived(identical, 1);
     assert.deepEqual(stopped, []);
     assert.equal(t.bus.status().subscriptions.length, 1);
   });
 
-  test('gives a later subscriber the retained message, until an empty one clears it', async (t) => {
-    if (await t.lacks('retain')) return;
+  test('gives a later subscriber the retained message, until an empty one clears it', {
+    needs: ['retain'],
+  }, async (t) => {
     for (const value of ['old', 'new']) await t.bus.publish(t.name('a'), value, { retain: true });
     const received = await t.collect(t.name('+'));
     assert.deepEqual(dataOf(await t.arrived(received, 1)), ['new']);
@@ -135,8 +136,7 @@ export const delivery: Cases = (test) => {
     assert.deepEqual(dataOf(await t.arrived(later, 1)), ['live']);
   });
 
-  test('drops a message that outlives its ttl', async (t) => {
-    if (await t.lacks('ttl', 'durableGroups')) return;
+  test('drops a message that outlives its ttl', { needs: ['ttl', 'durableGroups'] }, async (t) => {
     await t.bus.declare(t.name('a'), { group: t.group });
     await t.bus.publish(t.name('a'), 'expires', { ttl: 500 });
     await t.bus.publish(t.name('a'), 'lasts', { ttl: 600_000 });
@@ -146,8 +146,7 @@ export const delivery: Cases = (test) => {
     assert.deepEqual(dataOf(await t.arrived(received, 1)), ['lasts']);
   });
 
-  test("replays the log from 'earliest', to a subscription and to a new group", async (t) => {
-    if (await t.lacks('replay')) return;
+  test("replays the log from 'earliest', to a subscription and to a new group", { needs: ['replay'] }, async (t) => {
     await t.publishAll(t.name('a'), [1, 2]);
     const received = await Promise.all([
       t.collect(t.name('+'), { from: 'earliest' }),

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import type { Message } from '../../index.js';
-import { type Cases, dataOf } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { dataOf } from '../test-context.js';
 
 const QUICKLY = { delay: 1 };
 
@@ -31,16 +32,20 @@ export const failures: Cases = (test) => {
     assert.ok(t.errors[0]?.cause instanceof RangeError && t.errors[0].message.includes(t.name('a')));
   });
 
-  test('sends it to deadLetter with its body intact, and the cause and channel in headers', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('sends it to deadLetter with its body intact, and the cause and channel in headers', {
+    needs: ['headers'],
+  }, async (t) => {
     t.expect('REJECTED');
     const dead = await t.collect(t.name('dead'));
     await t.bus.subscribe(t.name('a'), () => failing('two\nlines'), { retry: QUICKLY, deadLetter: t.name('dead') });
     const body = new TextEncoder().encode('{ "spaced" : 1 }');
     await t.bus.publish(t.name('a'), body, { contentType: 'application/json', headers: { a: 'b' }, key: 'k', id: 'i' });
-    const [letter] = (await t.arrived(dead, 1)) as [Message];
-    assert.deepEqual([letter.body, letter.data, letter.key, letter.id], [body, { spaced: 1 }, 'k', 'i']);
-    assert.deepEqual(letter.headers, {
+    const [deadLetter] = (await t.arrived(dead, 1)) as [Message];
+    assert.deepEqual(
+      [deadLetter.body, deadLetter.data, deadLetter.key, deadLetter.id],
+      [body, { spaced: 1 }, 'k', 'i'],
+    );
+    assert.deepEqual(deadLetter.headers, {
       a: 'b',
       'dead-letter-channel': t.name('a'),
       'dead-letter-code': 'RangeError',
@@ -50,8 +55,9 @@ export const failures: Cases = (test) => {
     });
   });
 
-  test('does not retry a payload that cannot be decoded, nor one refused with nack', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('does not retry a payload that cannot be decoded, nor one refused with nack', {
+    needs: ['headers'],
+  }, async (t) => {
     t.expect('DECODE', 'REJECTED');
     const dead = await t.collect(t.name('dead'));
     let calls = 0;
@@ -63,8 +69,9 @@ export const failures: Cases = (test) => {
     assert.deepEqual([codes, calls, dead[0]?.body], [['DECODE', 'REJECTED'], 2, Uint8Array.of(0x7b)]);
   });
 
-  test("has the broker keep a group's dead letters, and acknowledges the original", async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test("has the broker keep a group's dead letters, and acknowledges the original", {
+    needs: ['durableGroups'],
+  }, async (t) => {
     t.expect('REJECTED');
     const options = { group: t.group, retry: false } as const;
     const broken = await t.bus.subscribe(t.name('a'), () => failing(), options);
@@ -73,15 +80,14 @@ export const failures: Cases = (test) => {
     await broken.close();
 
     const dead = await t.collect(`dead-letter/${t.group}`, { group: 'dead-letter' });
-    const [letter] = await t.arrived(dead, 1);
-    assert.deepEqual([letter?.data, letter?.headers['dead-letter-group']], ['poison', t.group]);
+    const [deadLetter] = await t.arrived(dead, 1);
+    assert.deepEqual([deadLetter?.data, deadLetter?.headers['dead-letter-group']], ['poison', t.group]);
     const received = await t.collect(t.name('a'), options);
     await t.publishAll(t.name('a'), ['next']);
     assert.deepEqual(dataOf(await t.arrived(received, 1)), ['next']);
   });
 
-  test('dead-letters again a letter that was sent back with its headers', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('dead-letters again a message that carries the headers of a dead letter', { needs: ['headers'] }, async (t) => {
     t.expect('REJECTED');
     const dead = await t.collect(t.name('dead'));
     await t.bus.subscribe(t.name('a'), () => failing(), { retry: false, deadLetter: t.name('dead') });
@@ -90,8 +96,7 @@ export const failures: Cases = (test) => {
     assert.deepEqual(dataOf(await t.arrived(dead, 2)), [1, 2]);
   });
 
-  test('never loops dead letters, whether through a wildcard or a ring', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('never loops dead letters, whether through a wildcard or a ring', { needs: ['headers'] }, async (t) => {
     t.expect('REJECTED');
     const calls: string[] = [];
     const subscribe = (pattern: string, deadLetter: string): Promise<unknown> =>

@@ -1,11 +1,12 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Bus, Message } from '../../index.js';
-import { ascending, type Cases, dataOf, fails, range, type TestContext } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { ascending, dataOf, fails, range, type TestContext } from '../test-context.js';
 
 const ROUND = 40;
 
-/** With a key each, so that a broker with partitions spreads them. */
+/** Publishes each value with its own key, so that a broker with partitions spreads them. */
 async function spread(t: TestContext, channel: string, values: readonly number[]): Promise<void> {
   await Promise.all(values.map((value) => t.bus.publish(channel, value, { key: `key-${value}` })));
 }
@@ -18,7 +19,7 @@ async function eachOnce(t: TestContext, members: readonly Message[][], count: nu
 
 /**
  * Publishes until every member has had a share, checks that each message went to one of them, and returns the count.
- * It may take more than one round, since a broker can confirm a member a moment before it deals to it.
+ * It may take more than one round, since a broker can confirm a member a moment before it assigns messages to it.
  */
 async function shareAmong(t: TestContext, channel: string, members: readonly Message[][]): Promise<number> {
   let sent = 0;
@@ -32,8 +33,9 @@ async function shareAmong(t: TestContext, channel: string, members: readonly Mes
 }
 
 export const groups: Cases = (test) => {
-  test('shares the messages among the members of a group, and gives each group all of them', async (t) => {
-    if (await t.lacks('groups')) return;
+  test('shares the messages among the members of a group, and gives each group all of them', {
+    needs: ['groups'],
+  }, async (t) => {
     const one = await t.collect(t.name('a'), { group: t.group });
     const two = await t.collect(t.name('a'), { group: t.group }, await t.connect());
     const other = await t.collect(t.name('a'), { group: `${t.group}-2` });
@@ -41,22 +43,21 @@ export const groups: Cases = (test) => {
     assert.deepEqual(ascending(dataOf(await t.arrived(other, sent))), range(sent));
   });
 
-  test('lets two members live on one bus', async (t) => {
-    if (await t.lacks('groups')) return;
+  test('lets two members live on one bus', { needs: ['groups'] }, async (t) => {
     const members = await Promise.all(range(2).map(() => t.collect(t.name('a'), { group: t.group })));
     await shareAmong(t, t.name('a'), members);
   });
 
-  test('takes in members that all start a new group at the same moment', async (t) => {
-    if (await t.lacks('groups')) return;
+  test('takes in members that all start a new group at the same moment', { needs: ['groups'] }, async (t) => {
     const buses = await Promise.all(range(3).map(() => t.connect()));
     const members = await Promise.all(buses.map((bus) => t.collect(t.name('a'), { group: t.group }, bus)));
     await spread(t, t.name('a'), range(20));
     await eachOnce(t, members, 20);
   });
 
-  test('keeps what is published straight after several have declared a new group at the same moment', async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test('keeps what is published straight after several have declared a new group at the same moment', {
+    needs: ['durableGroups'],
+  }, async (t) => {
     const buses = await Promise.all(range(3).map((index) => t.connectAs(`worker${index}`)));
     await Promise.all(
       buses.map(async (bus, index) => {
@@ -64,13 +65,12 @@ export const groups: Cases = (test) => {
         await bus.publish(t.name('a'), index);
       }),
     );
-    // On each bus, since a broker without failover keeps a share for each.
+    // Subscribe on every bus: a broker without failover keeps each client's share for that client.
     const members = await Promise.all(buses.map((bus) => t.collect(t.name('a'), { group: t.group }, bus)));
     await eachOnce(t, members, 3);
   });
 
-  test('lets one group name serve several patterns', async (t) => {
-    if (await t.lacks('groups')) return;
+  test('lets one group name serve several patterns', { needs: ['groups'] }, async (t) => {
     const orders = await t.collect(t.name('orders/*'), { group: t.group });
     const refunds = await t.collect(t.name('refunds'), { group: t.group }, await t.connect());
     await spread(t, t.name('orders/eu'), range(10));
@@ -79,8 +79,7 @@ export const groups: Cases = (test) => {
     assert.deepEqual(ascending(dataOf(await t.arrived(refunds, 4))), [10, 11, 12, 13]);
   });
 
-  test('keeps messages, in order, while all members are away', async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test('keeps messages, in order, while all members are away', { needs: ['durableGroups'] }, async (t) => {
     await t.publishAll(t.name('a'), ['before the group']);
     const first = await t.connectAs('worker');
     const early = await t.collect(t.name('a'), { group: t.group }, first);
@@ -92,8 +91,7 @@ export const groups: Cases = (test) => {
     assert.ok(t.spy(second).mostUnsettled <= 10);
   });
 
-  test('keeps messages for a declared group until its first member starts', async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test('keeps messages for a declared group until its first member starts', { needs: ['durableGroups'] }, async (t) => {
     await t.bus.declare(t.name('jobs/+'), { group: t.group });
     await t.publishAll(t.name('jobs/mail'), [1]);
     await t.bus.declare(t.name('jobs/+'), { group: t.group });
@@ -104,20 +102,20 @@ export const groups: Cases = (test) => {
     assert.deepEqual(dataOf(await t.arrived(received, 3)), [1, 2, 3]);
   });
 
-  test('redelivers to another member, or else to the same client id, when a consumer dies mid-message', async (t) => {
-    if (await t.lacks('durableGroups')) return;
-    const doomed = await t.connectAs('worker');
-    const held = await t.collect(t.name('a'), { group: t.group, ack: 'manual' }, doomed);
+  test('redelivers to another member, or else to the same client id, when a consumer dies mid-message', {
+    needs: ['durableGroups'],
+  }, async (t) => {
+    const dying = await t.connectAs('worker');
+    const held = await t.collect(t.name('a'), { group: t.group, ack: 'manual' }, dying);
     await t.publishAll(t.name('a'), [1, 2]);
     await t.arrived(held, 2);
-    t.cut(doomed);
-    await doomed.close({ timeout: 0 });
-    const heir = await t.connectAs(t.capabilities.failover ? 'heir' : 'worker');
-    assert.deepEqual(dataOf(await t.arrived(await t.collect(t.name('a'), { group: t.group }, heir), 2)), [1, 2]);
+    t.cut(dying);
+    await dying.close({ timeout: 0 });
+    const successor = await t.connectAs(t.capabilities.failover ? 'successor' : 'worker');
+    assert.deepEqual(dataOf(await t.arrived(await t.collect(t.name('a'), { group: t.group }, successor), 2)), [1, 2]);
   });
 
-  test('loses nothing when a busy member leaves', async (t) => {
-    if (await t.lacks('groups')) return;
+  test('loses nothing when a busy member leaves', { needs: ['groups'] }, async (t) => {
     const handled = new Set<unknown>();
     const leaver = await t.connect();
     let begun = false;
@@ -138,9 +136,11 @@ export const groups: Cases = (test) => {
     await t.until('all are handled', () => handled.size === 150);
   });
 
-  test('keeps one exclusive member active, and fails over to the other', async (t) => {
+  test('refuses an exclusive subscription without a group', async (t) => {
     await fails(t.collect(t.name('a'), { exclusive: true }), 'INVALID_OPTION');
-    if (await t.lacks('exclusive')) return;
+  });
+
+  test('keeps one exclusive member active, and fails over to the other', { needs: ['exclusive'] }, async (t) => {
     await t.bus.declare(t.name('a'), { group: t.group });
     const members = [];
     for (const bus of [await t.connect(), await t.connect()]) {

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
-import { type Cases, dataOf } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { dataOf } from '../test-context.js';
 
 export const middleware: Cases = (test) => {
   test('wraps outgoing and incoming messages, and can be added and removed while running', async (t) => {
@@ -23,8 +24,7 @@ export const middleware: Cases = (test) => {
     assert.deepEqual(dataOf(await t.arrived(received, 2)), ['wrapped out-1 out-2 in-1 in-2', 'bare']);
   });
 
-  test('sees requests and replies, and can add headers to both', async (t) => {
-    if (await t.lacks('requests')) return;
+  test('sees requests and replies, and can add headers to both', { needs: ['requests'] }, async (t) => {
     const arrivals: unknown[] = [];
     t.bus.use({
       outgoing(message, next) {

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import type { Codec } from '../../index.js';
-import { type Cases, dataOf, fails } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { dataOf, fails } from '../test-context.js';
 
 const utf8 = (text: string): Uint8Array => new TextEncoder().encode(text);
 
@@ -22,8 +23,9 @@ export const payloads: Cases = (test) => {
     );
   });
 
-  test('keeps null, nothing, empty bytes and a string that looks like JSON apart', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('keeps null, undefined, empty bytes and a string that looks like JSON apart', {
+    needs: ['headers'],
+  }, async (t) => {
     const received = await t.collect(t.name('a'));
     const values = [null, undefined, new Uint8Array(0), '123', 'null'];
     await t.publishAll(t.name('a'), values);
@@ -38,8 +40,7 @@ export const payloads: Cases = (test) => {
     }
   });
 
-  test('carries headers, key and id, and gives each message an id of its own', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('carries headers, key and id, and gives each message an id of its own', { needs: ['headers'] }, async (t) => {
     const received = await t.collect(t.name('a'));
     const headers = { trace: 'ü → 🌍', Empty: '', 'x-Number': '1', constructor: 'text' };
     await t.bus.publish(t.name('a'), 1, { headers, key: 'schlüssel', id: 'id-1' });
@@ -68,8 +69,9 @@ export const payloads: Cases = (test) => {
     );
   });
 
-  test('decodes by content type and charset, in any letter case, with +json and byte-order marks', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('decodes by content type and charset, in any letter case, with +json and byte-order marks', {
+    needs: ['headers'],
+  }, async (t) => {
     const received = await t.collect(t.name('a'));
     const cases: [string, Uint8Array, unknown][] = [
       ['Application/JSON; Charset=UTF-8', utf8('\ufeff{"a":1}'), { a: 1 }],
@@ -85,8 +87,7 @@ export const payloads: Cases = (test) => {
     );
   });
 
-  test('uses a codec for its content type', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('uses a codec for its content type', { needs: ['headers'] }, async (t) => {
     const csv: Codec = {
       contentType: 'text/csv',
       encode: (data) => utf8((data as string[]).join(',')),

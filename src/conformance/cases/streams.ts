@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
-import { type Cases, dataOf, range } from '../test-context.js';
+import type { Cases } from '../declare.js';
+import { dataOf, range } from '../test-context.js';
 
 export const streams: Cases = (test) => {
   test('streams what was published since it resolved, at the pace of its consumer', async (t) => {
@@ -11,8 +12,9 @@ export const streams: Cases = (test) => {
     assert.deepEqual(t.bus.status().subscriptions, []);
   });
 
-  test('acknowledges what its consumer has finished with, and nothing else', async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test('acknowledges what its consumer has finished with, and nothing else', {
+    needs: ['durableGroups'],
+  }, async (t) => {
     const open = () => t.bus.stream<number>(t.name('a'), { group: t.group });
     const first = await open();
     await t.publishAll(t.name('a'), range(6));
@@ -27,8 +29,7 @@ export const streams: Cases = (test) => {
     assert.deepEqual(dataOf(await (await open()).limit(3).toArray()), [3, 4, 5]);
   });
 
-  test('reports a payload that cannot be decoded, and goes on', async (t) => {
-    if (await t.lacks('headers')) return;
+  test('reports a payload that cannot be decoded, and goes on', { needs: ['headers'] }, async (t) => {
     t.expect('DECODE');
     const stream = await t.bus.stream(t.name('a'));
     await t.bus.publish(t.name('a'), Uint8Array.of(0x7b), { contentType: 'application/json', ...t.inOrder });

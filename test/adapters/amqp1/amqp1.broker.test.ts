@@ -1,11 +1,11 @@
 // Everything that needs Artemis shares this one start of it.
 import { amqp1 } from 'patchbus/amqp1';
-import { describeConformance } from 'patchbus/conformance';
 import { afterAll, describe, expect, it } from 'vitest';
 import { openBus } from '../../support/bus.js';
 import { documentedCapabilities } from '../../support/capability-table.js';
-import { startArtemis, startProxy } from '../../support/harness/index.js';
-import { withinArtemis } from './broker-faults.js';
+import { describeTargets, unreachableUrl } from '../../support/conformance.js';
+import { startArtemis } from '../../support/harness/index.js';
+import { skipOnArtemis } from './broker-faults.js';
 import { connecting } from './cases/connecting.js';
 import { consuming } from './cases/consuming.js';
 import { garbled } from './cases/garbled.js';
@@ -34,27 +34,19 @@ describe.skipIf(!broker)('AMQP 1.0', () => {
     withPassword: (password) => amqp1({ url: `amqp1://app:${password}@${broker.host}:${broker.port}` }),
     restart: () => broker.restart(),
     flood: true,
-    async unreachable() {
-      const proxy = await startProxy(broker);
-      await proxy.close();
-      return amqp1({ url: proxy.url });
-    },
+    capabilities: documentedCapabilities('AMQP 1.0'),
+    skip: skipOnArtemis,
+    unreachable: async () => amqp1({ url: await unreachableUrl(broker) }),
   };
   it('declares what the capability table says', async () => {
     expect((await openBus(broker.url)).status().capabilities).toEqual(documentedCapabilities('AMQP 1.0'));
   });
 
-  const alone = [];
   describe.concurrent('on a running broker', () => {
-    const sort = (name, body) =>
-      /broker restarts|floods the broker/.test(name) ? alone.push([name, body]) : it(name, body);
-    describeConformance(target, { describe, it: withinArtemis(sort) });
     const test = (name, body) => it(name, () => new Fixture(broker).run(body));
     for (const [name, cases] of Object.entries({ connecting, consuming, garbled, messageMapping, jms })) {
       describe(name, () => cases(test, broker));
     }
   });
-  describe('one test at a time', () => {
-    for (const [name, body] of alone) it(name, body, 120_000);
-  });
+  describeTargets(target);
 });

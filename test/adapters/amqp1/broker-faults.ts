@@ -1,5 +1,5 @@
-/** Artemis fails this case about once in a hundred runs: see "Wildcards on Artemis" in docs/guarantees.md. */
-const FIRST_MESSAGES = /first messages when several publishers begin at once/;
-
-/** `it`, for the conformance cases that the broker can be held to. */
-export const withinArtemis = (it) => (name, body) => FIRST_MESSAGES.test(name) || it(name, body);
+/** A conformance target's `skip` for Artemis. See "Wildcards on Artemis" in docs/guarantees.md. */
+export function skipOnArtemis(name) {
+  const affected = name.includes('first messages when several publishers begin at once');
+  return affected ? 'Artemis loses one of these messages in about 1 run of 100' : undefined;
+}

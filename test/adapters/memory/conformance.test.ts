@@ -1,6 +1,10 @@
-import { describeConformance } from 'patchbus/conformance';
 import { memory } from 'patchbus/memory';
-import { describe, it } from 'vitest';
+import { documentedCapabilities } from '../../support/capability-table.js';
+import { describeTargets } from '../../support/conformance.js';
 
-const target = { name: 'memory', adapter: () => memory({ url: 'memory://conformance' }), flood: true };
-describeConformance(target, { describe, it });
+describeTargets({
+  name: 'memory',
+  adapter: () => memory({ url: 'memory://conformance' }),
+  capabilities: documentedCapabilities('Memory'),
+  flood: true,
+});

@@ -2,7 +2,7 @@ import { connect } from 'patchbus';
 import { serve } from 'patchbus/gateway';
 import { websocket } from 'patchbus/websocket';
 import { afterAll } from 'vitest';
-import { startProxy } from '../../support/harness/index.js';
+import { unreachableUrl } from '../../support/conformance.js';
 
 const TOKEN = 'right-token';
 
@@ -19,12 +19,9 @@ export async function gatewayTarget(name, broker, options = {}, busOptions = {})
   return {
     name,
     adapter: () => websocket({ url, token: TOKEN }),
+    capabilities: bus.status().capabilities,
     withPassword: (token) => websocket({ url, token }),
-    async unreachable() {
-      const proxy = await startProxy(url);
-      await proxy.close();
-      return websocket({ url: proxy.url });
-    },
+    unreachable: async () => websocket({ url: await unreachableUrl(url) }),
     async restart() {
       await gateway.close();
       gateway = await serve(bus, { ...settings, port: Number(new URL(url).port) });

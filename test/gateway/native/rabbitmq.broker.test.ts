@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { describeConformance } from 'patchbus/conformance';
 import { afterAll, describe, expect, it } from 'vitest';
 import { gatewayTarget } from '../../adapters/websocket/targets.js';
+import { describeTargets } from '../../support/conformance.js';
 import { startRabbitMq } from '../../support/harness/index.js';
 import { RawClient } from './raw-client.js';
 import { arrived, codeOf, collect, dataOf, open, range, start } from './setup.js';
@@ -10,8 +10,8 @@ const broker = await startRabbitMq();
 afterAll(() => broker?.dispose());
 const target = broker && (await gatewayTarget('a gateway on RabbitMQ', broker.url));
 
-describe.skipIf(!broker).concurrent('RabbitMQ behind one gateway', () => {
-  describeConformance({ ...target, restart: undefined }, { describe, it });
+describe.skipIf(!broker)('RabbitMQ behind one gateway', () => {
+  describeTargets({ ...target, restart: undefined });
 });
 
 describe.skipIf(!broker)('RabbitMQ behind gateways', () => {

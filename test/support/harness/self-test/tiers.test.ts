@@ -1,3 +1,4 @@
+import { readdirSync, readFileSync } from 'node:fs';
 import { afterEach, expect, it, vi } from 'vitest';
 import { certificates, requireTools, startArtemis, startKafka, startMosquitto, startRabbitMq } from '../index.js';
 import { requireTier, TIER_VARIABLE } from '../tiers.js';
@@ -22,4 +23,11 @@ it('allows a slow test a tool, but no broker', () => {
 it.each(['broker', undefined])('allows both where the tier is %s', (tier) => {
   vi.stubEnv(TIER_VARIABLE, tier);
   for (const needed of ['slow', 'broker']) expect(() => requireTier(needed, 'anything')).not.toThrow();
+});
+
+it('keeps module mocks out of the unit tier, whose files share their modules', () => {
+  const files = readdirSync('test', { recursive: true }).filter((file) => /(?<!\.broker|\.slow)\.test\.ts$/.test(file));
+  const mocks = (file) => /\bvi\.(mock|doMock|resetModules)\(/.test(readFileSync(`test/${file}`, 'utf8'));
+  expect(files.length).toBeGreaterThan(0);
+  expect(files.filter(mocks)).toEqual([]);
 });

@@ -3,7 +3,8 @@ import { acceptRedrives, redrive } from '../../features/jobs/index.js';
 import { schedule } from '../../features/schedule/index.js';
 import { currentCall, expose, remote } from '../../features/services/index.js';
 import type { Bus, Message } from '../../index.js';
-import { ascending, type Cases, dataOf, fails, range, type TestContext } from '../test-context.js';
+import type { CaseOptions, Cases } from '../declare.js';
+import { ascending, dataOf, fails, range, type TestContext } from '../test-context.js';
 
 class Calculator {
   readonly signals: (AbortSignal | undefined)[] = [];
@@ -29,18 +30,24 @@ class Calculator {
   }
 }
 
-/** A short `idle` keeps the test quick. It may end a call early on a loaded machine, and then another follows. */
+const SERVICES: CaseOptions = { needs: ['requests'], probe: (t) => expose(t.bus, t.name('calc'), new Calculator()) };
+const REDRIVE: CaseOptions = { needs: ['durableGroups'], probe: (t) => redrive(t.bus, t.group) };
+const SCHEDULE: CaseOptions = {
+  needs: ['exclusive'],
+  probe: (t) => schedule(t.bus, { every: 50, name: t.prefix, runOn: 'one', run() {} }),
+};
+
+/** A short `idle` keeps the test quick. On a loaded machine it can end `redrive` early, so the call is repeated. */
 async function redriveAll(t: TestContext, bus: Bus, expected: number): Promise<void> {
   let count = 0;
   for (let idle = 200; count < expected && idle < t.patience; idle *= 3) count += await redrive(bus, t.group, { idle });
   assert.equal(count, expected);
 }
 
-export const layers: Cases = (test) => {
-  test('calls a service: results, errors, streams, cancellation, timeouts and shared load', async (t) => {
+export const features: Cases = (test) => {
+  test('calls a service: results, errors, streams, cancellation, timeouts and shared load', SERVICES, async (t) => {
     const name = t.name('calc');
     const services = [new Calculator(), new Calculator()] as const;
-    if (!t.capabilities.requests) return void (await fails(expose(t.bus, name, services[0]), 'UNSUPPORTED'));
     await Promise.all(services.map(async (service) => expose(await t.connect(), name, service)));
     const calc = remote<Calculator>(t.bus, name, { timeout: t.patience });
     const stop = new AbortController();
@@ -69,13 +76,12 @@ export const layers: Cases = (test) => {
     await t.until('the method has begun', () => signals().length > 0);
     stop.abort();
     await stopped;
-    await t.until('the method has heard of it', () => signals()[0]?.aborted);
+    await t.until('the method has seen the abort', () => signals()[0]?.aborted);
     await fails(remote<Calculator>(t.bus, name, { timeout: 50 }).hang(), 'TIMEOUT');
   });
 
-  test('redrives dead letters to their group and pattern alone, while the workers are away', async (t) => {
+  test('redrives dead letters to their group and pattern alone, while the workers are away', REDRIVE, async (t) => {
     const { group } = t;
-    if (!t.capabilities.durableGroups) return void (await fails(redrive(t.bus, group), 'UNSUPPORTED'));
     t.expect('REJECTED');
     const [mail, all] = [t.name('jobs/mail'), t.name('jobs/+')];
     const broken = await t.connectAs('worker');
@@ -87,10 +93,10 @@ export const layers: Cases = (test) => {
     ]);
     await broken.subscribe(all, ({ data }) => data === 2 && fail(), { group, retry: false });
     for (const n of [1, 2]) await t.bus.publish(mail, n, { key: 'k', id: `id-${n}`, headers: { tenant: 'acme' } });
-    await t.until('the letters are kept', () => broken.status().counters.deadLettered === 3);
+    await t.until('the dead letters are sent', () => broken.status().counters.deadLettered === 3);
     await broken.close();
 
-    // Under the worker's id, since on MQTT the letters are that client's.
+    // Under the worker's id, since on MQTT the dead letters wait in that client's session.
     const bus = await t.connectAs('worker');
     await redriveAll(t, bus, 3);
     const [first, second] = await Promise.all([t.collect(mail, { group }, bus), t.collect(all, { group }, bus)]);
@@ -103,23 +109,21 @@ export const layers: Cases = (test) => {
     assert.deepEqual([...dataOf(plain), ...dataOf(other)], [1, 2, 1, 2]);
   });
 
-  test('leaves a letter that fails again for the next redrive', async (t) => {
-    if (await t.lacks('durableGroups')) return;
+  test('leaves a dead letter that fails again for the next redrive', REDRIVE, async (t) => {
     t.expect('REJECTED');
     let calls = 0;
     await t.bus.subscribe(t.name('a'), () => assert.ok(++calls > 2), { group: t.group, retry: false });
     await t.bus.publish(t.name('a'), 1);
-    for (const letters of [1, 2]) {
-      await t.until('the letter is kept', () => t.bus.status().counters.deadLettered === letters);
+    for (const count of [1, 2]) {
+      await t.until('the dead letter is sent', () => t.bus.status().counters.deadLettered === count);
       await redriveAll(t, t.bus, 1);
     }
     await t.until('it has succeeded', () => t.bus.status().counters.handled === 1);
     assert.equal(calls, 3);
   });
 
-  test("runs a schedule with runOn: 'one' once for each tick, and fails over", async (t) => {
+  test("runs a schedule with runOn: 'one' once for each tick, and fails over", SCHEDULE, async (t) => {
     const options = { every: 50, name: t.prefix, runOn: 'one' } as const;
-    if (!t.capabilities.exclusive) return void (await fails(schedule(t.bus, { ...options, run() {} }), 'UNSUPPORTED'));
     const runs: { node: number; time: number }[] = [];
     const buses = [await t.connect(), await t.connect()];
     await Promise.all(
