@@ -1,63 +1,65 @@
 /**
- * The contract between the core and a broker.
+ * The interfaces that an adapter implements to connect the bus to one kind of broker. The core calls `Adapter.connect`
+ * for a `Connection`, publishes with `Connection.send`, and subscribes with `Connection.consume`. The adapter passes
+ * each incoming message to a `Receiver` as a `Delivery`, which the core later acknowledges.
  *
- * The core owns all policy: codecs, ordering, concurrency, retry, dead letters, correlation, timeouts, buffering
- * and reconnection. An adapter translates, and classifies its client's failures as `MessagingError`s. It does not
+ * The core owns all policy: codecs, ordering, concurrency, retry, dead letters, correlation, timeouts, buffering and
+ * reconnection. An adapter only translates, and turns its client library's failures into `MessagingError`s. It must not
  * retry a send, reconnect or queue without bound, and no failure of its client may end the process.
  *
- * Names cross this boundary in the core's spelling: levels split by `/`, and the wildcards `+`, `*` and `#`. They are
- * valid, and have passed `Adapter.checkName`. Those for which `isInternal` holds are the library's own:
- * `_patchbus/reply/<id>`, `_patchbus/control/<channel>`, and `_patchbus/ticks/…`, on which a `'subscriber'` listens.
- * An adapter may carry them any way it likes; the core
- * drops (and acknowledges) any that reach an application's wildcard.
+ * Channels and patterns use the core's syntax in both directions: `/` between levels, and the wildcards `+`, `*` and
+ * `#`. Those from the core are valid and have passed `Adapter.checkName`. The library's own channels (see `isInternal`)
+ * are `_patchbus/reply/<id>`, `_patchbus/control/<channel>` and `_patchbus/ticks/…`, the last consumed with the role
+ * `'subscriber'`. An adapter may map them to the broker in any way. If one of their messages matches an application's
+ * wildcard, the core acknowledges and drops it.
  */
 import type { MessagingError } from '../errors/messaging-error.js';
 
-/** What a broker can do. The core refuses the rest with `UNSUPPORTED` before the adapter sees it. */
+/** What a broker supports. The core rejects any other request with `UNSUPPORTED` before it reaches the adapter. */
 export interface Capabilities {
-  /** Messages carry more than a body: `headers`, `key`, `id` and `contentType`. Dead letters need this. */
+  /** Messages carry `headers`, `key`, `id` and `contentType` as well as a body. Dead-lettering needs this. */
   readonly headers: boolean;
   /** `send` resolves only once the broker has the message. Without it, `delivery` defaults to `'at-most-once'`. */
   readonly confirms: boolean;
-  /** Members of a `group` share its messages. With `confirms`, what one leaves unacknowledged is delivered again. */
+  /** Each message goes to one member of a `group`. With `confirms`, unacknowledged messages are redelivered. */
   readonly groups: boolean;
-  /** The broker keeps a group's messages while all its members are away, and `declare` works. */
+  /** The broker keeps a group's messages while no member is connected, and `Connection.declare` works. */
   readonly durableGroups: boolean;
-  /** What a member leaves unacknowledged goes to another. Without it, it waits for that member's `clientId`. */
+  /** A lost member's unacknowledged messages go to another. Without it, they wait for its `clientId` to return. */
   readonly failover: boolean;
-  /** A group can keep one member active, with failover. */
+  /** A group can deliver to one member at a time, and switches to another when that one is lost. */
   readonly exclusive: boolean;
-  /** `from: 'earliest'` replays a log. */
+  /** The broker keeps a log of past messages, which `from: 'earliest'` reads from the start. */
   readonly replay: boolean;
-  /** A message can be retained for later subscribers. */
+  /** The broker can keep a channel's last message for later subscribers, as MQTT's retain flag does. */
   readonly retain: boolean;
-  /** The broker drops a message that outlives its `ttl`. */
+  /** The broker drops a message that has not been delivered within its `ttl`. */
   readonly ttl: boolean;
   /** Messages carry `replyTo` and `correlationId`, and responders can share requests. */
   readonly requests: boolean;
   /** Sending a request that no subscription matches fails with `NO_RESPONDER`. */
   readonly noResponder: boolean;
-  /** The broker writes `/` as `.`, so the core reads a `.` in a name as `/`. */
+  /** The broker separates levels with `.`, so the core treats a `.` in a channel name as `/`. */
   readonly dotSeparator: boolean;
 }
 
 /** A broker and its settings. It holds no connection, so one adapter can serve several buses. */
 export interface Adapter {
-  /** The broker as errors name it, such as `'Kafka'`. */
+  /** The broker's name in error messages, such as `'Kafka'`. */
   readonly name: string;
-  /** The address as errors and `status()` show it. It must hold no secret. */
+  /** The address shown in errors and by `status()`. It must not contain a secret. */
   readonly url: string;
 
   /**
-   * Says why the broker cannot carry this channel or pattern, or returns nothing if it can. The core calls it for
-   * every publish, so it must be quick. The reason completes `Kafka cannot carry the channel "home/Küche": …`.
+   * Returns the reason why the broker cannot carry this channel or pattern, or `undefined` if it can. It runs on every
+   * publish, so it must be fast. The reason completes `Kafka cannot carry the channel "home/Küche": …`.
    */
   checkName?(name: string): string | undefined;
 
   /**
-   * Makes one attempt to connect. The core calls it again, with back-off, after each loss, and then repeats every
-   * `consume` that is still wanted. Rejects with `AUTH` for refused credentials, else `CONNECTION`, and leaves
-   * nothing open when it does.
+   * Makes one attempt to connect. After a lost connection the core calls it again, with back-off, and then calls
+   * `consume` again for each open subscription. Rejects with `AUTH` if the broker refuses the credentials, otherwise
+   * with `CONNECTION`, and must leave no socket or timer open when it rejects.
    */
   connect(context: ConnectContext): Promise<Connection>;
 }
@@ -73,34 +75,34 @@ export interface TlsOptions {
   passphrase?: string;
   /** The name to expect in the broker's certificate, where it differs from the URL's host. */
   servername?: string;
-  /** `false` accepts any certificate, and so any impostor. */
+  /** `false` skips verifying the broker's certificate, so anyone can impersonate the broker. */
   rejectUnauthorized?: boolean;
 }
 
-/** What a broker is given to log in. */
+/** The user name and password for logging in to a broker. */
 export interface Credentials {
   username?: string;
   password?: string;
 }
 
-/** What the core gives one connection attempt. */
+/** The settings and callbacks that the core passes to one call of `Adapter.connect`. */
 export interface ConnectContext {
   /** The same for every attempt of one bus. */
   readonly clientId: string;
-  /** Whether the user chose `clientId`, so that a later process may come back under it. */
+  /** Whether the user chose `clientId`. If so, a restarted process may use it again to resume its session. */
   readonly stableClientId: boolean;
   readonly tls: TlsOptions | undefined;
-  /** The user's limit on a body, for adapters that can refuse a larger one before reading it. */
+  /** The largest body that the user allows, for adapters that can reject a larger one before reading it. */
   readonly maxMessageBytes: number;
-  /** How long opening any one socket may take. */
+  /** How many milliseconds opening any one socket may take. */
   readonly connectTimeout: number;
   /** Aborts when the core gives up on this attempt. It never aborts once `connect` has resolved. */
   readonly signal: AbortSignal;
-  /** The user's current credentials, which win over the URL's. Ask again for each socket opened later. */
+  /** The user's current credentials, which override those in the URL. Call it again for each new socket. */
   credentials(): Promise<Credentials | undefined>;
   /**
-   * Says that the connection is dead, or in a state the adapter cannot mend. The core then calls `close`, treats
-   * all its consumers as gone, and sends every unconfirmed packet again on the next connection. Calls after the
+   * Call this when the connection is dead, or the adapter cannot recover it. The core then calls `close`, treats all
+   * the connection's consumers as closed, and resends every unconfirmed packet on the next connection. Calls after the
    * first, or after `close`, are ignored.
    */
   lost(cause: unknown): void;
@@ -110,168 +112,169 @@ export interface ConnectContext {
 
 /** One live connection. Its methods may be called while earlier calls are still pending. */
 export interface Connection {
-  /** They may depend on what the broker said when connecting. */
+  /** These may depend on what the broker announced when the adapter connected. */
   readonly capabilities: Capabilities;
-  /** How many `send` calls may be unsettled at once. The core keeps further packets, in order. */
+  /** How many `send` calls may be pending at once. The core queues further packets, in order. */
   readonly sendWindow: number;
 
   /**
-   * Sends one packet. Packets for one channel (and key) must reach the broker in the order of the calls. Resolves
-   * when the broker has confirmed it or, if `confirm` is false, when the socket has taken it.
+   * Sends one packet. Packets with the same channel and key must reach the broker in the order of the calls. Resolves
+   * when the broker has confirmed the packet or, if `confirm` is false, when it has been written to the socket.
    *
-   * Rejecting with `CONNECTION` means that the outcome is unknown and the connection unusable: the core treats it
-   * as `lost`. Any other code is final and goes to the caller: `NO_RESPONDER`, `TOO_LARGE`, `AUTH`, `REJECTED`, ….
-   * Every call must settle in the end unless the connection closes first.
+   * Reject with `CONNECTION` if the outcome is unknown and the connection is unusable: the core then acts as after
+   * `ConnectContext.lost`. Any other code (`NO_RESPONDER`, `TOO_LARGE`, `AUTH`, `REJECTED`, …) is final and goes to the
+   * publisher. The promise must eventually settle, unless the connection closes first.
    */
   send(packet: OutgoingPacket): Promise<void>;
 
   /**
-   * Starts a consumer, and resolves once every later `send`, from any client, will reach it. Deliveries may begin
-   * before it resolves. Consumers are independent: each gets its own copy, and one that is full holds up no other.
-   * It must settle in the end. After a rejection with `CONNECTION` the core tries again later; any other code goes
-   * to the subscriber.
+   * Starts a consumer, and resolves once it is sure to receive every later message, from any client. Deliveries may
+   * begin before that. Consumers are independent: each gets its own copy of a message, and one that has reached its
+   * `prefetch` must not block another. The promise must eventually settle. If it rejects with `CONNECTION`, the core
+   * tries again later; any other code goes to the subscriber.
    */
   consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer>;
 
   /**
-   * Makes the broker keep, from now on, what `pattern` matches for the group's future members. It changes nothing
-   * for a group that exists, with members or without. Called only with the `durableGroups` capability.
+   * Creates a group without joining it, so that the broker keeps matching messages for its future members. If the group
+   * exists, with or without members, it has no effect. Called only with the `durableGroups` capability.
    */
   declare(pattern: string, group: string): Promise<void>;
 
   /**
-   * Frees every socket and timer, consumers' too, and acknowledges nothing new. The core has drained already, or
-   * the connection is dead, so it must not wait long for the broker. It is called once, and does not reject.
+   * Frees every socket and timer, including the consumers', without acknowledging any more messages. Do not wait long
+   * for the broker: the core has already drained, or the connection is dead. Called once, and must not reject.
    */
   close(): Promise<void>;
 }
 
-/** A message as brokers see it. Each field travels in the protocol's own place for it. */
+/** An encoded message. The adapter maps each field to the protocol's own field for it, if there is one. */
 export interface Packet {
   readonly channel: string;
   /** The payload, which the adapter passes on untouched. */
   readonly body: Uint8Array;
   readonly contentType?: string | undefined;
-  /** Without those that stand for the other fields. Treat the names as hostile: one may be `__proto__`. */
+  /** Excludes headers that carry the other fields. The names are untrusted input: one may be `__proto__`. */
   readonly headers: Readonly<Record<string, string>>;
-  /** Where the protocol has no place for it, it travels as the header {@link KEY_HEADER}. */
+  /** The ordering key. If the protocol has no field for it, send it as the header {@link KEY_HEADER}. */
   readonly key?: string | undefined;
-  /** A received key that is not UTF-8, as it came. A copy of the message carries it, to be sent in place of `key`. */
+  /** The raw bytes of a received key that is not UTF-8. When set on an outgoing copy, send it in place of `key`. */
   readonly keyBytes?: Uint8Array | undefined;
-  /** Where the protocol has no place for it, it travels as the header {@link ID_HEADER}. */
+  /** The message's id. If the protocol has no field for it, send it as the header {@link ID_HEADER}. */
   readonly id?: string | undefined;
-  /** Bytes, because a foreign id goes back exactly as it came. */
+  /** Bytes, because a third-party client's id must be returned in the reply exactly as it arrived. */
   readonly correlationId?: Uint8Array | undefined;
   /**
-   * Going out: the `pattern` of one of this connection's `'inbox'` consumers; the adapter writes the address that
-   * reaches it. Coming in: the sender's address, in any form that the adapter takes back as a reply's `channel`.
+   * When sending: the `pattern` of one of this connection's `'inbox'` consumers, which the adapter translates to a
+   * broker address. When receiving: the requester's address, in any form that `send` accepts as a reply's `channel`.
    */
   readonly replyTo?: string | undefined;
   /**
-   * The payload is `null`. Going out, `body` holds that as JSON, for brokers that have no tombstones. Coming in,
-   * `body` is ignored.
+   * The payload is `null`. When sending, `body` holds the JSON text `null`, for brokers that have no tombstones. When
+   * receiving, the core ignores `body`.
    */
   readonly tombstone?: boolean | undefined;
 }
 
-/** Carries a packet's `id` where the protocol has no place for it. */
+/** The header that carries a packet's `id` if the protocol has no field for it. */
 export const ID_HEADER = 'message-id';
-/** Carries a packet's `key` where the protocol has no place for it. */
+/** The header that carries a packet's `key` if the protocol has no field for it. */
 export const KEY_HEADER = 'message-key';
 
-/** A packet to send, with how to send it. */
+/** A packet, and the options for sending it. */
 export interface OutgoingPacket extends Packet {
   /**
-   * - `'event'`: that nobody listens is no failure.
-   * - `'request'`: rejects with `NO_RESPONDER` where the broker can tell that nobody listens.
-   * - `'reply'`: `channel` is a request's `replyTo`. A stranger wrote that and the core has not checked it, so
-   *   refuse with `INVALID_CHANNEL` what would harm the connection. That the requester has gone is no failure.
+   * - `'event'`: succeeds even if there is no subscriber.
+   * - `'request'`: rejects with `NO_RESPONDER` if the broker can tell that there is no subscriber.
+   * - `'reply'`: `channel` is a request's `replyTo`, which is untrusted input that the core has not checked. Reject
+   *   with `INVALID_CHANNEL` if sending to it would break the connection. Succeeds even if the requester is gone.
    */
   readonly kind: 'event' | 'request' | 'reply';
-  /** False for `'at-most-once'`. */
+  /** Whether `send` waits for the broker's confirmation. False for `'at-most-once'`. */
   readonly confirm: boolean;
-  /** The application gave bytes, not text or JSON. For adapters without `headers`, which get no `contentType`. */
+  /** The payload is bytes, not text or JSON. For adapters without `headers`, which get no `contentType`. */
   readonly binary?: boolean | undefined;
   readonly retain?: boolean | undefined;
   /** Whole milliseconds, at least 1. Set only with the `ttl` capability. */
   readonly ttl?: number | undefined;
 }
 
-/** What the core wants to receive, and how. */
+/** Which messages a consumer receives, and how. */
 export interface ConsumerSpec {
   /**
    * - `'subscriber'`: an application's subscription.
-   * - `'responder'`: takes requests. Its `group`, if any, is transient: it starts at new messages when its first
-   *   member joins, and the broker keeps nothing for it once the last has gone.
-   * - `'inbox'`: takes the replies sent to `pattern`, a concrete channel that requests will give as `replyTo`. It
-   *   may be given other buses' replies too; the core goes by `correlationId`.
-   * - `'control'`: takes the cancellations and credits meant for a responder. An adapter that cannot have one
-   *   rejects with `UNSUPPORTED`, and the responder goes without. A duplicate does no harm.
+   * - `'responder'`: receives requests. Its `group`, if any, is not durable: it starts at new messages when its first
+   *   member joins, and the broker keeps no messages for it after the last member leaves.
+   * - `'inbox'`: receives the replies sent to `pattern`, a channel without wildcards that requests name as `replyTo`.
+   *   It may receive other buses' replies too, since the core matches replies by `correlationId`.
+   * - `'control'`: receives the cancellations and flow-control credits for a responder. Duplicates are harmless. If the
+   *   adapter rejects this role with `UNSUPPORTED`, the responder works without them.
    *
    * The core acknowledges `'inbox'` and `'control'` deliveries at once, so they need no flow control.
    */
   readonly role: 'subscriber' | 'responder' | 'inbox' | 'control';
   readonly pattern: string;
   /**
-   * Consumers with the same `group` and `pattern` share the messages; the same name with another pattern is
-   * another queue. It matches `[A-Za-z0-9_.-]{1,100}`. Without it, nothing need outlive the consumer.
+   * Consumers with the same `group` and `pattern` share one queue; the same `group` with another pattern is a separate
+   * queue. It matches `[A-Za-z0-9_.-]{1,100}`. Without a group, the broker need keep no state afterwards.
    */
   readonly group?: string | undefined;
   /** Only one member of the group gets messages at a time. */
   readonly exclusive: boolean;
-  /** Where a consumer without a group, or a group that is new, starts. */
+  /** Where a new group, or a consumer without a group, starts reading. */
   readonly from: 'latest' | 'earliest';
-  /** The most deliveries that may be unsettled at once; the rest stay in the broker. Holds in every mode. */
+  /** The most deliveries that may be unsettled at once, even without `acknowledge`. The rest stay in the broker. */
   readonly prefetch: number;
   /** False for `'at-most-once'`: the broker may forget a message as it sends it. The core still calls `ack`. */
   readonly acknowledge: boolean;
-  /** The application settles by hand, and may wait for `prefetch` deliveries first: keep none of it in reserve. */
+  /** `ack: 'manual'`. The application may wait for `prefetch` deliveries before settling any: hold none back. */
   readonly manual?: boolean | undefined;
   /**
-   * The same object each time the core restores this consumer on a new connection. An adapter may note here what
-   * it needs to carry on from where it was, such as its position in a log.
+   * Storage for the adapter that survives reconnection: the core passes the same object each time it restores this
+   * consumer. Keep here what is needed to resume, such as a position in a log.
    */
   readonly memo: Record<string, unknown>;
 }
 
-/** The core's end of a consumer. Its methods never throw. */
+/** The callbacks through which a consumer passes messages and failures to the core. They never throw. */
 export interface Receiver {
-  /** Takes the next message, in the broker's order. It may settle the delivery before it returns. */
+  /** Call this with each message, in the broker's order. The core may settle the delivery before this returns. */
   deliver(delivery: Delivery): void;
   /**
-   * Says that this consumer died while the connection lives: its queue was deleted, say. The adapter has freed
-   * what it held. The core calls `consume` again, with back-off, and does not call this consumer's `close`.
+   * Call this, after freeing the consumer's resources, if it fails while the connection stays up: for example, its
+   * queue was deleted. The core calls `consume` again, with back-off, and does not call this consumer's `close`.
    */
   lost(cause: unknown): void;
 }
 
 /**
- * One received message. The core settles it at most once, in any order relative to others, and perhaps after its
- * consumer has gone: then settling must do nothing, and above all must not hit another message. Neither method throws.
+ * One received message. The core settles it (calls `ack` or `requeue`) at most once, in any order relative to other
+ * deliveries. Neither method may throw. The core may call them after the consumer has closed or been lost: they must
+ * then have no effect, and above all must not settle another message that has reused its delivery tag.
  */
 export interface Delivery {
   readonly packet: Packet;
-  /** How often the broker is known to have delivered it before. */
+  /** How many times the broker delivered it before, if the broker says. */
   readonly redeliveries?: number | undefined;
   /** The client library's own object, for `message.native`. */
   readonly native?: unknown;
-  /** The core has finished with it. Where acknowledgements are cumulative, pass on only the finished prefix. */
+  /** Acknowledges it. If the broker's acknowledgements are cumulative, send only up to the first unsettled message. */
   ack(): void;
-  /** Hands it back for any member to take. Leave it out if the broker cannot; the core then redelivers it locally. */
+  /** Returns it to the broker, for any member. Omit this if the broker cannot: the core then redelivers locally. */
   requeue?(): void;
 }
 
-/** The adapter's end of a consumer. */
+/** A running consumer. The core ends it in two steps, so that handlers can finish between `stop` and `close`. */
 export interface Consumer {
   /**
-   * Resolves when no more deliveries will come. Settling still works afterwards. With `drain`, the core goes on
-   * handling deliveries meanwhile: pass on first, as far as the broker allows, whatever it holds for this consumer
-   * alone and would otherwise drop.
+   * Stops deliveries, and resolves when no more will come. Settling must still work afterwards. If `drain` is true, the
+   * core is still handling deliveries: first deliver, as far as the broker allows, the messages that it holds for this
+   * consumer alone and would otherwise drop.
    */
   stop(drain: boolean): Promise<void>;
   /**
-   * Makes sure that the broker has the acknowledgements given so far, and leaves. A group gets back what is
-   * unsettled. Called once, after `stop`, though not always after `stop` has resolved.
+   * Sends any outstanding acknowledgements, then unsubscribes. Unsettled messages go back to the group, if there is
+   * one. Called once, after `stop` has been called but not always after it has resolved.
    */
   close(): Promise<void>;
 }

@@ -1,6 +1,6 @@
 import { ID_HEADER, KEY_HEADER, type Packet } from './contract.js';
 
-/** Adds a header whose name a stranger chose. Plain assignment would lose one named `__proto__`. */
+/** Adds a header whose name is untrusted input. Plain assignment would lose one named `__proto__`. */
 function setHeader(headers: Record<string, string>, name: string, value: string): void {
   if (name === '__proto__') {
     Object.defineProperty(headers, name, { value, enumerable: true, writable: true, configurable: true });
@@ -9,7 +9,7 @@ function setHeader(headers: Record<string, string>, name: string, value: string)
   }
 }
 
-/** A copy that more can be added to. After a spread, V8 gives every such object a shape of its own, which is slow. */
+/** Copies headers without a spread, after which V8 would give each extended copy its own shape, which is slow. */
 export function copyHeaders(headers: Packet['headers'] | undefined, ...leaveOut: string[]): Record<string, string> {
   const copy: Record<string, string> = {};
   if (!headers) return copy;
@@ -17,7 +17,7 @@ export function copyHeaders(headers: Packet['headers'] | undefined, ...leaveOut:
   return copy;
 }
 
-/** Sorts received headers into the application's own and the two that stand for `id` and `key`. */
+/** Splits received headers into the application's own and the two that carry `id` and `key`. */
 export function splitHeaders(entries: Iterable<readonly [string, string]>): Pick<Packet, 'headers' | 'id' | 'key'> {
   const headers: Record<string, string> = {};
   let id: string | undefined;

@@ -10,8 +10,6 @@ export function encodeData(channel: string, data: unknown): Pick<Packet, 'body' 
 
 /** The error for a request that no subscription matches. */
 export function noResponder(channel: string): MessagingError {
-  return new MessagingError(
-    'NO_RESPONDER',
-    `Nobody responds on ${quote(channel)}. Check the name, or start a responder.`,
-  );
+  const text = `Nobody responds on ${quote(channel)}. Check the name, or start a responder.`;
+  return new MessagingError('NO_RESPONDER', text);
 }

@@ -1,12 +1,12 @@
-/** Renewing copies every entry, so it waits for this many departures, and for several times the entries. */
+/** Replacing the `Map` copies every entry, so it is done only after this many deletions plus four per entry. */
 const RENEW_AFTER = 64;
 
 /**
- * A map for entries that come and go with each message, in the order they came.
+ * An insertion-ordered map for entries that are added and deleted with every message.
  *
- * Once a `Map` has been idle long enough to reach V8's old generation, so does each table that it later outgrows, and
- * those dead tables keep the values in them alive until a full collection. Under load that is every message. This
- * starts a new `Map` now and then, which is young again.
+ * Once a `Map` has reached V8's old generation, so does each internal table that it later outgrows, and those dead
+ * tables keep their values alive until a full collection. Under load, that retains every message. This class replaces
+ * its `Map` periodically, so that it stays in the young generation.
  */
 export class Roster<Key, Value> {
   #entries = new Map<Key, Value>();
@@ -38,7 +38,7 @@ export class Roster<Key, Value> {
     return true;
   }
 
-  /** The oldest value that passes `test`, which must not change the roster. */
+  /** The oldest value that passes `test`, which must not add or delete entries. */
   find(test?: (value: Value) => boolean): Value | undefined {
     for (const value of this.#entries.values()) if (!test || test(value)) return value;
     return undefined;
@@ -52,7 +52,7 @@ export class Roster<Key, Value> {
     return [...this.#entries.values()];
   }
 
-  /** Empties the roster and returns what it held. */
+  /** Deletes every entry and returns the values. */
   clear(): Value[] {
     const values = this.toArray();
     this.#entries = new Map();

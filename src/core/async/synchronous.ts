@@ -1,7 +1,7 @@
 import { MessagingError } from '../errors/messaging-error.js';
 import { isPromiseLike } from './waiting.js';
 
-/** Wraps a user's callback that must not be async. Its promise would pass for a result, and its rejection go unhandled. */
+/** Makes a user's callback throw if it returns a promise, which would be mistaken for a result and go unhandled. */
 export function synchronous<Args extends unknown[], Result>(
   option: string,
   callback: (...args: Args) => Result,

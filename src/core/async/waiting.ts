@@ -1,6 +1,6 @@
 import { Roster } from './roster.js';
 
-/** A promise with its two ends. */
+/** A promise together with its `resolve` and `reject` functions. */
 export interface Deferred<T> {
   readonly promise: Promise<T>;
   resolve(value: T): void;
@@ -26,19 +26,19 @@ export function isPromiseLike(value: unknown): value is PromiseLike<unknown> {
 const abortListeners = new WeakMap<AbortSignal, Roster<number, () => void>>();
 let lastListenerId = 0;
 
-/** Calls `listener` when `signal` aborts, at once if it has. Returns the remover. */
+/** Calls `listener` when `signal` aborts, or now if it already has. Returns a function that removes the listener. */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
   if (signal.aborted) {
     listener();
     return () => {};
   }
-  const listeners = abortListeners.get(signal) ?? watch(signal);
+  const listeners = abortListeners.get(signal) ?? listenForAbort(signal);
   const id = ++lastListenerId;
   listeners.set(id, listener);
   return () => void listeners.delete(id);
 }
 
-function watch(signal: AbortSignal): Roster<number, () => void> {
+function listenForAbort(signal: AbortSignal): Roster<number, () => void> {
   const listeners = new Roster<number, () => void>();
   abortListeners.set(signal, listeners);
   const notify = (): void => {
@@ -64,7 +64,7 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   });
 }
 
-/** Follows `work`, but rejects with the signal's reason if that aborts first. */
+/** Settles as `work` does, or rejects with the signal's reason if that aborts first. */
 export function abortable<T>(work: PromiseLike<T>, signal: AbortSignal): Promise<T> {
   return new Promise((resolve, reject) => {
     const removeListener = onAbort(signal, () => reject(signal.reason));
@@ -72,7 +72,7 @@ export function abortable<T>(work: PromiseLike<T>, signal: AbortSignal): Promise
   });
 }
 
-/** Waits at most `ms` for `work` to settle either way, and says whether it did. */
+/** Resolves to whether `work` resolved or rejected within `ms`. */
 export function settlesWithin(work: PromiseLike<unknown>, ms: number): Promise<boolean> {
   return new Promise((resolve) => {
     const timer = setTimeout(resolve, ms, false);
@@ -84,7 +84,7 @@ export function settlesWithin(work: PromiseLike<unknown>, ms: number): Promise<b
   });
 }
 
-/** Lets callers wait until something holds. Its owner calls `check` whenever that may have changed. */
+/** Lets callers wait until a predicate is true. Its owner calls `check` whenever the result may have changed. */
 export class Condition {
   readonly #isMet: () => boolean;
   #waiting: Deferred<void> | undefined;

@@ -12,19 +12,19 @@ export function matches(pattern: string, channel: string): boolean {
   return wanted.length === levels.length;
 }
 
-/** A pattern's levels with a final `*` spelt `+/#`, which leaves two kinds of wildcard. */
+/** Splits a pattern into levels, rewriting a final `*` as `+/#` so that only two kinds of wildcard remain. */
 export function patternLevels(pattern: string): string[] {
   const levels = pattern.split('/');
   if (levels.at(-1) === '*') levels.splice(-1, 1, '+', '#');
   return levels;
 }
 
-/** The wildcards have fields of their own, so that most levels need no map, and a match reads little memory. */
+/** One level of a pattern. Wildcards have their own fields, so most nodes need no `Map` and matching is faster. */
 class TrieNode<T> {
   named: Map<string, TrieNode<T>> | undefined;
-  /** What follows a `+`. */
+  /** The child for `+`. */
   singleLevel: TrieNode<T> | undefined;
-  /** What follows a `#`, which is only values. */
+  /** The child for `#`, which has values but no children. */
   multiLevel: TrieNode<T> | undefined;
   values: Set<T> | undefined;
 
@@ -63,7 +63,7 @@ export class Matcher<T> {
     remove(this.#root, patternLevels(pattern), 0, value);
   }
 
-  /** A value comes once for each of its patterns that matches, in no set order. */
+  /** Returns each value once for every pattern of its that matches, in no particular order. */
   match(channel: string): T[] {
     const found: T[] = [];
     collect(this.#root, channel, 0, found);
@@ -76,20 +76,20 @@ export class Matcher<T> {
   }
 }
 
-/** `start` is where the next level begins; it lies past the end of `channel` when none is left. */
+/** `start` is the index in `channel` at which the next level begins, or past its end if no level is left. */
 function collect<T>(node: TrieNode<T>, channel: string, start: number, found: T[]): void {
-  const { named, singleLevel: any, multiLevel: rest } = node;
-  if (rest?.values) for (const value of rest.values) found.push(value);
+  const { named, singleLevel, multiLevel } = node;
+  if (multiLevel?.values) for (const value of multiLevel.values) found.push(value);
   if (start > channel.length) {
     if (node.values) for (const value of node.values) found.push(value);
     return;
   }
-  if (!named && !any) return;
+  if (!named && !singleLevel) return;
   const slash = channel.indexOf('/', start);
   const end = slash < 0 ? channel.length : slash;
   const exact = named?.get(channel.slice(start, end));
   if (exact) collect(exact, channel, end + 1, found);
-  if (any) collect(any, channel, end + 1, found);
+  if (singleLevel) collect(singleLevel, channel, end + 1, found);
 }
 
 /** Returns whether `node` is left empty, so that its parent drops it. */
@@ -109,7 +109,6 @@ function intersects<T>(node: TrieNode<T>, levels: readonly string[], index: numb
   if (node.multiLevel) return true;
   if (level === undefined) return node.values !== undefined;
   if (level === '#') return !node.empty;
-  const candidates =
-    level === '+' ? [...(node.named?.values() ?? []), node.singleLevel] : [node.child(level), node.singleLevel];
-  return candidates.some((child) => child !== undefined && intersects(child, levels, index + 1));
+  const named = level === '+' ? (node.named?.values() ?? []) : [node.child(level)];
+  return [...named, node.singleLevel].some((child) => child !== undefined && intersects(child, levels, index + 1));
 }

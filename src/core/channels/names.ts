@@ -6,14 +6,14 @@ export const MAX_LEVELS = 64;
 
 /** The first level of the library's own channels, which carry replies and cancellations. */
 export const INTERNAL_PREFIX = '_patchbus/';
-/** Followed by a request's channel, it names where that request's cancellation and credits travel. */
+/** This prefix plus a request's channel is where that request's cancellation and flow-control credits are sent. */
 export const CONTROL_PREFIX = `${INTERNAL_PREFIX}control/`;
 /** The group under which the broker keeps each `dead-letter/<group>`. */
 export const DEAD_LETTER_GROUP = 'dead-letter';
 
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u;
 const WILDCARD = /[+*#]/;
-/** Most names are of this kind, and need no closer look. */
+/** Matches most names, and only valid ones, so that they can skip the slower checks. */
 const PORTABLE = /^[A-Za-z0-9][\w/-]{0,63}$/;
 
 /** Whether a channel or pattern is one of the library's own. */

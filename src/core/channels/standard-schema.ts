@@ -25,7 +25,7 @@ export function isSchema(value: unknown): value is Schema {
 const ISSUES_SHOWN = 5;
 
 /**
- * Returns the schema's output for `value`, or throws `VALIDATION` naming the fields at fault. The result is a promise
+ * Returns the schema's output for `value`, or throws `VALIDATION` naming the invalid fields. The result is a promise
  * only if the schema is asynchronous.
  *
  * @param subject Names the value in the error, such as `'The data on "orders/created"'`.

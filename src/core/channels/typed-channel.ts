@@ -13,7 +13,7 @@ type ParamNames<Template extends string> = string extends Template
     ? Name | ParamNames<Rest>
     : never;
 
-/** A channel with schemas, made by {@link channel}. It stands wherever a name does. */
+/** A channel with schemas, made by {@link channel}. It can be used wherever a channel name can. */
 export interface TypedChannel<
   Data extends Schema = Schema,
   Reply extends Schema = Schema,
@@ -27,7 +27,7 @@ export interface TypedChannel<
   readonly values: Partial<Params<Name>>;
   readonly data: Data | undefined;
   readonly reply: Reply | undefined;
-  /** Fills some or all of the template. Publishing needs all; subscribing reads the rest as `+`. */
+  /** Fills in template parameters. Publishing needs all of them; subscribing treats unfilled ones as `+`. */
   with(values: { readonly [Key in Name]?: string | number }): TypedChannel<Data, Reply, Name>;
 }
 
@@ -69,7 +69,7 @@ export function channel<const Template extends string, Data extends Schema = Sch
   checkOptions('channel()', schemas, { data: schemaRule, reply: schemaRule });
   checkPattern(template);
   const levels = template.split('/');
-  const names = levels.map(paramName);
+  const names = paramNames(template);
   levels.forEach((level, index) => {
     const name = names[index];
     if (name === undefined ? /[{}]/.test(level) : names.indexOf(name) !== index || name === '__proto__') {
@@ -107,8 +107,9 @@ function checkValues(template: string, names: readonly (string | undefined)[], g
   return values;
 }
 
-function paramName(level: string): string | undefined {
-  return PARAM.exec(level)?.[1];
+/** The parameter's name for each level of a template, or `undefined` where the level is not a parameter. */
+function paramNames(template: string): (string | undefined)[] {
+  return template.split('/').map((level) => PARAM.exec(level)?.[1]);
 }
 
 function invalid(template: string, why: string): MessagingError {
@@ -119,17 +120,18 @@ export function isTyped(target: unknown): target is TypedChannel {
   return typeof (target as TypedChannel | undefined)?.pattern === 'string';
 }
 
-/** The pattern to subscribe to, unchecked. */
+/** The pattern to subscribe to. It is not validated. */
 export function patternOf(target: ChannelLike): string {
   return isTyped(target) ? target.pattern : (target as string);
 }
 
-/** The name to publish on, unchecked except that a typed channel must be filled. */
+/** The name to publish on. It is not validated, except that a typed channel's parameters must all be filled. */
 export function nameOf(target: ChannelLike): string {
   if (!isTyped(target)) return target as string;
   if (hasWildcard(target.pattern)) {
-    const names = target.template.split('/').map(paramName);
-    const missing = names.find((name) => name !== undefined && !Object.hasOwn(target.values, name));
+    const missing = paramNames(target.template).find(
+      (name) => name !== undefined && !Object.hasOwn(target.values, name),
+    );
     if (missing) throw invalid(target.template, `fill {${missing}} first, by calling with({ ${missing} })`);
   }
   return target.pattern;
@@ -139,10 +141,7 @@ export const NO_PARAMS: Params = Object.freeze({});
 
 /** Returns the function that reads a template's parameters out of a channel that it matches. */
 export function paramsReader(template: string): (channel: string) => Params {
-  const places = template.split('/').flatMap((level, index) => {
-    const name = paramName(level);
-    return name === undefined ? [] : [{ name, index }];
-  });
+  const places = paramNames(template).flatMap((name, index) => (name === undefined ? [] : [{ name, index }]));
   if (places.length === 0) return () => NO_PARAMS;
   return (name) => {
     const levels = name.split('/');

@@ -7,7 +7,7 @@ export function bomCharset(bytes: Uint8Array): string | undefined {
   const first = bytes[0];
   if (first === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf) return 'utf-8';
   if (first === 0xfe && bytes[1] === 0xff) return 'utf-16be';
-  // UTF-32 has no decoder, but must not pass for UTF-16.
+  // UTF-32 has no decoder, but its mark starts like UTF-16's and must not be mistaken for it.
   if (first === 0xff && bytes[1] === 0xfe) return bytes[2] === 0 && bytes[3] === 0 ? 'utf-32le' : 'utf-16le';
   return undefined;
 }
@@ -16,7 +16,7 @@ export function bomCharset(bytes: Uint8Array): string | undefined {
 export function decodeText(bytes: Uint8Array, declared?: string): string {
   const charset = bomCharset(bytes) ?? declared ?? 'utf-8';
   if (charset === 'utf-8') {
-    // The lenient way is quicker, and gives the same unless it meets a mark or has to replace something.
+    // Lenient decoding is faster, and gives the same result unless there is a byte-order mark or an invalid byte.
     const text = fromUtf8(bytes);
     return text.startsWith('\ufeff') || text.includes('\ufffd') ? utf8.decode(bytes) : text;
   }

@@ -1,14 +1,14 @@
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
-import { isRecord, type Rule } from '../options/check-options.js';
+import { type Rule, rule } from '../options/check-options.js';
 import { bomCharset, decodeText } from './charset.js';
 import { BYTES_TYPE, JSON_TYPE, parseContentType, TEXT_TYPE } from './content-type.js';
 import { strictJson } from './json.js';
 import { EMPTY_BODY, plainBytes, toUtf8 } from './utf8.js';
 
 /**
- * A format beyond JSON, text and bytes. It encodes what is published with its `contentType`, and decodes what
- * arrives with it.
+ * A format other than JSON, text and bytes. It encodes messages published with its `contentType`, and decodes messages
+ * that arrive with it.
  *
  * @example
  * const msgpack: Codec = { contentType: 'application/msgpack', encode, decode: (body) => decode(body) };
@@ -16,7 +16,7 @@ import { EMPTY_BODY, plainBytes, toUtf8 } from './utf8.js';
  * await bus.publish('readings', reading, { contentType: 'application/msgpack' });
  */
 export interface Codec {
-  /** The media type. Letter case and parameters play no part in matching it. */
+  /** The media type. Case and parameters are ignored when matching it. */
   readonly contentType: string;
   /** @param contentType As the publisher gave it, with its parameters. */
   encode(data: unknown, contentType: string): Uint8Array;
@@ -24,17 +24,12 @@ export interface Codec {
   decode(body: Uint8Array, contentType: string): unknown;
 }
 
+const hasCodecMethods = rule.withMethods('encode', 'decode').accepts;
+
 export const codecsRule: Rule = {
   expected: 'an array of { contentType, encode, decode }',
   accepts: (value) =>
-    Array.isArray(value) &&
-    value.every(
-      (codec) =>
-        isRecord(codec) &&
-        typeof codec.contentType === 'string' &&
-        typeof codec.encode === 'function' &&
-        typeof codec.decode === 'function',
-    ),
+    Array.isArray(value) && value.every((codec) => hasCodecMethods(codec) && typeof codec.contentType === 'string'),
 };
 
 interface Encoded {
@@ -103,14 +98,14 @@ function copyOfBytes(data: unknown): Uint8Array | undefined {
   return undefined;
 }
 
-/** JSON if it parses, else text if it is UTF-8, else bytes. */
+/** Decodes a body that has no content type: as JSON if it parses, else as text if it is UTF-8, else as bytes. */
 function sniff(body: Uint8Array): unknown {
   let text: string | undefined;
   try {
     text = decodeText(body);
     return JSON.parse(text);
   } catch {
-    // Binary data can start like UTF-16 by chance, so that mark is believed only for JSON.
+    // Binary data can start with a UTF-16 byte-order mark by chance, so that mark is trusted only for valid JSON.
     return text !== undefined && (bomCharset(body) ?? 'utf-8') === 'utf-8' ? text : plainBytes(body);
   }
 }

@@ -2,7 +2,7 @@ export const JSON_TYPE = 'application/json';
 export const TEXT_TYPE = 'text/plain; charset=utf-8';
 export const BYTES_TYPE = 'application/octet-stream';
 
-export interface ContentType {
+interface ContentType {
   /** In lower case, without parameters. */
   readonly mediaType: string;
   readonly charset: string | undefined;

@@ -1,9 +1,9 @@
 /**
- * `JSON.stringify`, except that it throws for what JSON would drop or garble. A property that is `undefined` may be
- * left out, since it reads back the same, and `toJSON` is the value's own say in the matter.
+ * `JSON.stringify`, except that it throws for values that JSON would drop or corrupt. It allows a property that is
+ * `undefined`, which reads back the same, and a value that defines its own `toJSON`.
  */
 export function strictJson(value: unknown): string {
-  // First, because it finds the cycles that the walk below would follow for ever.
+  // Stringify first: it throws on cycles, which `findUnsupported` would follow for ever.
   const text = JSON.stringify(value);
   const problem = findUnsupported(value, true);
   if (problem) throw new TypeError(`data${problem}, which JSON cannot carry`);

@@ -15,7 +15,7 @@ export function toUtf8(text: string): Uint8Array {
   return nodeBuffer ? nodeBuffer.from(text) : encoder.encode(text);
 }
 
-/** Lenient: bytes that are not UTF-8 become U+FFFD. */
+/** Decodes UTF-8 leniently: invalid bytes become U+FFFD. */
 export function fromUtf8(bytes: Uint8Array): string {
   return nodeBuffer?.isBuffer(bytes) ? bytes.toString() : decoder.decode(bytes);
 }

@@ -37,7 +37,7 @@ export class MessagingError extends Error {
   }
 }
 
-/** The code for an error that wraps `cause`: its own if it has one. */
+/** The code for an error that wraps `cause`: the cause's code if it is a `MessagingError`, else `otherwise`. */
 export function codeOf(cause: unknown, otherwise: ErrorCode = 'REJECTED'): ErrorCode {
   return cause instanceof MessagingError ? cause.code : otherwise;
 }

@@ -14,7 +14,7 @@ const stderrLogger: Logger = {
   error: (message) => console.error(`patchbus: ${message}`),
 };
 
-/** A set of callbacks, none of which can harm the caller or the others. */
+/** A set of listeners. One that throws or rejects goes to `onThrow`, and affects neither the caller nor the others. */
 export class Listeners<T> {
   readonly #entries = new Set<{ listener: (value: T) => unknown }>();
   readonly #queue: T[] = [];
@@ -34,14 +34,14 @@ export class Listeners<T> {
     return () => void this.#entries.delete(entry);
   }
 
-  /** A value emitted from inside a listener waits its turn, so that all listeners hear the same order. */
+  /** A value emitted from inside a listener is queued, so that all listeners see values in the same order. */
   emit(value: T): void {
     if (this.#queue.push(value) > 1) return;
-    for (const next of this.#queue) this.#tell(next);
+    for (const next of this.#queue) this.#notify(next);
     this.#queue.length = 0;
   }
 
-  #tell(value: T): void {
+  #notify(value: T): void {
     for (const { listener } of [...this.#entries]) {
       try {
         const result = listener(value);
@@ -75,7 +75,7 @@ export class Reporter {
     try {
       this.#logger[level]?.(message);
     } catch {
-      // A broken logger leaves nowhere to say so.
+      // If the logger throws, there is nowhere left to report that.
     }
   }
 }

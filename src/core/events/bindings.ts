@@ -3,31 +3,31 @@ import { checkChannel } from '../channels/names.js';
 import type { TopicEvent } from './event.js';
 import type { Call, HandlerQueue } from './handler-queue.js';
 
-/** Handlers are offered an event first, fallbacks only if none took it, and monitors always. */
+/** Roles, in dispatch order. A fallback gets an event only if no handler was chosen for it; a monitor always does. */
 export const HANDLER = 0;
 export const FALLBACK = 1;
 export const MONITOR = 2;
 export type Role = typeof HANDLER | typeof FALLBACK | typeof MONITOR;
 
-/** One pattern of one registration. */
+/** Binds one pattern of a registration to that registration's queue. */
 export interface Binding {
   readonly pattern: string;
   readonly role: Role;
-  /** The registration's age, and the pattern's place in its list. */
-  readonly registrationOrder: number;
-  readonly patternIndex: number;
+  /** For sorting: registrations are numbered in order of creation, and `index` is the pattern's place in its list. */
+  readonly registrationId: number;
+  readonly index: number;
   readonly queue: HandlerQueue;
   readonly accepts: ((event: TopicEvent) => boolean) | undefined;
   readonly call: Call;
 }
 
 const MAX_CACHED_TOPICS = 20_000;
-/** Filling the cache costs more than matching, so with endless new topics it is refilled only now and then. */
+/** Filling the cache costs more than matching, so a full cache is cleared only after this many misses. */
 const MISSES_BEFORE_REFILL = 1_000_000;
 
 export class BindingTable {
   readonly #matcher = new Matcher<Binding>();
-  /** Holds only valid topics, so a hit also spares the check of the name. */
+  /** Holds only valid topics, so a hit also skips validating the name. */
   readonly #cache = new Map<string, readonly Binding[]>();
   #misses = 0;
 
@@ -37,22 +37,18 @@ export class BindingTable {
     this.#clearCache();
   }
 
-  /** The first matching route of each registration, by role and then by age. Throws if `topic` is not valid. */
+  /** The first matching binding of each registration, by role and then oldest first. Throws if `topic` is invalid. */
   match(topic: string): readonly Binding[] {
-    let bindings = this.#cache.get(topic);
-    if (bindings) return bindings;
+    const cached = this.#cache.get(topic);
+    if (cached) return cached;
     checkChannel(topic);
-    const found = this.#matcher.match(topic);
-    bindings =
-      found.length < 2
-        ? found
-        : found
-            .sort(
-              (a, b) => a.role - b.role || a.registrationOrder - b.registrationOrder || a.patternIndex - b.patternIndex,
-            )
-            .filter((binding, index) => binding.queue !== found[index - 1]?.queue);
+    let bindings = this.#matcher.match(topic);
+    if (bindings.length > 1) {
+      bindings.sort((a, b) => a.role - b.role || a.registrationId - b.registrationId || a.index - b.index);
+      bindings = bindings.filter((binding, index, all) => binding.queue !== all[index - 1]?.queue);
+    }
     if (this.#cache.size < MAX_CACHED_TOPICS) {
-      // A copy has no spare capacity.
+      // Copying frees the unused capacity that the array gained while it grew.
       this.#cache.set(topic, bindings.slice());
     } else if (++this.#misses > MISSES_BEFORE_REFILL) {
       this.#clearCache();

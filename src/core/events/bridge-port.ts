@@ -1,7 +1,7 @@
 import type { MessagingError } from '../errors/messaging-error.js';
 import { checkArgument, rule } from '../options/check-options.js';
 import { HANDLER } from './bindings.js';
-import { type Dispatcher, dispatchers } from './dispatcher.js';
+import { dispatchers } from './dispatcher.js';
 import { checkedEvent, type TopicEvent } from './event.js';
 import type { EventHandlerOptions, Topics } from './options.js';
 import { type EventRegistration, Registration } from './registration.js';
@@ -9,48 +9,41 @@ import { type EventRegistration, Registration } from './registration.js';
 /** A bridge's subscription to local events. */
 export interface LocalSubscription {
   readonly registration: EventRegistration;
-  /** Resolves when nothing is queued or being forwarded. */
+  /** Resolves when no event is queued or being handled. */
   drained(): Promise<void>;
 }
 
-export interface LocalSubscriptionOptions extends Omit<EventHandlerOptions, 'origin' | 'timeout'> {
-  /** Learns of each queued event that will not be forwarded. It is called inside `postEvent` and must not throw. */
+interface LocalOptions extends Omit<EventHandlerOptions, 'origin' | 'timeout'> {
+  /** Called for each queued event that is dropped. It runs inside `postEvent` and must not throw. */
   onDrop?(event: TopicEvent, error: MessagingError): void;
 }
 
-/** What a bridge may do with an EventAdmin and users may not. The package does not export it. */
+/** The internal interface through which a bridge uses an EventAdmin. The package does not export it. */
 export interface BridgePort {
   /**
-   * Delivers an event from the node `origin`, in turn with posted events, and waits for its handlers and for the
-   * consumers of streams. Resolves to their failures, which have been reported: `REJECTED` (a throw), `VALIDATION`,
-   * `TIMEOUT`, `OVERFLOW`, or, unreported, `CLOSED` for a handler that went away with the event in its queue. Throws if
-   * the event is not valid or the EventAdmin is closing, and rejects if an interceptor throws.
+   * Queues an event from the node `origin` behind those already posted, and waits for its handlers and for stream
+   * consumers. Resolves to their failures: `REJECTED` (a throw), `VALIDATION`, `TIMEOUT` and `OVERFLOW`, which have
+   * been reported, and `CLOSED`, which has not, for a handler that closed with the event still queued. Throws if the
+   * event is invalid or the EventAdmin is closing, and rejects if an interceptor throws.
    */
   deliver(topic: string, properties: object, origin: string): Promise<MessagingError[]>;
   /**
-   * Subscribes to local events only. Unlike an ordinary handler, `handler` has no timeout, and calls start strictly in the order
-   * of posting, sent events included; so it must not await `sendEvent`. To keep several in flight, pass
-   * `ordered: false` and `concurrency`.
+   * Subscribes to local events only. Unlike with `subscribe`, there is no timeout, and calls start strictly in the
+   * order of posting, sent events included, so `handler` must not await `sendEvent`. To keep several calls in flight,
+   * pass `ordered: false` and `concurrency`.
    */
-  subscribeLocal(
-    topics: Topics,
-    handler: (event: TopicEvent) => unknown,
-    options?: LocalSubscriptionOptions,
-  ): LocalSubscription;
-  /** Calls `listener` when the EventAdmin begins to close, before its queues drain. Returns the remover. */
+  subscribeLocal(topics: Topics, handler: (event: TopicEvent) => unknown, options?: LocalOptions): LocalSubscription;
+  /** Calls `listener` when `close()` begins, before the queues drain. Returns a function that removes the listener. */
   onClosing(listener: () => void): () => void;
 }
 
 /** The port of an EventAdmin, or undefined for anything else. */
 export function bridgePort(events: object): BridgePort | undefined {
   const dispatcher = dispatchers.get(events);
-  return dispatcher && portOf(dispatcher);
-}
-
-function portOf(dispatcher: Dispatcher): BridgePort {
+  if (!dispatcher) return undefined;
   return {
     deliver(topic, properties, origin) {
-      // Without one, the event would pass for local and be sent back out.
+      // Without an origin, the event would be treated as local and sent back to the broker.
       checkArgument('The origin of a remote event', origin, rule.text);
       dispatcher.checkOpen();
       return dispatcher.send(checkedEvent(topic, properties, origin), false);

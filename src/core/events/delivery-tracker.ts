@@ -1,13 +1,13 @@
 import { type Deferred, deferred } from '../async/waiting.js';
 import type { MessagingError } from '../errors/messaging-error.js';
 
-/** Collects the outcome of one event, for a caller who waits for its handlers. */
+/** Counts one event's unfinished deliveries and collects their failures, for a caller that waits for them. */
 export class DeliveryTracker {
   #done: Deferred<void> | undefined;
   readonly errors: MessagingError[] = [];
-  /** Whether the caller may itself be a handler, and so must never be left waiting for one that is busy. */
+  /** Whether the caller may itself be a handler, in which case waiting for a busy handler could deadlock. */
   readonly reentrant: boolean;
-  /** The caller holds the first share until the event has been handed out. */
+  /** One for each unfinished delivery, plus one that the caller releases after dispatching the event. */
   #holds = 1;
 
   constructor(reentrant: boolean) {
@@ -18,7 +18,7 @@ export class DeliveryTracker {
     return this.#holds === 0;
   }
 
-  /** Ask only while it is not finished. */
+  /** Read this only while `finished` is false, or the promise never resolves. */
   get done(): Promise<void> {
     this.#done ??= deferred();
     return this.#done.promise;

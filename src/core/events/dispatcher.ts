@@ -12,10 +12,10 @@ import { type EventInterceptor, interceptPost } from './interceptors.js';
 import { MicrotaskBatcher } from './microtask-batcher.js';
 import type { EventAdminOptions } from './options.js';
 
-/** The dispatcher behind each EventAdmin, for the parts of the library that users cannot import. */
+/** Maps each EventAdmin to its dispatcher, so that the library can reach the dispatcher and users cannot. */
 export const dispatchers = new WeakMap<object, Dispatcher>();
 
-/** Chooses an event's handlers and puts it in their mailboxes. */
+/** The engine behind an EventAdmin: it chooses each event's handlers and adds the event to their queues. */
 export class Dispatcher implements QueueContext {
   readonly batcher = new MicrotaskBatcher();
   readonly timeouts = new HandlerTimeouts();
@@ -23,7 +23,7 @@ export class Dispatcher implements QueueContext {
   readonly reporter: Reporter;
   readonly history: History;
   readonly defaults: QueueContext['defaults'];
-  /** Replaced, never changed, so that an event under way keeps the list that it began with. */
+  /** Replaced rather than mutated, so that an event in progress keeps the list that it started with. */
   interceptors: readonly EventInterceptor[] = [];
   callSites = false;
   /** Called when `close()` begins, before the queues drain. */
@@ -31,7 +31,7 @@ export class Dispatcher implements QueueContext {
   /** Called when the queues have drained, or `close()` has timed out. */
   readonly closedListeners = new Set<() => void>();
   state: 'open' | 'closing' | 'closed' = 'open';
-  /** Numbers events and registrations. */
+  /** The next sequence number, shared by events and registrations. */
   sequence = 0;
   #unfinished = 0;
   readonly #idle = new Condition(() => this.#unfinished === 0);
@@ -47,13 +47,13 @@ export class Dispatcher implements QueueContext {
     if (this.#unfinished === 0) this.#idle.check();
   }
 
-  /** Throws `CLOSED` once `close()` has been called, or with `draining`, once it has finished. */
-  checkOpen(draining = false): void {
-    if (this.state === 'open' || (draining && this.state === 'closing')) return;
+  /** Throws `CLOSED` once `close()` has been called or, with `whileClosing`, only once it has finished. */
+  checkOpen(whileClosing = false): void {
+    if (this.state === 'open' || (whileClosing && this.state === 'closing')) return;
     throw new MessagingError('CLOSED', 'This EventAdmin is closed; make a new one.');
   }
 
-  /** @param bindings Those of the event's topic. */
+  /** @param bindings The bindings that match the event's topic. */
   post(event: TopicEvent, bindings: readonly Binding[], tracker?: DeliveryTracker): void {
     if (this.interceptors.length === 0) {
       this.#dispatch(event, bindings, tracker);
@@ -63,12 +63,12 @@ export class Dispatcher implements QueueContext {
     interceptPost(this.interceptors, event, dispatch, (work) => this.#awaitInterceptor(work, event, tracker));
   }
 
-  /** Resolves, when every handler has finished, to their failures. These have been reported. */
+  /** Waits for every handler, and resolves to their failures, which have already been reported. */
   async send(event: TopicEvent, reentrant: boolean): Promise<MessagingError[]> {
     const tracker = new DeliveryTracker(reentrant);
     this.post(event, this.bindings.match(event.topic), tracker);
     tracker.release();
-    // Synchronous handlers have had their turn by then, and most are: that spares the watchdog its promises.
+    // Most handlers are synchronous and have run after one microtask, which avoids the promises of `keepAliveUntil`.
     await undefined;
     if (!tracker.finished) await this.timeouts.keepAliveUntil(tracker.done);
     return tracker.errors;
@@ -93,7 +93,7 @@ export class Dispatcher implements QueueContext {
   }
 
   async #closeWhenIdle(): Promise<void> {
-    // An event may be posted between the moment that all are idle and this code's learning of it.
+    // A loop, because another event may be posted between the queues becoming idle and this function resuming.
     while (this.#unfinished > 0) await this.#idle.wait();
     this.state = 'closed';
   }
@@ -104,21 +104,17 @@ export class Dispatcher implements QueueContext {
     this.history.add(posted);
     for (const binding of bindings) {
       const awaited = binding.role === MONITOR ? undefined : tracker;
-      if (!this.wants(binding, posted, awaited)) continue;
+      if (!this.selects(binding, posted, awaited)) continue;
       if (binding.role === HANDLER) posted.handlers++;
       binding.queue.enqueue(posted, binding.call, awaited);
     }
   }
 
-  wants(
-    { queue: mailbox, role, accepts }: Binding,
-    { event, handlers }: PostedEvent,
-    tracker?: DeliveryTracker,
-  ): boolean {
-    if (mailbox.state !== 'active' || (role === FALLBACK && handlers > 0)) return false;
+  selects({ queue, role, accepts }: Binding, { event, handlers }: PostedEvent, tracker?: DeliveryTracker): boolean {
+    if (queue.state !== 'active' || (role === FALLBACK && handlers > 0)) return false;
     try {
-      // A predicate is users' code, and may close the registration.
-      return accepts === undefined || (accepts(event) && mailbox.state === 'active');
+      // Check the state again: the predicate is user code, and may have closed the registration.
+      return accepts === undefined || (accepts(event) && queue.state === 'active');
     } catch (thrown) {
       const error = this.#reportFailure('A filter', event, thrown);
       tracker?.errors.push(error);

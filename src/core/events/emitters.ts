@@ -11,9 +11,9 @@ export type EventSourceLike =
 
 /** The options of `events.publishFrom()`. */
 export interface PublishFromOptions<Properties = object> {
-  /** Makes the properties from the listener's arguments. Returning nothing skips the event. */
+  /** Makes the properties from the listener's arguments. Returning `undefined` skips the event. */
   map?(...args: never[]): Properties | undefined;
-  /** Stops it on abort. */
+  /** Stops listening to the source on abort. */
   signal?: AbortSignal;
 }
 
@@ -24,7 +24,7 @@ const fromArguments = (args: unknown[]): object => (args.length > 1 ? { args } :
 /** A `CustomEvent` carries `detail`, and a `MessageEvent` carries `data`. */
 const fromDomEvent = ([event]: unknown[]): object => wrap(isRecord(event) ? (event.detail ?? event.data) : undefined);
 
-/** Calls `listener` with each event's arguments and their usual reading as properties. Returns the remover. */
+/** Calls `listener` with each event's arguments and the default way to turn them into properties, until removed. */
 export function listen(
   source: EventSourceLike,
   name: string | symbol,

@@ -70,7 +70,7 @@ export class EventAdmin implements AsyncDisposable {
 
   /**
    * Resolves when every handler has finished, thrown or timed out; their failures are reported, not thrown. A handler
-   * that is in the middle of an event gets this one at once, so handlers may send without deadlock.
+   * that is busy with another event gets this one immediately, so that handlers can send without deadlock.
    */
   sendEvent<C extends ChannelLike>(topic: C, ...properties: PropertiesArgument<C>): Promise<void>;
   async sendEvent(topic: ChannelLike, properties?: object): Promise<void> {
@@ -82,7 +82,7 @@ export class EventAdmin implements AsyncDisposable {
     await dispatcher.send(event, true);
   }
 
-  /** Calls `handler` with each later event that matches. If it throws, stalls or falls behind, no other suffers. */
+  /** Calls `handler` with each later matching event. If it throws, stalls or falls behind, others are not affected. */
   subscribe<C extends ChannelLike>(
     topics: Topics<C>,
     handler: EventHandler<EventOf<C>>,
@@ -120,7 +120,7 @@ export class EventAdmin implements AsyncDisposable {
   }
 
   /**
-   * Keeps the latest `count` events of a pattern for `replay`, however busy other topics are. Returns the remover.
+   * Keeps a pattern's latest `count` events for `replay`, however busy other topics are. Returns a function to stop.
    *
    * @example
    * events.keepHistory('config/changed', 1);
@@ -133,11 +133,11 @@ export class EventAdmin implements AsyncDisposable {
     return this.#dispatcher.history.reserve(pattern, count);
   }
 
-  /** Wraps later posts and deliveries. Returns the remover. */
+  /** Wraps later posts and deliveries. Returns a function that removes the interceptor. */
   intercept(interceptor: EventInterceptor): () => void {
     checkArgument('An interceptor', interceptor, rule.object);
     const { post, deliver, callSites } = interceptor;
-    // The other fields of a class's instance are its own business, not misspelt hooks.
+    // A class instance may have fields of its own, so only a plain object is checked for misspelt hooks.
     checkOptions('intercept()', isPlain(interceptor) ? interceptor : { post, deliver, callSites }, interceptorRules);
     const entry = { post: post?.bind(interceptor), deliver: deliver?.bind(interceptor), callSites };
     const dispatcher = this.#dispatcher;
@@ -150,7 +150,7 @@ export class EventAdmin implements AsyncDisposable {
   }
 
   /**
-   * Posts to `topic` whenever an `EventEmitter` or `EventTarget` fires `eventName`. Returns the remover.
+   * Posts to `topic` whenever an `EventEmitter` or `EventTarget` fires `eventName`. Returns a function to stop.
    *
    * @example
    * events.publishFrom(process, 'warning', 'process/warning', { map: (error: Error) => ({ text: error.message }) });
@@ -188,24 +188,22 @@ export class EventAdmin implements AsyncDisposable {
     return stop;
   }
 
-  /** Listens for background failures, which otherwise go to the logger. Returns the remover. */
+  /** Listens for background failures, which otherwise go to the logger. Returns a function that stops listening. */
   on(name: 'error', listener: (error: MessagingError) => unknown): () => void {
-    checkArgument('The first argument of on()', name, {
-      expected: "'error'; for events, use subscribe()",
-      accepts: (value) => value === 'error',
-    });
+    const expected = "'error'; for events, use subscribe()";
+    checkArgument('The first argument of on()', name, { ...rule.oneOf('error'), expected });
     checkArgument('A listener', listener, rule.function);
     return this.#dispatcher.reporter.listeners.add(listener);
   }
 
-  /** Resolves when no handler has an event left, counting those that handlers post meanwhile. */
+  /** Resolves when every handler has finished its events, including those that handlers post meanwhile. */
   flush(): Promise<void> {
     return this.#dispatcher.flush();
   }
 
   /**
    * Lets handlers finish their events, for at most `timeout` (10 s), then closes every registration and ends the
-   * streams. Until then events are still accepted, since handlers may post them. Twice is harmless.
+   * streams. Until then events are still accepted, since handlers may post them. Calling it twice is harmless.
    */
   async close(options: { timeout?: number } = {}): Promise<void> {
     checkOptions('close()', options, { timeout: rule.delay });
@@ -219,10 +217,8 @@ export class EventAdmin implements AsyncDisposable {
 
   #register(role: Role, topics: Topics, handler: EventHandler, options: EventHandlerOptions): Registration {
     const isFunction = typeof handler === 'function';
-    checkArgument('A handler', isFunction ? handler : handler?.handleEvent, {
-      ...rule.function,
-      expected: 'a function, or an object with the method handleEvent',
-    });
+    const expected = 'a function, or an object with the method handleEvent';
+    checkArgument('A handler', isFunction ? handler : handler?.handleEvent, { ...rule.function, expected });
     const handle = isFunction ? handler : (event: TopicEvent) => handler.handleEvent(event);
     const name = isFunction && handler.name ? `handler ${handler.name}()` : 'handler';
     return new Registration(this.#dispatcher, topics, options, { role, name, handle });

@@ -5,7 +5,7 @@ import type { Dispatcher } from './dispatcher.js';
 import type { MonitorOptions, Topics } from './options.js';
 import { compileSelection, Registration } from './registration.js';
 
-/** A stream that is registered from the start of its consumer until the end. Bad arguments fail now, not then. */
+/** A stream that subscribes when its consumer starts and unsubscribes when it ends. Bad arguments throw immediately. */
 export function eventStream<T>(
   dispatcher: Dispatcher,
   role: Role,

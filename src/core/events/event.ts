@@ -15,7 +15,7 @@ export interface TopicEvent<Properties = EventProperties, Values = Params> {
   readonly origin: string | undefined;
   /** The values of a typed channel's template, such as `{ region: 'eu' }`. */
   readonly params: Values;
-  /** The stack frame that posted it, while an interceptor with `callSites` is in place. */
+  /** The stack frame that posted it. Set only while an interceptor with `callSites` is installed. */
   readonly postedFrom?: string;
 }
 
@@ -35,7 +35,7 @@ export interface MonitoredEvent extends TopicEvent {
   readonly handlers: number;
 }
 
-/** An event with what is known of its dispatch. */
+/** An event as the queues and the history hold it. `handlers` counts the handlers that were chosen for it. */
 export interface PostedEvent {
   readonly event: TopicEvent;
   readonly sequence: number;
@@ -43,7 +43,7 @@ export interface PostedEvent {
   handlers: number;
 }
 
-/** Copies `properties`. The caller has checked the topic. */
+/** Makes a frozen event with a copy of `properties`. The caller must have validated the topic. */
 export function createEvent(topic: string, properties: unknown = {}, origin?: string, postedFrom?: string): TopicEvent {
   if (!isStructure(properties)) {
     const text = `The properties of ${quote(topic)} must be an object with fields; wrap anything else, as in { data }.`;
@@ -53,7 +53,7 @@ export function createEvent(topic: string, properties: unknown = {}, origin?: st
   return Object.freeze(postedFrom ? { ...event, postedFrom } : event);
 }
 
-/** As {@link createEvent}, for a topic that nobody has checked yet. */
+/** Validates the topic, then calls {@link createEvent}. */
 export function checkedEvent(topic: string, properties: unknown, origin?: string, postedFrom?: string): TopicEvent {
   checkChannel(topic);
   return createEvent(topic, properties, origin, postedFrom);

@@ -12,31 +12,31 @@ const DEFAULT_TIMEOUT = 30_000;
 const DEFAULT_MAX_PENDING = 100_000;
 const DEFAULT_CONCURRENCY = 1000;
 
-/** What the mailboxes of one EventAdmin share. */
+/** What the handler queues of one EventAdmin share. */
 export interface QueueContext {
   readonly batcher: MicrotaskBatcher;
   readonly timeouts: HandlerTimeouts;
   readonly reporter: Reporter;
   readonly defaults: Pick<EventHandlerOptions, 'timeout' | 'maxPending'>;
-  /** Counts deliveries to handlers as they are taken on and as they end. */
+  /** Adjusts the number of unfinished deliveries, which `flush` and `close` wait for. */
   countUnfinished(change: 1 | -1): void;
 }
 
-/** How a mailbox's owner differs from an application's handler. */
+/** The settings in which a stream or a bridge differs from an application's handler. */
 export interface QueueOwner {
-  /** Sent events keep their place in the queue, which is safe for an owner that never awaits `sendEvent`. */
+  /** Events from `sendEvent` never bypass the queue. This is safe only if the owner never awaits `sendEvent`. */
   readonly strictOrder?: boolean;
-  /** Nobody here waits for it. A stream's consumer may be the very code that sends, flushes or closes. */
+  /** `sendEvent`, `flush` and `close` do not wait for this queue, because a stream's consumer may be their caller. */
   readonly detached?: boolean;
-  /** Takes the place of the report when the mailbox is suspended. */
+  /** Called instead of reporting an error when the queue is suspended. */
   onSuspend?(error: MessagingError): void;
-  /** Learns of each event that was queued and will not be delivered. */
+  /** Called for each queued event that is dropped. */
   onDrop?(event: TopicEvent, error: MessagingError): void;
 }
 
 export type Call = (posted: PostedEvent) => unknown;
 
-/** A link of the queue. A list costs nothing while empty, where an array for each of many handlers would. */
+/** A linked-list node. An empty list uses no memory, unlike an array, which matters when there are many handlers. */
 interface QueueEntry {
   readonly posted: PostedEvent;
   readonly call: Call;
@@ -44,7 +44,7 @@ interface QueueEntry {
   next: QueueEntry | undefined;
 }
 
-/** One handler's queue. Whatever the handler does, it costs only this queue. */
+/** One handler's queue. A handler that throws, stalls or falls behind affects only its own queue. */
 export class HandlerQueue implements Task {
   state: 'active' | 'suspended' | 'closed' = 'active';
   /** Events queued or being handled. */
@@ -52,7 +52,7 @@ export class HandlerQueue implements Task {
   dropped = 0;
   readonly #context: QueueContext;
   readonly #owner: QueueOwner;
-  /** Names the owner at the start of a sentence. */
+  /** The owner's name, as the start of an error message. */
   #name = '';
   #options: EventHandlerOptions = {};
   #concurrency = 1;
@@ -62,7 +62,7 @@ export class HandlerQueue implements Task {
   #tail: QueueEntry | undefined;
   #queued = 0;
   #running = 0;
-  /** Turns asked of the scheduler and not yet had. */
+  /** How many calls of `run` are waiting in the batcher. */
   #scheduledRuns = 0;
   #failuresInARow = 0;
   #overflowError: MessagingError | undefined;
@@ -87,15 +87,15 @@ export class HandlerQueue implements Task {
   }
 
   enqueue(posted: PostedEvent, call: Call, tracker?: DeliveryTracker): void {
-    const { detached, strictOrder: inTurn } = this.#owner;
+    const { detached, strictOrder } = this.#owner;
     const awaited = detached && tracker?.reentrant ? undefined : tracker;
     const entry: QueueEntry = { posted, call, tracker: awaited, next: undefined };
     awaited?.hold();
     this.pending++;
     if (!detached) this.#context.countUnfinished(1);
 
-    // The busy handler may be the one who sent this, directly or not, and nothing portable can tell.
-    if (awaited?.reentrant && !inTurn && this.#running > 0) this.#bypass(entry);
+    // The busy handler may itself be awaiting this `sendEvent`, which cannot be detected portably: avoid a deadlock.
+    if (awaited?.reentrant && !strictOrder && this.#running > 0) this.#bypass(entry);
     else if (this.#queued < this.#maxPending) this.#push(entry);
     else this.#handleOverflow(entry);
   }
@@ -127,7 +127,7 @@ export class HandlerQueue implements Task {
   #shift(): QueueEntry {
     const entry = this.#head as QueueEntry;
     this.#head = entry.next;
-    // A stalled delivery must not keep all that followed it in memory.
+    // Unlink it, or a stalled delivery would keep all later entries in memory.
     entry.next = undefined;
     if (--this.#queued === 0) this.#tail = this.#overflowError = undefined;
     return entry;
@@ -139,21 +139,18 @@ export class HandlerQueue implements Task {
     this.#context.batcher.add(this);
   }
 
-  /** Delivers beside the queue, without taking its slot. */
+  /** Delivers ahead of the queue, without using one of its concurrency slots. */
   #bypass(entry: QueueEntry): void {
-    const turn = () => (this.state === 'active' ? this.#deliver(entry, 0) : this.#drop(entry, this.#closedError()));
-    this.#context.batcher.add({ run: turn });
+    const run = () => (this.state === 'active' ? this.#deliver(entry, 0) : this.#drop(entry, this.#closedError()));
+    this.#context.batcher.add({ run });
   }
 
   #handleOverflow(newest: QueueEntry): void {
     const { overflow = 'discard-oldest' } = this.#options;
-    const earlier = this.#overflowError;
+    const first = this.#overflowError;
+    const hint = 'speed it up or raise maxPending';
     const error =
-      earlier ??
-      this.#error(
-        'OVERFLOW',
-        `is ${this.#queued} events behind (overflow: '${overflow}'); speed it up or raise maxPending`,
-      );
+      first ?? this.#error('OVERFLOW', `is ${this.#queued} events behind (overflow: '${overflow}'); ${hint}`);
     let excess = newest;
     if (overflow !== 'discard-newest') this.#push(newest);
     if (overflow === 'discard-oldest') excess = this.#shift();
@@ -162,16 +159,16 @@ export class HandlerQueue implements Task {
     } else if (excess.tracker?.reentrant && !this.#owner.strictOrder) {
       this.#bypass(excess);
     } else {
-      // One report until the queue has emptied: a report for each event would be a second flood.
+      // Report once until the queue has emptied, since a report for each event would flood the error listeners.
       this.#overflowError = error;
-      if (!earlier) this.#reportLater(error);
+      if (!first) this.#reportLater(error);
       this.#drop(excess, error);
     }
   }
 
   #deliver(entry: QueueEntry, slots: 0 | 1): void {
     const timeout = this.#timeout;
-    // Reading the clock costs as much as a delivery, so code that blocks is timed only against a limit that was set.
+    // Reading the clock costs as much as a delivery, so synchronous code is timed only if a timeout was configured.
     const start = timeout === undefined || timeout === Infinity ? undefined : performance.now();
     let error: MessagingError | undefined;
     this.#running += slots;
@@ -197,7 +194,7 @@ export class HandlerQueue implements Task {
     };
     const stopTimeout = this.#context.timeouts.start(Math.max(timeout - spent, 0), (abandoned) => {
       if (!abandoned) return settle(this.#timeoutError(entry, timeout));
-      // A stream outlives the close, and its consumer goes on to the rest of its queue.
+      // `close()` timed out. A stream continues after that: its consumer still gets the rest of its queue.
       if (this.#owner.detached) return;
       stopTimeout();
       this.#running -= slots;
@@ -212,7 +209,7 @@ export class HandlerQueue implements Task {
   #finish(entry: QueueEntry, slots: 0 | 1, error: MessagingError | undefined): void {
     this.#running -= slots;
     if (error) {
-      // A stream that its consumer has failed or closed has told that consumer.
+      // If a stream's consumer has failed or closed it, that consumer already knows, so do not report the error.
       if (!this.#owner.detached || this.state === 'active') this.#context.reporter.report(error);
       if (++this.#failuresInARow === this.#options.suspendAfter && this.state === 'active') {
         this.#suspend(this.#error(error.code, `failed ${this.#failuresInARow} times in a row`, error));
@@ -245,13 +242,13 @@ export class HandlerQueue implements Task {
     this.#release(entry, error);
   }
 
-  #release({ tracker: receipt }: QueueEntry, error: MessagingError | undefined): void {
-    receipt?.release(error);
+  #release({ tracker }: QueueEntry, error: MessagingError | undefined): void {
+    tracker?.release(error);
     if (--this.pending === 0) this.#drained?.check();
     if (!this.#owner.detached) this.#context.countUnfinished(-1);
   }
 
-  /** A listener that posts from inside a post would put its event ahead of that one for the remaining handlers. */
+  /** Deferred because an error listener may post, and its event would overtake the one that is being dispatched. */
   #reportLater(error: MessagingError): void {
     const context = this.#context;
     context.countUnfinished(1);
@@ -263,13 +260,13 @@ export class HandlerQueue implements Task {
     });
   }
 
-  #handlerError({ posted: posting }: QueueEntry, thrown: unknown): MessagingError {
+  #handlerError({ posted }: QueueEntry, thrown: unknown): MessagingError {
     const code = hasCode(thrown, 'VALIDATION') ? 'VALIDATION' : 'REJECTED';
-    return this.#error(code, `failed on ${describeEvent(posting.event)}: ${reasonOf(thrown)}`, thrown);
+    return this.#error(code, `failed on ${describeEvent(posted.event)}: ${reasonOf(thrown)}`, thrown);
   }
 
-  #timeoutError({ posted: posting }: QueueEntry, timeout: number): MessagingError {
-    const text = `took over ${timeout} ms on ${describeEvent(posting.event)}; speed it up or raise its timeout`;
+  #timeoutError({ posted }: QueueEntry, timeout: number): MessagingError {
+    const text = `took over ${timeout} ms on ${describeEvent(posted.event)}; speed it up or raise its timeout`;
     return this.#error('TIMEOUT', text);
   }
 

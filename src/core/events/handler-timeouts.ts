@@ -8,13 +8,13 @@ interface RunningHandler {
   giveUp(abandoned: boolean): void;
 }
 
-/** Times the handlers that are running. Its timers keep the process alive only while somebody awaits a handler. */
+/** The timeouts of running handlers. They keep the process alive only while a caller is awaiting handlers. */
 export class HandlerTimeouts {
   readonly #running = new Roster<number, RunningHandler>();
   #lastId = 0;
   #waiters = 0;
 
-  /** Calls `giveUp` after `ms`, or on {@link abandonAll}. Returns the function that says the handler has finished. */
+  /** Calls `giveUp` after `ms`, or on {@link abandonAll}. Returns a cancel function, whose first call returns true. */
   start(ms: number, giveUp: (abandoned: boolean) => void): () => boolean {
     const timer = ms === Infinity ? undefined : setTimeout(giveUp, ms, false);
     if (this.#waiters === 0) (timer as Timer | undefined)?.unref?.();
@@ -26,7 +26,7 @@ export class HandlerTimeouts {
     };
   }
 
-  /** Follows `outcome`. A stalled handler must time out, not end the process with the caller still waiting. */
+  /** Awaits `promise`, keeping the process alive so that a stalled handler times out and the caller can resume. */
   async keepAliveUntil<T>(promise: Promise<T>): Promise<T> {
     if (this.#waiters++ === 0) for (const { timer } of this.#running.toArray()) timer?.ref?.();
     try {

@@ -1,7 +1,7 @@
 import { Matcher } from '../channels/matcher.js';
 import type { PostedEvent } from './event.js';
 
-/** The latest events up to a count, in a ring that overwrites its oldest. */
+/** A fixed number of the latest events. Each new one overwrites the oldest. */
 class RingBuffer {
   readonly events: PostedEvent[] = [];
   readonly #size: number;
@@ -18,7 +18,7 @@ class RingBuffer {
   }
 }
 
-/** The latest events of all topics, and apart from them the latest of chosen patterns. */
+/** The latest events of all topics, plus a separate buffer for each pattern given to `keepHistory`. */
 export class History {
   readonly #all: RingBuffer;
   readonly #reserved = new Set<RingBuffer>();
@@ -43,7 +43,7 @@ export class History {
     if (this.#reserved.size > 0) for (const ring of this.#matcher.match(posted.event.topic)) ring.add(posted);
   }
 
-  /** Oldest first, each once. */
+  /** Returns the stored events, oldest first and without duplicates. */
   read(): PostedEvent[] {
     const events = new Set([this.#all, ...this.#reserved].flatMap((ring) => ring.events));
     return [...events].sort((a, b) => a.sequence - b.sequence);

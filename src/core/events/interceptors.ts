@@ -6,12 +6,12 @@ import { checkedEvent, type TopicEvent } from './event.js';
 export interface EventInterceptor {
   /**
    * Runs inside `postEvent` and `sendEvent`, and for events from a bridge, before handlers are chosen. `next` passes
-   * the event on, changed if asked. Not calling it drops the event, and a throw reaches the poster.
+   * the event on, with any changes given. Not calling it drops the event, and a throw reaches the caller that posted.
    */
   post?(event: TopicEvent, next: (changes?: { topic?: string; properties?: object }) => void): unknown;
   /**
    * Runs around each call of a handler. `next` calls it, and returns or throws as it does. Not calling it skips this
-   * handler. The outcome of the last `next` stands: an interceptor can retry a failure but not hide it.
+   * handler. The last call of `next` decides the outcome, so an interceptor can retry a failure but not hide it.
    */
   deliver?(event: TopicEvent, next: () => unknown, handler: { readonly topics: readonly string[] }): unknown;
   /** Records in `event.postedFrom` where each event was posted, at the cost of a stack trace for each. */
@@ -24,7 +24,7 @@ export const interceptorRules: Rules<EventInterceptor> = {
   callSites: rule.boolean,
 };
 
-/** Takes `event` through the `post` hooks to `arrive`. A hook's promise goes to `follow`. */
+/** Passes `event` through the `post` hooks to `dispatch`. If a hook returns a promise, `onPromise` gets it. */
 export function interceptPost(
   interceptors: readonly EventInterceptor[],
   event: TopicEvent,
@@ -44,7 +44,7 @@ export function interceptPost(
   step(0, event);
 }
 
-/** Makes `call` inside the `deliver` hooks. The result is a promise only if a hook or the handler makes one. */
+/** Runs `call` inside the `deliver` hooks. The result is a promise only if a hook or the handler returns one. */
 export function interceptDelivery(
   interceptors: readonly EventInterceptor[],
   event: TopicEvent,
@@ -57,7 +57,7 @@ export function interceptDelivery(
   const inner = () => interceptDelivery(interceptors, event, handler, call, index + 1);
   if (!interceptor.deliver) return inner();
 
-  // Kept apart from the hook's result: one that forgets to return `next()` must not break the order or lose a failure.
+  // Recorded separately, so that a hook that forgets to return `next()` cannot break the order or lose a failure.
   let outcome = (): unknown => undefined;
   const next = (): unknown => {
     try {
@@ -75,7 +75,7 @@ export function interceptDelivery(
   return isPromiseLike(result) ? result.then(() => outcome()) : outcome();
 }
 
-/** The frame below the one in which `error` was made. Only V8 begins a stack with the error's name. */
+/** The caller of the function that created `error`. Only V8 starts a stack with a line for the error's name. */
 export function callerOf(error: Error): string | undefined {
   const frames = error.stack?.replace(/^Error.*\n/, '').split('\n');
   return frames?.[1]?.trim().replace(/^at /, '');

@@ -2,12 +2,12 @@ export interface Task {
   run(): void;
 }
 
-/** After this many turns a timer is set, to learn whether the event loop still goes round. */
+/** After this many tasks, a timer is set to detect whether the event loop is still running timers. */
 const SET_TIMER_AFTER = 1000;
-/** After this many more, the next round waits for that timer. */
+/** If this many tasks run without that timer firing, the next batch waits for it. */
 const YIELD_AFTER = 100_000;
 
-/** Gives tasks their turns in order, once the poster's code has returned, with one microtask for a whole round. */
+/** Runs tasks in order after the current synchronous code has returned, using one microtask for each batch. */
 export class MicrotaskBatcher {
   #tasks: Task[] = [];
   #tasksRun = 0;
@@ -16,7 +16,7 @@ export class MicrotaskBatcher {
 
   add(task: Task): void {
     if (this.#tasks.push(task) > 1) return;
-    // Handlers that keep posting to each other would otherwise shut out timers and I/O for good.
+    // Handlers that keep posting to each other would otherwise starve timers and I/O for ever.
     if (this.#tasksRun > YIELD_AFTER) this.#yielding = true;
     else void Promise.resolve().then(this.#runBatch);
   }

@@ -14,7 +14,7 @@ export interface EventAdminOptions {
   timeout?: number;
   /** The default `maxPending` of handlers, streams and monitors. */
   maxPending?: number;
-  /** Gets the failures that no `'error'` listener takes. Default: stderr. */
+  /** Gets background failures when there is no `'error'` listener. Default: stderr. */
   logger?: Logger;
 }
 
@@ -30,7 +30,7 @@ export interface EventStreamOptions {
   maxPending?: number;
   /** What a full queue does. `'fail'` suspends a handler, and ends a stream with `OVERFLOW`. Default `'discard-oldest'`. */
   overflow?: 'discard-oldest' | 'discard-newest' | 'fail';
-  /** Closes it on abort. */
+  /** Closes the registration or stream on abort. */
   signal?: AbortSignal;
 }
 
@@ -56,14 +56,13 @@ export interface MonitorOptions extends EventStreamOptions {
 
 type Changeable = Exclude<keyof EventHandlerOptions, 'replay' | 'signal'>;
 
-/** What `registration.update()` changes. What is left out stays, and `null` restores an option's default. */
+/** What `registration.update()` changes. An omitted option is unchanged, and `null` restores its default. */
 export type RegistrationChanges<C = ChannelLike> = { topics?: Topics<C> } & {
   [Name in Changeable]?: EventHandlerOptions[Name] | null;
 };
 
 const count = rule.integer(1);
 const timeout = rule.either(rule.duration, rule.oneOf(Infinity));
-const { date } = rule;
 
 export const adminRules: Rules<EventAdminOptions> = {
   history: rule.integer(0),
@@ -73,13 +72,13 @@ export const adminRules: Rules<EventAdminOptions> = {
 };
 
 const queueRules = {
-  // What is no function goes to the compiler, which has the better error.
+  // Anything but a function is passed to `compileFilter`, which gives a better error.
   filter: rule.anything,
   origin: rule.oneOf('local', 'remote'),
   maxPending: count,
   overflow: rule.oneOf('discard-oldest', 'discard-newest', 'fail'),
 };
-const startRules = { replay: rule.either(rule.integer(0), date), signal: rule.signal };
+const startRules = { replay: rule.either(rule.integer(0), rule.date), signal: rule.signal };
 const callRules = { ordered: rule.boolean, concurrency: count, timeout, suspendAfter: count };
 
 export const streamRules: Rules<EventStreamOptions> = { ...queueRules, ...startRules };

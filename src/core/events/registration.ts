@@ -12,9 +12,9 @@ import type { PostedEvent, TopicEvent } from './event.js';
 import { type Call, HandlerQueue, type QueueOwner } from './handler-queue.js';
 import { interceptDelivery } from './interceptors.js';
 import { changeRules, type EventHandlerOptions, type RegistrationChanges, type Topics } from './options.js';
-import { typedReceiver } from './typed-events.js';
+import { typedHandler } from './typed-events.js';
 
-/** A handler's place in an EventAdmin. */
+/** A handler's subscription to an EventAdmin. */
 export interface EventRegistration<C = ChannelLike> extends Disposable, AsyncDisposable {
   /** The patterns that it listens to. */
   readonly topics: readonly string[];
@@ -22,25 +22,25 @@ export interface EventRegistration<C = ChannelLike> extends Disposable, AsyncDis
   readonly state: 'active' | 'suspended' | 'closed';
   /** How many events it has queued or is working on. */
   readonly pending: number;
-  /** How many events were taken from its queue undelivered. */
+  /** How many events were dropped from its queue without being delivered. */
   readonly dropped: number;
   /** Changes which later events it gets and how, and lifts a suspension. If it throws, nothing has changed. */
   update(changes?: RegistrationChanges<C>): void;
-  /** The handler is not called again, even for events that it has queued. Twice is harmless. */
+  /** Unsubscribes. The handler is not called again, even for queued events. Calling it twice is harmless. */
   close(): void;
 }
 
-/** Whoever takes a registration's events. */
+/** What receives a registration's events: a handler, a stream, a monitor or a bridge. */
 export interface RegistrationOwner extends QueueOwner {
   readonly role: Role;
-  /** Names it in errors, after "The". */
+  /** Its name in error messages, where it follows "The". */
   readonly name: string;
   handle(event: TopicEvent): unknown;
-  /** Is called in place of closing the registration when the EventAdmin closes. */
+  /** Called instead of closing the registration when the EventAdmin closes. */
   onShutdown?(): void;
 }
 
-/** Checks and compiles what selects events. */
+/** Validates the topics and options that select events, and compiles `filter` and `origin` into one predicate. */
 export function compileSelection(topics: Topics, { filter, origin, ordered, concurrency }: EventHandlerOptions) {
   const targets: readonly ChannelLike[] = Array.isArray(topics) ? [...topics] : [topics];
   const patterns = targets.map(patternOf);
@@ -59,14 +59,14 @@ export class Registration implements EventRegistration {
   readonly #dispatcher: Dispatcher;
   readonly #owner: RegistrationOwner;
   readonly #queue: HandlerQueue;
-  readonly #order: number;
+  readonly #id: number;
   readonly #shutDown: () => void;
   readonly #removeAbortListener: (() => void) | undefined;
   #settings: EventHandlerOptions & { topics: Topics } = { topics: [] };
   #patterns: readonly string[] = [];
   #bindings: readonly Binding[] = [];
 
-  /** Resolves when `registration` has nothing queued or running. It is static to stay out of users' sight. */
+  /** Resolves when no event is queued or being handled. It is static so that users do not see it on the instance. */
   static drained(registration: Registration): Promise<void> {
     return registration.#queue.drained();
   }
@@ -78,7 +78,7 @@ export class Registration implements EventRegistration {
     this.#dispatcher = dispatcher;
     this.#owner = owner;
     this.#queue = new HandlerQueue(dispatcher, owner);
-    this.#order = dispatcher.sequence++;
+    this.#id = dispatcher.sequence++;
     this.#apply({ ...settings, topics });
     this.#shutDown = owner.onShutdown ?? (() => this.close());
     dispatcher.closedListeners.add(this.#shutDown);
@@ -133,17 +133,9 @@ export class Registration implements EventRegistration {
   #apply(settings: EventHandlerOptions & { topics: Topics }): void {
     const { targets, patterns, accepts } = compileSelection(settings.topics, settings);
     const { role, name } = this.#owner;
-    const bindings = targets.map((target, patternIndex): Binding => {
+    const bindings = targets.map((target, index): Binding => {
       const call = this.#createCall(target);
-      return {
-        pattern: patternOf(target),
-        role,
-        registrationOrder: this.#order,
-        patternIndex,
-        queue: this.#queue,
-        accepts,
-        call,
-      };
+      return { pattern: patternOf(target), role, registrationId: this.#id, index, queue: this.#queue, accepts, call };
     });
     this.#dispatcher.bindings.replace(this.#bindings, bindings);
     this.#bindings = bindings;
@@ -155,7 +147,7 @@ export class Registration implements EventRegistration {
   #createCall(target: ChannelLike): Call {
     const dispatcher = this.#dispatcher;
     const { role, handle } = this.#owner;
-    const receive = typedReceiver(target, handle) ?? handle;
+    const receive = typedHandler(target, handle);
     if (role === MONITOR) return ({ event, time, handlers }) => receive(Object.freeze({ ...event, time, handlers }));
     return ({ event }) =>
       dispatcher.interceptors.length === 0
@@ -168,10 +160,10 @@ export class Registration implements EventRegistration {
     for (const posted of this.#dispatcher.history.read()) {
       if (wanted instanceof Date && posted.time < +wanted) continue;
       const binding = this.#bindings.find(({ pattern }) => matches(pattern, posted.event.topic));
-      if (binding && this.#dispatcher.wants(binding, posted)) found.push([posted, binding]);
+      if (binding && this.#dispatcher.selects(binding, posted)) found.push([posted, binding]);
     }
-    for (const [posting, { call }] of wanted instanceof Date ? found : found.slice(-wanted)) {
-      if (this.state === 'active') this.#queue.enqueue(posting, call);
+    for (const [posted, { call }] of wanted instanceof Date ? found : found.slice(-wanted)) {
+      if (this.state === 'active') this.#queue.enqueue(posted, call);
     }
   }
 }

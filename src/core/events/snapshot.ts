@@ -1,20 +1,20 @@
 type Fields = Record<string, unknown>;
 
-/** Whether `value` is an object literal's kind, from this realm or another, or has no prototype. */
+/** Whether `value` is a plain object: an object literal from any realm, or an object without a prototype. */
 export function isPlain(value: unknown): value is Fields {
   if (typeof value !== 'object' || value === null) return false;
   const prototype = Object.getPrototypeOf(value);
   return prototype === Object.prototype || !prototype || !Object.getPrototypeOf(prototype);
 }
 
-/** Whether the own fields of `value` are its content, which is not so for an array, a map, a date or an error. */
+/** Whether `value` keeps its data in its own fields, unlike an array, a `Map`, a `Date` or an `Error`. */
 export function isStructure(value: unknown): value is Fields {
   return isPlain(value) || Object.prototype.toString.call(value) === '[object Object]';
 }
 
 /**
- * Copies the own fields of `source`, and all data below them. Instances of other classes stay as they are, since a
- * copy would lose their private state. Cycles and shared parts keep their shape.
+ * Deep-copies the own fields of `source`, preserving cycles and shared references. Nested instances of other classes
+ * are not copied, since a copy would lose their private state.
  */
 export function snapshot(source: object, freeze: boolean): Fields {
   const root = copyFields(source);
@@ -30,7 +30,7 @@ export function frozenCopy(value: unknown): unknown {
 }
 
 function copyFields(source: object): Fields {
-  // Spreading keeps a field named "__proto__" from setting the prototype, but V8 is slow to freeze what it makes.
+  // A spread stops a "__proto__" field from setting the prototype, but V8 is slow to freeze the result.
   return Object.hasOwn(source, '__proto__') ? { ...source } : Object.assign({} as Fields, source);
 }
 

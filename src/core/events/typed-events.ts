@@ -27,12 +27,9 @@ export function checkPosted(target: ChannelLike, event: TopicEvent): Promise<unk
   return isPromiseLike(result) ? result : undefined;
 }
 
-/** Makes `handle` receive a typed channel's events with their params, and the schema's output as properties. */
-export function typedReceiver(
-  target: ChannelLike,
-  handle: (event: TopicEvent) => unknown,
-): ((event: TopicEvent) => unknown) | undefined {
-  if (!isTyped(target)) return undefined;
+/** For a typed channel, wraps `handle` so that it gets the `params`, and the schema's output as `properties`. */
+export function typedHandler(target: ChannelLike, handle: (event: TopicEvent) => unknown): typeof handle {
+  if (!isTyped(target)) return handle;
   const readParams = paramsReader(target.template);
   return (event) => {
     const pass = (properties: unknown): unknown =>

@@ -2,7 +2,7 @@ import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 import { comparison, isPresent, propertyReader, substrings, type ValueTest } from './values.js';
 
-/** A compiled filter. `properties` may be any payload; one that is no object has no properties. */
+/** A compiled filter. `properties` may be any payload; one that is not an object has no properties. */
 export type Filter = (properties: unknown, topic: string) => boolean;
 
 const MAX_LENGTH = 8192;
@@ -47,8 +47,7 @@ export function compileFilter(text: string): Filter {
       const first = filter(depth + 1);
       const operands = [first];
       while (operator !== '!' && peek() === '(') operands.push(filter(depth + 1));
-      result =
-        operator === '!' ? (properties, topic) => !first(properties, topic) : combine(operands, operator === '|');
+      result = operator === '!' ? negate(first) : combine(operands, operator === '|');
     } else {
       at = start;
       result = item();
@@ -102,7 +101,11 @@ export function compileFilter(text: string): Filter {
   return whole;
 }
 
-/** "Or" when one true operand decides, "and" when one false operand does. */
+function negate(filter: Filter): Filter {
+  return (properties, topic) => !filter(properties, topic);
+}
+
+/** Short-circuits on the first operand that returns `decisive`: `true` gives OR, and `false` gives AND. */
 function combine(operands: readonly Filter[], decisive: boolean): Filter {
   return (properties, topic) => {
     for (const operand of operands) if (operand(properties, topic) === decisive) return decisive;
@@ -111,7 +114,7 @@ function combine(operands: readonly Filter[], decisive: boolean): Filter {
 }
 
 /**
- * Escapes text so that it stands for itself as a value in a filter.
+ * Escapes text so that a filter treats it as a literal value.
  *
  * @example
  * events.subscribe('orders/*', handler, { filter: `(customer=${escapeFilterValue(name)})` });

@@ -2,7 +2,7 @@ import { synchronous } from '../async/synchronous.js';
 import { compileFilter, type Filter } from './filter.js';
 
 /**
- * Makes one predicate of a `filter` option, which is an OSGi filter or a function.
+ * Turns a `filter` option, which is an OSGi filter string or a function, into a predicate.
  *
  * @param apply Runs a compiled filter on the subject's properties and topic.
  */

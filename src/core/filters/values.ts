@@ -1,4 +1,4 @@
-/** Judges one property's value. */
+/** Tests one property's value. */
 export type ValueTest = (value: unknown) => boolean;
 
 export const isPresent: ValueTest = (value) => value !== undefined && value !== null;
@@ -22,7 +22,7 @@ export function propertyReader(name: string): (properties: unknown, topic: strin
 
 const normalise = (text: string): string => text.replace(/\s/g, '').toUpperCase().toLowerCase();
 
-/** Reads `text` once as every type that a property may turn out to have. What it cannot be is NaN, which never matches. */
+/** Parses `text` in advance as each type that a property may have. A failed parse gives NaN, which never matches. */
 export function comparison(operator: string, text: string): ValueTest {
   const trimmed = text.trim();
   const number = /^(0[box]|$)/i.test(trimmed) ? Number.NaN : Number(trimmed);
@@ -46,7 +46,7 @@ export function comparison(operator: string, text: string): ValueTest {
   });
 }
 
-/** Taking the earliest place for each part is always right, so nothing is tried twice. */
+/** Matches `first*middle*…*last`. The earliest match of each part is always correct, so there is no backtracking. */
 export function substrings([first = '', ...middle]: readonly string[], last: string): ValueTest {
   return anyElement((value) => {
     if (typeof value !== 'string' || !value.startsWith(first)) return false;
@@ -67,7 +67,7 @@ const isList = (value: unknown): value is Iterable<unknown> =>
 function anyElement(test: ValueTest): ValueTest {
   return (value) => {
     if (!isList(value)) return test(value);
-    // A work list, not recursion: a payload's arrays may be nested past the stack's depth, or hold themselves.
+    // Iterative, because a payload's arrays may be nested deeply enough to overflow the stack, or contain themselves.
     const lists = new Set([value]);
     for (const list of lists) {
       for (const element of list) {

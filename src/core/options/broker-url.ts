@@ -2,15 +2,15 @@ import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 import { checkOptions, type Rule, unknownOption } from './check-options.js';
 
-/** A broker's URL, taken apart. */
+/** A parsed broker URL. */
 export interface BrokerUrl {
   /** In lower case, without `://`. */
   readonly scheme: string;
   readonly username: string | undefined;
   readonly password: string | undefined;
-  /** As many as the URL lists, with commas between them. An IPv6 address comes without its brackets. */
+  /** The URL's comma-separated hosts. An IPv6 address has its brackets removed. */
   readonly hosts: readonly { readonly host: string; readonly port: number | undefined }[];
-  /** Empty, or from its leading slash on; still percent-encoded. */
+  /** The path with its leading slash, still percent-encoded, or `''`. */
   readonly path: string;
   readonly query: URLSearchParams;
   /** The URL without credentials and query: the only form that may be shown. */
@@ -79,7 +79,7 @@ export function withQueryOptions<T extends object>(
   return merged as T;
 }
 
-/** A stray `%` that starts no escape stands for itself. */
+/** Percent-decodes `text`, or returns it unchanged if it has a malformed escape. */
 export function unescaped(text: string): string {
   try {
     return decodeURIComponent(text);
@@ -88,7 +88,7 @@ export function unescaped(text: string): string {
   }
 }
 
-/** The URL itself is left out: one that does not parse may hold a password anywhere. */
+/** The error omits the URL, because one that does not parse may contain a password anywhere. */
 function invalid(why: string): MessagingError {
   return new MessagingError('INVALID_OPTION', `The broker's URL is not valid. ${why}.`);
 }

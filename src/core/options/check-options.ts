@@ -1,7 +1,7 @@
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 
-/** What one option may hold. */
+/** The values that one option accepts. */
 export interface Rule {
   /** Completes "must be …". */
   readonly expected: string;
@@ -13,7 +13,7 @@ export interface Rule {
 /** A rule for every option of `T`. */
 export type Rules<T> = { readonly [Name in keyof T]-?: Rule };
 
-/** Timers take a signed 32-bit delay and fire at once beyond it. */
+/** The longest delay for `setTimeout`, which fires immediately if its delay overflows a signed 32-bit integer. */
 export const MAX_DELAY = 2 ** 31 - 1;
 
 const parseNumber = (text: string): number => (text.trim() === '' ? Number.NaN : Number(text));
@@ -76,8 +76,8 @@ export const rule = {
 };
 
 /**
- * Throws `INVALID_OPTION` for an option that is unknown or holds the wrong thing; `undefined` counts as left out.
- * Values never appear in the error, since one may be a secret.
+ * Throws `INVALID_OPTION` for an option that is unknown or has an invalid value; `undefined` counts as omitted. Values
+ * never appear in the error, since one may be a secret.
  *
  * @param owner Names the call in the error, such as `'subscribe()'`.
  */
@@ -105,7 +105,7 @@ export function unknownOption(owner: string, name: string, known: readonly strin
   return new MessagingError('INVALID_OPTION', `${owner} has no option ${quote(name)}. ${hint}`);
 }
 
-/** Whether two words differ in one stretch of at most two letters. */
+/** Whether one word could be a typo for the other: they differ only in one run of at most two letters. */
 function isNear(a: string, b: string): boolean {
   const shorter = Math.min(a.length, b.length);
   let head = 0;

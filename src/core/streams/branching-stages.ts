@@ -8,7 +8,7 @@ export function merge<T>(first: Stage<T>, others: Stage<T>[]): Stage<T> {
   const runInput = async (input: Stage<T>, next: Stage<T>): Promise<void> => {
     try {
       await input.run((value) => next.emit(value));
-      // The other inputs may go on for ever.
+      // Run this input's `onClose` callbacks now, since the other inputs may never end.
       if (!next.signal.aborted) await input.release();
     } catch (error) {
       if (!next.signal.aborted) next.fail(error);
@@ -21,7 +21,7 @@ export function split<T>(upstream: Stage<T>, predicates: ((value: T) => unknown)
   const { signal } = upstream.claim();
   let running: Promise<void> | undefined;
   let started = false;
-  // Only a satisfied branch refuses a value while the source goes on, and that one has had all it wants.
+  // If the source is still running, the branch rejected the value only because it needs no more, as after `limit`.
   const ignoreStoppedBranch = (error: unknown): void => {
     if (signal.aborted) throw error;
   };
@@ -48,14 +48,14 @@ export function split<T>(upstream: Stage<T>, predicates: ((value: T) => unknown)
     return running;
   };
   const branches = predicates.map(() => new Stage<T>(start, upstream.clock, [upstream]));
-  // A value that waits for a branch which nobody has started must not outlive the source.
+  // When the source stops, reject the values that are queued for a branch which was never started.
   onAbort(signal, () => {
     for (const branch of branches) branch.output.clear(signal.reason);
   });
   return branches;
 }
 
-/** `expand` gives a plain iterable where it can, which is far cheaper than a stage for each value. */
+/** `expand` returns a plain iterable if it can, which is far cheaper than creating a stage for each value. */
 export function flatMap<T, U>(upstream: Stage<T>, expand: (value: T) => Iterable<U> | Stage<U>): Stage<U> {
   return upstream.pipe((next) => {
     const emit = (value: U): Outcome => next.emit(value);

@@ -3,40 +3,40 @@ import { abortable, isPromiseLike } from '../async/waiting.js';
 import { checkArgument, type Rule, rule } from '../options/check-options.js';
 import { type BufferOptions, DEFAULT_BOUND, positive, type WindowOptions } from './options.js';
 import { andThen, ignore, markHandled, type Outcome, overflowError, type Sink } from './outcome.js';
-import { mapAwaiting } from './pass-through-stages.js';
+import { type AsyncMapper, mapAwaiting } from './pass-through-stages.js';
 import type { Stage } from './stage.js';
 
-// These stages tell the source that a value is finished with while they still hold it.
+// These stages buffer values, so they acknowledge a value to the source before the consumer has processed it.
 
-/** The sink of a buffer. Its queue is the gate of `next`, into which it emits without waiting. */
+/** The sink of a buffer. It emits into `next` without waiting, so the queue of `next.output` is the buffer. */
 export function bufferSink<T>(
   upstream: Stage<T>,
   next: Stage<T>,
   { size = 1024, overflow, pushback, onDiscard }: BufferOptions<T> = {},
 ): Sink<T> {
-  const { output: gate } = next;
+  const { output } = next;
   let timesFull = 0;
   const pushBack = (): Outcome => {
     if (!pushback) return;
-    timesFull = gate.size < size ? 0 : timesFull + 1;
-    const ms = synchronous('pushback', pushback)({ used: gate.size, size, timesFull });
+    timesFull = output.size < size ? 0 : timesFull + 1;
+    const ms = synchronous('pushback', pushback)({ used: output.size, size, timesFull });
     checkArgument('The result of a pushback', ms, rule.delay);
     if (ms) return abortable(new Promise<void>((resolve) => next.after(ms, resolve)), upstream.signal).catch(ignore);
   };
   return (value) => {
-    if (gate.size >= size) {
+    if (output.size >= size) {
       if (overflow === 'fail') throw overflowError('The buffer', 'size', size);
       if (overflow === 'discard-oldest') {
-        const oldest = gate.dropOldest() as T;
+        const oldest = output.dropOldest() as T;
         const result: unknown = onDiscard?.(oldest);
-        // Waiting for it would hold up the source, which this policy is there to avoid.
+        // Do not await it: that would block the source, which 'discard-oldest' is meant to avoid.
         if (isPromiseLike(result)) result.then(undefined, (error) => next.fail(error));
       }
     }
     next.emit(value);
-    if (gate.size <= size) return pushBack();
-    return gate
-      .until(() => gate.size <= size)
+    if (output.size <= size) return pushBack();
+    return output
+      .until(() => output.size <= size)
       .then(() => {
         next.signal.throwIfAborted();
         return pushBack();
@@ -48,12 +48,8 @@ export function buffer<T>(upstream: Stage<T>, options?: BufferOptions<T>): Stage
   return upstream.pipeBuffering((next) => upstream.run(bufferSink(upstream, next, options)));
 }
 
-/** Starts calls ahead and queues their promises, which keeps the results in order. */
-export function mapConcurrently<T, U>(
-  upstream: Stage<T>,
-  fn: (value: T, signal: AbortSignal) => U | PromiseLike<U>,
-  concurrency: number,
-): Stage<U> {
+/** Starts up to `concurrency` calls and buffers their promises, which keeps the results in order. */
+export function mapConcurrently<T, U>(upstream: Stage<T>, fn: AsyncMapper<T, U>, concurrency: number): Stage<U> {
   const calls = upstream.pipeBuffering<Promise<U>>((next) => {
     // Two calls are outside the buffer: the one being awaited, and the one whose arrival blocks the source.
     const queue = bufferSink<unknown>(upstream, next, { size: concurrency - 2 });
@@ -77,7 +73,7 @@ export function window<T>(upstream: Stage<T>, { time, count = DEFAULT_BOUND, kee
     let batch: T[] | undefined;
     let batchSize = 0;
     let cancel = ignore;
-    // A window that its timer closed has no emit to hold up, so it holds up the next one.
+    // When the timer flushes a window there is no `emit` call to block, so the next value waits for this instead.
     let delivering: Outcome;
     const open = (): T[] => {
       if (batch) return batch;

@@ -1,6 +1,6 @@
 /** Where a stream gets its time and timers from. Tests pass a `TestClock`. */
 export interface Clock {
-  /** Milliseconds since any fixed moment. It never goes back. */
+  /** Milliseconds since any fixed moment. It never decreases. */
   now(): number;
   /** Calls `callback` once, after `ms`. Returns a function that cancels the call. */
   setTimer(callback: () => void, ms: number): () => void;

@@ -4,13 +4,13 @@ import type { Stage } from './stage.js';
 
 const DONE = { done: true, value: undefined } as const;
 
-/** Not a generator, whose `return` would wait behind a `next` that a quiet source never answers. */
+/** Hand-written because a generator's `return` would wait behind a pending `next`, for ever if the source is idle. */
 export function iterate<T>(stage: Stage<T>): AsyncIterableIterator<T> {
   const requests = new Fifo<Deferred<IteratorResult<T>>>();
   let consuming: Deferred<void> | undefined;
   let started = false;
   let ended = false;
-  // A value is finished with only by asking for the next, so a request waits whenever a value or the end arrives.
+  // Only the next `next()` acknowledges a value, so a request is always waiting when a value or the end arrives.
   const deliver = (value: T): Promise<void> | undefined => {
     requests.shift()?.resolve({ done: false, value });
     consuming = requests.size ? undefined : deferred();
@@ -54,7 +54,7 @@ export function toReadableStream<T>(stage: Stage<T>): ReadableStream<T> {
       },
       cancel: async () => void (await values.return?.()),
     },
-    // Reading ahead would finish with a value that the reader is still working on.
+    // Reading ahead would acknowledge a value that the reader is still processing.
     { highWaterMark: 0 },
   );
 }
@@ -72,7 +72,7 @@ export interface Subscribable<T> {
   }): { unsubscribe(): void };
 }
 
-/** RxJS would take the iterator too, but lets go of that only when another value comes. */
+/** RxJS could use the async iterator, but after unsubscribing it closes that only when another value arrives. */
 export function toObservable<T>(stage: Stage<T>): Subscribable<T> {
   return {
     subscribe(observer) {

@@ -1,4 +1,4 @@
-import { checkArgument, checkOptions, type Rule, type Rules, rule } from '../options/check-options.js';
+import { checkArgument, type Rule, type Rules, rule } from '../options/check-options.js';
 import type { Clock } from './clock.js';
 import type { Pushback } from './pushback.js';
 
@@ -12,7 +12,7 @@ export interface PushStreamOptions {
 
 /** The options of `PushStream.from`. */
 export interface PushStreamFromOptions<T = unknown> extends PushStreamOptions {
-  /** Puts a buffer behind the source. An observable always has one, whose `overflow` defaults to `'fail'`. */
+  /** Adds a buffer after the source. An observable always has one, whose `overflow` defaults to `'fail'`. */
   buffer?: BufferOptions<T>;
 }
 
@@ -20,7 +20,7 @@ export interface PushStreamFromOptions<T = unknown> extends PushStreamOptions {
 export interface BufferOptions<T = unknown> {
   /** How many values may wait, besides the one that the consumer has. Default 1,024. */
   size?: number;
-  /** What a full buffer does: hold up the source (default), drop its oldest value, or fail with `OVERFLOW`. */
+  /** What a full buffer does: block the source (default), drop its oldest value, or fail with `OVERFLOW`. */
   overflow?: 'block' | 'discard-oldest' | 'fail';
   /** Slows the source: `fixedPushback`, `linearPushback`, `exponentialPushback` or a function of your own. */
   pushback?: Pushback;
@@ -28,13 +28,13 @@ export interface BufferOptions<T = unknown> {
   onDiscard?(value: T): void;
 }
 
-/** The options of `window`, which needs `time`, `count` or both. A function is asked anew for each window. */
+/** The options of `window`, which needs `time`, `count` or both. A function is called again for each window. */
 export interface WindowOptions {
   /** Closes a window this many milliseconds after it opened. */
   time?: number | (() => number);
   /** Closes a window as soon as it holds this many values. Default 100,000. */
   count?: number | (() => number);
-  /** Opens a window when the last one is finished with, not at its first value, so a quiet one arrives as `[]`. */
+  /** Opens a window once the previous one is processed, not at its first value, so an idle period gives `[]`. */
   keepEmpty?: boolean;
 }
 
@@ -44,7 +44,7 @@ export interface DistinctOptions<T = unknown> {
   key?(value: T): unknown;
   /** How many keys to remember. Default 100,000. */
   size?: number;
-  /** What one more key does: fail with `OVERFLOW` (default), or take the oldest one's place. */
+  /** What happens when `size` is exceeded: fail with `OVERFLOW` (default), or forget the oldest key. */
   overflow?: 'discard-oldest' | 'fail';
 }
 
@@ -60,16 +60,14 @@ export const sourceRules: Rules<PushStreamOptions> = {
   maxPending: positive,
 };
 
-export function checkBuffer(owner: string, options: unknown): void {
-  checkOptions(owner, options, {
-    size: positive,
-    overflow: rule.oneOf('block', 'discard-oldest', 'fail'),
-    pushback: rule.function,
-    onDiscard: rule.function,
-  } satisfies Rules<BufferOptions>);
-}
+export const bufferRules: Rules<BufferOptions> = {
+  size: positive,
+  overflow: rule.oneOf('block', 'discard-oldest', 'fail'),
+  pushback: rule.function,
+  onDiscard: rule.function,
+};
 
-/** Returns the argument of `method` if it follows the rule. */
+/** Returns `argument`, or throws `INVALID_OPTION` naming `method` if it breaks the rule. */
 export function checked<T>(method: string, argument: T, expected: Rule = rule.function): T {
   checkArgument(`The argument of ${method}()`, argument, expected);
   return argument;

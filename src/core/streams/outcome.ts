@@ -1,13 +1,13 @@
 import { isPromiseLike } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
 
-/** Nothing when the work is done already, else a promise of it. Synchronous pipelines make no promises this way. */
+/** `undefined` if the work is already done, else a promise of it. So a synchronous pipeline creates no promises. */
 export type Outcome = void | Promise<void>;
 
-/** Takes a value, and has finished with it when it returns or its promise resolves. */
+/** Processes a value. It has finished when it returns or its promise resolves. */
 export type Sink<T> = (value: T) => unknown;
 
-/** Why a stage takes no more values. Between stages it is no failure; the class tells it from a user's `CLOSED`. */
+/** The abort reason of a stopped stage. Its own class tells this normal stop from a `CLOSED` that user code throws. */
 export class Stopped extends MessagingError {
   constructor() {
     super('CLOSED', 'The stream closed before it finished with the value.');
@@ -20,13 +20,13 @@ export function overflowError(what: string, option: string, bound: number): Mess
 
 export function ignore(): void {}
 
-/** Returns a promise that its receiver is free to drop: a rejection will not count as unhandled. */
+/** Returns `promise`, marked so that a rejection is not reported as unhandled if nobody awaits it. */
 export function markHandled<T>(promise: Promise<T>): Promise<T> {
   promise.catch(ignore);
   return promise;
 }
 
-/** Calls `next` with the result: at once, unless that is a promise. */
+/** Calls `next` with the result: synchronously, unless the result is a promise. */
 export function andThen<T>(result: T | PromiseLike<T>, next: (result: T) => Outcome): Outcome {
   return isPromiseLike(result) ? Promise.resolve(result as PromiseLike<T>).then(next) : next(result);
 }

@@ -4,12 +4,12 @@ import { andThen, markHandled, type Outcome } from './outcome.js';
 
 const CHECK_EVERY = 16;
 const MAX_BUSY_MS = 10;
-/** Real time would make a test on another clock depend on the machine's load, so there values are counted. */
+/** With a custom clock, values are counted instead of time, so that tests do not depend on the machine's load. */
 const MAX_BUSY_VALUES = 65_536;
 
 /**
- * Wraps `emit` so that a source which never waits for I/O still lets timers run. A timer of our own tells whether the
- * event loop turns; only when it is overdue does the source have to wait for it.
+ * Wraps `emit` so that a source which never waits for I/O does not starve timers. It sets a zero-delay timer, and makes
+ * the source wait for that timer only if it has not fired in time.
  */
 export function paced<T>(emit: (value: T) => Outcome, clock: Clock): (value: T) => Outcome {
   const real = clock === systemClock;

@@ -6,16 +6,15 @@ import { DEFAULT_BOUND, type DistinctOptions } from './options.js';
 import { andThen, overflowError } from './outcome.js';
 import type { Stage } from './stage.js';
 
-// These stages return what the next one returns, so a value is finished with only when the consumer says so.
+// These stages return the next stage's outcome, so a value is acknowledged only after the consumer has processed it.
 
 export function map<T, U>(upstream: Stage<T>, fn: (value: T) => U): Stage<U> {
   return upstream.pipe((next) => (value) => next.emit(fn(value)));
 }
 
-export function mapAwaiting<T, U>(
-  upstream: Stage<T>,
-  fn: (value: T, signal: AbortSignal) => U | PromiseLike<U>,
-): Stage<U> {
+export type AsyncMapper<T, U> = (value: T, signal: AbortSignal) => U | PromiseLike<U>;
+
+export function mapAwaiting<T, U>(upstream: Stage<T>, fn: AsyncMapper<T, U>): Stage<U> {
   return upstream.pipe(
     (next) => (value) => andThen(unlessStopped(fn(value, next.signal), next), (to) => next.emit(to)),
   );
@@ -56,7 +55,7 @@ export function limitTime<T>(upstream: Stage<T>, ms: number): Stage<T> {
     const end = next.clock.now() + ms;
     next.after(ms, () => next.stop());
     return (value) => {
-      // A source that loops without awaiting gives the timer no turn.
+      // The timer cannot fire while a source loops without awaiting, so check the time here too.
       if (next.clock.now() >= end) next.stop();
       return next.emit(value);
     };

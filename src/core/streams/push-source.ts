@@ -4,7 +4,7 @@ import { MessagingError } from '../errors/messaging-error.js';
 import { checkOptions } from '../options/check-options.js';
 import { bufferSink } from './buffering-stages.js';
 import { systemClock } from './clock.js';
-import { type BufferOptions, checkBuffer, type PushStreamOptions, sourceRules } from './options.js';
+import { type BufferOptions, bufferRules, type PushStreamOptions, sourceRules } from './options.js';
 import { ignore, markHandled, type Outcome } from './outcome.js';
 import { paced } from './pacing.js';
 import { type PushStream, streamOf } from './push-stream.js';
@@ -24,7 +24,7 @@ import type { Stage } from './stage.js';
 export class PushSource<T> {
   readonly #options: PushStreamOptions;
   readonly #streams = new Map<Stage<T>, Deferred<void>>();
-  // Shared, so that a value published from a consumer's callback cannot overtake the one being handed out.
+  // One queue for all calls, so that a value published from a consumer's callback cannot overtake the current one.
   readonly #deliveries = new Fifo<[Stage<T>, T]>();
   readonly #connection = new Condition(() => this.connected || !!this.#ending);
   readonly #publish: (value: T) => Outcome;
@@ -49,7 +49,7 @@ export class PushSource<T> {
 
   /** Makes a stream of the values published from now on. They wait in its queue until it is consumed. */
   stream(options?: BufferOptions<T>): PushStream<T> {
-    checkBuffer('stream()', options);
+    checkOptions('stream()', options, bufferRules);
     const end = deferred();
     const source = sourceStage<T>(() => this.#ending ?? end.promise, this.#options);
     const queue: Stage<T> = source.pipeBuffering(() => running);
@@ -61,8 +61,8 @@ export class PushSource<T> {
   }
 
   /**
-   * Gives the value to every stream. Await the result to respect full queues and pushback; it never rejects, since a
-   * stream that fails harms no other. Throws `CLOSED` once the source has ended.
+   * Gives the value to every stream. Await the result to respect full queues and pushback. It never rejects, since one
+   * stream's failure does not affect the others. Throws `CLOSED` once the source has ended.
    */
   publish(value: T): void | Promise<void> {
     this.#checkOpen();

@@ -5,7 +5,7 @@ import { buffer, mapConcurrently, sorted, window } from './buffering-stages.js';
 import { iterate, observableKey, type Subscribable, toObservable, toReadableStream } from './consumers.js';
 import {
   type BufferOptions,
-  checkBuffer,
+  bufferRules,
   checked,
   type DistinctOptions,
   type PushStreamFromOptions,
@@ -21,14 +21,14 @@ import { Stage } from './stage.js';
 
 const ascending = <T>(a: T, b: T): number => (a < b ? -1 : a > b ? 1 : 0);
 
-/** The constructor takes a stage too, which its public signature does not tell. */
+/** Wraps a stage. The constructor accepts one, but its public signature hides that. */
 export function streamOf<T>(stage: Stage<T>): PushStream<T> {
   return new PushStream(stage as never);
 }
 
 /**
- * A lazy pipeline of values with back pressure from end to end. Add stages, then consume it once: with an end such as
- * `forEach`, or with `for await`.
+ * A lazy pipeline of values with back pressure from end to end. Add stages, then consume it once: with a terminal
+ * operation such as `forEach`, or with `for await`.
  *
  * @example
  * const readings = await bus.stream('sensors/+/temperature');
@@ -37,16 +37,16 @@ export function streamOf<T>(stage: Stage<T>): PushStream<T> {
 export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
   readonly #stage: Stage<T>;
 
-  /** Makes a stream that `producer` feeds once an end or an iterator starts. */
+  /** Makes a stream that `producer` feeds once a terminal operation or an iterator starts. */
   constructor(producer: Producer<T>, options?: PushStreamOptions) {
     checkOptions('PushStream', options, sourceRules);
     this.#stage = producer instanceof Stage ? producer : fromProducer(checked('PushStream', producer), options);
   }
 
-  /** Makes a stream of an iterable, an async iterable, a Node or web stream, or an observable. It closes that too. */
+  /** Wraps an iterable, an async iterable, a Node or web stream, or an observable. Closing it closes the source. */
   static from<T>(source: Streamable<T>, options: PushStreamFromOptions<NoInfer<T>> = {}): PushStream<T> {
     checkOptions('from()', options, { ...sourceRules, buffer: rule.object });
-    checkBuffer('buffer', options.buffer);
+    checkOptions('buffer', options.buffer, bufferRules);
     if (!(source instanceof PushStream)) return streamOf(fromStreamable(source, options));
     const stream = streamOf((source.#stage as Stage<T>).pipe<T>((next) => (value) => next.emit(value), options.clock));
     return options.buffer ? stream.buffer(options.buffer) : stream;
@@ -66,7 +66,7 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
 
   /**
    * Replaces each value with what `fn` resolves to, in order. Its `signal` aborts when the result is no longer wanted.
-   * A `concurrency` above the default of 1 finishes with values early.
+   * With a `concurrency` above the default of 1, values are acknowledged before the consumer has processed them.
    */
   asyncMap<U>(
     fn: (value: T, signal: AbortSignal) => U | PromiseLike<U>,
@@ -74,30 +74,28 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
   ): PushStream<U> {
     checkOptions('asyncMap()', options, { concurrency: positive });
     const concurrency = options?.concurrency ?? 1;
-    return streamOf(
-      (concurrency > 1 ? mapConcurrently : mapAwaiting)(this.#stage, checked('asyncMap', fn), concurrency),
-    );
+    checked('asyncMap', fn);
+    return streamOf(concurrency > 1 ? mapConcurrently(this.#stage, fn, concurrency) : mapAwaiting(this.#stage, fn));
   }
 
   /** Replaces each value with all the values of what `fn` returns, one source after the other. */
   flatMap<U>(fn: (value: T) => Streamable<U>): PushStream<U> {
     checked('flatMap', fn);
-    return streamOf(
-      flatMap(this.#stage, (value) => {
-        const inner = fn(value);
-        return Symbol.iterator in Object(inner) ? (inner as Iterable<U>) : this.#stageOf(inner);
-      }),
-    );
+    const expand = (value: T) => {
+      const inner = fn(value);
+      return Symbol.iterator in Object(inner) ? (inner as Iterable<U>) : this.#stageOf(inner);
+    };
+    return streamOf(flatMap(this.#stage, expand));
   }
 
-  /** Drops values that have come before. */
+  /** Drops duplicate values. */
   distinct(options: DistinctOptions<T> = {}): PushStream<T> {
     const overflow = rule.oneOf('discard-oldest', 'fail');
     checkOptions('distinct()', options, { key: rule.function, size: positive, overflow });
     return streamOf(distinct(this.#stage, options));
   }
 
-  /** Holds every value until the end, then sends them in order (by `<`, unless given). Fails past `size`, 100,000. */
+  /** Emits all values, sorted (by `<` by default), when the source ends. Fails beyond `size` values (100,000). */
   sorted(compare: (a: T, b: T) => number = ascending, options?: { size?: number }): PushStream<T> {
     checkOptions('sorted()', options, { size: positive });
     return streamOf(sorted(this.#stage, synchronous('compare', checked('sorted', compare)), options?.size));
@@ -114,7 +112,7 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
     return streamOf(limit(this.#stage, checked('limit', count, rule.integer(0))));
   }
 
-  /** Ends `ms` after the stream starts. A value that the consumer has by then may finish. */
+  /** Ends `ms` after the stream starts. The consumer may still finish the value that it is processing. */
   limitTime(ms: number): PushStream<T> {
     return streamOf(limitTime(this.#stage, checked('limitTime', ms, rule.delay)));
   }
@@ -124,7 +122,7 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
     return streamOf(timeout(this.#stage, checked('timeout', ms, rule.duration)));
   }
 
-  /** Gathers values into arrays of `count`; the last may be shorter. A function is asked anew for each array. */
+  /** Gathers values into arrays of `count`; the last may be shorter. A function is called again for each array. */
   coalesce(count: number | (() => number)): PushStream<T[]> {
     return this.window({ count: checked('coalesce', count, rule.either(positive, rule.function)) });
   }
@@ -145,7 +143,7 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
 
   /**
    * Makes a branch for each predicate. A value goes to every branch that accepts it and waits for all of those, so
-   * consume them together. A satisfied branch leaves the others running; one that closes or fails ends them all.
+   * consume them together. If a branch stops early, as with `limit`, the others go on. If it closes or fails, all end.
    */
   split<P extends ((value: T) => boolean)[]>(...predicates: P): { [Index in keyof P]: PushStream<T> } {
     for (const predicate of [predicates[0], ...predicates]) checked('split', predicate);
@@ -155,17 +153,17 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
 
   /** Lets the source run ahead of the consumer by up to `size` values. */
   buffer(options?: BufferOptions<T>): PushStream<T> {
-    checkBuffer('buffer()', options);
+    checkOptions('buffer()', options, bufferRules);
     return streamOf(buffer(this.#stage, options));
   }
 
-  /** Calls `callback` once when the stream is over, however that came about. `close()` and the ends wait for it. */
+  /** Calls `callback` once when the stream ends for any reason. `close()` and terminal operations wait for it. */
   onClose(callback: () => unknown): this {
     this.#stage.onClose(checked('onClose', callback));
     return this;
   }
 
-  /** Calls `callback` if the pipeline fails, before the `onClose` callbacks. The end still rejects. */
+  /** Calls `callback` if the pipeline fails, before the `onClose` callbacks. The terminal operation still rejects. */
   onError(callback: (error: unknown) => unknown): this {
     this.#stage.onError(checked('onError', callback));
     return this;
@@ -225,7 +223,7 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
     return (await this.filter(checked('some', predicate)).limit(1).count()) > 0;
   }
 
-  /** Whether `predicate`, which may be async, accepts all values. It stops at the first that it refuses. */
+  /** Whether `predicate`, which may be async, accepts all values. It stops at the first that fails. */
   async every(predicate: (value: T) => unknown): Promise<boolean> {
     checked('every', predicate);
     return !(await this.asyncMap((value) => predicate(value)).some((accepted) => !accepted));
@@ -237,8 +235,8 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
   }
 
   /**
-   * Closes the source and waits for the `onClose` callbacks. A value under way is left unfinished. Later stages hand on
-   * what they hold, and the consumer ends normally.
+   * Closes the source and waits for the `onClose` callbacks. A value in progress is not acknowledged. Later stages emit
+   * what they have buffered, and the consumer ends normally.
    */
   close(): Promise<void> {
     return this.#stage.close();
@@ -249,7 +247,7 @@ export class PushStream<T> implements AsyncIterable<T>, AsyncDisposable {
     return this.close();
   }
 
-  /** A value is finished with when the loop asks for the next. Leaving the loop closes the stream. */
+  /** A value is acknowledged when the loop asks for the next. Leaving the loop closes the stream. */
   [Symbol.asyncIterator](): AsyncIterableIterator<T> {
     return iterate(this.#stage.claim());
   }

@@ -1,8 +1,9 @@
+import { Backoff } from '../async/backoff.js';
 import { checkArgument, rule } from '../options/check-options.js';
 
 /**
- * Says for how many milliseconds a buffer holds up its source after taking a value. It is told how many values wait
- * (`used`), how many may (`size`), and how many values in a row have left it full (`timesFull`).
+ * Returns how many milliseconds a buffer delays its source after taking a value. It is given the number of queued
+ * values (`used`), the capacity (`size`), and how many values in a row have left the buffer full (`timesFull`).
  */
 export type Pushback = (buffer: { used: number; size: number; timesFull: number }) => number;
 
@@ -12,7 +13,7 @@ export function fixedPushback(ms: number): Pushback {
   return () => ms;
 }
 
-/** Waits in step with how full the buffer is: not at all when it is empty, `maxMs` when it is full. */
+/** Waits in proportion to how full the buffer is: not at all when it is empty, `maxMs` when it is full. */
 export function linearPushback(maxMs: number): Pushback {
   checkArgument('The time of linearPushback()', maxMs, rule.delay);
   return ({ used, size }) => (maxMs * used) / size;
@@ -22,5 +23,6 @@ export function linearPushback(maxMs: number): Pushback {
 export function exponentialPushback(ms: number, maxMs: number = Math.max(ms, 30_000)): Pushback {
   checkArgument('The first time of exponentialPushback()', ms, rule.duration);
   checkArgument('The longest time of exponentialPushback()', maxMs, rule.duration);
-  return ({ timesFull }) => (timesFull ? Math.min(ms * 2 ** (timesFull - 1), maxMs) : 0);
+  const backoff = new Backoff({ delay: ms, maxDelay: maxMs });
+  return ({ timesFull }) => (timesFull ? backoff.after(timesFull) : 0);
 }

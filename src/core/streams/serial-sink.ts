@@ -2,9 +2,9 @@ import { Fifo } from '../async/fifo.js';
 import { type Deferred, deferred, isPromiseLike } from '../async/waiting.js';
 import { markHandled, type Outcome, type Sink } from './outcome.js';
 
-/** Hands values to one sink, one at a time and in order, and tells each sender when its value is finished with. */
+/** Passes values to one sink, one at a time and in order, and tells each sender when its value has been processed. */
 export class SerialSink {
-  readonly #waiting = new Fifo<[value: unknown, receipt: Deferred<void>]>();
+  readonly #waiting = new Fifo<[value: unknown, completion: Deferred<void>]>();
   readonly #onFailure: (error: unknown) => void;
   #sink: Sink<unknown> | undefined;
   #busy = false;
@@ -16,12 +16,12 @@ export class SerialSink {
     this.#onFailure = onFailure;
   }
 
-  /** How many values wait, besides the one that the sink has. */
+  /** How many values are queued, not counting the one that the sink is processing. */
   get size(): number {
     return this.#waiting.size;
   }
 
-  /** Values sent before this call have waited for it. */
+  /** Attaches the sink, and delivers the values that were queued before it was attached. */
   open(sink: Sink<unknown>): void {
     this.#sink = sink;
     this.#advance();
@@ -40,18 +40,18 @@ export class SerialSink {
     }
   }
 
-  /** Drops the value that has waited longest, and returns it. Its receipt never settles. */
+  /** Drops the oldest queued value and returns it. The promise that `send` returned for it never settles. */
   dropOldest(): unknown {
     return this.#waiting.shift()?.[0];
   }
 
-  /** Refuses the values that wait. The one that the sink has may still finish. */
+  /** Rejects the queued values. The one that the sink is processing may still finish. */
   clear(reason: unknown): void {
-    for (const [, receipt] of this.#waiting.clear()) receipt.reject(reason);
+    for (const [, completion] of this.#waiting.clear()) completion.reject(reason);
     this.#advance();
   }
 
-  /** Gives up on the value that the sink has, without waiting for the sink. */
+  /** Rejects the value that the sink is processing, without waiting for the sink. */
   abandon(reason: unknown): void {
     this.#abandonReason = reason;
     this.#current?.reject(reason);
@@ -84,7 +84,7 @@ export class SerialSink {
     }
     const current = completion ?? newCompletion();
     this.#current = current;
-    // The sink itself may have closed the stream, and now waits for that close.
+    // The sink itself may have closed the stream just now and be awaiting that close, so do not wait for the sink.
     if (this.#abandonReason) current.reject(this.#abandonReason);
     const moveOn = (): void => {
       current.resolve();
@@ -101,11 +101,11 @@ export class SerialSink {
 
   #advance(): void {
     while (!this.#busy && this.size) {
-      const [value, receipt] = this.#waiting.shift() as [unknown, Deferred<void>];
+      const [value, completion] = this.#waiting.shift() as [unknown, Deferred<void>];
       try {
-        this.#deliver(value, receipt);
+        this.#deliver(value, completion);
       } catch (error) {
-        receipt.reject(error);
+        completion.reject(error);
       }
     }
     this.#changed?.resolve();

@@ -8,7 +8,7 @@ import { paced } from './pacing.js';
 import { Stage } from './stage.js';
 
 /**
- * Feeds a stream; it is called when an end or an iterator starts. Resolving ends the stream and rejecting fails it.
+ * Feeds a stream, once a terminal operation or an iterator starts. Resolving ends the stream and rejecting fails it.
  *
  * @param emit Sends a value. It returns, or its promise resolves, when the consumer has finished with the value. It
  * throws or rejects when the consumer failed on the value, or with `CLOSED` when the stream closed first.
@@ -54,14 +54,10 @@ export function sourceStage<T>(
 }
 
 export function fromProducer<T>(producer: Producer<T>, options?: PushStreamOptions): Stage<T> {
-  return sourceStage(
-    (stage) =>
-      producer(
-        paced((value) => stage.emit(value), stage.clock),
-        stage.signal,
-      ),
-    options,
-  );
+  return sourceStage((stage) => {
+    const emit = paced((value: T) => stage.emit(value), stage.clock);
+    return producer(emit, stage.signal);
+  }, options);
 }
 
 export function fromStreamable<T>(streamable: Streamable<T>, options: PushStreamFromOptions<T>): Stage<T> {
@@ -81,7 +77,7 @@ export function fromStreamable<T>(streamable: Streamable<T>, options: PushStream
   );
 }
 
-/** Not every browser iterates a web stream, and only a reader can cancel a read that waits. */
+/** Uses a reader, because not every browser can iterate a web stream and only a reader can cancel a pending read. */
 function readWebStream<T>(this: WebStream<T>): SourceIterator<T> {
   const reader = this.getReader();
   return { next: () => reader.read(), return: () => reader.cancel() };
@@ -106,7 +102,7 @@ function fromIterator<T>(open: () => SourceIterator<T>, options: PushStreamOptio
   }, options);
   stage.onClose(() => {
     if (done) return;
-    // A generator, which is what a Node stream iterates with, does not return before its next value has come.
+    // A Node stream's iterator is a generator, whose `return` waits for the next value, so destroy the stream.
     if (source.pipe) source.destroy?.();
     const returned = markHandled((async () => (iterator ?? open()).return?.())());
     return reading || returned;
@@ -115,23 +111,21 @@ function fromIterator<T>(open: () => SourceIterator<T>, options: PushStreamOptio
 }
 
 function fromObservable<T>(observable: Observable<T>, options: PushStreamOptions): Stage<T> {
-  return sourceStage(
-    (stage) =>
-      new Promise<void>((complete, error) => {
-        const next = (value: T): void => {
-          try {
-            stage.emit(value);
-          } catch {
-            // The stream has the error already, and the observable would report it as unhandled.
-          }
-        };
-        const subscription = observable.subscribe({ next, error, complete } as never);
-        onAbort(stage.signal, () => {
-          // A teardown that throws is reported as an onClose callback would be, not thrown inside the signal.
-          const unsubscribed = markHandled((async () => subscription.unsubscribe())());
-          stage.onClose(() => unsubscribed);
-        });
-      }),
-    options,
-  );
+  const produce = (stage: Stage<T>) =>
+    new Promise<void>((complete, error) => {
+      const next = (value: T): void => {
+        try {
+          stage.emit(value);
+        } catch {
+          // The stream has the error already, and the observable would report it as unhandled.
+        }
+      };
+      const subscription = observable.subscribe({ next, error, complete } as never);
+      onAbort(stage.signal, () => {
+        // If unsubscribing throws, report it as a failed `onClose` callback, not from inside the abort listener.
+        const unsubscribed = markHandled((async () => subscription.unsubscribe())());
+        stage.onClose(() => unsubscribed);
+      });
+    });
+  return sourceStage(produce, options);
 }

@@ -5,14 +5,14 @@ import { ignore, markHandled, type Outcome, overflowError, type Sink, Stopped } 
 import { SerialSink } from './serial-sink.js';
 
 /**
- * One step of a pipeline and its life cycle. Values, the end and errors travel downstream through `run`, in order.
- * Three things travel upstream, at once:
+ * One step of a pipeline. Values, the end of the stream and errors travel downstream through `run`, in order. Three
+ * calls travel upstream, immediately:
  *
- * - `stop`: no more values are wanted. The one under way may still finish, and so be acknowledged.
+ * - `stop`: no more values are wanted. The one in progress may still finish, and so be acknowledged.
  * - `fail`: a stop with an error, which also ends the other branches of a split.
- * - `close`: a stop that gives up on the value under way, because its consumer may be the one who waits for the close.
+ * - `close`: a stop that abandons the value in progress, because the consumer of that value may be awaiting the close.
  *
- * A stop can wait for the value under way since stages wait for users' code only until their signal aborts.
+ * A stop can safely wait for the value in progress, because stages stop awaiting user code when their signal aborts.
  */
 export class Stage<T> {
   readonly #controller = new AbortController();
@@ -28,7 +28,7 @@ export class Stage<T> {
   #closed = this.#closing.promise;
   #claimed = false;
   #buffers = false;
-  /** Whether the stage has ended or been cut, so that it waits for no value any more. */
+  /** Whether the stage has ended or been closed, so that it no longer waits for any value. */
   #finished = false;
   #released = false;
   #failure: { error: unknown } | undefined;
@@ -46,7 +46,7 @@ export class Stage<T> {
     for (const stage of upstream) stage.#downstream.push(this);
   }
 
-  /** Takes this stage and `others` for one consumer: all of them, or none. */
+  /** Reserves this stage and `others` for one consumer. If any is already reserved, it throws and reserves none. */
   claim(...others: Stage<T>[]): this {
     const stages = [this, ...others];
     if (stages.some((stage, index) => stage.#claimed || stages.indexOf(stage) < index)) {
@@ -56,12 +56,12 @@ export class Stage<T> {
     return this;
   }
 
-  /** Adds a next stage that keeps no value after finishing with it. */
+  /** Adds a next stage that does not buffer values. */
   pipe<U>(sinkFor: (next: Stage<U>) => Sink<T>, clock = this.clock): Stage<U> {
     return new Stage<U>((next) => this.run(sinkFor(next)), clock, [this.claim()]);
   }
 
-  /** Adds a next stage that holds values back, and so outlives a close of this one. Its `produce` runs this one. */
+  /** Adds a next stage that buffers values, and so keeps running after this one closes. `produce` must run this one. */
   pipeBuffering<U>(produce: (next: Stage<U>) => unknown): Stage<U> {
     const next = new Stage(produce, this.clock, [this.claim()]);
     next.#buffers = true;
@@ -78,7 +78,7 @@ export class Stage<T> {
     return this.output.send(value);
   }
 
-  /** Sets a timer that ends with the stage. An error in `callback` fails the stage. */
+  /** Sets a timer that is cancelled when the stage stops. An error in `callback` fails the stage. */
   after(ms: number, callback: () => unknown): () => void {
     const clear = this.clock.setTimer(async () => {
       removeAbortListener();
@@ -97,28 +97,28 @@ export class Stage<T> {
 
   /** Feeds `sink`, and settles when it has finished with the last value. */
   async run(sink: Sink<T>): Promise<void> {
-    const { output: gate, signal } = this;
-    gate.open(sink as Sink<unknown>);
+    const { output, signal } = this;
+    output.open(sink as Sink<unknown>);
     try {
       if (!signal.aborted) await abortable(this.#produce(), signal);
     } catch (error) {
-      // The error comes after the values before it, and not at all to a consumer that these satisfy.
-      await gate.idle();
+      // Deliver earlier values before the error. If the consumer stops after those, as with `limit`, drop the error.
+      await output.idle();
       if (!signal.aborted) this.fail(error);
     }
-    await gate.idle();
+    await output.idle();
     this.#finished = true;
     this.stop();
     if (this.#failure) throw this.#failure.error;
   }
 
-  /** Runs the last stage of a pipeline, then the callbacks of all. */
+  /** Runs the last stage of a pipeline, then the `onError` and `onClose` callbacks of all its stages. */
   async consume(sink: Sink<T>): Promise<void> {
     await this.run(sink).catch(ignore);
     await this.release();
   }
 
-  /** Runs the callbacks of this stage, and of those before it that no other branch needs. Rejects if it failed. */
+  /** Runs the callbacks of this stage and of upstream stages that no other branch needs. Rejects if it has failed. */
   async release(): Promise<void> {
     const failure = this.#failure;
     const stages = this.#markReleased(!!failure);
@@ -159,9 +159,9 @@ export class Stage<T> {
     for (const stage of stages) abandon(stage);
     for (const stage of stages) {
       for (const next of stage.#downstream) {
-        // From the first stage that holds values on, the close looks like an ordinary end.
+        // A buffering stage, and everything after it, sees the close as a normal end of the stream.
         if (!next.#buffers && next.#upstream.every((input) => input.#finished)) abandon(next);
-        // Later stages may never be run, so their callbacks are due now.
+        // Downstream stages may never be consumed, so run their `onClose` callbacks now.
         if (!next.#upstream.every((input) => input.#released)) continue;
         next.#released = true;
         stages.add(next);
@@ -178,7 +178,7 @@ export class Stage<T> {
     this.#errorCallbacks.push(callback);
   }
 
-  /** Returns the stages it marked, from the source on. Only `force` passes a split that has other branches open. */
+  /** Returns the marked stages, source first. Without `force`, it stops at a split that has other branches open. */
   #markReleased(force: boolean): Stage<unknown>[] {
     this.#released = true;
     const before = this.#upstream.flatMap((stage) =>

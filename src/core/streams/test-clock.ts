@@ -1,6 +1,6 @@
+import { Mutex } from '../async/mutex.js';
 import { checkArgument, type Rule } from '../options/check-options.js';
 import type { Clock } from './clock.js';
-import { markHandled } from './outcome.js';
 
 interface Timer {
   readonly due: number;
@@ -24,7 +24,7 @@ const timeRule: Rule = {
 export class TestClock implements Clock {
   readonly #timers = new Set<Timer>();
   #now = 0;
-  #advancing: Promise<unknown> = Promise.resolve();
+  readonly #advancing = new Mutex();
 
   /** How many timers are set. */
   get pendingTimers(): number {
@@ -44,7 +44,7 @@ export class TestClock implements Clock {
     return () => void this.#timers.delete(timer);
   }
 
-  /** Resolves when the clock has advanced by `ms`. It stands in for slow work. */
+  /** Resolves when the clock has advanced by `ms`. Use it to simulate slow work. */
   sleep(ms: number): Promise<void> {
     return new Promise((resolve) => this.setTimer(resolve, ms));
   }
@@ -52,10 +52,8 @@ export class TestClock implements Clock {
   /** Moves time on, firing timers in order. Promise callbacks run before and after each, as in real time. */
   async advance(ms: number): Promise<void> {
     checkArgument('The time of advance()', ms, timeRule);
-    // Calls that overlap take turns, or the shorter one would set the time back.
-    const run = (): Promise<void> => this.#runUntil(this.#now + ms);
-    this.#advancing = markHandled(this.#advancing.then(run, run));
-    await this.#advancing;
+    // Overlapping calls run one at a time, or the shorter one would set the time back.
+    await this.#advancing.run(() => this.#runUntil(this.#now + ms));
   }
 
   async #runUntil(end: number): Promise<void> {
@@ -72,7 +70,7 @@ export class TestClock implements Clock {
   }
 }
 
-/** Lets every promise callback run. A message takes no millisecond as `setTimeout` does, and fake timers leave it be. */
+/** Lets every promise callback run. Unlike `setTimeout`, a message has no 1 ms delay and fake timers ignore it. */
 function nextTask(): Promise<void> {
   const { port1, port2 } = new MessageChannel();
   return new Promise((resolve) => {

@@ -10,8 +10,8 @@ export type Database = ClassicLevel<string, Buffer>;
 const UNFINISHED = /^(LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.dbtmp|lost\+found|\..*)$/;
 
 /**
- * The real paths of the folders that this process has open. LevelDB must never be asked for one of them: it would let
- * in a second path to the same folder, and in refusing the same path it gives up the lock against other processes.
+ * The real paths of the folders that this process has open. LevelDB must never be asked to open one again: it would
+ * accept another path to the same folder, and when it rejects the same path it drops its lock against other processes.
  */
 const openFolders = new Set<string>();
 
@@ -24,11 +24,14 @@ export async function openDatabase(folder: string): Promise<Database> {
   let database: Database | undefined;
   let release = (): void => {};
   try {
-    // Messages are nobody else's business.
+    // Other users of the machine must not be able to read the messages.
     await mkdir(folder, { recursive: true, mode: 0o700 });
-    release = hold(await realpath(folder), folder);
+    const path = await realpath(folder);
+    if (openFolders.has(path)) throw inUse(folder);
+    openFolders.add(path);
+    release = () => void openFolders.delete(path);
     const names = await readdir(folder);
-    // LevelDB deletes files whose names look like its own.
+    // Refuse a folder with other files in it: LevelDB deletes files whose names look like its own.
     if (!names.includes('CURRENT') && !names.every((name) => UNFINISHED.test(name))) throw notAnOutbox(folder);
     database = new ClassicLevel<string, Buffer>(folder, { valueEncoding: 'buffer' });
     await database.open();
@@ -42,12 +45,6 @@ export async function openDatabase(folder: string): Promise<Database> {
     const cause = ((thrown as Error).cause ?? thrown) as NodeJS.ErrnoException;
     throw cause.code === 'LEVEL_LOCKED' ? inUse(folder, { cause }) : storageError(folder, 'open', cause);
   }
-}
-
-function hold(path: string, folder: string): () => void {
-  if (openFolders.has(path)) throw inUse(folder);
-  openFolders.add(path);
-  return () => void openFolders.delete(path);
 }
 
 function inUse(folder: string, options?: { cause: unknown }): MessagingError {
@@ -75,8 +72,6 @@ async function checkFormat(database: Database, folder: string): Promise<void> {
 }
 
 function notAnOutbox(folder: string): MessagingError {
-  return new MessagingError(
-    'INVALID_OPTION',
-    `${quote(folder)} holds something else. Give the outbox a folder of its own.`,
-  );
+  const text = `${quote(folder)} holds something else. Give the outbox a folder of its own.`;
+  return new MessagingError('INVALID_OPTION', text);
 }

@@ -13,11 +13,11 @@ export interface DiskOutboxStatus {
   /** Messages that wait for the broker. */
   readonly queued: number;
   readonly setAside: number;
-  /** What both count towards `maxBytes`. */
+  /** The total size of queued and set-aside messages, which `maxBytes` limits. */
   readonly bytes: number;
 }
 
-/** A message that the broker refused for good. */
+/** A message that the broker rejected permanently. */
 export interface SetAsideEntry extends OutboxEntry {
   /** The error's code and text. */
   readonly reason: string;

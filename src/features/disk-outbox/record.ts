@@ -1,30 +1,30 @@
-/** The stored format, version 1. Later releases must read it: see docs/outbox.md and the fixture in test/features/disk-outbox. */
+/** The stored format, version 1, described in docs/outbox.md. Later releases must read it, as a test fixture checks. */
 
 import type { OutboxMessage } from '../../core/bus/outbox/store.js';
 import { reasonOf } from '../../core/errors/text.js';
 
 export const FORMAT_KEY = 'format';
 export const FORMAT_VERSION = '1';
-/** Keys are a prefix and a position. */
-export const QUEUED = 'q/';
-export const SET_ASIDE = 's/';
+/** A key is its section's prefix followed by a position. */
+export const PREFIX = { queued: 'q/', setAside: 's/' };
+export type Section = keyof typeof PREFIX;
 
-/** Every key with this prefix. */
-export function rangeOf(prefix: string): { gt: string; lt: string } {
-  return { gt: prefix, lt: `${prefix}~` };
+/** The range of a section's keys after the position `after`. */
+export function rangeOf(section: Section, after = ''): { gt: string; lt: string } {
+  return { gt: PREFIX[section] + after, lt: `${PREFIX[section]}~` };
 }
 
-/** Positions sort by their sequence number, and hold the record's size so that it can be counted without reading it. */
+/** Positions sort by sequence number. They include the record's size, so that sizes can be summed from keys alone. */
 export function positionOf(sequence: number, size: number): string {
   return `${String(sequence).padStart(16, '0')}/${size}`;
 }
 
-export function parsePosition(position: string): { sequence: number; size: number } {
-  const [sequence, size] = position.split('/');
+export function parseKey(key: string): { sequence: number; size: number } {
+  const [, sequence, size] = key.split('/');
   return { sequence: Number(sequence), size: Number(size) };
 }
 
-/** The length of the fields as 4 bytes, big-endian; the fields as JSON; the body. */
+/** A record is the length of the JSON (4 bytes, big-endian), then the fields as JSON, then the body. */
 export function encodeRecord({ body, ...fields }: OutboxMessage, reason?: string): Buffer {
   const json = Buffer.from(JSON.stringify({ ...fields, reason }));
   const length = Buffer.allocUnsafe(4);
@@ -32,7 +32,7 @@ export function encodeRecord({ body, ...fields }: OutboxMessage, reason?: string
   return Buffer.concat([length, json, body]);
 }
 
-/** What cannot be read comes back whole, as the body of a message without a channel. */
+/** A damaged record is returned as a message with an empty channel, whose body is the whole record. */
 export function decodeRecord(record: Buffer): { message: OutboxMessage; reason: string | undefined; damaged: boolean } {
   try {
     const end = 4 + record.readUInt32BE();

@@ -4,7 +4,7 @@ import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
 import type { Separator } from './servers.js';
 
-/** A channel's address as a broker spells it, and the names of the parameters that are still open. */
+/** A channel's address with the broker's separator, and the names of its unfilled parameters. */
 export function addressOf({ template, pattern }: TypedChannel, separator: Separator) {
   const invalid = (why: string): MessagingError =>
     new MessagingError('INVALID_CHANNEL', `The channel ${quote(template)} has no AsyncAPI address: ${why}.`);

@@ -32,7 +32,7 @@ export function asyncApi(options: AsyncApiOptions): AsyncApiDocument {
 class DocumentWriter {
   readonly document: AsyncApiDocument;
   readonly #convert: AsyncApiOptions['toJsonSchema'];
-  /** The ids of the servers that spell channels each way. */
+  /** Server ids, grouped by the separator that their broker puts between a channel's levels. */
   readonly #serversBySeparator = new Map<Separator, string[]>();
 
   constructor({ info, servers = {}, toJsonSchema }: AsyncApiOptions) {
@@ -58,15 +58,15 @@ class DocumentWriter {
     const { channels, operations } = this.document;
     const target = (isTyped(entry.channel) ? entry.channel : channel(entry.channel as string)) as TypedChannel;
     const where = quote(target.template);
-    const data = this.#message(id, target.data, `The data schema of ${where}`, entry.contentType);
-    const replyMessage = target.reply && this.#message(`${id}.reply`, target.reply, `The reply schema of ${where}`);
     const replies = `${id}.reply`;
+    const data = this.#message(id, target.data, `The data schema of ${where}`, entry.contentType);
+    const replyMessage = target.reply && this.#message(replies, target.reply, `The reply schema of ${where}`);
     const reply = replyMessage && {
       channel: ref('channels', replies),
       messages: [ref('channels', replies, 'messages', 'reply')],
     };
 
-    // A channel has one address, so brokers that spell it differently each need their own.
+    // An AsyncAPI channel has one address, so each separator needs a channel of its own.
     for (const [index, [separator, servers]] of [...this.#serversBySeparator].entries()) {
       const key = index === 0 ? id : `${id}.on.${servers[0]}`;
       const { address, names } = addressOf(target, separator);
@@ -92,7 +92,7 @@ class DocumentWriter {
   #message(name: string, schema: Schema | undefined, subject: string, contentType?: string): object {
     const { messages, schemas } = this.document.components;
     const payload = schema && jsonSchemaOf(schema, subject, this.#convert);
-    // A definition's key starts with its schema's, which must therefore not be the start of another schema's.
+    // A definition's key is prefixed with its schema's key, so no schema's key may be a prefix of another's.
     const key = name.includes('.') ? name : `${name}.data`;
     if (payload) Object.assign(schemas, asComponents(key, payload));
     messages[name] = {

@@ -10,7 +10,7 @@ export interface AsyncApiOptions {
   /** URLs as `connect` takes them. Their credentials and queries are left out. */
   servers?: Readonly<Record<string, string | AsyncApiServer>>;
   channels: Readonly<Record<string, AsyncApiChannel>>;
-  /** Turns a schema into JSON Schema, draft 7. Where it returns nothing, the schema is asked for Standard JSON Schema. */
+  /** Converts a schema to JSON Schema, draft 7. On `undefined`, the schema's own Standard JSON Schema is used. */
   toJsonSchema?(schema: Schema): object | undefined;
 }
 
@@ -41,7 +41,7 @@ export interface AsyncApiChannel {
   description?: string;
   /** Descriptions of the template's parameters, by name. */
   parameters?: Readonly<Record<string, string>>;
-  /** Of the data. Default: text if the schema is that of a string, else JSON. */
+  /** The data's content type. Default: text for a string schema, else JSON. */
   contentType?: string;
 }
 
@@ -105,7 +105,7 @@ function checkFields<T>(owner: string, given: T, rules: Rules<T>, required: read
   for (const name of required) checkArgument(`The option "${name}" of ${owner}`, given?.[name], rules[name]);
 }
 
-/** The dot is kept for the ids that are derived from these, which therefore cannot clash. */
+/** Dots are reserved for derived ids, such as `<id>.reply`, so that those cannot clash with the user's. */
 function checkId(id: string): void {
   if (/^[A-Za-z0-9][\w-]*$/.test(id)) return;
   const hint = 'start with a letter or digit, and go on with those, "_" and "-"';

@@ -16,11 +16,11 @@ interface Convertible {
 const DEFINITIONS = ['definitions', '$defs'];
 /** Keywords whose keys are the user's names, and not keywords. */
 const NAMED = new Set([...DEFINITIONS, 'properties', 'patternProperties', 'dependencies']);
-/** Keywords that hold data, in which "$ref" means nothing. */
+/** Keywords whose values are literal data, where "$ref" is not a reference. */
 const LITERAL = new Set(['const', 'default', 'enum', 'examples']);
 
 /**
- * The JSON Schema of what travels. That is the schema's input: a sender's value goes out as it was given.
+ * The JSON Schema of the payload on the wire. That is the schema's input type, since a value is sent as it was given.
  *
  * @param subject Names the schema in errors, at the start of a sentence.
  */
@@ -29,17 +29,15 @@ export function jsonSchemaOf(schema: Schema, subject: string, convert: AsyncApiO
   let result: unknown;
   try {
     result = convert?.(schema) ?? jsonSchema?.input?.({ target: 'draft-07' });
-    // A copy, which also sheds what a library hangs on its result.
+    // Copy it through JSON, which also removes any methods or symbols that the schema library attached.
     if (isRecord(result) && !(result instanceof Promise)) return JSON.parse(JSON.stringify(result));
   } catch (cause) {
     const text = `${subject} cannot be written as JSON Schema: ${reasonOf(cause)}.`;
     throw new MessagingError('UNSUPPORTED', `${text} Describe it with the option "toJsonSchema".`, { cause });
   }
   if (result !== undefined) {
-    throw new MessagingError(
-      'INVALID_OPTION',
-      `${subject} was not converted: "toJsonSchema" must return a plain object.`,
-    );
+    const text = `${subject} was not converted: "toJsonSchema" must return a plain object.`;
+    throw new MessagingError('INVALID_OPTION', text);
   }
   const hint =
     vendor === 'valibot'
@@ -50,8 +48,8 @@ export function jsonSchemaOf(schema: Schema, subject: string, convert: AsyncApiO
 }
 
 /**
- * The entries of `components.schemas` for one schema: itself under `id`, and each of its definitions beside it. Its
- * references start from its own root, and must now start from the document's.
+ * The entries of `components.schemas` for one schema: the schema under `id`, and one for each of its definitions.
+ * References are rewritten from the schema's own root to the document's root.
  */
 export function asComponents(id: string, schema: JsonSchema): Record<string, JsonSchema> {
   const { $schema: _dialect, $id: _base, ...root } = schema;
@@ -89,7 +87,7 @@ function mapValues(record: JsonSchema, change: (value: unknown, key: string) => 
   return Object.fromEntries(Object.entries(record).map(([key, value]) => [key, change(value, key)]));
 }
 
-/** One step of a JSON Pointer in a URI's fragment. Not every library escapes a "%". */
+/** Decodes one segment of a JSON Pointer in a URI fragment, leniently because not every library escapes "%". */
 function pointerStep(step: string): string {
   return unescaped(step).replaceAll('~1', '/').replaceAll('~0', '~');
 }

@@ -14,7 +14,7 @@ const PROTOCOLS = new Map<string, { protocol: string; separator: Separator; prot
   ['kafkas', { protocol: 'kafka-secure', separator: '.' }],
 ]);
 
-/** A broker, as AsyncAPI's Server Object and the way in which it spells channels. */
+/** Returns a broker's AsyncAPI Server Object, and the separator that it uses in channel names. */
 export function describeServer(server: string | AsyncApiServer) {
   const { url, description } = typeof server === 'string' ? { url: server, description: undefined } : server;
   const { scheme, hosts, path } = parseBrokerUrl(url);
