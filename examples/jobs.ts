@@ -7,7 +7,7 @@ const bus = await connect(process.argv[2] ?? 'memory://', { clientId: 'mailer-1'
 bus.on('error', (error) => console.log(error.message));
 const group = 'mailers';
 
-// Enqueued before any worker exists. The second is a repeat, as after a lost confirmation.
+// Enqueue before any worker exists. The second job is a duplicate, as when a publisher retries a lost confirmation.
 await bus.declare('jobs/mail', { group });
 for (const to of ['sales', 'sales', 'support']) {
   await bus.publish('jobs/mail', { to }, { id: `welcome-${to}`, key: 'welcome' });

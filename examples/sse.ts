@@ -1,4 +1,4 @@
-// A page follows the bus with its own EventSource, and so does curl. The page and the events share one server.
+// Streams bus messages as server-sent events, to a page's EventSource or to curl. One HTTP server serves both.
 // npx tsx examples/sse.ts [broker URL]
 import { once } from 'node:events';
 import { createServer } from 'node:http';

@@ -1,4 +1,4 @@
-// A WAMP client calls an exposed service, answers a bus request, and hears a local event that is meant for it alone.
+// A WAMP client calls an exposed service, answers a bus request, and receives a local event addressed only to it.
 // npx tsx examples/wamp.ts [broker URL]
 import { bridge, connect, EventAdmin } from 'patchbus';
 import { serve } from 'patchbus/gateway';
@@ -18,14 +18,14 @@ await expose(bus, 'calc', {
 });
 await using gateway = await serve(bus, { wamp: true });
 
-// From here on it is any WAMP client. In a browser, leave out `ws`.
+// The rest is an ordinary WAMP client. In a browser, leave out `ws`.
 const client = new Wampy(gateway.url, { realm: 'realm1', ws: WebSocket as never });
 await client.connect();
-let heard: (event: unknown) => void;
+let onThanks: (event: unknown) => void;
 const thanks = new Promise((resolve) => {
-  heard = resolve;
+  onThanks = resolve;
 });
-await client.subscribe('news.thanks', ({ argsList }) => heard(argsList?.[0]));
+await client.subscribe('news.thanks', ({ argsList }) => onThanks(argsList?.[0]));
 await client.register('page.greet', ({ argsList }) => ({ argsList: [`Hello, ${argsList?.[0]}`] }));
 
 console.log('The client called calc.add:', (await client.call('calc.add', [1, 2])).argsList?.[0]);

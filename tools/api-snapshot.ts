@@ -64,7 +64,7 @@ for (const { name, types } of entries) {
     problems.push(`${name} has no doc comment on: ${declaration}`);
   }
   const code = report.split('```')[1]?.replace(/^ts\n|^ *\/\/ (@public|\(undocumented|\(No @package).*\n/gm, '') ?? '';
-  // A type that an entry only refers to is listed once, under the first entry that reaches it.
+  // A type that is referenced but not exported is listed once, under the first entry point that uses it.
   const declarations = code
     .trim()
     .split('\n\n')

@@ -45,7 +45,7 @@ class HubConsumer implements Consumer {
     this.#unsubscribe = unsubscribe;
   }
 
-  /** Not at once: `ack` may be called from inside `deliver`. */
+  /** Delivers in a microtask, because `ack` calls this and may itself be called from inside `deliver`. */
   scheduleDelivery(): void {
     queueMicrotask(() => {
       while (!this.#stopped && this.#credit > 0 && this.backlog.size > 0) {

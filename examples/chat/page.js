@@ -22,27 +22,27 @@ function showState(name) {
 async function enter(name) {
   const bus = await connect(`${location.origin.replace('http', 'ws')}/bus`, { credentials: { username: name } });
   const seen = new Set();
-  const hear = ({ channel, data, id }) => {
-    // The history overlaps with what was heard live.
+  const onMessage = ({ channel, data, id }) => {
+    // The history may include messages that have already arrived live.
     if (typeof data !== 'string' || seen.has(channel + id)) return;
     seen.add(channel + id);
     const speaker = channel.split('/').at(-1);
     show(speaker === name ? 'own' : '', data, speaker);
   };
-  const catchUp = async () => (await bus.request('chat/history')).data.forEach(hear);
+  const catchUp = async () => (await bus.request('chat/history')).data.forEach(onMessage);
 
   bus.on('error', (error) => console.warn(error.message));
   bus.on('state', (latest) => {
     showState(latest);
     if (latest === 'connected') catchUp().catch(showFailure);
   });
-  await bus.subscribe('chat/said/+', hear);
+  await bus.subscribe('chat/said/+', onMessage);
   await bus.respond('chat/who', () => name, { broadcast: true });
   await catchUp();
 
   say.onsubmit = (event) => {
     event.preventDefault();
-    // While the server is away, this waits for it.
+    // If the connection is down, the publish waits for the reconnection.
     bus.publish(`chat/said/${name}`, say.elements.text.value).catch(showFailure);
     say.reset();
   };

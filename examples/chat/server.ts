@@ -1,4 +1,4 @@
-/** A chat room: one process serves the page, and puts a bus behind it. Run it with `npm run chat`. */
+/** A chat room: one process serves the page and a gateway to the bus. Run it with `npm run chat`. */
 import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:http';
 import { fileURLToPath } from 'node:url';
@@ -9,19 +9,19 @@ import { serve } from 'patchbus/gateway';
 const HISTORY_LENGTH = 50;
 const NAME = /^[A-Za-z0-9_-]{1,20}$/;
 
-const beside = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
+const pathOf = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
 
 const script = await build({
-  entryPoints: [beside('page.js')],
+  entryPoints: [pathOf('page.js')],
   bundle: true,
   format: 'esm',
   write: false,
-  // Only because this example runs from the source. With the package installed, a bundler finds the entry itself.
-  alias: { patchbus: beside('../../src/browser.ts') },
+  // Needed only because this example runs from the source. A bundler finds the installed package by itself.
+  alias: { patchbus: pathOf('../../src/browser.ts') },
 });
 const files = new Map([
-  ['/', ['text/html', await readFile(beside('index.html'), 'utf8')]],
-  ['/page.css', ['text/css', await readFile(beside('page.css'), 'utf8')]],
+  ['/', ['text/html', await readFile(pathOf('index.html'), 'utf8')]],
+  ['/page.css', ['text/css', await readFile(pathOf('page.css'), 'utf8')]],
   ['/page.js', ['text/javascript', script.outputFiles[0]?.text]],
 ]);
 const server = createServer((request, response) => {
@@ -42,10 +42,10 @@ const gateway = await serve(bus, {
   path: '/bus',
   maxFrameBytes: 4096,
   maxGroups: 0,
-  // The example takes a visitor's word for their name. A real site would check request.token or a cookie.
+  // The example trusts the name that a visitor gives. A real site would check request.token or a cookie.
   authenticate: ({ username = '' }) => NAME.test(username) && username,
   authorize({ user, action, channel }) {
-    // The speaker is in the channel's name, so nobody can speak for another.
+    // The channel contains the sender's name, so a user cannot publish as someone else.
     if (action === 'publish') return channel === `chat/said/${user}`;
     if (action === 'request') return channel === 'chat/history' || channel === 'chat/who';
     if (action === 'respond') return channel === 'chat/who';

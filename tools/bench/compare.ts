@@ -12,7 +12,7 @@ const { values, positionals } = parseArgs({
   options: {
     rounds: { type: 'string', default: '7' },
     milliseconds: { type: 'string', default: '600' },
-    // Leaves out the peers that are not named, with commas between them.
+    // A comma-separated list of the peers to run. Default: all.
     peers: { type: 'string' },
     // Writes a CPU profile of our contender into this folder.
     profile: { type: 'string' },
@@ -20,7 +20,7 @@ const { values, positionals } = parseArgs({
 });
 const [rounds, milliseconds] = [Number(values.rounds), Number(values.milliseconds)];
 
-/** Not counted. The compiler shares the cores with the broker, and is still at work on every contender after a second. */
+/** Rounds that are discarded. The JIT compiler shares the cores with the broker, and is still busy after a second. */
 const WARM_UP_ROUNDS = 4;
 
 const BROKERS: Partial<Record<Row['broker'], () => Promise<Broker | undefined>>> = {
@@ -29,7 +29,7 @@ const BROKERS: Partial<Record<Row['broker'], () => Promise<Broker | undefined>>>
   kafka: () => startKafka({ javaFlags: ['-Xmx1g'] }),
 };
 
-/** The contenders take turns within each round, so that a drift of the machine or the broker hits them all. */
+/** Every round runs each contender once, so that drift in the machine or the broker affects them all equally. */
 async function measure(row: Row, url: string): Promise<void> {
   const { broker, workload, durable = false } = row;
   const names = row.contenders.filter(
@@ -87,7 +87,7 @@ console.log(
 );
 for (const kind of new Set(chosen.map(({ broker }) => broker))) {
   const broker = await BROKERS[kind]?.();
-  if (BROKERS[kind] && !broker) throw new Error(`The broker for ${kind} cannot be had.`);
+  if (BROKERS[kind] && !broker) throw new Error(`The broker for ${kind} is not available.`);
   try {
     for (const row of chosen) if (row.broker === kind) await measure(row, broker?.url ?? '');
   } finally {

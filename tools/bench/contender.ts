@@ -1,4 +1,4 @@
-/** What every contender gives the workloads, so that all are driven by the same loops. */
+/** The interface that each benchmarked library implements, so that the same loops drive them all. */
 
 export interface Payload {
   readonly seq: number;
@@ -8,7 +8,7 @@ export interface Payload {
 export interface RunConfig {
   readonly broker: 'mqtt' | 'amqp' | 'kafka' | 'websocket' | 'local';
   readonly url: string;
-  /** One word that no other run uses. */
+  /** A unique word for this run's channel, queue or topic. */
   readonly name: string;
   /** Whether the receiver is a group whose messages the broker keeps. */
   readonly durable: boolean;
@@ -18,7 +18,7 @@ export interface RunConfig {
 export type Publish = (data: Payload) => unknown;
 export type SendRequest = (data: Payload) => Promise<Payload>;
 
-/** Each end has a connection of its own. Nothing is closed: the process ends with the run. */
+/** A library under test. Sender and receiver each have a connection, which stays open until the process exits. */
 export interface Contender {
   events?(config: RunConfig, receive: (data: Payload) => void): Promise<Publish>;
   /** The responder answers with the request's data. */
@@ -28,7 +28,7 @@ export interface Contender {
 export const toJson = (data: Payload): Buffer => Buffer.from(JSON.stringify(data));
 export const fromJson = (body: Buffer | null): Payload => JSON.parse(String(body));
 
-/** The table of waiting requests that hand-written clients keep, with the timeout that they need too. */
+/** Matches replies to pending requests and times them out, as a hand-written client would have to. */
 export class Correlator {
   readonly #waiting = new Map<string, (data: Payload) => void>();
   #count = 0;

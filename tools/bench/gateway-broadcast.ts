@@ -17,7 +17,7 @@ const TIME_LIMIT = 120_000;
 const CHANNEL = 'news/today';
 
 async function runClients(url: string, count: number): Promise<void> {
-  const heard = new Map<number, number>();
+  const received = new Map<number, number>();
   const buses: Bus[] = [];
   const join = async (): Promise<void> => {
     const bus = await connect(url, { reconnect: false });
@@ -26,8 +26,8 @@ async function runClients(url: string, count: number): Promise<void> {
     await bus.subscribe<{ round: number }>(CHANNEL, ({ data: { round } }) => {
       // Counted only in sequence, so that a duplicate cannot make up for a client that got nothing.
       if (round !== expected++) return;
-      heard.set(round, (heard.get(round) ?? 0) + 1);
-      if (heard.get(round) === count) process.send?.(round);
+      received.set(round, (received.get(round) ?? 0) + 1);
+      if (received.get(round) === count) process.send?.(round);
     });
   };
   for (let left = count; left > 0; left -= CONNECTING_AT_ONCE) {

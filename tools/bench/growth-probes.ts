@@ -1,5 +1,5 @@
 /** Each probe runs in a process of its own, and reports one number. */
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTick, setTimeout as sleep } from 'node:timers/promises';
 import { connect } from 'patchbus';
 import { deferred, Matcher } from 'patchbus/adapter';
 
@@ -38,7 +38,7 @@ const PROBES = {
       const [bus, release] = [await connect('memory://'), deferred()];
       await bus.respond('a', ({ data }) => release.promise.then(() => data));
       const replies = Promise.all(Array.from({ length: count }, (_, seq) => bus.request('a', seq)));
-      while (bus.status().counters.pendingPublishes > 0) await nextTurn();
+      while (bus.status().counters.pendingPublishes > 0) await nextTick();
       release.resolve();
       if ((await replies).some(({ data }, seq) => data !== seq)) throw new Error('A reply is wrong.');
       await bus.close();

@@ -26,7 +26,7 @@ await compare('Requests, all pending at once', 'ms', 'requests', [10_000, 100_00
 
 for (const start of [startMosquitto, startRabbitMq, startKafka]) {
   const broker = await start({ own: true });
-  if (!broker) throw new Error('A broker cannot be had.');
+  if (!broker) throw new Error('A broker is not available.');
   try {
     const bus = await connect(broker.url, { clientId: 'growth' });
     await bus.declare('backlog', { group: 'slow' });

@@ -3,7 +3,7 @@ import { cpus } from 'node:os';
 import type { Contender, RunConfig } from './contender.js';
 import { prepare, type Workload } from './workloads.js';
 
-/** Loaded late, so that no contender runs beside another's code. */
+/** Imported lazily, so that a contender's process loads no other contender's code. */
 const CONTENDERS = {
   patchbus: async () => (await import('./contenders/patchbus.js')).patchbus,
   bridge: async () => (await import('./contenders/patchbus.js')).bridged,
@@ -21,7 +21,7 @@ const CONTENDERS = {
 
 export type ContenderName = keyof typeof CONTENDERS;
 
-/** Microseconds for which the machine's cores have been at work. */
+/** The total CPU time of all cores, in microseconds. */
 const machineCpu = (): number => 1000 * cpus().reduce((sum, { times }) => sum + times.user + times.nice + times.sys, 0);
 
 const [name, config, workload]: [ContenderName, RunConfig, Workload] = JSON.parse(process.argv[2] as string);

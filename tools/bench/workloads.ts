@@ -17,7 +17,7 @@ export interface Measurement {
 
 export type Round = (milliseconds: number) => Promise<Measurement>;
 
-const STALL = 30_000;
+const STALL_TIMEOUT = 30_000;
 
 function payloadsOf(bytes: number): (seq: number) => Payload {
   const make = (seq: number, note: string): Payload => ({ seq, device: 'meter-0042', celsius: 21.5, ok: true, note });
@@ -40,8 +40,8 @@ export async function prepare(contender: Contender, config: RunConfig, workload:
 }
 
 /**
- * End to end: the clock stops when the last message has been handled. Unreceived messages are bounded too, so that a
- * contender that does not wait for confirmations cannot park them in the broker.
+ * Measures end to end: the clock stops when the last message has been handled. The number of unreceived messages is
+ * limited too, so that a contender that does not wait for confirmations cannot pile them up in the broker.
  */
 function eventRounds(
   publish: Publish,
@@ -54,7 +54,7 @@ function eventRounds(
       const [start, first] = [performance.now(), counters.sent];
       const stalled = () =>
         reject(new Error(`${counters.sent - counters.received} of ${counters.sent} messages never arrived.`));
-      const timer = setTimeout(stalled, milliseconds + STALL);
+      const timer = setTimeout(stalled, milliseconds + STALL_TIMEOUT);
       let [unconfirmed, over, pumping] = [0, false, false];
       const confirmed = (): void => {
         unconfirmed--;
@@ -82,7 +82,7 @@ function eventRounds(
     });
 }
 
-function requestRounds(ask: SendRequest, { bytes, inFlight }: Workload): Round {
+function requestRounds(request: SendRequest, { bytes, inFlight }: Workload): Round {
   const payload = payloadsOf(bytes);
   let next = 0;
   return async (milliseconds) => {
@@ -90,14 +90,14 @@ function requestRounds(ask: SendRequest, { bytes, inFlight }: Workload): Round {
     const start = performance.now();
     const loop = async (): Promise<void> => {
       for (let now = start; now - start < milliseconds; ) {
-        const [seq, asked] = [next++, now];
-        if ((await ask(payload(seq))).seq !== seq) throw new Error('A reply belongs to another request.');
+        const [seq, sentAt] = [next++, now];
+        if ((await request(payload(seq))).seq !== seq) throw new Error('A reply belongs to another request.');
         now = performance.now();
-        times.push(now - asked);
+        times.push(now - sentAt);
       }
     };
     await new Promise((resolve, reject) => {
-      const timer = setTimeout(() => reject(new Error('A request was never answered.')), milliseconds + STALL);
+      const timer = setTimeout(() => reject(new Error('A request was never answered.')), milliseconds + STALL_TIMEOUT);
       const loops = Promise.all(Array.from({ length: inFlight }, loop));
       loops.then(resolve, reject).finally(() => clearTimeout(timer));
     });

@@ -21,14 +21,14 @@ function accepted(check) {
 }
 
 it('either refuses a name clearly or can match with it, whatever it holds', () => {
-  const check = (pattern, foreign) => {
+  const check = (pattern, name) => {
     const isChannel = accepted(() => checkChannel(pattern));
     const isPattern = accepted(() => checkPattern(pattern));
     if (accepted(() => channel(pattern)) || isChannel) expect(isPattern).toBe(true);
     if (!isPattern) return;
     const matcher = new Matcher();
     matcher.add(pattern, 'found');
-    expect(matcher.match(foreign)).toEqual(matches(pattern, foreign) ? ['found'] : []);
+    expect(matcher.match(name)).toEqual(matches(pattern, name) ? ['found'] : []);
     expect(matches(pattern, pattern.replace(/[+*#]/g, 'x'))).toBe(true);
   };
   fc.assert(fc.property(names, names, check), { seed: 5, numRuns: 3000 });

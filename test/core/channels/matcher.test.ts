@@ -14,7 +14,7 @@ const levelsOf = (names, minLength, maxLength) => fc.array(fc.constantFrom(...na
 const pattern = fc
   .tuple(levelsOf(['a', 'b', '', '+'], 0, 3), fc.constantFrom('a', 'b', '+', '*', '#'))
   .map(([levels, last]) => [...levels, last].join('/'));
-// A broker may hand over a channel in which a wildcard's sign is an ordinary level.
+// A broker may deliver a channel that has a wildcard character as an ordinary level.
 const channel = levelsOf(['a', 'a', 'b', 'b', '', 'c', '+', '#', '*'], 1, 5).map((levels) => levels.join('/'));
 
 function matcherOf(patterns) {

@@ -1,7 +1,8 @@
 import { describe, expect, it } from 'vitest';
 import { checkChannel, checkPattern, isInternal } from '../../../src/core/channels/names.js';
 
-const refusal = (text) => expect.objectContaining({ code: 'INVALID_CHANNEL', message: expect.stringContaining(text) });
+const errorWith = (text) =>
+  expect.objectContaining({ code: 'INVALID_CHANNEL', message: expect.stringContaining(text) });
 const levels = (count) => Array(count).fill('a').join('/');
 
 describe.each([
@@ -25,16 +26,16 @@ describe.each([
     ['_patchbus', "library's own"],
     ['_patchbus/reply/1', "library's own"],
   ])('may not be %j', (name, why) => {
-    expect(() => check(name)).toThrow(refusal(why));
+    expect(() => check(name)).toThrow(errorWith(why));
   });
 
   it('may have 1,024 characters and 64 levels, and no more', () => {
     expect(() => check('a'.repeat(1024))).not.toThrow();
     expect(() => check(levels(64))).not.toThrow();
-    expect(() => check('a'.repeat(1025))).toThrow(refusal('at most 1024 characters'));
-    expect(() => check(levels(65))).toThrow(refusal('at most 64 levels'));
-    expect(() => check(`a${'/'.repeat(64)}`)).toThrow(refusal('at most 64 levels'));
-    expect(() => check('+/'.repeat(5_000_000))).toThrow(refusal('at most 1024 characters'));
+    expect(() => check('a'.repeat(1025))).toThrow(errorWith('at most 1024 characters'));
+    expect(() => check(levels(65))).toThrow(errorWith('at most 64 levels'));
+    expect(() => check(`a${'/'.repeat(64)}`)).toThrow(errorWith('at most 64 levels'));
+    expect(() => check('+/'.repeat(5_000_000))).toThrow(errorWith('at most 1024 characters'));
   });
 
   it('is quoted in an error without its control characters', () => {
@@ -42,9 +43,9 @@ describe.each([
   });
 });
 
-it.each(['+', '*', '#', 'a/+/c', '+/+/*', 'a/#'])('%s is a pattern but no channel', (name) => {
+it.each(['+', '*', '#', 'a/+/c', '+/+/*', 'a/#'])('%s is a pattern but not a channel', (name) => {
   expect(() => checkPattern(name)).not.toThrow();
-  expect(() => checkChannel(name)).toThrow(refusal('for subscribing only'));
+  expect(() => checkChannel(name)).toThrow(errorWith('for subscribing only'));
 });
 
 it.each([
@@ -53,8 +54,8 @@ it.each([
   ['a/b*', 'fill its level'],
   ['a+/b', 'fill its level'],
   ['a/**', 'fill its level'],
-])('the pattern %s is refused with the cure', (pattern, cure) => {
-  expect(() => checkPattern(pattern)).toThrow(refusal(cure));
+])('the pattern %s is refused with a hint', (pattern, hint) => {
+  expect(() => checkPattern(pattern)).toThrow(errorWith(hint));
 });
 
 it("tells the library's own channels by their first level", () => {

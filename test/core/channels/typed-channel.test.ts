@@ -5,7 +5,7 @@ import { z } from 'zod';
 import { validate } from '../../../src/core/channels/standard-schema.js';
 import { nameOf, paramsReader, patternOf } from '../../../src/core/channels/typed-channel.js';
 
-const refusal = (code, text) => expect.objectContaining({ code, message: expect.stringContaining(text) });
+const errorWith = (code, text) => expect.objectContaining({ code, message: expect.stringContaining(text) });
 const moved = channel('stock/{site}/{item}/moved');
 
 describe('a template', () => {
@@ -18,16 +18,16 @@ describe('a template', () => {
   });
 
   it('names the parameter that a publisher has left open', () => {
-    expect(() => nameOf(moved.with({ site: 'north' }))).toThrow(refusal('INVALID_CHANNEL', 'fill {item}'));
+    expect(() => nameOf(moved.with({ site: 'north' }))).toThrow(errorWith('INVALID_CHANNEL', 'fill {item}'));
   });
 
   it.each(['a/b', '+', '#', 'x*', '', undefined, null, Number.NaN, {}])('refuses the value %o', (site) => {
-    expect(() => moved.with({ site })).toThrow(refusal('INVALID_CHANNEL', 'the value of {site}'));
+    expect(() => moved.with({ site })).toThrow(errorWith('INVALID_CHANNEL', 'the value of {site}'));
   });
 
   it("refuses a value that holds a control character or leads into the library's own channels", () => {
-    expect(() => moved.with({ site: 'a\nb' })).toThrow(refusal('INVALID_CHANNEL', 'control characters'));
-    expect(() => channel('{a}/x').with({ a: '_patchbus' })).toThrow(refusal('INVALID_CHANNEL', "library's own"));
+    expect(() => moved.with({ site: 'a\nb' })).toThrow(errorWith('INVALID_CHANNEL', 'control characters'));
+    expect(() => channel('{a}/x').with({ a: '_patchbus' })).toThrow(errorWith('INVALID_CHANNEL', "library's own"));
   });
 
   it('does not read a value as a template', () => {
@@ -35,11 +35,11 @@ describe('a template', () => {
   });
 
   it('refuses a parameter that it does not have', () => {
-    expect(() => moved.with({ sight: 'x' })).toThrow(refusal('INVALID_CHANNEL', 'no parameter "sight"'));
+    expect(() => moved.with({ sight: 'x' })).toThrow(errorWith('INVALID_CHANNEL', 'no parameter "sight"'));
   });
 
   it.each(['a/x{b}', 'a/{b', 'a/{}', 'a/{1}', '{a}/{a}', '{__proto__}'])('may not be %s', (template) => {
-    expect(() => channel(template)).toThrow(refusal('INVALID_CHANNEL', 'each parameter must fill its level'));
+    expect(() => channel(template)).toThrow(errorWith('INVALID_CHANNEL', 'each parameter must fill its level'));
   });
 
   it('may name a parameter after a member of Object', () => {
@@ -53,9 +53,9 @@ describe('a template', () => {
   });
 });
 
-it('refuses what is no schema, and a misspelt option', () => {
-  expect(() => channel('a', { data: { id: Number } })).toThrow(refusal('INVALID_OPTION', 'Standard Schema'));
-  expect(() => channel('a', { date: z.string() })).toThrow(refusal('INVALID_OPTION', 'Did you mean "data"'));
+it('refuses a value that is not a schema, and a misspelt option', () => {
+  expect(() => channel('a', { data: { id: Number } })).toThrow(errorWith('INVALID_OPTION', 'Standard Schema'));
+  expect(() => channel('a', { date: z.string() })).toThrow(errorWith('INVALID_OPTION', 'Did you mean "data"'));
 });
 
 describe.each([
@@ -68,11 +68,11 @@ describe.each([
     expect(check({ lines: [] }).value).toEqual({ lines: [], note: 'none' });
   });
 
-  it('names the field at fault', () => {
-    expect(() => check({ lines: [{ count: 1 }, { count: 'x' }] })).toThrow(refusal('VALIDATION', 'lines.1.count: '));
+  it('names the invalid field', () => {
+    expect(() => check({ lines: [{ count: 1 }, { count: 'x' }] })).toThrow(errorWith('VALIDATION', 'lines.1.count: '));
   });
 
-  it('shows five faults and counts the rest', () => {
-    expect(() => check({ lines: Array(8).fill({}) })).toThrow(refusal('VALIDATION', 'and 3 more'));
+  it('shows five issues and counts the rest', () => {
+    expect(() => check({ lines: Array(8).fill({}) })).toThrow(errorWith('VALIDATION', 'and 3 more'));
   });
 });

@@ -2,14 +2,14 @@ import * as patchbus from 'patchbus';
 import { describe, expect, it } from 'vitest';
 import { deferred } from '../../../src/core/async/waiting.js';
 import { bridgePort } from '../../../src/core/events/bridge-port.js';
-import { blocked, codesOf, collect, failure, never, nextTurn, post, setup } from './setup.js';
+import { blocked, codesOf, collect, failure, never, post, setup, tick } from './setup.js';
 
 function bridged() {
   const context = setup();
   return { ...context, port: bridgePort(context.events) };
 }
 
-it("is out of users' reach, and exists only for an EventAdmin", () => {
+it('is hidden from users, and exists only for an EventAdmin', () => {
   const { events } = setup();
   expect(Object.keys(patchbus).filter((name) => /port$|dispatcher/i.test(name))).toEqual([]);
   expect([Reflect.ownKeys(events), Reflect.ownKeys(collect(events, 'a').registration)]).toEqual([[], []]);
@@ -17,7 +17,7 @@ it("is out of users' reach, and exists only for an EventAdmin", () => {
 });
 
 describe('a remote event', () => {
-  it('carries its origin past properties and interceptors, and handlers can choose by it', async () => {
+  it('keeps its origin whatever properties and interceptors say, and handlers can select by it', async () => {
     const { events, port } = bridged();
     const origins = [];
     events.subscribe('a', ({ origin }) => origins.push(origin));
@@ -28,20 +28,20 @@ describe('a remote event', () => {
     expect([origins, local.seen, remote.seen]).toEqual([[undefined, 'node-2'], [1], [2]]);
   });
 
-  it('waits its turn at a busy ordered handler', async () => {
+  it('waits in the queue of a busy ordered handler', async () => {
     const { events, port } = bridged();
     const { seen, open } = blocked(events, 'a');
     post(events, 'a', 1);
-    await nextTurn();
+    await tick();
     const delivering = port.deliver('a', { n: 2 }, 'node-2');
-    await nextTurn();
+    await tick();
     expect(seen).toEqual([1]);
     open();
     await delivering;
     expect(seen).toEqual([1, 2]);
   });
 
-  it('tells of every handler that did not get through it', async () => {
+  it('returns a failure for every handler that did not complete it', async () => {
     const { events, port } = bridged();
     collect(events, 'a');
     events.subscribe('a', () => JSON.parse('{'));
@@ -55,14 +55,14 @@ describe('a remote event', () => {
     expect(codesOf(await delivering).sort()).toEqual(['CLOSED', 'OVERFLOW', 'REJECTED', 'REJECTED', 'TIMEOUT']);
   });
 
-  it("waits for a stream's consumer and tells of its failure, but not for a monitor", async () => {
+  it("waits for a stream's consumer and returns its failure, but not for a monitor", async () => {
     const { events, port } = bridged();
     void events.monitor().forEach(never);
     const first = events.stream('a').first();
     expect(await port.deliver('a', {}, 'node-2')).toEqual([]);
     expect(await first).toMatchObject({ origin: 'node-2' });
 
-    const consuming = events.stream('a').forEach(async () => (await nextTurn()) ?? JSON.parse('{'));
+    const consuming = events.stream('a').forEach(async () => (await tick()) ?? JSON.parse('{'));
     const [failures] = await Promise.all([port.deliver('a', {}, 'node-2'), expect(consuming).rejects.toThrow()]);
     expect(codesOf(failures)).toEqual(['REJECTED']);
   });
@@ -84,7 +84,7 @@ describe('a remote event', () => {
   });
 });
 
-describe('a forwarder', () => {
+describe('a local subscription', () => {
   it('gets local events only, among them those that a handler posts in answer to a remote one', async () => {
     const { events, port } = bridged();
     const topics = [];
@@ -107,11 +107,11 @@ describe('a forwarder', () => {
       onDrop: ({ properties }, error) => dropped.push([properties.n, error.code]),
     });
     post(events, 'a', 1, 2);
-    await nextTurn();
+    await tick();
     post(events, 'a', 3);
     const waiting = [events.sendEvent('a', { n: 4 }), drained()];
     post(events, 'a', 5);
-    expect(await Promise.race([...waiting, nextTurn().then(() => 'still waiting')])).toBe('still waiting');
+    expect(await Promise.race([...waiting, tick().then(() => 'still waiting')])).toBe('still waiting');
     expect(started).toEqual([1, 2]);
     confirmed.resolve();
     await Promise.all(waiting);

@@ -1,12 +1,13 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
+import { EventAdmin } from 'patchbus';
 import { expect, it } from 'vitest';
-import { blocked, collect, failure, nextTurn, post, setup } from './setup.js';
+import { blocked, collect, failure, post, setup, tick } from './setup.js';
 
 it('delivers what is queued, and what handlers post meanwhile, before it closes', async () => {
   const { events, errors } = setup();
   events.subscribe('first', async ({ properties }) => {
-    await nextTurn();
+    await tick();
     events.postEvent('second', properties);
   });
   const { seen, registration } = collect(events, 'second');
@@ -41,7 +42,7 @@ it('gives up at its timeout, says how much was left, and releases those who wait
   await events.close({ timeout: 5 });
   await Promise.all(waiting);
   open();
-  await nextTurn();
+  await tick();
   expect([seen, registration.pending]).toEqual([[1], 0]);
   expect(errors).toEqual([failure('TIMEOUT', '2 unfinished deliveries')]);
 });
@@ -54,7 +55,7 @@ it('keeps its timeout while a handler posts to itself without end', async () => 
   expect(errors).toEqual([failure('TIMEOUT', 'close() gave up')]);
 });
 
-it('closes on a caller who sends without end', async () => {
+it('closes even while a caller keeps sending', async () => {
   const { events } = setup();
   collect(events, 'a');
   const sending = (async () => {
@@ -67,4 +68,24 @@ it('keeps the process alive for a stalled handler only while somebody waits for 
   const args = ['--import', 'tsx', 'test/core/events/fixtures/stalled.ts'];
   const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: 50_000 });
   expect(stdout.trim().split('\n')).toEqual(['TIMEOUT', 'sent', 'TIMEOUT', 'flushed', 'TIMEOUT']);
+});
+
+it('lets a stream finish its queue when close() gives up on a handler', async () => {
+  const events = new EventAdmin();
+  events.on('error', () => {});
+  events.subscribe('a', () => new Promise(() => {}));
+  let release;
+  const held = new Promise((done) => (release = done));
+  const seen = [];
+  void events
+    .stream('a')
+    .forEach(async ({ properties }) => {
+      await held;
+      seen.push(properties.n);
+    })
+    .then(() => seen.push('end'));
+  for (const n of [0, 1, 2]) events.postEvent('a', { n });
+  await events.close({ timeout: 1 });
+  release();
+  await expect.poll(() => seen).toEqual([0, 1, 2, 'end']);
 });

@@ -2,7 +2,7 @@ import { createHook } from 'node:async_hooks';
 import fc from 'fast-check';
 import { EventAdmin } from 'patchbus';
 import { describe, expect, it } from 'vitest';
-import { blocked, collect, failure, nextTurn, post, setup } from './setup.js';
+import { blocked, collect, failure, post, setup, tick } from './setup.js';
 
 describe('postEvent', () => {
   it('returns before any handler runs, then delivers the event', async () => {
@@ -68,7 +68,7 @@ describe('postEvent', () => {
     const { events } = setup();
     const handlers = [{}, { ordered: false }, { ordered: false, concurrency: 2 }].map((o) => blocked(events, 'a', o));
     post(events, 'a', 1, 2, 3);
-    await nextTurn();
+    await tick();
     expect(handlers.map(({ seen }) => seen)).toEqual([[1], [1, 2, 3], [1, 2]]);
     for (const { open } of handlers) open();
     await events.flush();
@@ -111,7 +111,7 @@ describe('postEvent', () => {
     expect(resources).toBeLessThan(50);
   });
 
-  it('routes rightly among 10,000 subscriptions and more topics than it remembers', async () => {
+  it('routes correctly with 10,000 subscriptions and more topics than it caches', async () => {
     const { events } = setup();
     const counts = Array(10_000).fill(0);
     for (let id = 0; id < counts.length; id++) events.subscribe(`device/${id}/+`, () => counts[id]++);
@@ -148,7 +148,7 @@ describe('sendEvent', () => {
       done = true;
     });
     second.open();
-    await nextTurn();
+    await tick();
     expect([first.seen, second.seen, done]).toEqual([[1], [1], false]);
     first.open();
     await sending;
@@ -158,12 +158,12 @@ describe('sendEvent', () => {
     await expect(setup().events.sendEvent('a')).resolves.toBeUndefined();
   });
 
-  it('takes its turn behind posted events at a handler that is idle', async () => {
+  it('queues behind posted events when the handler is idle', async () => {
     const { events } = setup();
     const log = [];
     events.subscribe('a', async ({ properties }) => {
       log.push(`start ${properties.n}`);
-      await nextTurn();
+      await tick();
       log.push(`end ${properties.n}`);
     });
     post(events, 'a', 1);
@@ -175,7 +175,7 @@ describe('sendEvent', () => {
     const { events, errors } = setup({ timeout: Infinity });
     const finished = [];
     events.subscribe('a', async ({ properties: { n } }) => {
-      if (n === 2) await nextTurn();
+      if (n === 2) await tick();
       if (n > 0) await events.sendEvent('a', { n: n - 1 });
       finished.push(n);
     });
@@ -198,7 +198,7 @@ describe('sendEvent', () => {
       const events = new EventAdmin({ timeout: Infinity });
       let handled = 0;
       const handler = async ({ properties }) => {
-        if (properties.pause) await nextTurn();
+        if (properties.pause) await tick();
         await Promise.all(properties.calls.map((one) => events.sendEvent(one.topic, one)));
         handled++;
       };

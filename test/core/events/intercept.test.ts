@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { blocked, codesOf, collect, failure, nextTurn, post, setup } from './setup.js';
+import { blocked, codesOf, collect, failure, post, setup, tick } from './setup.js';
 
 it('wraps posts and deliveries, the first interceptor outermost, until it is removed', async () => {
   const { events } = setup();
@@ -70,7 +70,7 @@ describe('post', () => {
     const { seen } = collect(events, 'a');
     events.intercept({
       async post({ properties }, next) {
-        await nextTurn();
+        await tick();
         if (properties.n === 3) throw new Error('no');
         next();
       },
@@ -101,7 +101,7 @@ describe('deliver', () => {
     const { seen } = blocked(events, 'a');
     events.intercept({ deliver: (_event, next) => void next() });
     post(events, 'a', 1, 2);
-    await nextTurn();
+    await tick();
     expect(seen).toEqual([1]);
   });
 

@@ -1,7 +1,7 @@
 import { EventAdmin } from 'patchbus';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { deferred } from '../../../src/core/async/waiting.js';
-import { blocked, codesOf, collect, failure, never, nextTurn, post, setup } from './setup.js';
+import { blocked, codesOf, collect, failure, never, post, setup, tick } from './setup.js';
 
 afterEach(() => {
   vi.useRealTimers();
@@ -46,7 +46,7 @@ describe('a handler that throws', () => {
     expect(stderr.mock.calls).toEqual([[expect.stringContaining('boom')]]);
   });
 
-  it('harms nobody even if the error listener and the logger throw too', async () => {
+  it('affects no other handler even if the error listener and the logger throw too', async () => {
     const events = new EventAdmin({ logger: { warn: explode, error: explode } });
     events.on('error', explode);
     events.subscribe('a', explode);
@@ -75,19 +75,19 @@ describe('a handler that throws', () => {
 
 it('reports a filter that throws, and skips only its handler', async () => {
   const { events, errors } = setup();
-  const [broken, sound] = [collect(events, 'a', { filter: explode }), collect(events, 'a')];
+  const [broken, healthy] = [collect(events, 'a', { filter: explode }), collect(events, 'a')];
   await events.sendEvent('a', { n: 1 });
-  expect([broken.seen, sound.seen, errors]).toEqual([[], [1], [failure('REJECTED', 'A filter failed on "a"')]]);
+  expect([broken.seen, healthy.seen, errors]).toEqual([[], [1], [failure('REJECTED', 'A filter failed on "a"')]]);
 });
 
 describe('a handler that stalls', () => {
   it('delays no other, is reported after 30 s, and then gets its next event', async () => {
     fakeTimers();
     const { events, errors } = setup();
-    const [stalled, sound] = [blocked(events, 'a'), collect(events, 'a')];
+    const [stalled, healthy] = [blocked(events, 'a'), collect(events, 'a')];
     post(events, 'a', 1, 2);
     await vi.advanceTimersByTimeAsync(29_999);
-    expect([stalled.seen, sound.seen, errors]).toEqual([[1], [1, 2], []]);
+    expect([stalled.seen, healthy.seen, errors]).toEqual([[1], [1, 2], []]);
     await vi.advanceTimersByTimeAsync(1);
     expect([stalled.seen, errors]).toEqual([[1, 2], [failure('TIMEOUT', 'took over 30000 ms on "a"')]]);
     stalled.open();
@@ -95,17 +95,17 @@ describe('a handler that stalls', () => {
     expect([stalled.registration.pending, errors.length, vi.getTimerCount()]).toEqual([0, 1, 0]);
   });
 
-  it('releases the sender at its timeout, and is still heard if it fails later', async () => {
+  it('releases the sender at its timeout, and is still reported if it fails later', async () => {
     const { events, errors } = setup({ timeout: 5 });
     const work = deferred();
     events.subscribe('a', () => work.promise);
     await events.sendEvent('a');
     work.reject(boom);
-    await nextTurn();
+    await tick();
     expect(codesOf(errors)).toEqual(['TIMEOUT', 'REJECTED']);
   });
 
-  it('can be set aside', async () => {
+  it('can be suspended', async () => {
     const { events } = setup();
     const registration = events.subscribe('a', never, { timeout: 5, suspendAfter: 1 });
     post(events, 'a', 1, 2, 3);
@@ -129,7 +129,7 @@ describe('a handler that stalls', () => {
     const { events } = setup({ timeout: 5 });
     const { seen, open } = blocked(events, 'a', { timeout: Infinity });
     post(events, 'a', 1);
-    await nextTurn();
+    await tick();
     expect([seen, vi.getTimerCount()]).toEqual([[1], 0]);
     open();
     await events.flush();
@@ -142,17 +142,17 @@ describe('a handler that falls behind', () => {
     ['discard-newest', [1, 2, 3], 3, 'active'],
     ['fail', [1], 3, 'suspended'],
   ])(
-    'with overflow %s gets %j, is reported once, and costs others nothing',
+    'with overflow %s gets %j, is reported once, and does not affect others',
     async (overflow, expected, dropped, state) => {
       const { events, errors } = setup();
       const slow = blocked(events, 'a', { maxPending: 2, overflow });
-      const sound = collect(events, 'a');
+      const healthy = collect(events, 'a');
       post(events, 'a', 1);
-      await nextTurn();
+      await tick();
       post(events, 'a', 2, 3, 4, 5, 6);
       slow.open();
       await events.flush();
-      expect([slow.seen, sound.seen]).toEqual([expected, [1, 2, 3, 4, 5, 6]]);
+      expect([slow.seen, healthy.seen]).toEqual([expected, [1, 2, 3, 4, 5, 6]]);
       expect(slow.registration).toMatchObject({ dropped, state, pending: 0 });
       expect(errors).toEqual([failure('OVERFLOW', 'is 2 events behind')]);
     },

@@ -1,5 +1,5 @@
 import { EventEmitter, getEventListeners } from 'node:events';
-import { channel } from 'patchbus';
+import { channel, EventAdmin } from 'patchbus';
 import { expect, it } from 'vitest';
 import { z } from 'zod';
 import { failure, setup } from './setup.js';
@@ -33,7 +33,7 @@ it("turns an EventTarget's detail or data into properties", async () => {
   expect([seen, getEventListeners(target, 'x')]).toEqual([[{ n: 1 }, { data: 'text' }, {}], []]);
 });
 
-it('maps the arguments, and skips an event for which map returns nothing', async () => {
+it('maps the arguments, and skips an event for which map returns undefined', async () => {
   const { events, seen, emitter } = listening();
   events.publishFrom(emitter, 'exit', 'a', { map: (code, signal) => (code ? { code, signal } : undefined) });
   emitter.emit('exit', 0);
@@ -50,7 +50,7 @@ it('reports what it cannot post, and never throws into the emitter', () => {
   expect(errors).toEqual([failure('VALIDATION', 'n: '), failure('REJECTED', 'could not post "a"')]);
 });
 
-it('stops listening by its remover, on abort and on close', async () => {
+it('stops listening when removed, on abort and on close', async () => {
   const { events, emitter } = listening();
   const controller = new AbortController();
   const remove = events.publishFrom(emitter, 'x', 'a');
@@ -69,4 +69,12 @@ it('refuses a bad source, name or topic at once', () => {
   expect(() => events.publishFrom(emitter, undefined, 'a')).toThrow(failure('INVALID_OPTION', 'event name'));
   expect(() => events.publishFrom(emitter, 'x', 'a/*')).toThrow(failure('INVALID_CHANNEL'));
   expect(emitter.eventNames()).toEqual([]);
+});
+
+it('reports an asynchronous map of publishFrom(), and leaves no rejection unhandled', async () => {
+  const [events, emitter, errors] = [new EventAdmin(), new EventEmitter(), []];
+  events.on('error', (error) => errors.push(error.message));
+  events.publishFrom(emitter, 'x', 'a', { map: () => Promise.reject(new Error('late')) });
+  emitter.emit('x');
+  expect(errors).toEqual([expect.stringMatching(/"map" must return a value, not a promise/)]);
 });

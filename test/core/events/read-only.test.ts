@@ -64,8 +64,8 @@ it('takes the own fields of an instance that is given as the properties', async 
 });
 
 it('copies plain objects from another realm', async () => {
-  const foreign = runInNewContext('({ inner: { n: 1 } })');
-  const { properties } = await received(foreign, () => foreign.inner.n++);
+  const otherRealm = runInNewContext('({ inner: { n: 1 } })');
+  const { properties } = await received(otherRealm, () => otherRealm.inner.n++);
   expect(properties.inner.n).toBe(1);
 });
 

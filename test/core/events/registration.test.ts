@@ -1,6 +1,6 @@
 import { getEventListeners } from 'node:events';
 import { describe, expect, it } from 'vitest';
-import { blocked, collect, failure, nextTurn, post, setup } from './setup.js';
+import { blocked, collect, failure, post, setup, tick } from './setup.js';
 
 it('chooses handlers when the event is posted', async () => {
   const { events } = setup();
@@ -49,9 +49,9 @@ describe('update', () => {
     const { events } = setup();
     const { seen, registration } = blocked(events, 'a');
     post(events, 'a', 1, 2, 3, 4);
-    await nextTurn();
+    await tick();
     registration.update({ ordered: false, concurrency: 3 });
-    await nextTurn();
+    await tick();
     expect(seen).toEqual([1, 2, 3]);
     expect(() => registration.update({ ordered: true })).not.toThrow();
   });
@@ -75,7 +75,7 @@ describe('close', () => {
     const { seen, open, registration } = blocked(events, 'a');
     post(events, 'a', 1, 2);
     const sending = events.sendEvent('a', { n: 3 });
-    await nextTurn();
+    await tick();
     expect(registration.pending).toBe(3);
     registration.close();
     registration.close();
@@ -87,11 +87,11 @@ describe('close', () => {
     expect(() => registration.update({})).toThrow(failure('CLOSED'));
   });
 
-  it('holds for a sent event that was about to pass the queue', async () => {
+  it('drops a sent event that was about to bypass the queue', async () => {
     const { events } = setup();
     const { seen, registration } = blocked(events, 'a');
     post(events, 'a', 1);
-    await nextTurn();
+    await tick();
     const sending = events.sendEvent('a', { n: 2 });
     registration.close();
     await sending;
@@ -107,7 +107,7 @@ describe('close', () => {
     expect([second.seen, third.seen]).toEqual([[], []]);
   });
 
-  it('comes with an abort, and leaves no listener to an aborted signal', () => {
+  it('happens on abort, and leaves no listener on the signal', () => {
     const { events } = setup();
     const controller = new AbortController();
     const { signal } = controller;
@@ -118,7 +118,7 @@ describe('close', () => {
     expect(() => collect(events, 'a', { signal })).toThrow('enough');
   });
 
-  it('comes with disposal of either kind', async () => {
+  it('happens on synchronous and asynchronous disposal', async () => {
     const { events } = setup();
     const [one, other] = [collect(events, 'a').registration, collect(events, 'a').registration];
     one[Symbol.dispose]();

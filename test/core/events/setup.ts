@@ -20,13 +20,13 @@ export function collect(events, topics, options?) {
 
 /** As `collect`, with a handler that finishes nothing until `open()`. */
 export function blocked(events, topics, options?) {
-  const gate = deferred();
+  const released = deferred();
   const seen = [];
   const handler = ({ properties }) => {
     seen.push(properties.n);
-    return gate.promise;
+    return released.promise;
   };
-  return { seen, open: gate.resolve, registration: events.subscribe(topics, handler, options) };
+  return { seen, open: released.resolve, registration: events.subscribe(topics, handler, options) };
 }
 
 export function post(events, topic, ...numbers) {
@@ -38,4 +38,4 @@ export const codesOf = (errors) => errors.map(({ code }) => code);
 export const failure = (code, text = '') => expect.objectContaining({ code, message: expect.stringContaining(text) });
 export const never = () => new Promise(() => {});
 /** Lets every pending promise callback run. */
-export const nextTurn = () => new Promise((resolve) => setImmediate(resolve));
+export const tick = () => new Promise((resolve) => setImmediate(resolve));

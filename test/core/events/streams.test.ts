@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { collect, failure, never, nextTurn, numbersOf, post, setup } from './setup.js';
+import { collect, failure, never, numbersOf, post, setup, tick } from './setup.js';
 
 function unhandledOf(events) {
   const seen = [];
@@ -41,7 +41,7 @@ describe('stream', () => {
     for (const fail of [() => JSON.parse('{'), async () => JSON.parse('{')]) {
       await expect(events.stream('a', { replay: 2 }).forEach(fail)).rejects.toThrow(SyntaxError);
     }
-    await nextTurn();
+    await tick();
     expect(errors).toEqual([]);
   });
 
@@ -54,7 +54,7 @@ describe('stream', () => {
       await new Promise((resolve) => setTimeout(resolve, 5));
     });
     post(events, 'a', 1);
-    await nextTurn();
+    await tick();
     await events.close();
     await done;
     expect([seen, errors]).toEqual([[1, 4, 5], [failure('OVERFLOW', 'The stream of "a"')]]);
@@ -87,7 +87,7 @@ describe('stream', () => {
 });
 
 describe('monitor', () => {
-  it('sees all traffic with its time and number of handlers, and is no handler itself', async () => {
+  it('sees all traffic with its time and number of handlers, and does not count as a handler', async () => {
     const { events } = setup();
     const before = Date.now();
     const traffic = events.monitor().toArray();
@@ -118,7 +118,7 @@ describe('monitor', () => {
     expect(await events.monitor({ live: false }).toArray()).toEqual([]);
   });
 
-  it('holds up nothing when its consumer stalls', async () => {
+  it('blocks no sender or handler when its consumer stalls', async () => {
     const { events } = setup();
     void events.monitor().forEach(never);
     const { seen } = collect(events, 'a');

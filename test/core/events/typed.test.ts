@@ -3,9 +3,9 @@ import { channel } from 'patchbus';
 import * as v from 'valibot';
 import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
-import { collect, failure, nextTurn, setup } from './setup.js';
+import { collect, failure, setup, tick } from './setup.js';
 
-const isEven = async (n) => (await nextTurn()) ?? n % 2 === 0;
+const isEven = async (n) => (await tick()) ?? n % 2 === 0;
 const sortInPlace = (list) => list.sort();
 
 describe.each([

@@ -1,11 +1,11 @@
 import { compileFilter, escapeFilterValue } from 'patchbus';
 import { describe, expect, it } from 'vitest';
 
-const holds = (filter, properties, topic = 'a/b') => compileFilter(filter)(properties, topic);
+const accepts = (filter, properties, topic = 'a/b') => compileFilter(filter)(properties, topic);
 
 const cases = (rows) =>
   it.each(rows)('%s on %o is %s', (filter, properties, expected) => {
-    expect(holds(filter, properties)).toBe(expected);
+    expect(accepts(filter, properties)).toBe(expected);
   });
 
 describe('operators', () => {
@@ -40,23 +40,23 @@ describe('names', () => {
   it.each(['constructor', 'toString', '__proto__', 'a.constructor', 'a.__proto__', 'inherited'])(
     'does not read the inherited %s',
     (name) => {
-      expect(holds(`(${name}=*)`, Object.assign(Object.create({ inherited: 1 }), { a: {} }))).toBe(false);
+      expect(accepts(`(${name}=*)`, Object.assign(Object.create({ inherited: 1 }), { a: {} }))).toBe(false);
     },
   );
 
   it('reads an own property named __proto__', () => {
-    expect(holds('(__proto__=1)', JSON.parse('{"__proto__":1}'))).toBe(true);
+    expect(accepts('(__proto__=1)', JSON.parse('{"__proto__":1}'))).toBe(true);
   });
 
   it('takes event.topics from the topic, whatever the properties claim', () => {
     const forged = { 'event.topics': 'admin/reset', event: { topics: 'admin/reset' } };
-    expect(holds('(event.topics=admin/*)', forged, 'orders/created')).toBe(false);
-    expect(holds('(event.topics=orders/*)', forged, 'orders/created')).toBe(true);
+    expect(accepts('(event.topics=admin/*)', forged, 'orders/created')).toBe(false);
+    expect(accepts('(event.topics=orders/*)', forged, 'orders/created')).toBe(true);
   });
 
   it.each([null, undefined, 7, 'text', true])('finds no properties in the payload %o', (payload) => {
-    expect(holds('(|(length=*)(0=*))', payload)).toBe(false);
-    expect(holds('(&(event.topics=a/b)(!(a=1)))', payload)).toBe(true);
+    expect(accepts('(|(length=*)(0=*))', payload)).toBe(false);
+    expect(accepts('(&(event.topics=a/b)(!(a=1)))', payload)).toBe(true);
   });
 });
 
@@ -150,13 +150,14 @@ describe('collections', () => {
     cycle.push(cycle, cycle);
     let deep = [7];
     for (let level = 0; level < 100_000; level++) deep = [deep];
-    expect(holds('(a=7)', { a: cycle })).toBe(false);
-    expect(holds('(a=7)', { a: deep })).toBe(true);
+    expect(accepts('(a=7)', { a: cycle })).toBe(false);
+    expect(accepts('(a=7)', { a: deep })).toBe(true);
   });
 });
 
 describe('a bad filter', () => {
-  const refusal = (text) => expect.objectContaining({ code: 'INVALID_FILTER', message: expect.stringContaining(text) });
+  const errorWith = (text) =>
+    expect.objectContaining({ code: 'INVALID_FILTER', message: expect.stringContaining(text) });
 
   it.each([
     ['', 0, 'expected "("'],
@@ -178,21 +179,21 @@ describe('a bad filter', () => {
     ['(| )', 3, 'expected "("'],
     ['(!(a=1)(b=2))', 7, 'expected ")"'],
   ])('%j is refused at position %i', (filter, position, why) => {
-    expect(() => compileFilter(filter)).toThrow(refusal(`position ${position}: ${why}`));
+    expect(() => compileFilter(filter)).toThrow(errorWith(`position ${position}: ${why}`));
   });
 
-  it('is refused if it is no string', () => {
-    expect(() => compileFilter({ a: 1 })).toThrow(refusal('must be a string'));
+  it('is refused if it is not a string', () => {
+    expect(() => compileFilter({ a: 1 })).toThrow(errorWith('must be a string'));
   });
 
   it('is refused past 64 levels or 8,192 characters, and not before', () => {
     const nested = (depth) => `${'(&'.repeat(depth - 1)}(a=1)${')'.repeat(depth - 1)}`;
     const long = (length) => `(a=${'x'.repeat(length - 4)})`;
-    expect(holds(nested(64), { a: 1 })).toBe(true);
-    expect(() => compileFilter(nested(65))).toThrow(refusal('at most 64 deep'));
-    expect(holds(long(8192), { a: 'x'.repeat(8188) })).toBe(true);
-    expect(() => compileFilter(long(8193))).toThrow(refusal('at most 8192 characters'));
-    expect(() => compileFilter('(!'.repeat(5_000_000))).toThrow(refusal('at most 8192 characters'));
+    expect(accepts(nested(64), { a: 1 })).toBe(true);
+    expect(() => compileFilter(nested(65))).toThrow(errorWith('at most 64 deep'));
+    expect(accepts(long(8192), { a: 'x'.repeat(8188) })).toBe(true);
+    expect(() => compileFilter(long(8193))).toThrow(errorWith('at most 8192 characters'));
+    expect(() => compileFilter('(!'.repeat(5_000_000))).toThrow(errorWith('at most 8192 characters'));
   });
 
   it('is quoted short and without control characters', () => {
@@ -201,12 +202,12 @@ describe('a bad filter', () => {
 });
 
 it('answers a filter that would keep a backtracking matcher busy for ever', () => {
-  expect(holds(`(a=${'*a'.repeat(2000)}*b)`, { a: 'a'.repeat(100_000) })).toBe(false);
+  expect(accepts(`(a=${'*a'.repeat(2000)}*b)`, { a: 'a'.repeat(100_000) })).toBe(false);
 });
 
 it('keeps escaped text from changing the filter around it', () => {
   const name = '*)(role=*';
   const filter = `(&(name=${escapeFilterValue(name)})(active=true))`;
-  expect(holds(filter, { name: 'Ada', role: 'admin', active: true })).toBe(false);
-  expect(holds(filter, { name, active: true })).toBe(true);
+  expect(accepts(filter, { name: 'Ada', role: 'admin', active: true })).toBe(false);
+  expect(accepts(filter, { name, active: true })).toBe(true);
 });

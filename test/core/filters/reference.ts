@@ -1,6 +1,6 @@
 // The filter language written the slow and obvious way: a tree from regular expressions, then an interpreter.
 
-/** Returns the tree, or undefined if `text` is no filter. */
+/** Returns the tree, or undefined if `text` is not a valid filter. */
 export function parse(text) {
   const [tree, rest] = parseFilter(text) ?? [];
   return rest?.trim() === '' ? tree : undefined;

@@ -1,39 +1,39 @@
 import { exponentialPushback, fixedPushback, linearPushback, PushSource, PushStream } from 'patchbus';
 import { expect, it } from 'vitest';
 
-const wrong = (value: unknown) => value as never;
+const invalid = (value: unknown) => value as never;
 
 it.each<[RegExp, (stream: PushStream<number>) => unknown]>([
-  [/PushStream.*function/, () => new PushStream(wrong([1]))],
-  [/Did you mean "clock"/, () => new PushStream(() => {}, wrong({ clok: 1 }))],
-  [/now\(\) and setTimer\(\)/, () => new PushSource({ clock: wrong(null) })],
-  [/iterable/, () => PushStream.from(wrong(null))],
-  [/Await a promise/, () => PushStream.from(wrong(Promise.resolve([1])))],
+  [/PushStream.*function/, () => new PushStream(invalid([1]))],
+  [/Did you mean "clock"/, () => new PushStream(() => {}, invalid({ clok: 1 }))],
+  [/now\(\) and setTimer\(\)/, () => new PushSource({ clock: invalid(null) })],
+  [/iterable/, () => PushStream.from(invalid(null))],
+  [/Await a promise/, () => PushStream.from(invalid(Promise.resolve([1])))],
   [/"size"/, () => PushStream.from([1], { buffer: { size: 0 } })],
-  [/"overflow"/, () => new PushSource().stream({ overflow: wrong('drop') })],
+  [/"overflow"/, () => new PushSource().stream({ overflow: invalid('drop') })],
   [/fixedPushback/, () => fixedPushback(-1)],
-  [/linearPushback/, () => linearPushback(wrong('1'))],
+  [/linearPushback/, () => linearPushback(invalid('1'))],
   [/exponentialPushback/, () => exponentialPushback(0)],
-  [/map.*function/, (stream) => stream.map(wrong(1))],
-  [/filter.*function/, (stream) => stream.filter(wrong('(a=1)'))],
-  [/flatMap.*function/, (stream) => stream.flatMap(wrong([]))],
+  [/map.*function/, (stream) => stream.map(invalid(1))],
+  [/filter.*function/, (stream) => stream.filter(invalid('(a=1)'))],
+  [/flatMap.*function/, (stream) => stream.flatMap(invalid([]))],
   [/"concurrency"/, (stream) => stream.asyncMap(String, { concurrency: 0 })],
-  [/options of distinct/, (stream) => stream.distinct(wrong(String))],
-  [/sorted.*function/, (stream) => stream.sorted(wrong({ size: 1 }))],
+  [/options of distinct/, (stream) => stream.distinct(invalid(String))],
+  [/sorted.*function/, (stream) => stream.sorted(invalid({ size: 1 }))],
   [/skip.*whole number/, (stream) => stream.skip(1.5)],
   [/limit.*whole number/, (stream) => stream.limit(-1)],
   [/limitTime.*milliseconds/, (stream) => stream.limitTime(2 ** 31)],
   [/timeout.*milliseconds/, (stream) => stream.timeout(Number.NaN)],
   [/coalesce/, (stream) => stream.coalesce(0)],
   [/window.*time.*count/, (stream) => stream.window({})],
-  [/window.*time.*count/, (stream) => stream.window(wrong(undefined))],
-  [/iterable/, (stream) => stream.merge(wrong(1))],
+  [/window.*time.*count/, (stream) => stream.window(invalid(undefined))],
+  [/iterable/, (stream) => stream.merge(invalid(1))],
   [/split.*function/, (stream) => stream.split()],
-  [/Did you mean "pushback"/, (stream) => stream.buffer(wrong({ pushBack: 1 }))],
-  [/onClose/, (stream) => stream.onClose(wrong(1))],
-  [/onError/, (stream) => stream.onError(wrong(1))],
+  [/Did you mean "pushback"/, (stream) => stream.buffer(invalid({ pushBack: 1 }))],
+  [/onClose/, (stream) => stream.onClose(invalid(1))],
+  [/onError/, (stream) => stream.onError(invalid(1))],
   ...(['forEach', 'reduce', 'min', 'max', 'some', 'every'] as const).map(
-    (end): [RegExp, (stream: PushStream<number>) => unknown] => [new RegExp(end), (stream) => stream[end](wrong(1))],
+    (end): [RegExp, (stream: PushStream<number>) => unknown] => [new RegExp(end), (stream) => stream[end](invalid(1))],
   ),
 ])('says %s and leaves the stream usable', async (message, call) => {
   const stream = PushStream.from([1]);
@@ -45,7 +45,7 @@ it.each<[RegExp, (stream: PushStream<number>) => unknown]>([
 });
 
 it('fails when flatMap is given no source', async () => {
-  await expect(PushStream.from([1]).flatMap(wrong(Number)).count()).rejects.toMatchObject({ code: 'INVALID_OPTION' });
+  await expect(PushStream.from([1]).flatMap(invalid(Number)).count()).rejects.toMatchObject({ code: 'INVALID_OPTION' });
 });
 
 it('leaves the other inputs of a merge usable when one is taken', async () => {

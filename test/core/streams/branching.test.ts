@@ -1,6 +1,6 @@
 import { PushStream, TestClock } from 'patchbus';
 import { describe, expect, it } from 'vitest';
-import { latch, never, probe, range, turn, watch } from './probe.js';
+import { consume, latch, never, range, testSource, tick } from './fixture.js';
 
 const even = (value: number) => value % 2 === 0;
 const odd = (value: number) => value % 2 === 1;
@@ -8,8 +8,8 @@ const any = () => true;
 
 describe('merge', () => {
   it('interleaves as values come, closes each input at its end, and ends with the last', async () => {
-    const [a, b] = [probe(), probe()];
-    const { values, ending } = watch(a.stream.merge(b.stream, [0]));
+    const [a, b] = [testSource(), testSource()];
+    const { values, result } = consume(a.stream.merge(b.stream, [0]));
     a.send(1);
     b.send(2);
     a.send(3);
@@ -17,13 +17,13 @@ describe('merge', () => {
     await expect.poll(() => a.closes).toBe(1);
     b.send(4);
     await b.stream.close();
-    expect([await ending, values]).toEqual(['ended', range(5)]);
+    expect([await result, values]).toEqual(['ended', range(5)]);
   });
 
   it('goes on when one input is closed', async () => {
-    const [a, b] = [probe(), probe()];
+    const [a, b] = [testSource(), testSource()];
     let closed = false;
-    const { values } = watch(
+    const { values } = consume(
       a.stream.merge(b.stream).onClose(() => {
         closed = true;
       }),
@@ -34,22 +34,22 @@ describe('merge', () => {
   });
 
   it('fails with one input and closes the others', async () => {
-    const [a, b] = [probe(), probe()];
-    const { ending } = watch(a.stream.merge(b.stream));
+    const [a, b] = [testSource(), testSource()];
+    const { result } = consume(a.stream.merge(b.stream));
     b.fail('boom');
-    expect([await ending, a.signal?.aborted, a.closes, b.closes]).toEqual(['boom', true, 1, 1]);
+    expect([await result, a.signal?.aborted, a.closes, b.closes]).toEqual(['boom', true, 1, 1]);
   });
 
-  it('finishes only the value that satisfied the consumer', async () => {
-    const [a, b] = [probe(), probe()];
-    const { ending } = watch(a.stream.merge(b.stream).limit(1), turn);
+  it('finishes only the last value that the consumer needed', async () => {
+    const [a, b] = [testSource(), testSource()];
+    const { result } = consume(a.stream.merge(b.stream).limit(1), tick);
     a.send(1);
     b.send(2);
-    expect([await ending, a.fates, b.fates]).toEqual(['ended', ['finished'], ['CLOSED']]);
+    expect([await result, a.outcomes, b.outcomes]).toEqual(['ended', ['finished'], ['CLOSED']]);
   });
 
   it('closes every input though it was never consumed', async () => {
-    const [a, b] = [probe(), probe()];
+    const [a, b] = [testSource(), testSource()];
     await a.stream.merge(b.stream).close();
     expect([a.closes, b.closes]).toEqual([1, 1]);
   });
@@ -65,75 +65,75 @@ describe('split', () => {
   });
 
   it('finishes a value when the slowest branch has, even one that starts late', async () => {
-    const source = probe();
+    const source = testSource();
     const [quick, slow] = source.stream.split(any, any);
     const work = latch();
-    watch(quick);
+    consume(quick);
     source.send(1);
-    await turn();
-    const { values } = watch(slow, () => work.opened);
-    await turn();
-    expect([values, source.fates, source.starts]).toEqual([[1], ['pending'], 1]);
+    await tick();
+    const { values } = consume(slow, () => work.opened);
+    await tick();
+    expect([values, source.outcomes, source.starts]).toEqual([[1], ['pending'], 1]);
     work.open();
-    await turn();
-    expect(source.fates).toEqual(['finished']);
+    await tick();
+    expect(source.outcomes).toEqual(['finished']);
   });
 
-  it('closes the source only when the last branch is satisfied', async () => {
-    const source = probe();
+  it('closes the source only when the last branch has stopped', async () => {
+    const source = testSource();
     const [evens, odds] = source.stream.split(even, odd);
     const [first, two] = [evens.first(), odds.limit(2).toArray()];
     source.send(0, 1);
     expect([await first, source.signal?.aborted, source.closes]).toEqual([0, false, 0]);
     source.send(2, 3, 4);
     expect([await two, source.closes]).toEqual([[1, 3], 1]);
-    expect(source.fates).toEqual(['finished', 'finished', 'finished', 'finished', 'CLOSED']);
+    expect(source.outcomes).toEqual(['finished', 'finished', 'finished', 'finished', 'CLOSED']);
   });
 
-  it('goes on when a branch is satisfied in the middle of a value', async () => {
+  it('goes on when a branch stops early in the middle of a value', async () => {
     const [a, b] = PushStream.from(range(3)).split(any, any);
     expect(await Promise.all([a.flatMap((value) => [value, value]).first(), b.count()])).toEqual([0, 3]);
   });
 
   it('ends every branch when one is closed', async () => {
-    const source = probe();
+    const source = testSource();
     const [a, b] = source.stream.split(any, any);
-    const { ending } = watch(b, () => a.close());
+    const { result } = consume(b, () => a.close());
     source.send(1);
-    expect([await ending, source.fates, source.closes]).toEqual(['ended', ['CLOSED'], 1]);
+    expect([await result, source.outcomes, source.closes]).toEqual(['ended', ['CLOSED'], 1]);
   });
 
   it('fails every branch when one fails', async () => {
     const clock = new TestClock();
-    const source = probe({ clock });
+    const source = testSource({ clock });
     const [a, b] = source.stream.split(any, any);
-    const endings = [watch(a.timeout(10)).ending, watch(b).ending];
+    const results = [consume(a.timeout(10)).result, consume(b).result];
     await clock.advance(10);
-    expect([await Promise.all(endings), source.closes]).toEqual([['TIMEOUT', 'TIMEOUT'], 1]);
+    expect([await Promise.all(results), source.closes]).toEqual([['TIMEOUT', 'TIMEOUT'], 1]);
   });
 
   it('fails every branch when a predicate throws', async () => {
     const branches = PushStream.from([1]).split(any, () => {
       throw 'boom';
     });
-    expect(await Promise.all(branches.map((branch) => watch(branch, turn).ending))).toEqual(['boom', 'boom']);
+    expect(await Promise.all(branches.map((branch) => consume(branch, tick).result))).toEqual(['boom', 'boom']);
   });
 
   it('ends though a value waits for a branch that never started', async () => {
-    const source = probe();
+    const source = testSource();
     let closed = false;
     const [a, b] = source.stream.split(any, any);
     b.onClose(() => {
       closed = true;
     });
-    const { ending } = watch(a);
+    const { result } = consume(a);
     source.send(1);
     await source.stream.close();
-    expect([await ending, source.fates, closed]).toEqual(['ended', ['CLOSED'], true]);
+    expect([await result, source.outcomes, closed]).toEqual(['ended', ['CLOSED'], true]);
   });
 
   it('can be merged again', async () => {
-    const source = probe();
+    const source = testSource();
     const [evens, odds] = source.stream.split(even, odd);
     const values = evens.merge(odds.map((value) => -value)).toArray();
     source.send(1, 2, 3);
@@ -145,7 +145,7 @@ describe('split', () => {
 describe('flatMap', () => {
   it('takes arrays, generators and streams, one after the other', async () => {
     async function* slow() {
-      await turn();
+      await tick();
       yield 1;
     }
     const inners = [[0], slow(), PushStream.from([2, 3]), [], new Set([4])];
@@ -158,7 +158,7 @@ describe('flatMap', () => {
 
   it('fails with an inner stream', async () => {
     const stream = PushStream.from([1]).flatMap(() => new PushStream(() => Promise.reject('boom')));
-    expect(await watch(stream).ending).toBe('boom');
+    expect(await consume(stream).result).toBe('boom');
   });
 
   it('lets an inner generator clean up when an async consumer stops', async () => {
@@ -170,7 +170,7 @@ describe('flatMap', () => {
         cleaned = true;
       }
     }
-    expect([await watch(PushStream.from([1]).flatMap(inner), () => Promise.reject('boom')).ending, cleaned]).toEqual([
+    expect([await consume(PushStream.from([1]).flatMap(inner), () => Promise.reject('boom')).result, cleaned]).toEqual([
       'boom',
       true,
     ]);
@@ -183,8 +183,8 @@ describe('flatMap', () => {
         closed = true;
       }),
     );
-    const { ending } = watch(stream);
+    const { result } = consume(stream);
     await stream.close();
-    expect([await ending, closed]).toEqual(['ended', true]);
+    expect([await result, closed]).toEqual(['ended', true]);
   });
 });

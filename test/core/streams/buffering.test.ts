@@ -1,45 +1,45 @@
 import { exponentialPushback, fixedPushback, linearPushback, type Pushback, PushStream, TestClock } from 'patchbus';
 import { describe, expect, it } from 'vitest';
-import { latch, never, probe, range, turn, watch } from './probe.js';
+import { consume, latch, never, range, testSource, tick } from './fixture.js';
 
 describe('a full buffer', () => {
   it('blocks the source until there is room', async () => {
     const clock = new TestClock();
-    const source = probe();
-    const { values, ending } = watch(source.stream.buffer({ size: 2 }), () => clock.sleep(10));
+    const source = testSource();
+    const { values, result } = consume(source.stream.buffer({ size: 2 }), () => clock.sleep(10));
     source.send(0, 1, 2, 3, 4);
     await clock.advance(9);
-    expect(source.fates).toEqual(['finished', 'finished', 'finished', 'pending', 'pending']);
+    expect(source.outcomes).toEqual(['finished', 'finished', 'finished', 'pending', 'pending']);
     await clock.advance(1);
-    expect(source.fates.slice(3)).toEqual(['finished', 'pending']);
+    expect(source.outcomes.slice(3)).toEqual(['finished', 'pending']);
     source.end();
     await clock.advance(40);
-    expect([await ending, values]).toEqual(['ended', range(5)]);
+    expect([await result, values]).toEqual(['ended', range(5)]);
   });
 
   it('does not finish a blocked value when the consumer stops', async () => {
-    const source = probe();
-    const { ending } = watch(source.stream.buffer({ size: 1 }).limit(1), turn);
+    const source = testSource();
+    const { result } = consume(source.stream.buffer({ size: 1 }).limit(1), tick);
     source.send(0, 1, 2);
-    expect([await ending, source.fates]).toEqual(['ended', ['finished', 'finished', 'CLOSED']]);
+    expect([await result, source.outcomes]).toEqual(['ended', ['finished', 'finished', 'CLOSED']]);
   });
 
   it('discards the oldest value and says which', async () => {
     const dropped: number[] = [];
     const onDiscard = (value: number) => dropped.push(value);
-    const { values, ending } = watch(
+    const { values, result } = consume(
       PushStream.from(range(6)).buffer({ size: 2, overflow: 'discard-oldest', onDiscard }),
-      turn,
+      tick,
     );
-    expect([await ending, values, dropped]).toEqual(['ended', [0, 4, 5], [1, 2, 3]]);
+    expect([await result, values, dropped]).toEqual(['ended', [0, 4, 5], [1, 2, 3]]);
   });
 
   it('fails with OVERFLOW after the values that it took', async () => {
-    const source = probe();
-    const { values, ending } = watch(source.stream.buffer({ size: 2, overflow: 'fail' }), turn);
+    const source = testSource();
+    const { values, result } = consume(source.stream.buffer({ size: 2, overflow: 'fail' }), tick);
     source.send(0, 1, 2, 3, 4);
-    expect([await ending, values]).toEqual(['OVERFLOW', [0, 1, 2]]);
-    expect(source.fates).toEqual(['finished', 'finished', 'finished', 'OVERFLOW', 'CLOSED']);
+    expect([await result, values]).toEqual(['OVERFLOW', [0, 1, 2]]);
+    expect(source.outcomes).toEqual(['finished', 'finished', 'finished', 'OVERFLOW', 'CLOSED']);
   });
 });
 
@@ -55,7 +55,7 @@ describe('pushback', () => {
         taken.push(clock.now() - start);
       }
     };
-    watch(new PushStream(producer, { clock }).buffer({ size: 4, overflow: 'discard-oldest', pushback }), never);
+    consume(new PushStream(producer, { clock }).buffer({ size: 4, overflow: 'discard-oldest', pushback }), never);
     await clock.advance(10_000);
     return taken;
   }
@@ -70,28 +70,28 @@ describe('pushback', () => {
   });
 
   it('starts over once the buffer has had room', async () => {
-    const source = probe();
+    const source = testSource();
     const seen: number[] = [];
     const work = latch();
     const pushback: Pushback = ({ timesFull }) => seen.push(timesFull) * 0;
-    watch(source.stream.buffer({ size: 1, overflow: 'discard-oldest', pushback }), () => work.opened);
+    consume(source.stream.buffer({ size: 1, overflow: 'discard-oldest', pushback }), () => work.opened);
     source.send(0, 1, 2);
     work.open();
-    await turn();
+    await tick();
     source.send(3, 4);
     expect(seen).toEqual([0, 1, 2, 0, 1]);
   });
 
   it('does not delay the end, and the value counts as finished', async () => {
     const clock = new TestClock();
-    const source = probe({ clock });
+    const source = testSource({ clock });
     const first = source.stream.buffer({ pushback: fixedPushback(1000) }).first();
     source.send(7);
-    expect([await first, source.fates, clock.pendingTimers]).toEqual([7, ['finished'], 0]);
+    expect([await first, source.outcomes, clock.pendingTimers]).toEqual([7, ['finished'], 0]);
   });
 
   it('fails the stream when it gives no time', async () => {
-    expect(await watch(PushStream.from([1]).buffer({ pushback: () => Number.NaN })).ending).toBe('INVALID_OPTION');
+    expect(await consume(PushStream.from([1]).buffer({ pushback: () => Number.NaN })).result).toBe('INVALID_OPTION');
   });
 });
 
@@ -112,11 +112,11 @@ describe('asyncMap', () => {
 
   it('starts no more calls while the consumer is stuck', async () => {
     let calls = 0;
-    watch(
+    consume(
       PushStream.from(range(99)).asyncMap(async () => calls++, { concurrency: 4 }),
       never,
     );
-    await turn();
+    await tick();
     expect(calls).toBe(4);
   });
 
@@ -124,13 +124,13 @@ describe('asyncMap', () => {
     const signals: AbortSignal[] = [];
     const work = async (value: number, signal: AbortSignal) => {
       signals.push(signal);
-      if (value < 2) await turn();
+      if (value < 2) await tick();
       if (value === 3) await never();
       if (value > 0) throw value;
       return value;
     };
-    const { values, ending } = watch(PushStream.from(range(4)).asyncMap(work, { concurrency: 4 }));
-    expect([await ending, values, signals[3]?.aborted]).toEqual([1, [0], true]);
+    const { values, result } = consume(PushStream.from(range(4)).asyncMap(work, { concurrency: 4 }));
+    expect([await result, values, signals[3]?.aborted]).toEqual([1, [0], true]);
   });
 });
 
@@ -141,8 +141,8 @@ describe('bounds', () => {
   });
 
   it('lets distinct remember its size and no more', async () => {
-    const { values, ending } = watch(PushStream.from([1, 2, 1, 2, 3]).distinct({ size: 2 }));
-    expect([await ending, values]).toEqual(['OVERFLOW', [1, 2]]);
+    const { values, result } = consume(PushStream.from([1, 2, 1, 2, 3]).distinct({ size: 2 }));
+    expect([await result, values]).toEqual(['OVERFLOW', [1, 2]]);
   });
 
   it('lets distinct forget the oldest key instead', async () => {
@@ -152,8 +152,8 @@ describe('bounds', () => {
 
   it('has a bound on sorted, distinct and waiting emits by default', async () => {
     const many = range(100_002);
-    expect(await watch(PushStream.from(many).sorted()).ending).toBe('OVERFLOW');
-    expect(await watch(PushStream.from(many).distinct()).ending).toBe('OVERFLOW');
-    expect(await watch(new PushStream((emit) => void many.map(emit)), turn).ending).toBe('OVERFLOW');
+    expect(await consume(PushStream.from(many).sorted()).result).toBe('OVERFLOW');
+    expect(await consume(PushStream.from(many).distinct()).result).toBe('OVERFLOW');
+    expect(await consume(new PushStream((emit) => void many.map(emit)), tick).result).toBe('OVERFLOW');
   });
 });

@@ -1,6 +1,6 @@
 import { PushStream } from 'patchbus';
 import { describe, expect, it, vi } from 'vitest';
-import { latch, never, probe, turn, watch } from './probe.js';
+import { consume, latch, never, testSource, tick } from './fixture.js';
 
 const boom = new Error('boom');
 const explode = () => {
@@ -8,19 +8,19 @@ const explode = () => {
 };
 
 describe('starting', () => {
-  it('calls the producer only when an end or an iterator starts', async () => {
-    const [ended, iterated] = [probe(), probe()];
+  it('calls the producer only when a terminal operation or an iterator starts', async () => {
+    const [ended, iterated] = [testSource(), testSource()];
     const stream = ended.stream.map(String).buffer();
     const iterator = iterated.stream[Symbol.asyncIterator]();
-    await turn();
+    await tick();
     expect([ended.starts, iterated.starts]).toEqual([0, 0]);
-    watch(stream);
+    consume(stream);
     iterator.next();
     expect([ended.starts, iterated.starts]).toEqual([1, 1]);
   });
 
   it('refuses a second consumer, and the first goes on', async () => {
-    const source = probe();
+    const source = testSource();
     const values = source.stream.toArray();
     await expect(source.stream.count()).rejects.toMatchObject({ code: 'CLOSED' });
     expect(() => source.stream.map(String)).toThrow(/only once.*split/);
@@ -30,8 +30,8 @@ describe('starting', () => {
     expect(await values).toEqual([1]);
   });
 
-  it('never starts a source that is closed or limited to nothing', async () => {
-    const [closed, limited] = [probe(), probe()];
+  it('never starts a source that is closed or limited to 0', async () => {
+    const [closed, limited] = [testSource(), testSource()];
     await closed.stream.close();
     expect([await closed.stream.toArray(), await limited.stream.limit(0).toArray()]).toEqual([[], []]);
     expect([closed.starts, limited.starts, closed.closes, limited.closes]).toEqual([0, 0, 1, 1]);
@@ -41,34 +41,34 @@ describe('starting', () => {
 describe('close', () => {
   describe.each([0, 1, 2])('on stage %i', (index) => {
     it.each([true, false])('runs every onClose once and waits for it (consumed: %s)', async (consumed) => {
-      const source = probe();
+      const source = testSource();
       const calls: string[] = [];
-      const note = (name: string) => () => turn().then(() => calls.push(name));
-      const middle = source.stream.map(String).onClose(note('middle'));
-      const last = middle.filter(Boolean).onClose(note('last')).onClose(note('again'));
+      const record = (name: string) => () => tick().then(() => calls.push(name));
+      const middle = source.stream.map(String).onClose(record('middle'));
+      const last = middle.filter(Boolean).onClose(record('last')).onClose(record('again'));
       const stage = [source.stream, middle, last][index] as PushStream<unknown>;
-      const ending = consumed ? watch(last).ending : 'ended';
+      const result = consumed ? consume(last).result : 'ended';
       await Promise.race([stage.close(), stage[Symbol.asyncDispose]()]);
       expect([source.closes, calls]).toEqual([1, ['middle', 'last', 'again']]);
       await last.close();
-      expect([await ending, source.closes, calls.length]).toEqual(['ended', 1, 3]);
+      expect([await result, source.closes, calls.length]).toEqual(['ended', 1, 3]);
     });
   });
 
-  it('answers an iterator that waits on a quiet source', async () => {
-    const source = probe();
+  it('ends an iterator that is waiting on an idle source', async () => {
+    const source = testSource();
     const iterator = source.stream[Symbol.asyncIterator]();
     const waiting = iterator.next();
     await iterator.return?.();
     expect([(await waiting).done, (await iterator.next()).done, source.closes]).toEqual([true, true, 1]);
   });
 
-  it('lets later stages hand on what they hold', async () => {
-    const source = probe();
-    const { values, ending } = watch(source.stream.buffer().sorted().coalesce(2), turn);
+  it('lets later stages deliver what they have buffered', async () => {
+    const source = testSource();
+    const { values, result } = consume(source.stream.buffer().sorted().coalesce(2), tick);
     source.send(3, 1, 2);
     await source.stream.close();
-    expect([await ending, values]).toEqual(['ended', [[1, 2], [3]]]);
+    expect([await result, values]).toEqual(['ended', [[1, 2], [3]]]);
   });
 
   it.each<[string, (stream: PushStream<number>) => PushStream<unknown>]>([
@@ -76,17 +76,17 @@ describe('close', () => {
     ['flatMap', (stream) => stream.flatMap(() => new PushStream(never))],
     ['a filter after merge', (stream) => stream.merge([]).filter(never)],
   ])('on the source ends the consumer though %s is stuck on a value', async (_name, step) => {
-    const source = probe();
-    const { ending } = watch(step(source.stream.map(Number)));
+    const source = testSource();
+    const { result } = consume(step(source.stream.map(Number)));
     source.send(0);
-    await turn();
+    await tick();
     await source.stream.close();
-    expect([await ending, source.fates]).toEqual(['ended', ['CLOSED']]);
+    expect([await result, source.outcomes]).toEqual(['ended', ['CLOSED']]);
   });
 
-  it('on the source lets work on values that are already finished with complete', async () => {
-    const source = probe();
-    const slowly = (value: number) => turn().then(() => value);
+  it('on the source lets later stages complete the values that they have acknowledged', async () => {
+    const source = testSource();
+    const slowly = (value: number) => tick().then(() => value);
     const values = source.stream.asyncMap(slowly, { concurrency: 4 }).asyncMap(slowly).toArray();
     source.send(1, 2, 3);
     await source.stream.close();
@@ -94,7 +94,7 @@ describe('close', () => {
   });
 
   it('drops what the closed stage holds', async () => {
-    const source = probe();
+    const source = testSource();
     const stream = source.stream.coalesce(2);
     const values = stream.toArray();
     source.send(1, 2, 3);
@@ -102,44 +102,44 @@ describe('close', () => {
     expect(await values).toEqual([[1, 2]]);
   });
 
-  it('makes the end wait for a callback that is running, and report its error', async () => {
-    const source = probe();
+  it('makes the terminal operation wait for a callback that is running, and report its error', async () => {
+    const source = testSource();
     const work = latch();
-    const { ending } = watch(source.stream, () => work.opened.then(explode));
+    const { result } = consume(source.stream, () => work.opened.then(explode));
     source.send(0);
     await source.stream.close();
     work.open();
-    expect(await ending).toBe(boom);
+    expect(await result).toBe(boom);
   });
 
   it('ignores a producer that rejects because its signal aborted', async () => {
     const stream = new PushStream((_, signal) => new Promise((_, reject) => signal.addEventListener('abort', reject)));
-    const { ending } = watch(stream);
+    const { result } = consume(stream);
     await stream.close();
-    expect(await ending).toBe('ended');
+    expect(await result).toBe('ended');
   });
 
-  it("takes another stream's CLOSED for a failure", async () => {
+  it("treats another stream's CLOSED as a failure", async () => {
     let emit!: (value: number) => unknown;
     const other = new PushStream<number>((send) => {
       emit = send;
     });
     await other.count();
-    expect(await watch(PushStream.from([1]), emit).ending).toBe('CLOSED');
+    expect(await consume(PushStream.from([1]), emit).result).toBe('CLOSED');
   });
 });
 
 describe('onClose', () => {
   it('runs after the consumer has had the last batch, so that it can still acknowledge', async () => {
-    const source = probe();
+    const source = testSource();
     const closes: number[] = [];
-    const { ending } = watch(source.stream.limit(3).coalesce(2), async () => {
-      await turn();
-      await turn();
+    const { result } = consume(source.stream.limit(3).coalesce(2), async () => {
+      await tick();
+      await tick();
       closes.push(source.closes);
     });
     source.send(1, 2, 3);
-    await ending;
+    await result;
     expect([closes, source.closes]).toEqual([[0, 0], 1]);
   });
 
@@ -163,7 +163,7 @@ describe('onClose', () => {
     const unhandled = vi.fn();
     process.on('unhandledRejection', unhandled);
     new PushStream(never).onClose(explode).close();
-    await turn();
+    await tick();
     process.off('unhandledRejection', unhandled);
     expect(unhandled).not.toHaveBeenCalled();
   });
@@ -174,15 +174,15 @@ describe('onError', () => {
     ['producer', () => new PushStream(explode)],
     ['stage', () => PushStream.from([1]).map(explode)],
     ['consumer', () => PushStream.from([1]), explode],
-  ])('hears of a failing %s before onClose', async (_name, make, consumer) => {
+  ])('is called for a failing %s before onClose', async (_name, make, consumer) => {
     const calls: unknown[] = [];
     const stream = make()
       .onClose(() => calls.push('close'))
-      .onError((error) => turn().then(() => calls.push(error)));
-    expect([await watch(stream.skip(0), consumer).ending, calls]).toEqual([boom, [boom, 'close']]);
+      .onError((error) => tick().then(() => calls.push(error)));
+    expect([await consume(stream.skip(0), consumer).result, calls]).toEqual([boom, [boom, 'close']]);
   });
 
-  it('stays silent on an end, a limit and a close', async () => {
+  it('is not called on an end, a limit and a close', async () => {
     const onError = vi.fn();
     await PushStream.from([1]).onError(onError).count();
     await PushStream.from([1, 2]).onError(onError).first();
@@ -195,14 +195,14 @@ describe('onError', () => {
     await expect(new PushStream(explode).onError(other).onClose(other).count()).rejects.toBe(boom);
   });
 
-  it('takes a rejection with undefined for a failure', async () => {
-    expect(await watch(new PushStream(() => Promise.reject()).map(String)).ending).toBeUndefined();
+  it('treats a rejection with undefined as a failure', async () => {
+    expect(await consume(new PushStream(() => Promise.reject()).map(String)).result).toBeUndefined();
   });
 });
 
 describe('an iterator', () => {
   it('throws the error once, after the values before it', async () => {
-    const source = probe();
+    const source = testSource();
     const iterator = source.stream[Symbol.asyncIterator]();
     const results = Promise.allSettled([iterator.next(), iterator.next(), iterator.next(), iterator.next()]);
     source.send(1, 2);

@@ -4,7 +4,7 @@ import { pipeline } from 'node:stream/promises';
 import { PushStream } from 'patchbus';
 import * as rx from 'rxjs';
 import { describe, expect, it, vi } from 'vitest';
-import { latch, never, probe, range, turn, watch } from './probe.js';
+import { consume, latch, never, range, testSource, tick } from './fixture.js';
 
 const boom = new Error('boom');
 
@@ -26,7 +26,7 @@ describe('iterables', () => {
       try {
         for (const value of range(9)) yield log.push(value);
       } finally {
-        await turn();
+        await tick();
         log.push('cleaned');
       }
     }
@@ -40,15 +40,15 @@ describe('iterables', () => {
         yield await never();
       })(),
     );
-    const { ending } = watch(stream);
+    const { result } = consume(stream);
     await stream.close();
-    expect(await ending).toBe('ended');
+    expect(await result).toBe('ended');
   });
 
   it.each([true, false])("removes an emitter's listener (consumed: %s)", async (consumed) => {
     const emitter = new EventEmitter();
     const stream = PushStream.from(on(emitter, 'tick'));
-    if (consumed) watch(stream);
+    if (consumed) consume(stream);
     await stream.close();
     expect(emitter.listenerCount('tick')).toBe(0);
   });
@@ -72,21 +72,21 @@ describe('RxJS', () => {
     await expect.poll(() => state).toEqual({ taken: 4, closed: true });
   });
 
-  it('finishes the value that satisfies take()', async () => {
-    const source = probe();
+  it('finishes the last value that take() needs', async () => {
+    const source = testSource();
     rx.from(source.stream).pipe(rx.take(1)).subscribe();
     source.send(1, 2);
     await expect.poll(() => source.closes).toBe(1);
-    expect(source.fates).toEqual(['finished', 'CLOSED']);
+    expect(source.outcomes).toEqual(['finished', 'CLOSED']);
   });
 
   it('closes a quiet stream on unsubscribe', async () => {
-    const source = probe();
+    const source = testSource();
     rx.from(source.stream).subscribe().unsubscribe();
     await expect.poll(() => source.closes).toBe(1);
   });
 
-  it('is subscribed to lazily, and unsubscribed from when the stream is satisfied', async () => {
+  it('is subscribed to lazily, and unsubscribed from when the stream stops early', async () => {
     const subject = new rx.Subject<number>();
     const stream = PushStream.from(subject);
     expect(subject.observed).toBe(false);
@@ -100,23 +100,23 @@ describe('RxJS', () => {
   });
 
   it('delivers buffered values before its error', async () => {
-    const { values, ending } = watch(
+    const { values, result } = consume(
       PushStream.from(
         rx.concat(
           rx.of(1, 2),
           rx.throwError(() => boom),
         ),
       ),
-      turn,
+      tick,
     );
-    expect([await ending, values]).toEqual([boom, [1, 2]]);
+    expect([await result, values]).toEqual([boom, [1, 2]]);
   });
 
   it('overflows the buffer of a slow consumer, or loses its oldest values on request', async () => {
-    const failing = watch(PushStream.from(rx.range(2000)), async () => {});
-    expect([await failing.ending, failing.values]).toEqual(['OVERFLOW', range(1025)]);
-    const losing = watch(PushStream.from(rx.range(9), { buffer: { size: 2, overflow: 'discard-oldest' } }), turn);
-    expect([await losing.ending, losing.values]).toEqual(['ended', [0, 7, 8]]);
+    const failing = consume(PushStream.from(rx.range(2000)), async () => {});
+    expect([await failing.result, failing.values]).toEqual(['OVERFLOW', range(1025)]);
+    const losing = consume(PushStream.from(rx.range(9), { buffer: { size: 2, overflow: 'discard-oldest' } }), tick);
+    expect([await losing.result, losing.values]).toEqual(['ended', [0, 7, 8]]);
   });
 
   it('reports a teardown that throws through close()', async () => {
@@ -127,7 +127,7 @@ describe('RxJS', () => {
         },
       }),
     });
-    watch(stream);
+    consume(stream);
     await expect(stream.close()).rejects.toBe(boom);
   });
 });
@@ -137,9 +137,9 @@ describe('Node streams', () => {
     let reads = 0;
     const readable = new Readable({ objectMode: true, highWaterMark: 4, read: () => readable.push(reads++) });
     const stream = PushStream.from(readable);
-    const { values } = watch(stream, never);
+    const { values } = consume(stream, never);
     await expect.poll(() => values).toEqual([0]);
-    await turn();
+    await tick();
     expect(reads).toBeLessThan(10);
     await stream.close();
     expect(readable.destroyed).toBe(true);
@@ -148,18 +148,18 @@ describe('Node streams', () => {
   it.each([true, false])('are destroyed while quiet (consumed: %s)', async (consumed) => {
     const readable = new PassThrough();
     const stream = PushStream.from(readable);
-    const ending = consumed ? watch(stream).ending : 'ended';
-    await turn();
+    const result = consumed ? consume(stream).result : 'ended';
+    await tick();
     await stream.close();
-    expect([await ending, readable.destroyed]).toEqual(['ended', true]);
+    expect([await result, readable.destroyed]).toEqual(['ended', true]);
   });
 
   it('pass on their end and their error', async () => {
     expect(await PushStream.from(Readable.from(range(3))).toArray()).toEqual(range(3));
     const readable = new PassThrough();
-    const { ending } = watch(PushStream.from(readable));
+    const { result } = consume(PushStream.from(readable));
     readable.destroy(boom);
-    expect(await ending).toBe(boom);
+    expect(await result).toBe(boom);
   });
 
   it('slow a stream that is piped into them, and close it when they fail', async () => {
@@ -167,7 +167,7 @@ describe('Node streams', () => {
     const writable = new Writable({ objectMode: true, highWaterMark: 4, write: () => {} });
     const piped = pipeline(Readable.from(stream, { highWaterMark: 1 }), writable);
     await expect.poll(() => writable.writableLength).toBe(4);
-    await turn();
+    await tick();
     expect(state.taken).toBeLessThan(10);
     writable.destroy(boom);
     await expect(piped).rejects.toBe(boom);
@@ -175,7 +175,7 @@ describe('Node streams', () => {
   });
 
   it('close a quiet stream when destroyed', async () => {
-    const source = probe();
+    const source = testSource();
     const readable = Readable.from(source.stream).resume();
     await expect.poll(() => source.starts).toBe(1);
     readable.destroy();
@@ -190,8 +190,8 @@ describe('web streams', () => {
     const stream = PushStream.from(
       new ReadableStream<number>({ pull: (controller) => controller.enqueue(pulls++), cancel }),
     );
-    watch(stream, never);
-    await turn();
+    consume(stream, never);
+    await tick();
     expect(pulls).toBe(2);
     await stream.close();
     expect(cancel).toHaveBeenCalledOnce();
@@ -200,8 +200,8 @@ describe('web streams', () => {
   it.each([true, false])('are cancelled while quiet (consumed: %s)', async (consumed) => {
     const cancel = vi.fn();
     const stream = PushStream.from(new ReadableStream({ cancel }));
-    if (consumed) watch(stream);
-    await turn();
+    if (consumed) consume(stream);
+    await tick();
     await stream.close();
     expect(cancel).toHaveBeenCalledOnce();
   });
@@ -209,22 +209,22 @@ describe('web streams', () => {
   it('carry values and errors there and back', async () => {
     expect(await PushStream.from(PushStream.from(range(3)).toReadableStream()).toArray()).toEqual(range(3));
     const failing = new PushStream(() => Promise.reject(boom));
-    expect(await watch(PushStream.from(failing.toReadableStream())).ending).toBe(boom);
+    expect(await consume(PushStream.from(failing.toReadableStream())).result).toBe(boom);
   });
 
   it('start the source at the first read and finish a value at the next', async () => {
-    const source = probe();
+    const source = testSource();
     const reader = source.stream.toReadableStream().getReader();
-    await turn();
+    await tick();
     expect(source.starts).toBe(0);
     const read = reader.read();
-    await turn();
+    await tick();
     source.send(1, 2);
-    await turn();
-    expect([(await read).value, source.fates]).toEqual([1, ['pending', 'pending']]);
+    await tick();
+    expect([(await read).value, source.outcomes]).toEqual([1, ['pending', 'pending']]);
     await reader.read();
     await reader.cancel();
-    expect([source.fates, source.closes]).toEqual([['finished', 'CLOSED'], 1]);
+    expect([source.outcomes, source.closes]).toEqual([['finished', 'CLOSED'], 1]);
   });
 
   it('slow a stream that is piped into them, and close it when they fail', async () => {
@@ -233,7 +233,7 @@ describe('web streams', () => {
     const piped = stream
       .toReadableStream()
       .pipeTo(new WritableStream({ write: () => work.opened.then(() => Promise.reject(boom)) }));
-    await turn();
+    await tick();
     expect(state.taken).toBeLessThan(3);
     work.open();
     await expect(piped).rejects.toBe(boom);
@@ -241,10 +241,10 @@ describe('web streams', () => {
   });
 
   it('close a stream that they wait on when cancelled', async () => {
-    const source = probe();
+    const source = testSource();
     const reader = source.stream.toReadableStream().getReader();
     const read = reader.read();
-    await turn();
+    await tick();
     await reader.cancel();
     expect([(await read).done, source.closes]).toEqual([true, 1]);
   });

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { PushStream, TestClock } from 'patchbus';
 import { expect, it } from 'vitest';
-import { probe, range, watch } from './probe.js';
+import { consume, range, testSource } from './fixture.js';
 
 interface Step {
   name: string;
@@ -11,9 +11,9 @@ interface Step {
 
 const settings = { seed: 706, numRuns: 400 };
 
-/** Resolves after a number of promise turns that depends on the value, which shuffles the order of completion. */
+/** Resolves after a number of promise ticks that depends on the value, which shuffles the order of completion. */
 async function jitter(value: number): Promise<number> {
-  for (let turns = Math.abs(value) % 7; turns > 0; turns--) await undefined;
+  for (let ticks = Math.abs(value) % 7; ticks > 0; ticks--) await undefined;
   return value;
 }
 
@@ -113,14 +113,14 @@ it('gives what arrays give, for any stages, source and consumer', async () => {
     pipelines(all),
     sources,
     consumers,
-    async (input, steps, source, consume) => {
-      expect(await consume(build(steps, source(input)))).toEqual(model(steps, input));
+    async (input, steps, source, collect) => {
+      expect(await collect(build(steps, source(input)))).toEqual(model(steps, input));
     },
   );
   await fc.assert(property, { ...settings, numRuns: 1000 });
 });
 
-it('has ends that give what arrays give', async () => {
+it('has terminal operations that give what arrays give', async () => {
   const property = fc.asyncProperty(inputs, sources, fc.nat(30), async (input, source, n) => {
     const above = (value: number) => value > n;
     const byRest = (a: number, b: number) => (a % 3) - (b % 3);
@@ -160,7 +160,7 @@ it('cuts windows as a plain loop over the arrival times does', async () => {
     fc.integer({ min: 1, max: 5 }),
     async (gaps, time, count) => {
       const clock = new TestClock();
-      const source = probe({ clock });
+      const source = testSource({ clock });
       const windows = source.stream.window({ time, count }).toArray();
       const expected: number[][] = [];
       for (const gap of gaps) {
@@ -177,7 +177,7 @@ it('cuts windows as a plain loop over the arrival times does', async () => {
   await fc.assert(property, { ...settings, numRuns: 150 });
 });
 
-const mishaps = fc.array(
+const faults = fc.array(
   fc.record({
     what: fc.constantFrom('close', 'close inside', 'throw', 'fail', 'end'),
     at: fc.nat(12),
@@ -186,16 +186,16 @@ const mishaps = fc.array(
   { maxLength: 3 },
 );
 
-/** Runs the pipeline while closes and failures strike at any stage and moment. */
-async function runWithMishaps(input: number[], steps: Step[], plan: { what: string; at: number; stage: number }[]) {
-  const source = probe();
+/** Runs the pipeline while closes and failures occur at any stage and moment. */
+async function runWithFaults(input: number[], steps: Step[], plan: { what: string; at: number; stage: number }[]) {
+  const source = testSource();
   const stages = [source.stream];
   for (const step of steps) stages.push(step.stream(stages.at(-1) as PushStream<number>));
   const closes = stages.map(() => 0);
   for (const [index, stage] of stages.entries()) stage.onClose(() => (closes[index] as number)++);
   const close = (stage: number) => stages[stage % stages.length]?.close();
   let completed = 0;
-  const { values, ending } = watch(stages.at(-1) as PushStream<number>, async (value) => {
+  const { values, result } = consume(stages.at(-1) as PushStream<number>, async (value) => {
     await jitter(value);
     for (const { what, at, stage } of plan) {
       if (at === completed && what === 'close inside') await close(stage);
@@ -205,32 +205,32 @@ async function runWithMishaps(input: number[], steps: Step[], plan: { what: stri
   });
   if (source.starts) source.send(...input);
   for (const { what, at, stage } of plan) {
-    for (let turns = at * at; turns > 0; turns--) await undefined;
+    for (let ticks = at * at; ticks > 0; ticks--) await undefined;
     if (what === 'close') close(stage);
     if (what === 'fail') source.fail('boom');
     if (what === 'end') source.end();
   }
   source.end();
-  return { ending: await ending, values, completed, closes, source };
+  return { result: await result, values, completed, closes, source };
 }
 
 it('settles every emit and closes once, whatever the order of close and failure', async () => {
-  const property = fc.asyncProperty(inputs, pipelines(all), mishaps, async (input, steps, plan) => {
-    const { ending, closes, source } = await runWithMishaps(input, steps, plan);
+  const property = fc.asyncProperty(inputs, pipelines(all), faults, async (input, steps, plan) => {
+    const { result, closes, source } = await runWithFaults(input, steps, plan);
     const mayFail = plan.some(({ what }) => what === 'throw' || what === 'fail');
-    expect(mayFail ? ['ended', 'boom'] : ['ended']).toContain(ending);
-    expect(source.fates).not.toContain('pending');
+    expect(mayFail ? ['ended', 'boom'] : ['ended']).toContain(result);
+    expect(source.outcomes).not.toContain('pending');
     expect([source.closes, ...closes]).toEqual([1, ...closes.map(() => 1)]);
   });
   await fc.assert(property, { ...settings, numRuns: 1000 });
 });
 
 it('never finishes a value that the consumer did not', async () => {
-  const property = fc.asyncProperty(inputs, pipelines(oneToOne), mishaps, async (input, steps, plan) => {
-    const { values, completed, source } = await runWithMishaps(input, steps, plan);
-    const finished = source.fates.filter((fate) => fate === 'finished').length;
+  const property = fc.asyncProperty(inputs, pipelines(oneToOne), faults, async (input, steps, plan) => {
+    const { values, completed, source } = await runWithFaults(input, steps, plan);
+    const finished = source.outcomes.filter((outcome) => outcome === 'finished').length;
     expect(values).toEqual(model(steps, input).slice(0, values.length));
-    expect(source.fates.slice(finished)).not.toContain('finished');
+    expect(source.outcomes.slice(finished)).not.toContain('finished');
     // A close gives up on the one value under way, which the consumer may go on to complete.
     expect(plan.some(({ what }) => what.startsWith('close')) ? [0, 1] : [0]).toContain(completed - finished);
   });

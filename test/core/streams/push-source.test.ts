@@ -1,6 +1,6 @@
 import { fixedPushback, PushSource, TestClock } from 'patchbus';
 import { expect, it } from 'vitest';
-import { latch, never, range, turn, watch } from './probe.js';
+import { consume, latch, never, range, tick } from './fixture.js';
 
 it('gives each stream what is published after it was made, consumed yet or not', async () => {
   const source = new PushSource<number>();
@@ -15,11 +15,11 @@ it('gives each stream what is published after it was made, consumed yet or not',
 
 it('fails every stream after its queue, and later streams at once', async () => {
   const source = new PushSource<number>();
-  const { values, ending } = watch(source.stream(), turn);
+  const { values, result } = consume(source.stream(), tick);
   for (const value of range(3)) source.publish(value);
   source.error('boom');
   source.end();
-  expect([await ending, values, await watch(source.stream()).ending]).toEqual(['boom', range(3), 'boom']);
+  expect([await result, values, await consume(source.stream()).result]).toEqual(['boom', range(3), 'boom']);
 });
 
 it('refuses to publish after the end', () => {
@@ -28,19 +28,19 @@ it('refuses to publish after the end', () => {
   expect(() => source.publish(1)).toThrow(expect.objectContaining({ code: 'CLOSED' }));
 });
 
-it('holds up an awaiting publisher for a full queue, while other streams get the value', async () => {
+it('blocks an awaiting publisher on a full queue, while other streams get the value', async () => {
   const source = new PushSource<number>();
   const work = latch();
-  const [slow, quick] = [watch(source.stream({ size: 1 }), () => work.opened), watch(source.stream())];
+  const [slow, quick] = [consume(source.stream({ size: 1 }), () => work.opened), consume(source.stream())];
   let published = 0;
   const publishing = (async () => {
     for (; published < 5; published++) await source.publish(published);
     source.end();
   })();
-  await turn();
+  await tick();
   expect([published, quick.values]).toEqual([2, range(3)]);
   work.open();
-  await Promise.all([publishing, slow.ending]);
+  await Promise.all([publishing, slow.result]);
   expect(slow.values).toEqual(range(5));
 });
 
@@ -54,20 +54,20 @@ it('frees a blocked publisher when the stream closes', async () => {
   await expect(blocked).resolves.toBeUndefined();
 });
 
-it('lets each stream overflow or throw in its own way, harming no other', async () => {
+it('lets each stream overflow or throw without affecting the others', async () => {
   const source = new PushSource<number>({ maxPending: 2 });
   const streams = [
-    watch(source.stream({ size: 1, overflow: 'fail' }), turn),
-    watch(source.stream({ size: 1, overflow: 'discard-oldest' }), turn),
-    watch(source.stream({ size: 1 }), turn),
-    watch(source.stream(), () => {
+    consume(source.stream({ size: 1, overflow: 'fail' }), tick),
+    consume(source.stream({ size: 1, overflow: 'discard-oldest' }), tick),
+    consume(source.stream({ size: 1 }), tick),
+    consume(source.stream(), () => {
       throw 'boom';
     }),
-    watch(source.stream()),
+    consume(source.stream()),
   ];
   for (const value of range(9)) source.publish(value);
   source.end();
-  expect(await Promise.all(streams.map(({ ending }) => ending))).toEqual([
+  expect(await Promise.all(streams.map(({ result }) => result))).toEqual([
     'OVERFLOW',
     'ended',
     'OVERFLOW',
@@ -87,9 +87,9 @@ it('passes any burst to a synchronous consumer', async () => {
 
 it('shows every stream the same order when a consumer publishes', async () => {
   const source = new PushSource<number>();
-  const streams = [watch(source.stream(), (value) => value || source.publish(1)), watch(source.stream())];
+  const streams = [consume(source.stream(), (value) => value || source.publish(1)), consume(source.stream())];
   source.publish(0);
-  await turn();
+  await tick();
   expect(streams.map(({ values }) => values)).toEqual([
     [0, 1],
     [0, 1],
@@ -99,7 +99,7 @@ it('shows every stream the same order when a consumer publishes', async () => {
 it('pushes back on its clock', async () => {
   const clock = new TestClock();
   const source = new PushSource<number>({ clock });
-  watch(source.stream({ pushback: fixedPushback(30) }), never);
+  consume(source.stream({ pushback: fixedPushback(30) }), never);
   const time = Promise.resolve(source.publish(1)).then(() => clock.now());
   await clock.advance(100);
   expect(await time).toBe(30);

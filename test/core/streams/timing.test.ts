@@ -1,10 +1,10 @@
 import { PushSource, PushStream, TestClock } from 'patchbus';
 import { describe, expect, it } from 'vitest';
-import { probe, range, watch } from './probe.js';
+import { consume, range, testSource } from './fixture.js';
 
 function timed() {
   const clock = new TestClock();
-  return { clock, source: probe({ clock }) };
+  return { clock, source: testSource({ clock }) };
 }
 
 function* endless() {
@@ -28,7 +28,7 @@ describe('limitTime', () => {
     const stream = new PushStream<number>((emit) => {
       for (;;) emit(1);
     });
-    expect(await watch(stream.limitTime(5).filter(() => false)).ending).toBe('ended');
+    expect(await consume(stream.limitTime(5).filter(() => false)).result).toBe('ended');
   });
 });
 
@@ -93,13 +93,13 @@ describe.each<[string, () => PushStream<number>]>([
 describe('timeout', () => {
   it('fails when the gap between values is too long', async () => {
     const { clock, source } = timed();
-    const { values, ending } = watch(source.stream.timeout(100));
+    const { values, result } = consume(source.stream.timeout(100));
     for (const value of [1, 2]) {
       await clock.advance(99);
       source.send(value);
     }
     await clock.advance(100);
-    expect([await ending, values, source.closes]).toEqual(['TIMEOUT', [1, 2], 1]);
+    expect([await result, values, source.closes]).toEqual(['TIMEOUT', [1, 2], 1]);
   });
 
   it('fails when no first value comes', async () => {
@@ -111,11 +111,11 @@ describe('timeout', () => {
 
   it('does not count the time that the consumer takes', async () => {
     const { clock, source } = timed();
-    const { ending } = watch(source.stream.timeout(100), () => clock.sleep(500));
+    const { result } = consume(source.stream.timeout(100), () => clock.sleep(500));
     source.send(1);
     await clock.advance(599);
     source.end();
-    expect(await ending).toBe('ended');
+    expect(await result).toBe('ended');
   });
 });
 
@@ -123,7 +123,7 @@ describe('window', () => {
   it('opens at a value and closes at its time or its count', async () => {
     const { clock, source } = timed();
     const times: number[] = [];
-    const { values, ending } = watch(source.stream.window({ time: 100, count: 3 }), () => times.push(clock.now()));
+    const { values, result } = consume(source.stream.window({ time: 100, count: 3 }), () => times.push(clock.now()));
     await clock.advance(250);
     source.send(1, 2);
     await clock.advance(150);
@@ -132,48 +132,48 @@ describe('window', () => {
     source.send(6);
     await clock.advance(99);
     source.end();
-    await ending;
+    await result;
     expect(values).toEqual([[1, 2], [3, 4, 5], [6]]);
     expect(times).toEqual([350, 400, 549]);
   });
 
   it('sends quiet windows with keepEmpty', async () => {
     const { clock, source } = timed();
-    const { values } = watch(source.stream.window({ time: 100, keepEmpty: true }));
+    const { values } = consume(source.stream.window({ time: 100, keepEmpty: true }));
     await clock.advance(150);
     source.send(1);
     await clock.advance(150);
     expect(values).toEqual([[], [1], []]);
   });
 
-  it('holds up the source, and piles up no windows, while the consumer is busy', async () => {
+  it('blocks the source, and queues no windows, while the consumer is busy', async () => {
     const { clock, source } = timed();
-    const { values } = watch(source.stream.window({ time: 10, keepEmpty: true }), () => clock.sleep(1000));
+    const { values } = consume(source.stream.window({ time: 10, keepEmpty: true }), () => clock.sleep(1000));
     await clock.advance(10);
     source.send(1);
     await clock.advance(999);
-    expect([values, source.fates]).toEqual([[[]], ['pending']]);
+    expect([values, source.outcomes]).toEqual([[[]], ['pending']]);
     await clock.advance(11);
-    expect([values, source.fates]).toEqual([[[], [1]], ['finished']]);
+    expect([values, source.outcomes]).toEqual([[[], [1]], ['finished']]);
   });
 
   it('does not finish a value that waited behind the last window wanted', async () => {
     const { clock, source } = timed();
-    const { ending } = watch(source.stream.window({ time: 10 }).limit(1), () => clock.sleep(100));
+    const { result } = consume(source.stream.window({ time: 10 }).limit(1), () => clock.sleep(100));
     source.send(1);
     await clock.advance(10);
     source.send(2);
     await clock.advance(100);
-    expect([await ending, source.fates]).toEqual(['ended', ['finished', 'CLOSED']]);
+    expect([await result, source.outcomes]).toEqual(['ended', ['finished', 'CLOSED']]);
   });
 
-  it('asks its functions anew for each window', async () => {
+  it('calls its functions again for each window', async () => {
     const { clock, source } = timed();
     const [times, counts] = [
       [10, 50, 50],
       [9, 9, 1],
     ];
-    const { values } = watch(
+    const { values } = consume(
       source.stream.window({ time: () => times.shift() ?? 0, count: () => counts.shift() ?? 0 }),
     );
     for (const value of range(7)) {
@@ -183,7 +183,7 @@ describe('window', () => {
     expect(values).toEqual([[0], [1, 2, 3, 4, 5], [6]]);
   });
 
-  it('fails when a function gives nonsense', async () => {
+  it('fails when a function returns an invalid value', async () => {
     await expect(
       PushStream.from([1])
         .coalesce(() => 0)
@@ -193,20 +193,20 @@ describe('window', () => {
 
   it('sends what it holds before an error', async () => {
     const { source } = timed();
-    const { values, ending } = watch(source.stream.window({ time: 10 }));
+    const { values, result } = consume(source.stream.window({ time: 10 }));
     source.send(1);
     source.fail('boom');
-    expect([await ending, values]).toEqual(['boom', [[1]]]);
+    expect([await result, values]).toEqual(['boom', [[1]]]);
   });
 
   it('fails when the consumer throws on a window that the timer closed', async () => {
     const { clock, source } = timed();
-    const { ending } = watch(source.stream.window({ time: 10 }), () => {
+    const { result } = consume(source.stream.window({ time: 10 }), () => {
       throw 'boom';
     });
     source.send(1);
     await clock.advance(10);
-    expect([await ending, source.closes]).toEqual(['boom', 1]);
+    expect([await result, source.closes]).toEqual(['boom', 1]);
   });
 
   it('closes at 100,000 values when it has only a time', async () => {
@@ -215,7 +215,7 @@ describe('window', () => {
   });
 
   it('works on real time', async () => {
-    const source = probe();
+    const source = testSource();
     const first = source.stream.window({ time: 2 }).first();
     source.send(1, 2);
     expect(await first).toEqual([1, 2]);
@@ -225,12 +225,12 @@ describe('window', () => {
 it.each(['end', 'fail', 'close'] as const)('leaves no timer behind after %s', async (how) => {
   const { clock, source } = timed();
   const stream = source.stream.timeout(50).limitTime(50).window({ time: 50, keepEmpty: true });
-  const { ending } = watch(stream);
+  const { result } = consume(stream);
   source.send(1);
   expect(clock.pendingTimers).toBe(3);
   if (how === 'close') stream.close();
   else source[how]('boom');
-  await ending;
+  await result;
   expect(clock.pendingTimers).toBe(0);
 });
 
@@ -238,16 +238,16 @@ describe('TestClock', () => {
   it('fires timers in order at their own time, with those set on the way', async () => {
     const clock = new TestClock();
     const fired: string[] = [];
-    const note = (name: string) => () => fired.push(`${name}@${clock.now()}`);
-    clock.setTimer(note('late'), 30);
-    clock.setTimer(note('first'), 10);
-    clock.setTimer(note('second'), 10);
-    clock.setTimer(note('cancelled'), 10)();
-    clock.setTimer(note('beyond'), 41);
+    const record = (name: string) => () => fired.push(`${name}@${clock.now()}`);
+    clock.setTimer(record('late'), 30);
+    clock.setTimer(record('first'), 10);
+    clock.setTimer(record('second'), 10);
+    clock.setTimer(record('cancelled'), 10)();
+    clock.setTimer(record('beyond'), 41);
     clock
       .sleep(15)
       .then(() => clock.sleep(5))
-      .then(note('chained'));
+      .then(record('chained'));
     await clock.advance(40);
     expect(fired).toEqual(['first@10', 'second@10', 'chained@20', 'late@30']);
     expect([clock.now(), clock.pendingTimers]).toEqual([40, 1]);
@@ -260,7 +260,7 @@ describe('TestClock', () => {
     expect(clock.now()).toBe(101);
   });
 
-  it('gets its turn beside an endless source', async () => {
+  it('advances while an endless source runs', async () => {
     const clock = new TestClock();
     const count = PushStream.from(endless(), { clock }).limitTime(10).count();
     await clock.advance(10);
@@ -269,8 +269,8 @@ describe('TestClock', () => {
 
   it('can be put on a stream that has another clock', async () => {
     const clock = new TestClock();
-    const { ending } = watch(PushStream.from(probe().stream, { clock }).timeout(3_600_000));
+    const { result } = consume(PushStream.from(testSource().stream, { clock }).timeout(3_600_000));
     await clock.advance(3_600_000);
-    expect(await ending).toBe('TIMEOUT');
+    expect(await result).toBe('TIMEOUT');
   });
 });

@@ -24,7 +24,7 @@ async function unreachable() {
 }
 
 describe('the folder of a disk outbox', () => {
-  it('opens whole in format 1', async () => {
+  it('is read completely in format 1', async () => {
     const folder = temporaryFolder('outbox');
     await cp(join(root, 'test/features/disk-outbox/format-1'), folder, { recursive: true });
     await using outbox = await diskOutbox(folder);
@@ -137,7 +137,7 @@ describe.skipIf(!broker)('a disk outbox in front of Mosquitto', () => {
     await expect.poll(() => received.map(({ data }) => data.n).filter((n) => stored.includes(n))).toEqual(stored);
   });
 
-  it('rejects a publish whose write fails, and harms nothing stored before or after', async () => {
+  it('rejects a publish whose write fails, and keeps the messages stored before and after it', async () => {
     const [folder, proxy] = [temporaryFolder('outbox'), await unreachable()];
     // A limit on the size of files cuts a write short as a full disk does, and needs no privileges.
     const script = [

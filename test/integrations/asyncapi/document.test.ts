@@ -58,13 +58,13 @@ describe('an AsyncAPI document', () => {
     ['amqp1://h', { host: 'h', protocol: 'amqp1', protocolVersion: '1.0' }, '.'],
     ['kafkas://u:secret@a:9092,[::1]:9093', { host: 'a:9092,[::1]:9093', protocol: 'kafka-secure' }, '.'],
     ['wss://h/{bus}?token=secret', { host: 'h', protocol: 'wss', pathname: '/%7Bbus%7D' }, '/'],
-  ])('names %s without credentials, and spells addresses its way', (url, server, separator) => {
+  ])('names %s without credentials, and uses its separator in addresses', (url, server, separator) => {
     const document = single(created, { servers: { main: url } });
     expect(document.servers).toEqual({ main: server });
     expect(document.channels.it.address).toBe(['orders', '{region}', 'created'].join(separator));
   });
 
-  it('gives each spelling its own channel when the servers differ', async () => {
+  it('gives each separator its own channel when the servers differ', async () => {
     const model = await parse(
       single(add, { servers: { edge: 'mqtts://h', log: 'kafkas://a:1,b:2', work: 'amqp://h/shop' } }),
     );
@@ -91,7 +91,7 @@ describe('an AsyncAPI document', () => {
     expect([address, parameters]).toEqual(['orders/eu/created', undefined]);
   });
 
-  it('describes what travels: the input of a transform, and a string as text', () => {
+  it('describes the payload on the wire: the input of a transform, and a string as text', () => {
     const document = single(channel('a', { data: z.string().transform(Number) }));
     expect(document.components.schemas['it.data'].type).toBe('string');
     expect(document.components.messages.it.contentType).toMatch(/^text\/plain/);

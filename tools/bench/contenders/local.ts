@@ -16,7 +16,7 @@ export const eventAdmin: Contender = {
   },
 };
 
-/** It hands over the poster's own object, and a handler that throws reaches the poster. */
+/** mqemitter does less than EventAdmin: it does not copy the event, and a handler's exception reaches the caller. */
 export const mqEmitter: Contender = {
   async events(_, receive) {
     const emitter = mqemitter();
@@ -30,7 +30,7 @@ export const mqEmitter: Contender = {
   },
 };
 
-/** The same holds for it. */
+/** Like mqemitter, eventemitter2 neither copies the event nor catches a handler's exception. */
 export const eventEmitter2: Contender = {
   async events(_, receive) {
     const emitter = new eventemitter2.EventEmitter2({ wildcard: true, delimiter: '/' });

@@ -26,7 +26,7 @@ async function open(config: RunConfig, service: Partial<ServiceSchema>): Promise
   return sender;
 }
 
-/** It keeps nothing for an absent receiver, and has neither confirms nor acknowledgements on AMQP. */
+/** Moleculer keeps no messages for an absent receiver, and uses neither confirms nor acknowledgements on AMQP. */
 export const moleculerNodes: Contender = {
   async events(config, receive) {
     const sender = await open(config, {

@@ -67,7 +67,7 @@ export const nest: Contender = {
   },
   async requests(config, inFlight) {
     const { client, wrap } = await open(config, false, (data) => (data.seq < 0 ? NEVER : data));
-    // On MQTT it unsubscribes whenever no request is open, which with several at a time now and then loses a reply.
+    // Keep one request open: on MQTT, NestJS unsubscribes whenever none is, which can lose a concurrent reply.
     if (config.broker === 'mqtt' && inFlight > 1) client.send(config.name, wrap({ seq: -1 })).subscribe();
     return (data) => lastValueFrom(client.send(config.name, wrap(data)));
   },

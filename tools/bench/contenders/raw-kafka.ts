@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import kafkajs, { type KafkaConfig, type KafkaMessage, type Producer } from 'kafkajs';
 import { type Contender, Correlator, fromJson, toJson } from '../contender.js';
 
-/** With no-delay, which kafkajs does not set. */
+/** Sets TCP no-delay, which kafkajs does not. */
 export function kafkaConfig(url: string): KafkaConfig {
   return {
     brokers: [new URL(url).host],
@@ -17,7 +17,7 @@ export const producerConfig = { createPartitioner: kafkajs.Partitioners.DefaultP
 export async function createTopics(url: string, ...names: string[]): Promise<void> {
   const admin = new kafkajs.Kafka(kafkaConfig(url)).admin();
   await admin.createTopics({ topics: names.map((topic) => ({ topic })), waitForLeaders: false });
-  // Its own wait fails on a topic that the broker does not know yet.
+  // kafkajs's `waitForLeaders` fails on a topic that the broker does not know yet, so poll instead.
   while (!(await admin.fetchTopicOffsets(names.at(-1) as string).catch(() => undefined))) await sleep(50);
   await admin.disconnect();
 }

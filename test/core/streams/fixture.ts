@@ -1,7 +1,7 @@
 import { MessagingError, PushStream, type PushStreamOptions } from 'patchbus';
 
 /** Resolves once every promise callback that is due has run. */
-export const turn = (): Promise<void> => new Promise((resolve) => setImmediate(resolve));
+export const tick = (): Promise<void> => new Promise((resolve) => setImmediate(resolve));
 
 export const range = (length: number): number[] => Array.from({ length }, (_, index) => index);
 
@@ -16,14 +16,14 @@ export function latch() {
 export const never = (): Promise<never> => new Promise(() => {});
 
 /**
- * A source that works as the bus does: it notes what became of each emit, and closes only when all have settled.
- * A fate is `'pending'`, `'finished'`, the code of a MessagingError, or any other error itself.
+ * A source that behaves like the bus: it records each emit's outcome, and closes only when all have settled. An outcome
+ * is `'pending'`, `'finished'`, the code of a MessagingError, or any other error itself.
  */
-export function probe<T = number>(options?: PushStreamOptions) {
+export function testSource<T = number>(options?: PushStreamOptions) {
   let emit: (value: T) => void | Promise<void>;
   const pending: Promise<unknown>[] = [];
   const source = {
-    fates: [] as unknown[],
+    outcomes: [] as unknown[],
     starts: 0,
     closes: 0,
     signal: undefined as AbortSignal | undefined,
@@ -32,11 +32,11 @@ export function probe<T = number>(options?: PushStreamOptions) {
     /** Emits all the values at once, without waiting. */
     send(...values: T[]) {
       for (const value of values) {
-        const index = source.fates.push('pending') - 1;
-        const note = (fate: unknown) => {
-          source.fates[index] = fate instanceof MessagingError ? fate.code : fate;
+        const index = source.outcomes.push('pending') - 1;
+        const record = (outcome: unknown) => {
+          source.outcomes[index] = outcome instanceof MessagingError ? outcome.code : outcome;
         };
-        pending.push((async () => emit(value))().then(() => note('finished'), note));
+        pending.push((async () => emit(value))().then(() => record('finished'), record));
       }
     },
     stream: new PushStream<T>((send, signal) => {
@@ -49,7 +49,7 @@ export function probe<T = number>(options?: PushStreamOptions) {
       });
     }, options).onClose(async () => {
       await Promise.all(pending);
-      await turn();
+      await tick();
       source.closes++;
     }),
   };
@@ -57,15 +57,15 @@ export function probe<T = number>(options?: PushStreamOptions) {
 }
 
 /** Consumes a stream, and shows its values so far and how it ended. */
-export function watch<T>(stream: PushStream<T>, work?: (value: T) => unknown) {
+export function consume<T>(stream: PushStream<T>, work?: (value: T) => unknown) {
   const values: T[] = [];
   const take = (value: T) => {
     values.push(value);
     return work?.(value);
   };
-  const ending = stream.forEach(take).then(
+  const result = stream.forEach(take).then(
     () => 'ended',
     (error) => (error instanceof MessagingError ? error.code : error),
   );
-  return { values, ending };
+  return { values, result };
 }
