@@ -97,7 +97,7 @@ export function hub(): Adapter {
         throw new MessagingError('UNSUPPORTED', 'The hub has no groups.');
       },
       async close() {
-        for (const [mailbox, owner] of owners) if (owner === connection) await mailbox.close();
+        for (const [consumer, owner] of owners) if (owner === connection) await consumer.close();
       },
     };
     return connection;

@@ -15,7 +15,7 @@
  */
 import type { MessagingError } from '../errors/messaging-error.js';
 
-/** What a broker supports. The core rejects any other request with `UNSUPPORTED` before it reaches the adapter. */
+/** What a broker supports. Using anything else fails with `UNSUPPORTED` in the core, before it reaches the adapter. */
 export interface Capabilities {
   /** Messages carry `headers`, `key`, `id` and `contentType` as well as a body. Dead-lettering needs this. */
   readonly headers: boolean;
@@ -194,6 +194,7 @@ export interface OutgoingPacket extends Packet {
   readonly confirm: boolean;
   /** The payload is bytes, not text or JSON. For adapters without `headers`, which get no `contentType`. */
   readonly binary?: boolean | undefined;
+  /** Asks the broker to keep it as the channel's last message. See {@link Capabilities.retain}. */
   readonly retain?: boolean | undefined;
   /** Whole milliseconds, at least 1. Set only with the `ttl` capability. */
   readonly ttl?: number | undefined;

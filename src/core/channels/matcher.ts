@@ -63,7 +63,7 @@ export class Matcher<T> {
     remove(this.#root, patternLevels(pattern), 0, value);
   }
 
-  /** Returns each value once for every pattern of its that matches, in no particular order. */
+  /** Returns the values in no particular order. One that was added under several matching patterns is repeated. */
   match(channel: string): T[] {
     const found: T[] = [];
     collect(this.#root, channel, 0, found);
