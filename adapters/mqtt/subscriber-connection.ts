@@ -11,29 +11,27 @@ import {
 } from '../../src/core/adapter/index.js';
 import { AckQueue, type PendingAck } from './ack-queue.js';
 import { ClientConnection, type Qos } from './client-connection.js';
+import type { SessionOptions } from './client-options.js';
 import { fromPublish, toFilter } from './message-mapping.js';
 import type { Settings } from './options.js';
 
 type HeldMessage = { packet: IPublishPacket; pending: PendingAck };
 
 /** One subscription or responder on a connection. */
-export interface ConsumerState {
+export class ConsumerState {
   readonly spec: ConsumerSpec;
   readonly receiver: Receiver;
   /** Delivered and not yet settled. */
-  readonly unsettled: Roster<number, PendingAck>;
+  readonly unsettled = new Roster<number, PendingAck>();
   /** Messages that the broker sent beyond `prefetch`. The socket is not read while there are any. */
-  readonly overflow: Fifo<HeldMessage>;
-  receivedCount: number;
-  stopped: boolean;
-}
+  readonly overflow = new Fifo<HeldMessage>();
+  receivedCount = 0;
+  stopped = false;
 
-export interface SubscriberConnectionOptions {
-  readonly clientId: string;
-  readonly prefetch: number;
-  /** In seconds. Set for a group's member, whose session outlives its connection. */
-  readonly expiry?: number | undefined;
-  onLost(): void;
+  constructor(spec: ConsumerSpec, receiver: Receiver) {
+    this.spec = spec;
+    this.receiver = receiver;
+  }
 }
 
 /**
@@ -44,9 +42,9 @@ export interface SubscriberConnectionOptions {
 export class SubscriberConnection {
   readonly clientId: string;
   readonly client: ClientConnection;
-  readonly prefetch: number;
   readonly consumers = new Set<ConsumerState>();
   readonly opened: Promise<void>;
+  readonly #prefetch: number;
   readonly #matcher = new Matcher<ConsumerState>();
   readonly #overflowing = new Set<ConsumerState>();
   readonly #resumable: boolean;
@@ -54,18 +52,12 @@ export class SubscriberConnection {
   #lastTag = 0;
   #progress: Deferred<void> | undefined;
 
-  constructor(
-    settings: Settings,
-    context: ConnectContext,
-    { clientId, prefetch, expiry, onLost }: SubscriberConnectionOptions,
-  ) {
-    this.clientId = clientId;
-    this.prefetch = prefetch;
-    this.#resumable = expiry !== undefined;
+  constructor(settings: Settings, context: ConnectContext, session: SessionOptions, onLost: () => void) {
+    this.clientId = session.clientId;
+    this.#prefetch = session.receiveMaximum;
+    this.#resumable = session.expiry !== undefined;
     this.client = new ClientConnection(settings, context, {
-      clientId,
-      expiry,
-      receiveMaximum: prefetch,
+      ...session,
       receive: (packet) => this.#receive(packet),
       lost: (cause) => {
         onLost();
@@ -82,25 +74,14 @@ export class SubscriberConnection {
   /** Whether a consumer with this spec can share the connection. */
   fits({ role, pattern, prefetch }: ConsumerSpec): boolean {
     const [first] = this.consumers;
-    return first?.spec.role === role && prefetch === this.prefetch && !this.#matcher.overlaps(pattern);
+    return first?.spec.role === role && prefetch === this.#prefetch && !this.#matcher.overlaps(pattern);
   }
 
-  /** Call it before `opened` resolves: a resumed session's messages come at once. */
-  add(spec: ConsumerSpec, receiver: Receiver): ConsumerState {
-    const consumer: ConsumerState = {
-      spec,
-      receiver,
-      unsettled: new Roster(),
-      overflow: new Fifo(),
-      receivedCount: 0,
-      stopped: false,
-    };
+  async subscribe(consumer: ConsumerState, qos: Qos): Promise<void> {
+    const { spec } = consumer;
+    // Register the consumer before the connection opens: a resumed session's messages arrive at once.
     this.consumers.add(consumer);
     this.#matcher.add(spec.pattern, consumer);
-    return consumer;
-  }
-
-  async subscribe({ spec }: ConsumerState, qos: Qos): Promise<void> {
     await this.opened;
     // Subscribe even on a resumed session: some brokers restore it without its shared subscriptions.
     const retained = spec.role === 'subscriber' && spec.group === undefined;
@@ -124,7 +105,7 @@ export class SubscriberConnection {
     // The broker sends its queued messages as acknowledgements make room under Receive Maximum. Once there is room,
     // a round trip (another UNSUBSCRIBE) during which no message arrives proves that none is left.
     for (let seen = -1; seen !== consumer.receivedCount; ) {
-      while (this.consumers.has(consumer) && (consumer.overflow.size > 0 || this.#acks.size >= this.prefetch)) {
+      while (this.consumers.has(consumer) && (consumer.overflow.size > 0 || this.#acks.size >= this.#prefetch)) {
         this.#progress ??= deferred();
         await this.#progress.promise;
       }
@@ -166,7 +147,7 @@ export class SubscriberConnection {
       return;
     }
     consumer.receivedCount++;
-    if (consumer.overflow.size === 0 && consumer.unsettled.size < this.prefetch) {
+    if (consumer.overflow.size === 0 && consumer.unsettled.size < this.#prefetch) {
       this.#deliver(consumer, packet, pending);
     } else {
       consumer.overflow.push({ packet, pending });
@@ -192,7 +173,7 @@ export class SubscriberConnection {
   }
 
   #deliverOverflow(consumer: ConsumerState): void {
-    while (consumer.overflow.size > 0 && consumer.unsettled.size < this.prefetch) {
+    while (consumer.overflow.size > 0 && consumer.unsettled.size < this.#prefetch) {
       const { packet, pending } = consumer.overflow.shift() as HeldMessage;
       this.#deliver(consumer, packet, pending);
     }

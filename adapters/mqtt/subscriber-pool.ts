@@ -10,7 +10,7 @@ import {
 import { ClientConnection, type Qos } from './client-connection.js';
 import { toFilter } from './message-mapping.js';
 import type { Settings } from './options.js';
-import { type ConsumerState, SubscriberConnection } from './subscriber-connection.js';
+import { ConsumerState, SubscriberConnection } from './subscriber-connection.js';
 
 const STABLE_SESSION_EXPIRY = 7 * 24 * 3_600_000;
 /** Long enough to reconnect, but short, since the broker keeps assigning messages to a dead process's session. */
@@ -75,12 +75,11 @@ export class SubscriberPool {
       else clientId = this.#memberId(group, pattern, slot++);
     }
     const connection = this.#open(clientId, spec.prefetch, this.#expiry);
-    const consumer = connection.add(spec, receiver);
-    await this.#subscribe(connection, consumer);
+    const consumer = await this.#addConsumer(connection, spec, receiver);
     if (memo.clientId === clientId && !connection.client.connack.sessionPresent) {
-      const text = `The broker forgot the group ${quote(group)} on ${quote(pattern)} while the connection was down,`;
-      const hint = `with any messages it held. Turn on its persistence, or raise "sessionExpiry".`;
-      this.#context.report(new MessagingError('CONNECTION', `${text} ${hint}`));
+      const text = `The broker forgot the group ${quote(group)} on ${quote(pattern)} while the connection was down`;
+      const hint = `Turn on its persistence, or raise "sessionExpiry".`;
+      this.#context.report(new MessagingError('CONNECTION', `${text}, with any messages it held. ${hint}`));
     }
     memo.clientId = clientId;
 
@@ -99,8 +98,7 @@ export class SubscriberPool {
 
   async #consumeTransient(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const connection = this.#connectionFor(spec);
-    const consumer = connection.add(spec, receiver);
-    await this.#subscribe(connection, consumer);
+    const consumer = await this.#addConsumer(connection, spec, receiver);
     return {
       stop: (drain) => connection.cancel(consumer, drain),
       close: () => this.#removeConsumer(connection, consumer),
@@ -122,15 +120,18 @@ export class SubscriberPool {
 
   #open(clientId: string, prefetch: number, expiry?: number): SubscriberConnection {
     this.#checkOpen();
+    const session = { clientId, receiveMaximum: prefetch, expiry };
     const onLost = (): void => this.#unregister(connection);
-    const connection = new SubscriberConnection(this.#settings, this.#context, { clientId, prefetch, expiry, onLost });
+    const connection = new SubscriberConnection(this.#settings, this.#context, session, onLost);
     this.#connections.set(clientId, connection);
     return connection;
   }
 
-  async #subscribe(connection: SubscriberConnection, consumer: ConsumerState): Promise<void> {
+  async #addConsumer(connection: SubscriberConnection, spec: ConsumerSpec, receiver: Receiver): Promise<ConsumerState> {
+    const consumer = new ConsumerState(spec, receiver);
     try {
       await connection.subscribe(consumer, this.#qos);
+      return consumer;
     } catch (error) {
       await this.#removeConsumer(connection, consumer);
       throw error;

@@ -18,7 +18,7 @@ afterAll(() => broker?.dispose());
 
 const { ca, client, untrusted } = broker ? await certificates() : {};
 const identity = { cert: client?.cert, key: client?.key };
-const refusal = (target, options) =>
+const connectError = (target, options) =>
   connect(target, options).then(
     (bus) => bus.close(),
     (error) => error,
@@ -40,24 +40,24 @@ describe.skipIf(!broker)('MQTT transports', () => {
     'refuses an untrusted or misnamed broker, and is refused without a certificate, over %s://',
     async (scheme) => {
       const url = broker.urls[scheme];
-      expect(await refusal(url, { tls: { ca: untrusted.ca.cert, ...identity } })).toEqual(
+      expect(await connectError(url, { tls: { ca: untrusted.ca.cert, ...identity } })).toEqual(
         failure('CONNECTION', /certificate.*"tls"/),
       );
-      expect(await refusal(url, { tls: { ca: ca.cert, servername: 'other.test', ...identity } })).toEqual(
+      expect(await connectError(url, { tls: { ca: ca.cert, servername: 'other.test', ...identity } })).toEqual(
         failure('CONNECTION', /altnames/),
       );
-      expect(await refusal(url, { tls: { ca: ca.cert } })).toEqual(failure('CONNECTION'));
+      expect(await connectError(url, { tls: { ca: ca.cert } })).toEqual(failure('CONNECTION'));
     },
   );
 
   it('refuses TLS options on a URL that would send in the clear', async () => {
-    expect(await refusal(broker.url, { tls: { ca: ca.cert } })).toEqual(failure('INVALID_OPTION', /mqtts:/));
+    expect(await connectError(broker.url, { tls: { ca: ca.cert } })).toEqual(failure('INVALID_OPTION', /mqtts:/));
   });
 
-  it('gives up on a broker that never answers at connectTimeout, and lets go of the socket', async () => {
+  it('gives up on a broker that never answers at connectTimeout, and closes the socket', async () => {
     const proxy = await watchedProxy(broker);
     proxy.stall({ direction: 'toClient' });
-    expect(await refusal(proxy.url, { connectTimeout: 100 })).toEqual(failure('CONNECTION', /100 ms/));
+    expect(await connectError(proxy.url, { connectTimeout: 100 })).toEqual(failure('CONNECTION', /100 ms/));
     proxy.resume();
     await expect.poll(() => proxy.connections).toBe(0);
   });
@@ -77,12 +77,12 @@ describe.skipIf(!broker)('MQTT access and limits', () => {
   });
 
   it.each(['5', '3.1.1'])('says AUTH to a wrong password under version %s', async (version) => {
-    const error = await refusal(`${at('app:hunter2')}?version=${version}`);
+    const error = await connectError(`${at('app:hunter2')}?version=${version}`);
     expect(error).toEqual(failure('AUTH', /user name and password/));
     expect(inspect(error, { depth: 10 })).not.toContain('hunter2');
   });
 
-  it('asks for credentials again at each reconnection, and reports a refusal once', async () => {
+  it('asks for credentials again at each reconnection, and reports a connectError once', async () => {
     const proxy = await watchedProxy(broker);
     const passwords = [PASSWORD, 'stale', 'stale', PASSWORD];
     const credentials = async () => ({ username: 'app', password: passwords.shift() });
@@ -113,10 +113,10 @@ describe.skipIf(!broker)('MQTT access and limits', () => {
     await expect.poll(() => dead.map(({ data }) => data.length)).toEqual([99_700]);
   });
 
-  it('follows what a lesser broker says it lacks', async () => {
-    const lesser = await startMosquitto({ config: ['retain_available false', 'max_qos 0'] });
-    onTestFinished(() => lesser.dispose());
-    const bus = await openBus(lesser.url);
+  it('drops the capabilities that the broker says it lacks', async () => {
+    const limited = await startMosquitto({ config: ['retain_available false', 'max_qos 0'] });
+    onTestFinished(() => limited.dispose());
+    const bus = await openBus(limited.url);
     expect(bus.status().capabilities).toMatchObject({ retain: false, confirms: false });
     await expect(bus.publish('a', 1, { retain: true })).rejects.toEqual(failure('UNSUPPORTED'));
     const received = await collect(bus, 'a');

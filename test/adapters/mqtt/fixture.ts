@@ -3,7 +3,7 @@ import mqttPacket from 'mqtt-packet';
 import { onTestFinished } from 'vitest';
 import { startProxy } from '../../support/harness/index.js';
 
-/** A plain MQTT.js client, as a foreign program would use. `received` gathers its packets. */
+/** A plain MQTT.js client, as a third-party program would use. `received` collects its packets. */
 export async function thirdPartyClient(url, ...filters) {
   const client = await mqttjs.connectAsync(url, { protocolVersion: 5, reconnectPeriod: 0 });
   const received = [];

@@ -60,12 +60,12 @@ describe.skipIf(!broker)('MQTT flow control', () => {
     const [bus, peer] = [await openBus(mqtt({ url: proxy.url, keepAlive: 2000 })), await openBus(broker.url)];
     const received = [];
     await bus.subscribe(name, ({ data }) => received.push(data) && release.promise, { prefetch: 3, ...options });
-    const lane = proxy.sent('subscribe')[0].connection;
+    const subscriber = proxy.sent('subscribe')[0].connection;
     await bus.respond(`${name}-echo`, ({ data }) => data);
     await Promise.all(range(200).map((n) => peer.publish(name, n)));
 
     // Three seconds of silence would end the connection, from either side.
-    const pings = () => proxy.sent('pingreq').filter(({ connection }) => connection === lane).length;
+    const pings = () => proxy.sent('pingreq').filter(({ connection }) => connection === subscriber).length;
     await expect.poll(pings).toBeGreaterThanOrEqual(options.delivery ? 5 : 2);
     expect((await bus.request(`${name}-echo`, 'here')).data).toBe('here');
     expect(bus.status().subscriptions[0]).toMatchObject({ running: 1, waiting: 2 });

@@ -9,19 +9,19 @@ import { thirdPartyClient, unique, watchedProxy } from './fixture.js';
 const broker = await startMosquitto();
 afterAll(() => broker?.dispose());
 
-describe.skipIf(!broker)('MQTT with a foreign client', () => {
+describe.skipIf(!broker)('MQTT with a third-party client', () => {
   it("writes each field in the protocol's own place", async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url, name)];
+    const [bus, peer] = [await openBus(broker.url), await thirdPartyClient(broker.url, name)];
     await bus.publish(name, { a: 1 }, { headers: { h: 'v' }, key: 'k', id: 'i', ttl: 600_000 });
     await bus.publish(name, 'text', { delivery: 'at-most-once' });
     await expect
-      .poll(() => foreign.received.map(({ qos, payload }) => [qos, String(payload)]))
+      .poll(() => peer.received.map(({ qos, payload }) => [qos, String(payload)]))
       .toEqual([
         [1, '{"a":1}'],
         [0, 'text'],
       ]);
-    expect(foreign.received[0].properties).toEqual({
+    expect(peer.received[0].properties).toEqual({
       contentType: 'application/json',
       messageExpiryInterval: expect.closeTo(590, -2),
       userProperties: { h: 'v', 'message-id': 'i', 'message-key': 'k' },
@@ -30,10 +30,10 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
 
   it('reads repeated and hostile user properties, and a topic that it could not publish on', async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url)];
+    const [bus, peer] = [await openBus(broker.url), await thirdPartyClient(broker.url)];
     const received = await collect(bus, `${name}/+`);
     const userProperties = { twice: ['a', 'b'], toString: 'x', 'patchbus-request': '{' };
-    await foreign.publishAsync(`${name}/a*b`, '1', { properties: { userProperties } });
+    await peer.publishAsync(`${name}/a*b`, '1', { properties: { userProperties } });
     await expect.poll(() => received).toHaveLength(1);
     expect([received[0].channel, received[0].data, received[0].headers]).toEqual([
       `${name}/a*b`,
@@ -44,39 +44,38 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
 
   it('answers with the correlation data byte for byte, and with a failure as plain JSON', async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url, `${name}-answers`)];
+    const [bus, peer] = [await openBus(broker.url), await thirdPartyClient(broker.url, `${name}-answers`)];
     await bus.respond(name, ({ data }) => (data === 'fail' ? Promise.reject(new TypeError('no')) : data));
     const correlationData = Buffer.of(0, 255, 128);
     for (const payload of ['ok', 'fail']) {
-      await foreign.publishAsync(name, payload, {
+      await peer.publishAsync(name, payload, {
         qos: 1,
         properties: { responseTopic: `${name}-answers`, correlationData },
       });
     }
     await expect
-      .poll(() => foreign.received.map(({ payload }) => String(payload)))
+      .poll(() => peer.received.map(({ payload }) => String(payload)))
       .toEqual(['ok', '{"name":"TypeError","message":"no"}']);
-    expect(foreign.received[0].properties).toEqual({ contentType: 'text/plain; charset=utf-8', correlationData });
+    expect(peer.received[0].properties).toEqual({ contentType: 'text/plain; charset=utf-8', correlationData });
   });
 
-  it('asks a foreign responder, and gathers its replies until the timeout', async () => {
+  it('asks a third-party responder, and gathers its replies until the timeout', async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url, name)];
-    foreign.on('message', (_topic, _payload, { properties: { responseTopic, correlationData } }) => {
-      for (const reply of ['1', '2'])
-        foreign.publish(responseTopic, reply, { qos: 1, properties: { correlationData } });
+    const [bus, peer] = [await openBus(broker.url), await thirdPartyClient(broker.url, name)];
+    peer.on('message', (_topic, _payload, { properties: { responseTopic, correlationData } }) => {
+      for (const reply of ['1', '2']) peer.publish(responseTopic, reply, { qos: 1, properties: { correlationData } });
     });
     expect((await bus.request(name)).data).toBe(1);
     expect(dataOf(await bus.requestMany(name, null, { timeout: 1500 }).toArray())).toEqual([1, 2]);
   });
 
   it.each(['a/#', '$SYS/a', '$share/g/a', 'a/'.repeat(250)])(
-    'does not reply to a topic that would cost it the connection (%#)',
+    'does not reply to a topic that would get it disconnected (%#)',
     async (responseTopic) => {
       const name = unique();
-      const [bus, foreign] = [await openBus(broker.url), await thirdPartyClient(broker.url)];
+      const [bus, peer] = [await openBus(broker.url), await thirdPartyClient(broker.url)];
       await bus.respond(name, () => 1);
-      await foreign.publishAsync(name, '', { qos: 1, properties: { responseTopic } });
+      await peer.publishAsync(name, '', { qos: 1, properties: { responseTopic } });
       await expect.poll(() => bus.errors).toEqual([failure('INVALID_CHANNEL', /response topic/)]);
       expect([(await bus.request(name)).data, bus.status().counters.reconnects]).toEqual([1, 0]);
     },
@@ -102,25 +101,22 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
 
   it('publishes at QoS 0 throughout with qos: 0, and refuses to promise more', async () => {
     const name = unique();
-    const [bus, foreign] = [await openBus(`${broker.url}?qos=0`), await thirdPartyClient(broker.url, name)];
+    const [bus, peer] = [await openBus(`${broker.url}?qos=0`), await thirdPartyClient(broker.url, name)];
     await bus.publish(name, 1);
-    await expect.poll(() => foreign.received).toMatchObject([{ qos: 0 }]);
+    await expect.poll(() => peer.received).toMatchObject([{ qos: 0 }]);
     await expect(bus.publish(name, 1, { delivery: 'at-least-once' })).rejects.toEqual(failure('UNSUPPORTED'));
   });
 
   it('writes binary CloudEvents by the MQTT binding, and reads structured ones over 3.1.1', async () => {
     const [name, events, seen] = [unique(), new EventAdmin(), []];
-    const foreign = await thirdPartyClient(broker.url, `${name}/out`);
+    const peer = await thirdPartyClient(broker.url, `${name}/out`);
     events.subscribe(`${name}/in`, ({ properties }) => seen.push(properties));
     await bridge(events, await openBus(broker.url), { outbound: [{ topics: `${name}/out`, cloudEvents: 'binary' }] });
     await bridge(events, await openBus(`${broker.url}?version=3.1.1`), { inbound: [`${name}/in`] });
     events.postEvent(`${name}/out`, { n: 1 });
-    await foreign.publishAsync(
-      `${name}/in`,
-      JSON.stringify(new CloudEvent({ type: 't', source: '/s', data: { n: 2 } })),
-    );
-    await expect.poll(() => [foreign.received.length, seen]).toEqual([1, [{ n: 2 }]]);
-    const [{ payload, properties }] = foreign.received;
+    await peer.publishAsync(`${name}/in`, JSON.stringify(new CloudEvent({ type: 't', source: '/s', data: { n: 2 } })));
+    await expect.poll(() => [peer.received.length, seen]).toEqual([1, [{ n: 2 }]]);
+    const [{ payload, properties }] = peer.received;
     const { 'message-id': _id, 'patchbus-origin': _origin, ...headers } = properties.userProperties;
     const event = MQTT.toEvent(
       { headers, body: JSON.parse(payload), PUBLISH: { 'Content Type': properties.contentType } },
@@ -133,9 +129,9 @@ describe.skipIf(!broker)('MQTT with a foreign client', () => {
     const name = unique();
     const [old, local] = [await openBus(`${broker.url}?version=3.1.1`), await openBus()];
     const [there, here] = [await collect(old, name), await collect(local, name)];
-    const links = [await relay(old, local, [name]), await relay(local, old, [name])];
+    const relays = [await relay(old, local, [name]), await relay(local, old, [name])];
     await Promise.all([old.publish(name, 'from afar'), local.publish(name, 'from here', { key: 'dropped' })]);
-    await expect.poll(() => links.map((link) => link.status().routes[0].skipped)).toEqual([1, 1]);
+    await expect.poll(() => relays.map((one) => one.status().routes[0].skipped)).toEqual([1, 1]);
     await expect
       .poll(() => [there, here].map((all) => dataOf(all).sort()))
       .toEqual([there, here].map(() => ['from afar', 'from here']));
