@@ -11,9 +11,9 @@ import {
   quote,
   type Receiver,
 } from '../../src/core/adapter/index.js';
-import { hasExpired, Queue, type Stored } from './queue.js';
+import { hasExpired, Queue, type StoredMessage } from './queue.js';
 
-/** `from: 'earliest'` reaches back this far. */
+/** The limits of the log that `from: 'earliest'` replays. */
 const LOG_MESSAGES = 10_000;
 const LOG_BYTES = 32 * 1024 * 1024;
 
@@ -21,8 +21,8 @@ const LOG_BYTES = 32 * 1024 * 1024;
 export class Broker {
   readonly #routes = new Matcher<Queue>();
   readonly #groups = new Map<string, Queue>();
-  readonly #retained = new Map<string, Stored>();
-  readonly #log = new Fifo<Stored>();
+  readonly #retained = new Map<string, StoredMessage>();
+  readonly #log = new Fifo<StoredMessage>();
   #logBytes = 0;
   #offset = 0;
 
@@ -36,7 +36,7 @@ export class Broker {
       throw new MessagingError('OVERFLOW', `${text} Consume them, or raise "maxQueued".`);
     }
     const expiresAt = ttl === undefined ? undefined : Date.now() + ttl;
-    const message: Stored = { packet, offset: this.#offset++, expiresAt, redeliveries: 0 };
+    const message: StoredMessage = { packet, offset: this.#offset++, expiresAt, redeliveries: 0 };
     for (const queue of queues) queue.push(message);
     if (packet.retain && packet.body.length > 0) this.#retained.set(channel, message);
     else if (packet.retain) this.#retained.delete(channel);
@@ -55,7 +55,7 @@ export class Broker {
     if (name !== undefined) this.#groups.set(name, queue);
     const member = queue.join(spec, receiver);
 
-    /** Ends a queue that is not durable if this is its last member, and says whether it did. */
+    /** Unbinds the queue if it is not durable and this is its last active member. Returns whether it did. */
     const unbindIfLast = (): boolean => {
       if (role === 'subscriber' && name !== undefined) return false;
       if (queue.members.some((other) => other !== member && !other.stopped)) return false;
@@ -75,7 +75,7 @@ export class Broker {
     };
   }
 
-  #bind(pattern: string, backlog: readonly Stored[]): Queue {
+  #bind(pattern: string, backlog: readonly StoredMessage[]): Queue {
     const queue = new Queue();
     for (const message of backlog) queue.push(message);
     this.#routes.add(pattern, queue);
@@ -83,7 +83,7 @@ export class Broker {
   }
 
   /** What a new queue starts with. As in MQTT, a group gets no retained messages. */
-  #backlog({ role, pattern, group, from, memo }: ConsumerSpec): Stored[] {
+  #backlog({ role, pattern, group, from, memo }: ConsumerSpec): StoredMessage[] {
     if (role !== 'subscriber' || (group !== undefined && from === 'latest')) return [];
     const resumeAt = from === 'earliest' ? ((memo.offset as number | undefined) ?? 0) : 0;
     const candidates = from === 'earliest' ? this.#log.toArray() : [...this.#retained.values()];
@@ -92,11 +92,11 @@ export class Broker {
     );
   }
 
-  #append(message: Stored): void {
+  #append(message: StoredMessage): void {
     this.#log.push(message);
     this.#logBytes += message.packet.body.length;
     while (this.#log.size > LOG_MESSAGES || this.#logBytes > LOG_BYTES) {
-      this.#logBytes -= (this.#log.shift() as Stored).packet.body.length;
+      this.#logBytes -= (this.#log.shift() as StoredMessage).packet.body.length;
     }
   }
 }

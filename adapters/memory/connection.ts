@@ -7,7 +7,7 @@ import type {
   Receiver,
 } from '../../src/core/adapter/index.js';
 import type { Broker } from './broker.js';
-import { soon } from './turns.js';
+import { yieldBriefly } from './yield.js';
 
 const CAPABILITIES: Capabilities = {
   headers: true,
@@ -24,7 +24,7 @@ const CAPABILITIES: Capabilities = {
   dotSeparator: false,
 };
 
-/** One bus's hold on a memory broker. */
+/** One bus's connection to a memory broker. */
 export class MemoryConnection implements Connection {
   readonly capabilities = CAPABILITIES;
   readonly sendWindow = 1000;
@@ -43,7 +43,7 @@ export class MemoryConnection implements Connection {
     } catch (error) {
       return Promise.reject(error);
     }
-    return soon();
+    return yieldBriefly();
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
