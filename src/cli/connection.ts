@@ -6,7 +6,7 @@ import { abortable } from '../core/async/waiting.js';
 import type { Bus } from '../core/bus/bus.js';
 import { reasonOf } from '../core/errors/text.js';
 import { wholeNumber } from './arguments.js';
-import { CommandError, EXIT } from './errors.js';
+import { usageError } from './errors.js';
 import type { Interrupt } from './interrupt.js';
 import { info, setQuiet, warn } from './output/stderr.js';
 
@@ -22,8 +22,8 @@ export interface ConnectionFlags {
 
 const CLOSE_TIMEOUT = 5000;
 
-/** Adds what every command has: its words, the options of the connection, and examples for the help. */
-export function finishCommand(command: Command, examples: readonly string[]): Command {
+/** Adds what every command has: its arguments, the connection options, and examples for the help. */
+export function addCommonOptions(command: Command, examples: readonly string[]): Command {
   return command
     .argument('[words...]')
     .option('-q, --quiet', 'print only warnings and errors on stderr')
@@ -50,7 +50,7 @@ export async function withBus(
     connectTimeout: flags.connectTimeout,
     maxMessageBytes: flags.maxBytes,
     tls: readTls(flags),
-    logger: { warn: warn, error: warn },
+    logger: { warn, error: warn },
   });
   const bus = await abortable(connecting, interrupt.signal);
   bus.on('error', (error) => warn(error.message));
@@ -69,6 +69,6 @@ function readTls({ tlsCa, tlsCert, tlsKey }: ConnectionFlags): TlsOptions | unde
   try {
     return { ca: read(tlsCa), cert: read(tlsCert), key: read(tlsKey) };
   } catch (cause) {
-    throw new CommandError(EXIT.usage, `A file for TLS cannot be read: ${reasonOf(cause)}.`);
+    throw usageError(`A file for TLS cannot be read: ${reasonOf(cause)}.`);
   }
 }

@@ -32,7 +32,7 @@ const BY_CODE: Readonly<Record<ErrorCode, number>> = {
   CLOSED: EXIT.failed,
 };
 
-/** Ends the command with one line and an exit code. */
+/** Ends the command: its message is printed as one line, and the process exits with `exitCode`. */
 export class CommandError extends Error {
   readonly exitCode: number;
 
@@ -41,6 +41,9 @@ export class CommandError extends Error {
     this.exitCode = exitCode;
   }
 }
+
+export const usageError = (message: string): CommandError => new CommandError(EXIT.usage, message);
+export const inputError = (message: string): CommandError => new CommandError(EXIT.input, message);
 
 export function exitCodeOf(error: unknown): number {
   if (error instanceof CommandError) return error.exitCode;

@@ -11,7 +11,7 @@ async function run(): Promise<number> {
     await createProgram(interrupt).parseAsync();
     return EXIT.ok;
   } catch (error) {
-    // The parser has printed its help or its complaint already.
+    // The parser has printed its help or its error already.
     if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
     if (error !== interrupt.signal.reason) warn(messageOf(error));
     return exitCodeOf(error);
@@ -23,7 +23,7 @@ function crash(error: unknown): never {
   process.exit(EXIT.failed);
 }
 
-// A failed write is dealt with by its own callback; without a listener it would also end the process.
+// Each write handles its own failure in a callback; without a listener it would also end the process.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
 process.on('uncaughtException', crash);
 

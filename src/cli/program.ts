@@ -32,14 +32,14 @@ export function createProgram(interrupt: Interrupt): Command {
     .version(version)
     .addHelpText('after', EPILOGUE)
     .configureHelp({ subcommandTerm: (command) => `${command.name()} ${command.usage().replace(/ ?\[options]/, '')}` })
-    .configureOutput({ outputError: (text) => warn(complaint(text)) })
+    .configureOutput({ outputError: (text) => warn(usageLine(text)) })
     .exitOverride();
   for (const add of [addPub, addSub, addRequest, addRelay, addGateway, addRedrive, addInspect]) add(program, interrupt);
   return program;
 }
 
 /** The parser's error as one line, without the values it quotes: `--password=…` is a likely unknown option. */
-function complaint(text: string): string {
+function usageLine(text: string): string {
   const line = text
     .replace(/^error: /, '')
     .replace(/^(unknown option '(?:--[^=']*|-[^-])).*'/s, "$1'")

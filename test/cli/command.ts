@@ -46,12 +46,6 @@ export async function open(url, options = {}) {
   return bus;
 }
 
-export async function collect(bus, pattern, options = {}) {
-  const messages = [];
-  await bus.subscribe(pattern, (message) => void messages.push(message), options);
-  return messages;
-}
-
 export function fileOf(content, name = 'input.txt') {
   const path = join(temporaryFolder('cli'), name);
   writeFileSync(path, content);

@@ -1,9 +1,10 @@
 import { request } from 'node:http';
 import { afterAll, describe, expect, it } from 'vitest';
 import { thirdPartyClient, unique } from '../adapters/mqtt/fixture.js';
+import { collect } from '../support/bus.js';
 import { startMosquitto } from '../support/harness/index.js';
 import { startChromium } from '../system/browser/chromium.js';
-import { collect, interrupt, numbers, open, started } from './command.js';
+import { interrupt, numbers, open, started } from './command.js';
 
 const broker = await startMosquitto({ users: { ada: 'hunter2' } });
 afterAll(() => broker?.dispose());
@@ -61,9 +62,9 @@ describe.skipIf(!broker || !browser)("the inspector's page", () => {
     const { root, address, bus } = await inspect();
     const { page, text, previews } = await visit(address);
     const markup = '<img src=x onerror="document.title=1"><script>document.title=2</script>';
-    const foreign = await thirdPartyClient(broker.url);
+    const peer = await thirdPartyClient(broker.url);
     const properties = { userProperties: { [markup]: markup }, contentType: markup };
-    await foreign.publishAsync(`${root}/__proto__/${markup}`, markup, { qos: 1, properties });
+    await peer.publishAsync(`${root}/__proto__/${markup}`, markup, { qos: 1, properties });
     await expect.poll(text('#fields')).toContain(`${markup}${markup}`);
     await expect.poll(text('#tree')).toContain('<img src=x onerror=');
 

@@ -1,9 +1,10 @@
 import { acceptRedrives } from 'patchbus/jobs';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { unique } from '../adapters/mqtt/fixture.js';
+import { collect } from '../support/bus.js';
 import { certificates, startMosquitto, startProxy } from '../support/harness/index.js';
 import { start } from '../support/processes.js';
-import { CLI, collect, ended, fileOf, interrupt, launch, numbers, open, patchbus, started } from './command.js';
+import { CLI, ended, fileOf, interrupt, launch, numbers, open, patchbus, started } from './command.js';
 
 const broker = await startMosquitto({ users: { ada: 'hunter2' }, tls: { requireClientCertificate: true } });
 afterAll(() => broker?.dispose());
@@ -234,16 +235,16 @@ describe.skipIf(!broker)('redrive', () => {
     const [channel, group, clientId] = [unique(), unique(), unique()];
     const failing = await open(url, { clientId });
     failing.on('error', () => {});
-    const letters = await collect(failing, `dead-letter/${group}`);
+    const deadLetters = await collect(failing, `dead-letter/${group}`);
     await failing.subscribe(channel, () => Promise.reject(new Error('down')), { group, retry: false });
     await fill(failing, channel, [1, 2]);
-    await expect.poll(() => letters.length).toBe(2);
+    await expect.poll(() => deadLetters.length).toBe(2);
     await failing.close();
 
     expect(await patchbus(['redrive', url, group, '--client-id', clientId])).toMatchObject({ code: 0, stdout: '2\n' });
-    const mended = await open(url, { clientId });
-    const done = await collect(mended, channel, { group });
-    await acceptRedrives(mended, group);
+    const recovered = await open(url, { clientId });
+    const done = await collect(recovered, channel, { group });
+    await acceptRedrives(recovered, group);
     await expect.poll(dataOf(done)).toEqual([1, 2]);
   });
 });

@@ -5,8 +5,8 @@ import { patternLevels } from '../../core/channels/matcher.js';
 import { isLoopback } from '../../gateway/access/origins.js';
 import type { AccessRequest } from '../../gateway/index.js';
 import { repeated, takeUrl, wholeNumber } from '../arguments.js';
-import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { CommandError, EXIT } from '../errors.js';
+import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.js';
+import { usageError } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
 import { info } from '../output/stderr.js';
 import { writeOut } from '../output/stdout.js';
@@ -36,7 +36,7 @@ export function addGateway(program: Command, interrupt: Interrupt): void {
     .option('--origin <origin>', "let this site's pages connect; may be repeated", repeated)
     .option('--allow <pattern>', 'confine clients to these channels; may be repeated', repeated)
     .option('--read-only', 'let clients only subscribe, outside groups');
-  finishCommand(command, [
+  addCommonOptions(command, [
     'patchbus gateway memory://',
     "patchbus gateway amqp://localhost --origin http://localhost:5173 --allow 'news/#' --read-only",
   ]).action((words: string[], flags: Flags) => run(words, flags, interrupt));
@@ -44,14 +44,13 @@ export function addGateway(program: Command, interrupt: Interrupt): void {
 
 async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise<void> {
   const [url, rest] = takeUrl(words);
-  if (rest.length > 0) throw new CommandError(EXIT.usage, 'gateway takes only a URL. Give patterns with --allow.');
+  if (rest.length > 0) throw usageError('gateway takes only a URL. Give patterns with --allow.');
   const { port, host, path, origin, readOnly } = flags;
   const token = process.env.PATCHBUS_GATEWAY_TOKEN;
-  // Most likely a secret that did not arrive, which must not open the gateway to all.
-  if (token === '')
-    throw new CommandError(EXIT.usage, 'PATCHBUS_GATEWAY_TOKEN is empty. Give it a value, or unset it.');
+  // An empty value most likely means a missing secret, which must not open the gateway to everybody.
+  if (token === '') throw usageError('PATCHBUS_GATEWAY_TOKEN is empty. Give it a value, or unset it.');
   if (token === undefined && !isLoopback(host)) {
-    throw new CommandError(EXIT.usage, 'Beyond loopback, set PATCHBUS_GATEWAY_TOKEN, or anybody could use the broker.');
+    throw usageError('Beyond loopback, set PATCHBUS_GATEWAY_TOKEN, or anybody could use the broker.');
   }
   const { serve } = await import('../../gateway/index.js');
 

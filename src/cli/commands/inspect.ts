@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { quote } from '../../core/errors/text.js';
 import { takeName, takeUrl, wholeNumber } from '../arguments.js';
-import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
+import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.js';
 import { Monitor } from '../inspector/monitor.js';
 import { serveInspector } from '../inspector/server.js';
 import type { Interrupt } from '../interrupt.js';
@@ -24,7 +24,7 @@ export function addInspect(program: Command, interrupt: Interrupt): void {
     )
     .option('-p, --port <port>', 'instead of any free one', wholeNumber(0, 65_535))
     .option('--read-only', 'leave out the form that publishes');
-  finishCommand(command, [
+  addCommonOptions(command, [
     'patchbus inspect mqtt://localhost',
     "patchbus inspect kafka://localhost:9092 'orders/#' --read-only",
   ]).action((words: string[], flags: Flags) => run(words, flags, interrupt));

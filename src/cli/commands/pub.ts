@@ -1,18 +1,11 @@
 import type { Command } from 'commander';
 import { checkChannel } from '../../core/channels/names.js';
 import { parseHeaders, takeName, takeUrl, wholeNumber } from '../arguments.js';
-import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { CommandError, EXIT } from '../errors.js';
-import {
-  addContentOptions,
-  type Content,
-  type ContentFlags,
-  chooseInput,
-  createEncoder,
-  readLines,
-  readWhole,
-} from '../input/content.js';
-import { LinePublisher } from '../input/line-publisher.js';
+import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.js';
+import { inputError, usageError } from '../errors.js';
+import { addContentOptions, type ContentFlags, chooseInput, readLines, readWhole } from '../input/content.js';
+import { createEncoder } from '../input/encoder.js';
+import { LinePublisher, type Publish } from '../input/line-publisher.js';
 import { Source } from '../input/source.js';
 import type { Interrupt } from '../interrupt.js';
 import { counted, info, showProgress, warn } from '../output/stderr.js';
@@ -24,8 +17,6 @@ interface Flags extends ConnectionFlags, ContentFlags {
   ttl?: number;
   timeout?: number;
 }
-
-type Publish = (content: Content) => Promise<void>;
 
 export function addPub(program: Command, interrupt: Interrupt): void {
   const command = program
@@ -43,7 +34,7 @@ export function addPub(program: Command, interrupt: Interrupt): void {
     .option('--retain', 'keep it for later subscribers')
     .option('--ttl <ms>', 'let the broker drop it if undelivered after this long', wholeNumber(1))
     .option('-t, --timeout <ms>', 'wait this long for each confirmation (default: 30000)', wholeNumber(1));
-  finishCommand(command, [
+  addCommonOptions(command, [
     `patchbus pub mqtt://localhost orders/created '{"id":7}' -H tenant=acme`,
     'patchbus pub kafka://localhost:9092 orders/created --lines --file orders.jsonl',
     'patchbus pub amqp://localhost images/new --raw --content-type image/png < logo.png',
@@ -55,29 +46,26 @@ async function pub(words: string[], flags: Flags, interrupt: Interrupt): Promise
   const channel = takeName('channel', rest, 2);
   checkChannel(channel);
   if (flags.lines && rest[1] !== undefined) {
-    throw new CommandError(EXIT.usage, '--lines reads --file or standard input, and takes no data argument.');
+    throw usageError('--lines reads --file or standard input, and takes no data argument.');
   }
-  if (flags.startLine && !flags.lines) throw new CommandError(EXIT.usage, '--start-line needs --lines.');
+  if (flags.startLine && !flags.lines) throw usageError('--start-line needs --lines.');
   const { key, retain, ttl, timeout } = flags;
-  const options = { headers: parseHeaders(flags.header), key, retain, ttl, timeout, signal: interrupt.overdue };
+  const options = { headers: parseHeaders(flags.header), key, retain, ttl, timeout, signal: interrupt.deadline };
   const input = await chooseInput(rest[1], flags);
 
   await withBus(url, flags, interrupt, async (bus) => {
-    const label = createEncoder(bus, flags, warn);
+    const encode = createEncoder(bus, flags, warn);
     const publish: Publish = (content) => {
-      const { data, contentType } = label(content);
+      const { data, contentType } = encode(content);
       return bus.publish(channel, data, { ...options, contentType });
     };
     if (!(input instanceof Source)) return publish(input);
-    if (isTyped(flags)) info(`Type ${flags.lines ? 'a message on each line' : 'the message'}, and end with Ctrl-D.`);
+    if (isTerminal(flags)) info(`Type ${flags.lines ? 'a message on each line' : 'the message'}, and end with Ctrl-D.`);
     if (flags.lines) return publishLines(input, publish, flags, interrupt);
     const content = await readWhole(input, flags, interrupt.signal);
-    // More often a program that failed than a wish, and with --retain it would clear the channel.
+    // Empty input usually means that the program before the pipe failed, and with --retain it would clear the channel.
     if (content === '') {
-      throw new CommandError(
-        EXIT.input,
-        `There is no text in ${input.name}. For an empty message, give '' as the data.`,
-      );
+      throw inputError(`There is no text in ${input.name}. For an empty message, give '' as the data.`);
     }
     await publish(content);
   });
@@ -91,11 +79,11 @@ async function publishLines(source: Source, publish: Publish, flags: Flags, inte
     const share = source.size ? `, ${Math.min(100, Math.floor((100 * source.bytesRead) / source.size))}% read` : '';
     return `${counted(publisher.confirmed, 'message')} so far, ${rate.toLocaleString('en-US')}/s${share}`;
   };
-  const endProgress = isTyped(flags) ? undefined : showProgress(describe);
+  const endProgress = isTerminal(flags) ? undefined : showProgress(describe);
   await publisher.run((signal) => readLines(source, flags, signal), flags.startLine ?? 1).finally(endProgress);
   info(`Published ${counted(publisher.confirmed, 'message')}.`);
 }
 
-function isTyped({ file = '-' }: Flags): boolean {
+function isTerminal({ file = '-' }: Flags): boolean {
   return file === '-' && process.stdin.isTTY;
 }

@@ -3,8 +3,8 @@ import { abortable } from '../../core/async/waiting.js';
 import { quote } from '../../core/errors/text.js';
 import { relay } from '../../core/relay/relay.js';
 import { isUrl, takeName, takeUrl } from '../arguments.js';
-import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { CommandError, EXIT } from '../errors.js';
+import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.js';
+import { usageError } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
 import { counted, info } from '../output/stderr.js';
 import { fromOption } from './sub.js';
@@ -37,7 +37,7 @@ export function addRelay(program: Command, interrupt: Interrupt): void {
     .option('--retain', 'have the target retain each message')
     .option('--source-name <name>', 'name the source alike in every relay of a ring')
     .option('--target-name <name>', 'likewise the target');
-  finishCommand(command, [
+  addCommonOptions(command, [
     "patchbus relay mqtt://localhost kafka://localhost:9092 'sensors/*' --to 'iot/sensors/*'",
     "patchbus relay amqp://localhost mqtt://localhost 'orders/#' 'refunds/#' --group relay",
   ]).action((words: string[], flags: Flags) => run(words, flags, interrupt));
@@ -46,14 +46,14 @@ export function addRelay(program: Command, interrupt: Interrupt): void {
 async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise<void> {
   const [sourceUrl, targetUrl, channels] = takeUrls(words);
   takeName('pattern', channels, Infinity);
-  if (channels.some(isUrl)) throw new CommandError(EXIT.usage, 'The URLs come before the patterns. See --help.');
+  if (channels.some(isUrl)) throw usageError('The URLs come before the patterns. See --help.');
   const { to, group, filter, from, retain, sourceName, targetName, clientId } = flags;
-  // Where only one end has TLS, the certificates are for that one.
+  // Where only one end has TLS, the certificates apply only to that end.
   const flagsFor = (url: string, other: string): Flags =>
     !TLS_SCHEME.test(url) && TLS_SCHEME.test(other)
       ? { ...flags, tlsCa: undefined, tlsCert: undefined, tlsKey: undefined }
       : flags;
-  // Two clients with one id would throw each other off an MQTT broker.
+  // An MQTT broker disconnects a client when another connects with the same id.
   const targetFlags = { ...flagsFor(targetUrl, sourceUrl), clientId: clientId && `${clientId}-target` };
 
   await withBus(targetUrl, targetFlags, interrupt, (target) =>
@@ -65,7 +65,7 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
       const running = await abortable(starting, interrupt.signal);
       info(`Relaying ${channels.map(quote).join(', ')} from ${source.status().url} to ${target.status().url}.`);
       await interrupt.wait();
-      await abortable(running.flush(), interrupt.overdue);
+      await abortable(running.flush(), interrupt.deadline);
       const carried = running.status().routes.reduce((sum, route) => sum + route.carried, 0);
       await running.close();
       info(`Carried ${counted(carried, 'message')}.`);

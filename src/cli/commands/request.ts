@@ -1,23 +1,15 @@
 import type { Command } from 'commander';
-import { abortable } from '../../core/async/waiting.js';
 import { checkChannel } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
 import { parseHeaders, takeName, takeUrl, wholeNumber } from '../arguments.js';
-import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
+import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.js';
 import { CommandError, EXIT } from '../errors.js';
-import {
-  addContentOptions,
-  type Content,
-  type ContentFlags,
-  chooseInput,
-  createEncoder,
-  readWhole,
-} from '../input/content.js';
+import { addContentOptions, type Content, type ContentFlags, chooseInput, readWhole } from '../input/content.js';
+import { createEncoder } from '../input/encoder.js';
 import { Source } from '../input/source.js';
 import type { Interrupt } from '../interrupt.js';
-import { addFormatOptions, type FormatFlags, format } from '../output/format.js';
+import { addFormatOptions, type FormatFlags, printMessage } from '../output/format.js';
 import { counted, warn } from '../output/stderr.js';
-import { writeOut } from '../output/stdout.js';
 
 interface Flags extends ConnectionFlags, ContentFlags, FormatFlags {
   many?: boolean;
@@ -33,8 +25,8 @@ export function addRequest(program: Command, interrupt: Interrupt): void {
     .description('Send the data, a file or piped input as a request, and print the reply.')
     .option('--many', 'print every reply, until the responder finishes or the time is up')
     .option('-n, --count <n>', 'wait for this many replies', wholeNumber(1))
-    .option('-t, --timeout <ms>', 'for the whole exchange (default: 15000)', wholeNumber(1));
-  finishCommand(addFormatOptions(addContentOptions(command)), [
+    .option('-t, --timeout <ms>', 'for the request and all its replies (default: 15000)', wholeNumber(1));
+  addCommonOptions(addFormatOptions(addContentOptions(command)), [
     `patchbus request mqtt://localhost math/add '{"a":1,"b":2}'`,
     'patchbus request amqp://localhost cluster/ping --many --timeout 500 --json',
   ]).action((words: string[], flags: Flags) => request(words, flags, interrupt));
@@ -58,7 +50,7 @@ async function request(words: string[], flags: Flags, interrupt: Interrupt): Pro
         : [await bus.request(channel, data, options)];
     let written = 0;
     for await (const reply of replies) {
-      if (!(await abortable(writeOut(format(reply, flags)), interrupt.overdue))) return;
+      if (!(await printMessage(reply, flags, interrupt.deadline))) return;
       written++;
     }
     if (written >= (count ?? 1)) return;
@@ -67,7 +59,7 @@ async function request(words: string[], flags: Flags, interrupt: Interrupt): Pro
   });
 }
 
-/** Nothing, for a request without a payload. */
+/** Returns `undefined` for a request without a payload. */
 async function contentOf(data: string | undefined, flags: Flags, signal: AbortSignal): Promise<Content | undefined> {
   if (data === undefined && flags.file === undefined && process.stdin.isTTY) return undefined;
   const input = await chooseInput(data, flags);

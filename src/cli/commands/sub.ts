@@ -1,18 +1,17 @@
 import { type Command, Option } from 'commander';
-import { abortable, onAbort } from '../../core/async/waiting.js';
+import { onAbort } from '../../core/async/waiting.js';
 import type { Bus } from '../../core/bus/bus.js';
 import type { Message } from '../../core/bus/message.js';
 import { checkPattern } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
 import { compileFilter, type Filter } from '../../core/filters/filter.js';
 import { takeName, takeUrl, wholeNumber } from '../arguments.js';
-import { type ConnectionFlags, finishCommand, withBus } from '../connection.js';
-import { CommandError, EXIT } from '../errors.js';
+import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.js';
+import { CommandError, EXIT, usageError } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
-import { addFormatOptions, type FormatFlags, format } from '../output/format.js';
+import { addFormatOptions, type FormatFlags, printMessage } from '../output/format.js';
 import { fieldsOf } from '../output/payload.js';
 import { counted, info } from '../output/stderr.js';
-import { writeOut } from '../output/stdout.js';
 
 interface Flags extends ConnectionFlags, FormatFlags {
   group?: string;
@@ -39,7 +38,7 @@ export function addSub(program: Command, interrupt: Interrupt): void {
     .option('-n, --count <n>', 'end after this many messages', wholeNumber(1))
     .option('-t, --timeout <ms>', 'end after this long; a failure if --count is not reached', wholeNumber(1))
     .addOption(fromOption());
-  finishCommand(addFormatOptions(command), [
+  addCommonOptions(addFormatOptions(command), [
     "patchbus sub mqtt://localhost 'sensors/#' --verbose",
     "patchbus sub kafka://localhost:9092 'orders/*' --from earliest --filter '(amount>=100)' --json",
     'patchbus sub amqp://localhost jobs/mail --group mailers --count 1',
@@ -53,7 +52,7 @@ async function sub(words: string[], flags: Flags, interrupt: Interrupt): Promise
   const filter = flags.filter === undefined ? undefined : compileFilter(flags.filter);
   if (filter && flags.group !== undefined && !flags.dropUnmatched) {
     const text = 'In a group, what --filter leaves out is gone for every member.';
-    throw new CommandError(EXIT.usage, `${text} Add --drop-unmatched if you want that, or leave out --group.`);
+    throw usageError(`${text} Add --drop-unmatched if you want that, or leave out --group.`);
   }
   await withBus(url, flags, interrupt, (bus) => print(bus, pattern, filter, flags, interrupt));
 }
@@ -61,44 +60,44 @@ async function sub(words: string[], flags: Flags, interrupt: Interrupt): Promise
 async function print(bus: Bus, pattern: string, filter: Filter | undefined, flags: Flags, interrupt: Interrupt) {
   const { group, count, from, timeout } = flags;
   const { url, capabilities } = bus.status();
-  const rationed = group !== undefined && count !== undefined;
-  if (rationed && capabilities.groups && !capabilities.durableGroups) {
+  const oneAtATime = group !== undefined && count !== undefined;
+  if (oneAtATime && capabilities.groups && !capabilities.durableGroups) {
     const text = 'This connection cannot leave messages in a group, so those past --count would be lost.';
-    throw new CommandError(EXIT.usage, `${text} On MQTT, add --client-id.`);
+    throw usageError(`${text} On MQTT, add --client-id.`);
   }
 
-  const ending = new AbortController();
+  const stop = new AbortController();
   let written = 0;
-  /** Set when nothing more may be written: to an error, unless that is a good end. */
+  /** Set once nothing more may be written. It has an `error` if the command failed. */
   let outcome: { error?: unknown } | undefined;
   const finish = (error?: unknown): void => {
     outcome ??= { error };
-    ending.abort(error);
+    stop.abort(error);
   };
   const handle = async (message: Message): Promise<void> => {
     if (outcome) return;
     if (filter && !filter(fieldsOf(message), message.channel)) return message.ack();
     try {
-      if (!(await abortable(writeOut(format(message, flags)), interrupt.overdue))) return finish();
+      if (!(await printMessage(message, flags, interrupt.deadline))) return finish();
     } catch (error) {
       return finish(error);
     }
-    // The flow stops before the last acknowledgement, which would make room for one more message.
+    // Stop before the last acknowledgement, or the broker would send one more message.
     if (++written === count) finish();
     message.ack();
   };
 
-  onAbort(interrupt.signal, () => ending.abort(interrupt.signal.reason));
-  const prefetch = rationed ? 1 : undefined;
+  onAbort(interrupt.signal, () => stop.abort(interrupt.signal.reason));
+  const prefetch = oneAtATime ? 1 : undefined;
   const subscription = await bus.subscribe(pattern, handle, {
     group,
     from,
     prefetch,
     ack: 'manual',
-    signal: ending.signal,
+    signal: stop.signal,
   });
   info(`Subscribed to ${quote(pattern)} at ${url}.`);
-  const timer = timeout && setTimeout(() => ending.abort(), timeout);
+  const timer = timeout && setTimeout(() => stop.abort(), timeout);
   await subscription.closed;
   clearTimeout(timer);
 

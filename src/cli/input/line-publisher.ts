@@ -7,19 +7,21 @@ import type { Line } from './lines.js';
 const MAX_MESSAGES = 500;
 const MAX_LENGTH = 4 * 1024 * 1024;
 
+export type Publish = (content: Content) => Promise<void>;
+
 /** Publishes lines in order, with a bounded number unconfirmed, and stops at the first failure. */
 export class LinePublisher {
   confirmed = 0;
-  readonly #publish: (content: Content) => Promise<void>;
+  readonly #publish: Publish;
   readonly #stop = new AbortController();
-  readonly #room = new Condition(() => this.#inFlight < MAX_MESSAGES && this.#length < MAX_LENGTH);
+  readonly #belowLimit = new Condition(() => this.#inFlight < MAX_MESSAGES && this.#length < MAX_LENGTH);
   readonly #idle = new Condition(() => this.#inFlight === 0);
   #inFlight = 0;
   #length = 0;
   #lastSent = 0;
   #failed: { line: number; error: unknown } | undefined;
 
-  constructor(publish: (content: Content) => Promise<void>, interrupt: AbortSignal) {
+  constructor(publish: Publish, interrupt: AbortSignal) {
     this.#publish = publish;
     onAbort(interrupt, () => this.#stop.abort(interrupt.reason));
   }
@@ -32,9 +34,9 @@ export class LinePublisher {
       for await (const line of read(signal)) {
         signal.throwIfAborted();
         if (line.number < startLine) continue;
-        this.#send(line);
-        // The first goes alone: a forbidden channel then costs one refusal, not hundreds.
-        await (this.confirmed === 0 ? this.#idle : this.#room).wait();
+        void this.#send(line);
+        // Wait for the first confirmation, so that a forbidden channel causes one refusal and not hundreds.
+        await (this.confirmed === 0 ? this.#idle : this.#belowLimit).wait();
       }
     } catch (error) {
       stopped = { error };
@@ -55,38 +57,22 @@ export class LinePublisher {
     );
   }
 
-  #send({ number, content }: Line<Content>): void {
-    const { length } = content;
-    let sending: Promise<void>;
-    try {
-      sending = this.#publish(content);
-    } catch (error) {
-      this.#fail(number, error);
-      return;
-    }
+  async #send({ number, content }: Line<Content>): Promise<void> {
     this.#inFlight++;
-    this.#length += length;
-    this.#lastSent = number;
-    const settle = (): void => {
-      this.#inFlight--;
-      this.#length -= length;
-      this.#room.check();
-      this.#idle.check();
-    };
-    sending.then(
-      () => {
-        this.confirmed++;
-        settle();
-      },
-      (error) => {
-        this.#fail(number, error);
-        settle();
-      },
-    );
-  }
-
-  #fail(line: number, error: unknown): void {
-    if (!this.#failed || line < this.#failed.line) this.#failed = { line, error };
-    this.#stop.abort(error);
+    this.#length += content.length;
+    try {
+      // This throws synchronously for a line that cannot be encoded, which then does not count as sent.
+      const confirmation = this.#publish(content);
+      this.#lastSent = number;
+      await confirmation;
+      this.confirmed++;
+    } catch (error) {
+      if (!this.#failed || number < this.#failed.line) this.#failed = { line: number, error };
+      this.#stop.abort(error);
+    }
+    this.#inFlight--;
+    this.#length -= content.length;
+    this.#belowLimit.check();
+    this.#idle.check();
   }
 }

@@ -1,5 +1,5 @@
 import { bomCharset, decodeText } from '../../core/codecs/charset.js';
-import { CommandError, EXIT } from '../errors.js';
+import { type CommandError, inputError } from '../errors.js';
 
 export interface Line<Content> {
   /** From 1, as an editor counts. */
@@ -8,7 +8,7 @@ export interface Line<Content> {
 }
 
 export interface ReadOptions {
-  /** Of the source, for errors. */
+  /** The source's name, for error messages. */
   readonly name: string;
   readonly maxBytes: number;
   /** For text without a byte-order mark. Default: UTF-8. */
@@ -19,48 +19,40 @@ type Chunks = AsyncIterable<Buffer>;
 
 const LF = 0x0a;
 const CR = 0x0d;
-const MARK_BYTES = 4;
+const BOM_BYTES = 4;
 /** The first bytes of every byte-order mark. */
-const MARK_STARTS = [0xef, 0xfe, 0xff];
-
-/** Cuts at each LF and changes nothing else. */
-export function rawLines(chunks: Chunks, reading: ReadOptions): AsyncGenerator<Line<Buffer>> {
-  return split(chunks, reading, undefined);
-}
+const BOM_FIRST_BYTES = [0xef, 0xfe, 0xff];
 
 /** Decodes by the byte-order mark or the given encoding, and throws rather than guess. Lines end at LF, CRLF or CR. */
-export async function* textLines(chunks: Chunks, reading: ReadOptions): AsyncGenerator<Line<string>> {
+export async function* textLines(chunks: Chunks, options: ReadOptions): AsyncGenerator<Line<string>> {
   const [head, all] = await peek(chunks);
-  const charset = bomCharset(head) ?? reading.encoding ?? 'utf-8';
+  const charset = bomCharset(head) ?? options.encoding ?? 'utf-8';
   if (charset === 'utf-32le') {
-    throw new CommandError(
-      EXIT.input,
-      `The text of ${reading.name} is UTF-32. Save it as UTF-8, or send it with --raw.`,
-    );
+    throw inputError(`The text of ${options.name} is UTF-32. Save it as UTF-8, or send it with --raw.`);
   }
   const decode = decoderFor(charset);
-  for await (const { number, content: bytes } of split(all, reading, charset)) {
-    const place = (): string => `Line ${number} of ${reading.name}`;
+  for await (const { number, content: bytes } of splitLines(all, options, charset)) {
+    const where = (): string => `Line ${number} of ${options.name}`;
     const text = decode(bytes);
     if (text === undefined) {
-      const cure = 'Name its encoding, as in --encoding windows-1252, or send its bytes with --raw';
-      throw new CommandError(EXIT.input, `${place()} is not valid ${charset.toUpperCase()}. ${cure}.`);
+      const hint = 'Name its encoding, as in --encoding windows-1252, or send its bytes with --raw';
+      throw inputError(`${where()} is not valid ${charset.toUpperCase()}. ${hint}.`);
     }
     if (text.includes('\0')) {
-      const cure = 'For UTF-16 without a byte-order mark add --encoding utf-16le or utf-16be; for binary data, --raw';
-      throw new CommandError(EXIT.input, `${place()} holds a zero byte. ${cure}.`);
+      const hint = 'For UTF-16 without a byte-order mark add --encoding utf-16le or utf-16be; for binary data, --raw';
+      throw inputError(`${where()} holds a zero byte. ${hint}.`);
     }
-    // Files that were joined keep their marks at the seams.
+    // Concatenated files have a byte-order mark at the start of each part.
     yield { number, content: text.replace(/^\ufeff+/, '') };
   }
 }
 
-export function tooLong(subject: string, maxBytes: number, cure = ''): CommandError {
-  return new CommandError(EXIT.input, `${subject} is longer than ${maxBytes} bytes. Raise --max-bytes${cure}.`);
+export function tooLong(subject: string, maxBytes: number, hint = ''): CommandError {
+  return inputError(`${subject} is longer than ${maxBytes} bytes. Raise --max-bytes${hint}.`);
 }
 
 function decoderFor(charset: string): (bytes: Buffer) => string | undefined {
-  // Only the start of the input may name the encoding, so `decodeText` must not find a mark of its own.
+  // Only the start of the input sets the encoding. `decodeText` would obey a byte-order mark on any line.
   const decoder = new TextDecoder(charset, { fatal: true });
   return (bytes) => {
     try {
@@ -71,12 +63,12 @@ function decoderFor(charset: string): (bytes: Buffer) => string | undefined {
   };
 }
 
-/** Enough of the start to hold a byte-order mark, and then the whole input. */
+/** Returns the first bytes, enough for a byte-order mark, and the whole input including those bytes. */
 async function peek(chunks: Chunks): Promise<[head: Buffer, all: Chunks]> {
   const iterator = chunks[Symbol.asyncIterator]();
   let head = Buffer.alloc(0);
   // A short first line from a slow pipe must not wait for the next one.
-  while (head.length === 0 || (head.length < MARK_BYTES && MARK_STARTS.includes(head.readUInt8(0)))) {
+  while (head.length === 0 || (head.length < BOM_BYTES && BOM_FIRST_BYTES.includes(head.readUInt8(0)))) {
     const { done, value } = await iterator.next();
     if (done) break;
     head = Buffer.concat([head, value]);
@@ -88,12 +80,19 @@ async function peek(chunks: Chunks): Promise<[head: Buffer, all: Chunks]> {
   return [head, all()];
 }
 
-/** Lines are cut before they are decoded, so that an error can name its line and no line grows past the limit. */
-async function* split(chunks: Chunks, reading: ReadOptions, charset: string | undefined): AsyncGenerator<Line<Buffer>> {
+/**
+ * Splits before decoding, so that an error can name its line and no line grows past the limit. Without a charset the
+ * input is raw bytes, in which only LF ends a line.
+ */
+export async function* splitLines(
+  chunks: Chunks,
+  options: ReadOptions,
+  charset?: string,
+): AsyncGenerator<Line<Buffer>> {
   const width = charset?.startsWith('utf-16') ? 2 : 1;
   const read = width === 1 ? 'readUInt8' : charset === 'utf-16be' ? 'readUInt16BE' : 'readUInt16LE';
   // The limit is for the message, which is UTF-8 and has no byte-order mark.
-  const limit = reading.maxBytes * width + (charset ? MARK_BYTES : 0);
+  const limit = options.maxBytes * width + (charset ? BOM_BYTES : 0);
   let parts: Buffer[] = [];
   let length = 0;
   let number = 1;
@@ -101,7 +100,7 @@ async function* split(chunks: Chunks, reading: ReadOptions, charset: string | un
   let halfUnit: Buffer = Buffer.alloc(0);
   const keep = (part: Buffer): void => {
     length += part.length;
-    if (length > limit) throw tooLong(`Line ${number} of ${reading.name}`, reading.maxBytes);
+    if (length > limit) throw tooLong(`Line ${number} of ${options.name}`, options.maxBytes);
     parts.push(part);
   };
   const finish = (): Line<Buffer> => {

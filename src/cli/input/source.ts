@@ -2,11 +2,11 @@ import { open } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
 import { abortable } from '../../core/async/waiting.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
-import { CommandError, EXIT } from '../errors.js';
+import { type CommandError, inputError } from '../errors.js';
 
 /** A file or standard input, read once. */
 export class Source {
-  /** As it stands in a sentence. */
+  /** For use in error messages. */
   readonly name: string;
   readonly size: number | undefined;
   bytesRead = 0;
@@ -31,7 +31,7 @@ export class Source {
     this.size = size;
   }
 
-  /** Throws the signal's reason when that aborts, even while the source has nothing to say. */
+  /** Throws the signal's reason when that aborts, even while it is waiting for input. */
   async *chunks(signal: AbortSignal): AsyncGenerator<Buffer> {
     const chunks: AsyncIterator<Buffer> = this.#stream[Symbol.asyncIterator]();
     for (;;) {
@@ -45,5 +45,5 @@ export class Source {
 }
 
 function unreadable(name: string, cause: unknown): CommandError {
-  return new CommandError(EXIT.input, `Cannot read ${name}: ${reasonOf(cause)}.`);
+  return inputError(`Cannot read ${name}: ${reasonOf(cause)}.`);
 }

@@ -21,7 +21,7 @@ export class CapturedMessage implements EncodedMessage {
   readonly headers: Readonly<Record<string, string>>;
   readonly #size: number;
   readonly #headersLeftOut: number;
-  readonly #labels: Readonly<Record<string, string | undefined>>;
+  readonly #metadata: Readonly<Record<string, string | undefined>>;
 
   constructor(message: Message, serial: number) {
     const { body, id, correlationId, replyTo } = message;
@@ -29,16 +29,12 @@ export class CapturedMessage implements EncodedMessage {
     this.serial = serial;
     this.channel = clip(message.channel);
     this.body = Buffer.from(body.subarray(0, MAX_BODY));
-    this.contentType = message.contentType && clip(message.contentType);
-    this.key = message.key && clip(message.key);
+    this.contentType = clip(message.contentType);
+    this.key = clip(message.key);
     this.headers = Object.fromEntries(headers.slice(0, MAX_HEADERS).map((pair) => pair.map(clip)));
     this.#size = body.length;
     this.#headersLeftOut = Math.max(0, headers.length - MAX_HEADERS);
-    this.#labels = {
-      id: id && clip(id),
-      correlationId: correlationId && clip(correlationId),
-      replyTo: replyTo && clip(replyTo),
-    };
+    this.#metadata = { id: clip(id), correlationId: clip(correlationId), replyTo: clip(replyTo) };
   }
 
   get data(): unknown {
@@ -48,14 +44,14 @@ export class CapturedMessage implements EncodedMessage {
   /** What the page gets. Bytes travel as hex. */
   toJSON(): object {
     const { serial, time, channel, contentType, key, body } = this;
-    const payload = this.#size > body.length ? this.#beginning() : payloadOf(this);
+    const payload = this.#size > body.length ? this.#truncatedPayload() : payloadOf(this);
     return {
       serial,
       time,
       channel,
       contentType,
       key,
-      ...this.#labels,
+      ...this.#metadata,
       headers: Object.entries(this.headers),
       headersLeftOut: this.#headersLeftOut,
       size: this.#size,
@@ -65,15 +61,15 @@ export class CapturedMessage implements EncodedMessage {
     };
   }
 
-  /** Broken JSON is easier to mend when it can be read. */
+  /** A body that failed to decode is shown as text if it is UTF-8, since broken JSON is easier to fix when readable. */
   #asBytes(error: string | undefined): object {
     return error && isUtf8(this.body)
       ? { form: 'text', text: this.body.toString() }
       : { text: this.body.toString('hex') };
   }
 
-  /** A body that was cut no longer parses, and may end in the middle of a character. */
-  #beginning(): Payload {
+  /** A truncated body no longer parses, and may end in the middle of a character. */
+  #truncatedPayload(): Payload {
     const type = this.contentType ? parseContentType(this.contentType) : undefined;
     if (type?.form === 'bytes') return { form: 'bytes' };
     try {
@@ -85,6 +81,6 @@ export class CapturedMessage implements EncodedMessage {
   }
 }
 
-function clip(text: string): string {
-  return text.length > MAX_TEXT ? `${text.slice(0, MAX_TEXT)}…` : text;
+function clip<Text extends string | undefined>(text: Text): Text | string {
+  return text && text.length > MAX_TEXT ? `${text.slice(0, MAX_TEXT)}…` : text;
 }

@@ -4,10 +4,10 @@ const MAX_DEPTH = 12;
 const MAX_LEVEL_LENGTH = 200;
 /** A node's rate is its mean over this many measurements, so that a slow channel does not flicker. */
 const WINDOW = 5;
-/** Where room is short, a node makes way after this many measurements without a message. */
+/** When the tree is full, a leaf is evicted after this many measurements without a message. */
 const STALE_AFTER = 60;
 
-/** One node, in the order of display. Its figures include everything below it. */
+/** One node, in the order of display. Its counts include everything below it. */
 export interface ChannelRow {
   readonly name: string;
   readonly depth: number;
@@ -20,13 +20,13 @@ export interface ChannelRow {
 class Node {
   readonly children = new Map<string, Node>();
   /** `total` at the latest measurements. */
-  readonly marks: number[] = [0];
+  readonly recentTotals: number[] = [0];
   total = 0;
   unlisted = 0;
-  quietFor = 0;
+  idleCount = 0;
 }
 
-/** Counts every message by channel, in bounded memory: what has no room counts for its nearest ancestor. */
+/** Counts every message by channel, in bounded memory: a channel that does not fit counts for its nearest ancestor. */
 export class ChannelTree {
   readonly #root = new Node();
   readonly #times: number[];
@@ -58,23 +58,23 @@ export class ChannelTree {
     }
   }
 
-  /** To be called about once a second. Rates go by the time that has really passed. */
+  /** To be called about once a second. Rates are computed from the actual elapsed time. */
   measure(now: number): ChannelRow[] {
     const rows: ChannelRow[] = [];
     const visit = (parent: Node, depth: number): void => {
-      const crowded = this.#isFull(parent);
+      const full = this.#isFull(parent);
       for (const [name, node] of [...parent.children].sort(([a], [b]) => (a < b ? -1 : 1))) {
-        const { total, unlisted, marks } = node;
-        node.quietFor = total === marks.at(-1) ? node.quietFor + 1 : 0;
-        if (crowded && node.quietFor >= STALE_AFTER && node.children.size === 0) {
+        const { total, unlisted, recentTotals } = node;
+        node.idleCount = total === recentTotals.at(-1) ? node.idleCount + 1 : 0;
+        if (full && node.idleCount >= STALE_AFTER && node.children.size === 0) {
           parent.children.delete(name);
           parent.unlisted += total;
           this.#size--;
           continue;
         }
-        const elapsed = now - (this.#times.at(-marks.length) as number);
-        rows.push({ name, depth, total, unlisted, rate: (1000 * (total - (marks[0] as number))) / elapsed });
-        if (marks.push(total) > WINDOW) marks.shift();
+        const elapsed = now - (this.#times.at(-recentTotals.length) as number);
+        rows.push({ name, depth, total, unlisted, rate: (1000 * (total - (recentTotals[0] as number))) / elapsed });
+        if (recentTotals.push(total) > WINDOW) recentTotals.shift();
         visit(node, depth + 1);
       }
     };

@@ -8,13 +8,13 @@ import { type ChannelRow, ChannelTree } from './channel-tree.js';
 import { Sampler } from './sampler.js';
 import { compileSearch, type Search } from './search.js';
 
-const ROUND = 250;
-const ROUNDS_PER_MEASUREMENT = 4;
+const UPDATE_INTERVAL_MS = 250;
+const UPDATES_PER_MEASUREMENT = 4;
 const PLOT_POINTS = 60;
 const HISTORY = 500;
-const FIRST_SCREEN = 100;
+const INITIAL_MESSAGES = 100;
 const PREFETCH = 1000;
-const PROBLEM_SHOWN = 15_000;
+const PROBLEM_SHOWN_MS = 15_000;
 
 interface Viewer {
   readonly stream: Writable;
@@ -22,14 +22,14 @@ interface Viewer {
   readonly sampler: Sampler<CapturedMessage>;
 }
 
-/** Counts every message on a pattern, and sends each open page the figures and a sample, as server-sent events. */
+/** Counts every message on a pattern, and sends each open page statistics and a sample, as server-sent events. */
 export class Monitor {
   readonly readOnly: boolean;
   readonly #bus: Bus;
   readonly #pattern: string;
   readonly #viewers = new Set<Viewer>();
   readonly #tree = new ChannelTree(performance.now());
-  /** A ring, by serial number. */
+  /** A ring buffer, indexed by serial number. */
   readonly #history: CapturedMessage[] = [];
   readonly #rates: number[] = [];
   #channels: ChannelRow[] = [];
@@ -37,7 +37,7 @@ export class Monitor {
   #bytes = 0;
   #byteRate = 0;
   #measured = { at: performance.now(), total: 0, bytes: 0 };
-  #rounds = 0;
+  #updates = 0;
   #problem: { text: string; until: number } | undefined;
 
   constructor(bus: Bus, pattern: string, readOnly: boolean) {
@@ -46,13 +46,13 @@ export class Monitor {
     this.readOnly = readOnly;
   }
 
-  /** It subscribes outside any group, and so gets copies. */
+  /** Subscribes outside any group, so that it takes no message away from a consumer. */
   async start(signal: AbortSignal): Promise<void> {
     this.#bus.on('error', ({ message }) => {
-      this.#problem = { text: message, until: performance.now() + PROBLEM_SHOWN };
+      this.#problem = { text: message, until: performance.now() + PROBLEM_SHOWN_MS };
     });
-    await this.#bus.subscribe(this.#pattern, (message) => this.#see(message), { prefetch: PREFETCH, signal });
-    const timer = setInterval(() => this.#endRound(), ROUND);
+    await this.#bus.subscribe(this.#pattern, (message) => this.#record(message), { prefetch: PREFETCH, signal });
+    const timer = setInterval(() => this.#update(), UPDATE_INTERVAL_MS);
     onAbort(signal, () => clearInterval(timer));
   }
 
@@ -70,26 +70,28 @@ export class Monitor {
     stream.on('close', () => this.#viewers.delete(viewer));
     const messages = this.#history.filter(search).sort((a, b) => a.serial - b.serial);
     const about = { url: this.#bus.status().url, pattern: this.#pattern, readOnly: this.readOnly };
-    stream.write(event('start', { ...about, filterError, messages: messages.slice(-FIRST_SCREEN) }) + this.#figures());
+    stream.write(
+      event('start', { ...about, filterError, messages: messages.slice(-INITIAL_MESSAGES) }) + this.#statsEvent(),
+    );
   }
 
-  #see(message: Message): void {
-    const sighting = new CapturedMessage(message, this.#total++);
+  #record(message: Message): void {
+    const captured = new CapturedMessage(message, this.#total++);
     this.#bytes += message.body.length;
     this.#tree.count(message.channel);
-    this.#history[sighting.serial % HISTORY] = sighting;
-    for (const { search, sampler } of this.#viewers) if (search(message)) sampler.offer(sighting);
+    this.#history[captured.serial % HISTORY] = captured;
+    for (const { search, sampler } of this.#viewers) if (search(message)) sampler.offer(captured);
   }
 
-  #endRound(): void {
-    const due = ++this.#rounds % ROUNDS_PER_MEASUREMENT === 0;
+  #update(): void {
+    const due = ++this.#updates % UPDATES_PER_MEASUREMENT === 0;
     if (due) this.#measure();
-    const figures = due && this.#viewers.size > 0 ? this.#figures() : '';
+    const stats = due && this.#viewers.size > 0 ? this.#statsEvent() : '';
     for (const { stream, sampler } of this.#viewers) {
-      // For a page that does not keep up the round just lasts longer, and its sample stays as small.
+      // Skip a page that is not keeping up. Its sample then covers a longer time, but does not grow.
       if (stream.writableNeedDrain) continue;
       const { items, skipped } = sampler.take();
-      const text = (items.length > 0 ? event('messages', { messages: items, skipped }) : '') + figures;
+      const text = (items.length > 0 ? event('messages', { messages: items, skipped }) : '') + stats;
       if (text) stream.write(text);
     }
   }
@@ -103,9 +105,9 @@ export class Monitor {
     this.#channels = this.#tree.measure(now);
   }
 
-  #figures(): string {
+  #statsEvent(): string {
     const { state, subscriptions } = this.#bus.status();
-    return event('figures', {
+    return event('stats', {
       state: subscriptions.some((one) => one.state === 'connecting') ? 'reconnecting' : state,
       problem: this.#problem && this.#problem.until > performance.now() ? this.#problem.text : undefined,
       total: this.#measured.total,

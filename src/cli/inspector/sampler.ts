@@ -1,25 +1,25 @@
-/** A burst of this many is shown whole. */
+/** The size of the token bucket: a burst of this many is shown in full. */
 const BURST = 100;
-/** What each round adds to the allowance. */
-const PER_ROUND = 10;
+/** The tokens that each `take` adds. */
+const REFILL = 10;
 
-/** Keeps all of a round's items while they are few, and else an even random choice of them. */
+/** Keeps all items between two calls of `take` while there are tokens, and otherwise a uniform reservoir sample. */
 export class Sampler<Item extends { readonly serial: number }> {
-  #allowance = BURST;
+  #tokens = BURST;
   #offered = 0;
   #kept: Item[] = [];
 
   offer(item: Item): void {
-    const place = this.#offered < this.#allowance ? this.#offered : Math.floor(Math.random() * (this.#offered + 1));
-    if (place < this.#allowance) this.#kept[place] = item;
+    const index = this.#offered < this.#tokens ? this.#offered : Math.floor(Math.random() * (this.#offered + 1));
+    if (index < this.#tokens) this.#kept[index] = item;
     this.#offered++;
   }
 
-  /** Ends the round. The items come in their order of arrival. */
+  /** Returns the sample in order of arrival, and starts the next. */
   take(): { items: Item[]; skipped: number } {
     const items = this.#kept.sort((a, b) => a.serial - b.serial);
     const skipped = this.#offered - items.length;
-    this.#allowance = Math.min(BURST, this.#allowance - items.length + PER_ROUND);
+    this.#tokens = Math.min(BURST, this.#tokens - items.length + REFILL);
     this.#offered = 0;
     this.#kept = [];
     return { items, skipped };

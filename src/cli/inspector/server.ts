@@ -8,13 +8,13 @@ import type { Bus } from '../../core/bus/bus.js';
 import { reasonOf } from '../../core/errors/text.js';
 import { parseHeaders } from '../arguments.js';
 import { CommandError, EXIT, messageOf } from '../errors.js';
-import { createEncoder } from '../input/content.js';
+import { createEncoder } from '../input/encoder.js';
 import { matchesSecret } from '../secret.js';
 import type { Monitor } from './monitor.js';
 
 const HOST = '127.0.0.1';
-/** Any port, since a tunnel may lead here from another. A name that a site has pointed at loopback is refused. */
-const OWN_HOST = /^(?:127\.0\.0\.1|localhost)(?::\d+)?$/;
+/** Other host names are refused to prevent DNS rebinding. Any port is allowed, since a tunnel may use a different one. */
+const LOOPBACK_HOST = /^(?:127\.0\.0\.1|localhost)(?::\d+)?$/;
 const MAX_CONNECTIONS = 64;
 const MAX_FORM_BYTES = 1024 * 1024;
 const PUBLISH_TIMEOUT = 10_000;
@@ -50,27 +50,27 @@ export async function serveInspector(
 
   const route = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
     const [, offered, name = '', query] = /^\/([^/?]*)\/([^?]*)(?:\?(.*))?$/.exec(request.url ?? '') ?? [];
-    if (!isOwn(request) || !matchesSecret(offered, token)) {
-      return answer(response, 403, 'Open the whole address that "patchbus inspect" printed.');
+    if (!isSameOrigin(request) || !matchesSecret(offered, token)) {
+      return respond(response, 403, 'Open the whole address that "patchbus inspect" printed.');
     }
     if (request.method === 'POST' && name === 'publish') {
-      if (monitor.readOnly) return answer(response, 403, 'This inspector is read-only.');
+      if (monitor.readOnly) return respond(response, 403, 'This inspector is read-only.');
       await publishForm(bus, request);
-      return answer(response, 200, 'Published.');
+      return respond(response, 200, 'Published.');
     }
-    if (request.method !== 'GET') return answer(response, 405, 'That method is not served here.');
+    if (request.method !== 'GET') return respond(response, 405, 'That method is not served here.');
     if (name === 'events') {
       response.writeHead(200, { ...HEADERS, 'content-type': 'text/event-stream' });
       return monitor.attach(response, new URLSearchParams(query).get('filter') ?? '');
     }
     const file = files.get(name || 'index.html');
-    if (!file) return answer(response, 404, 'There is no such page.');
-    answer(response, 200, file, TYPES[extname(name || 'index.html')]);
+    if (!file) return respond(response, 404, 'There is no such page.');
+    respond(response, 200, file, TYPES[extname(name || 'index.html')]);
   };
 
   const server = createServer((request, response) => {
     route(request, response).catch((error) =>
-      response.headersSent ? response.destroy() : answer(response, 400, messageOf(error)),
+      response.headersSent ? response.destroy() : respond(response, 400, messageOf(error)),
     );
   });
   server.maxConnections = MAX_CONNECTIONS;
@@ -83,12 +83,12 @@ export async function serveInspector(
   };
 }
 
-/** A browser leaves `Origin` out of a page's own GET, but never out of a POST. */
-function isOwn({ method, headers: { host = '', origin } }: IncomingMessage): boolean {
-  return OWN_HOST.test(host) && (origin === undefined ? method === 'GET' : origin === `http://${host}`);
+/** A browser omits `Origin` from a same-origin GET, but never from a POST. */
+function isSameOrigin({ method, headers: { host = '', origin } }: IncomingMessage): boolean {
+  return LOOPBACK_HOST.test(host) && (origin === undefined ? method === 'GET' : origin === `http://${host}`);
 }
 
-function answer(response: ServerResponse, status: number, body: string | Buffer, type = 'text/plain'): void {
+function respond(response: ServerResponse, status: number, body: string | Buffer, type = 'text/plain'): void {
   response.writeHead(status, { ...HEADERS, 'content-type': `${type}; charset=utf-8` }).end(body);
 }
 

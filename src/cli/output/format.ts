@@ -1,7 +1,9 @@
 import { isUtf8 } from 'node:buffer';
 import { type Command, Option } from 'commander';
+import { abortable } from '../../core/async/waiting.js';
 import type { Message } from '../../core/bus/message.js';
 import { payloadOf } from './payload.js';
+import { writeOut } from './stdout.js';
 
 export interface FormatFlags {
   json?: boolean;
@@ -21,8 +23,13 @@ export function addFormatOptions(command: Command): Command {
     .option('--no-newline', 'add no line end, as for saving a binary payload');
 }
 
-/** A message as it goes to stdout: the body untouched for a file or pipe, and made harmless for a terminal. */
-export function format(message: Message, { json, verbose, newline }: FormatFlags): string | Uint8Array {
+/** Resolves to `false` if the reader has closed the pipe. */
+export function printMessage(message: Message, flags: FormatFlags, signal: AbortSignal): Promise<boolean> {
+  return abortable(writeOut(format(message, flags)), signal);
+}
+
+/** A file or pipe gets the body unchanged. For a terminal, control characters are escaped. */
+function format(message: Message, { json, verbose, newline }: FormatFlags): string | Uint8Array {
   if (json) return `${asJson(message)}\n`;
   const before = verbose ? `${escapeControls(message.channel)} ` : '';
   const after = newline ? '\n' : '';

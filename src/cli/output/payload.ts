@@ -9,7 +9,7 @@ export type EncodedMessage = Pick<Message, 'channel' | 'body' | 'contentType' | 
 export type Payload =
   { readonly form: 'json' | 'text'; readonly text: string } | { readonly form: 'bytes'; readonly error?: string };
 
-/** What a message holds, by the bus's own rules. It never throws. */
+/** Classifies a message's body as the bus's codecs would decode it. It never throws. */
 export function payloadOf(message: EncodedMessage): Payload {
   try {
     const { data, body, contentType } = message;
@@ -23,7 +23,7 @@ export function payloadOf(message: EncodedMessage): Payload {
   }
 }
 
-/** What an OSGi filter sees: a payload that cannot be decoded has no fields. */
+/** The value that an OSGi filter is applied to: `undefined` if the payload cannot be decoded. */
 export function fieldsOf(message: EncodedMessage): unknown {
   try {
     return message.data;

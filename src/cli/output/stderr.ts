@@ -11,18 +11,18 @@ export function setQuiet(): void {
   quiet = true;
 }
 
-/** A warning or an error. */
+/** Prints a warning or an error. */
 export function warn(text: string): void {
   clearProgress();
   process.stderr.write(`patchbus: ${printable(withoutSecrets(text), MAX_LENGTH)}\n`);
 }
 
-/** What `--quiet` leaves out. */
+/** Prints a status line, unless `--quiet` is given. */
 export function info(text: string): void {
   if (!quiet) warn(text);
 }
 
-/** Shows `describe()` while work goes on: in place on a terminal, else as a line now and then. Returns the stopper. */
+/** Shows `describe()`, in place on a terminal or else as a line every 5 s, until the returned function is called. */
 export function showProgress(describe: () => string): () => void {
   const { isTTY } = process.stderr;
   const draw = (): void => {
@@ -48,7 +48,7 @@ function clearProgress(): void {
   progressShown = false;
 }
 
-/** The library never shows its own URL's secrets, but a URL given in the wrong place comes back as a file or group name. */
+/** The library hides the secrets in the broker's URL, but a misplaced URL may be quoted as a file or group name. */
 function withoutSecrets(text: string): string {
   let safe = text;
   for (const word of process.argv) {

@@ -1,7 +1,7 @@
 import { reasonOf } from '../../core/errors/text.js';
 import { CommandError, EXIT } from '../errors.js';
 
-/** Resolves to `true` once the system has taken all of `chunk`, and to `false` if the reader has gone. */
+/** Resolves to `true` once the OS has accepted all of `chunk`, and to `false` if the reader has closed the pipe. */
 export function writeOut(chunk: string | Uint8Array): Promise<boolean> {
   return new Promise((resolve, reject) => {
     process.stdout.write(chunk, (error?: NodeJS.ErrnoException | null) => {

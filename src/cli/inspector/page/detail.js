@@ -1,4 +1,4 @@
-import { byId, byteSize, clockTime, element, figure, setText } from './text.js';
+import { byId, byteSize, clockTime, element, formatNumber, setText } from './text.js';
 
 const JSON_TOKEN = /"(?:[^"\\]|\\.)*"(\s*:)?|[{[]\s*[}\]]|[{}[\],]|[^\s"{}[\],]+/g;
 /** Indentation without a limit would grow with the square of the depth. */
@@ -6,24 +6,16 @@ const MAX_INDENT = 16;
 const BYTES_PER_LINE = 8;
 
 export function showDetail(message) {
-  const { channel, time, size, shown, contentType, key, id, correlationId, replyTo, error, headersLeftOut } = message;
-  const fields = {
-    channel,
-    time: clockTime(time),
-    size: byteSize(size),
-    type: contentType,
-    key,
-    id,
-    correlationId,
-    replyTo,
-  };
+  const { channel, time, size, shown, key, id, correlationId, replyTo, error, headersLeftOut } = message;
+  const type = message.contentType;
+  const fields = { channel, time: clockTime(time), size: byteSize(size), type, key, id, correlationId, replyTo };
   const given = Object.entries(fields).filter(([, value]) => value !== undefined);
   const rows = (pairs, kind) => pairs.flatMap(([name, value]) => [element('dt', kind, name), element('dd', '', value)]);
   byId('fields').replaceChildren(...rows(given, ''), ...rows(message.headers, 'header'));
   const caveats = [
     error && `It does not fit its content type: ${error}.`,
     shown < size && `Only the first ${byteSize(shown)} are shown.`,
-    headersLeftOut > 0 && `${figure(headersLeftOut)} more headers are not shown.`,
+    headersLeftOut > 0 && `${formatNumber(headersLeftOut)} more headers are not shown.`,
   ];
   setText(byId('caveat'), caveats.filter(Boolean).join(' '));
   const { form, text } = message;
@@ -52,8 +44,8 @@ function hexDump(hex) {
   const lines = [];
   for (let at = 0; at < bytes.length; at += BYTES_PER_LINE) {
     const line = bytes.slice(at, at + BYTES_PER_LINE);
-    const letters = String.fromCharCode(...line.map((byte) => Number.parseInt(byte, 16))).replace(/[^ -~]/g, '.');
-    lines.push(`${at.toString(16).padStart(4, '0')}  ${line.join(' ').padEnd(3 * BYTES_PER_LINE)} ${letters}`);
+    const ascii = String.fromCharCode(...line.map((byte) => Number.parseInt(byte, 16))).replace(/[^ -~]/g, '.');
+    lines.push(`${at.toString(16).padStart(4, '0')}  ${line.join(' ').padEnd(3 * BYTES_PER_LINE)} ${ascii}`);
   }
   return lines.join('\n');
 }

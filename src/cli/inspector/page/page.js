@@ -1,19 +1,19 @@
 import { addMessages, clearMessages } from './messages.js';
 import { drawPlot } from './plot.js';
-import { byId, byteSize, figure, setText } from './text.js';
+import { byId, byteSize, formatNumber, setText } from './text.js';
 import { drawTree } from './tree.js';
 
-const TYPING_PAUSE = 200;
-/** The note on sampling covers this long. */
-const SAMPLE_WINDOW = 3000;
+const DEBOUNCE_MS = 200;
+/** The period that the note on sampling reports on. */
+const SAMPLE_WINDOW_MS = 3000;
 
 const [filter, pause, form] = [byId('filter'), byId('pause'), byId('publish')];
 let events;
-let typing;
+let debounceTimer;
 let paused = false;
-let rounds = [];
+let updates = [];
 
-/** Starts afresh with what the filter box holds. Even a paused list shows the new filter's latest matches. */
+/** Opens a new event stream for the text in the filter box. Even a paused list shows the new filter's latest matches. */
 function listen() {
   let fresh = true;
   events?.close();
@@ -24,28 +24,28 @@ function listen() {
     setText(byId('pattern'), pattern);
     setText(byId('filter-error'), filterError);
     form.hidden = readOnly;
-    rounds = [];
+    updates = [];
     if (paused && !fresh) return;
     fresh = false;
     clearMessages();
     addMessages(messages);
   });
   on('messages', ({ messages, skipped }) => {
-    rounds.push({ at: performance.now(), shown: messages.length, skipped });
+    updates.push({ at: performance.now(), shown: messages.length, skipped });
     if (!paused) addMessages(messages);
     showSampling();
   });
-  on('figures', showFigures);
+  on('stats', showStats);
   events.addEventListener('error', () => showState('inspector stopped'));
 }
 
-function showFigures({ state, problem, total, rates, byteRate, channels, unlisted }) {
+function showStats({ state, problem, total, rates, byteRate, channels, unlisted }) {
   showState(state);
   setText(byId('problem'), problem);
-  setText(byId('rate'), figure(rates.at(-1) ?? 0));
+  setText(byId('rate'), formatNumber(rates.at(-1) ?? 0));
   setText(byId('byte-rate'), byteSize(byteRate));
-  setText(byId('total'), figure(total));
-  setText(byId('unlisted'), unlisted > 0 ? `${figure(unlisted)} more on channels that are not listed.` : '');
+  setText(byId('total'), formatNumber(total));
+  setText(byId('unlisted'), unlisted > 0 ? `${formatNumber(unlisted)} more on channels that are not listed.` : '');
   drawPlot(rates);
   drawTree(channels, (pattern) => {
     filter.value = filter.value === pattern ? '' : pattern;
@@ -60,16 +60,16 @@ function showState(state) {
 }
 
 function showSampling() {
-  rounds = rounds.filter(({ at }) => at > performance.now() - SAMPLE_WINDOW);
-  const [shown, skipped] = ['shown', 'skipped'].map((name) => rounds.reduce((sum, round) => sum + round[name], 0));
-  const sampling = `Sampling: the list shows ${figure(shown)} of the last ${figure(shown + skipped)} messages.`;
+  updates = updates.filter(({ at }) => at > performance.now() - SAMPLE_WINDOW_MS);
+  const [shown, skipped] = ['shown', 'skipped'].map((name) => updates.reduce((sum, update) => sum + update[name], 0));
+  const sampling = `Sampling: the list shows ${formatNumber(shown)} of the last ${formatNumber(shown + skipped)} messages.`;
   const note = skipped > 0 ? `${sampling} The rates count them all.` : '';
   setText(byId('sampling'), paused ? 'Paused. The rates go on counting.' : note);
 }
 
 filter.addEventListener('input', () => {
-  clearTimeout(typing);
-  typing = setTimeout(listen, TYPING_PAUSE);
+  clearTimeout(debounceTimer);
+  debounceTimer = setTimeout(listen, DEBOUNCE_MS);
 });
 
 pause.addEventListener('click', () => {

@@ -1,4 +1,4 @@
-import { byId, figure, setText } from './text.js';
+import { byId, formatNumber, setText } from './text.js';
 
 const WIDTH = 590;
 const HEIGHT = 100;
@@ -12,7 +12,7 @@ export function drawPlot(rates) {
   const plot = byId('plot');
   plot.querySelector('polyline').setAttribute('points', points);
   plot.querySelector('polygon').setAttribute('points', `${left},${HEIGHT} ${points} ${WIDTH},${HEIGHT}`);
-  setText(byId('scale'), `0 to ${figure(top)} msg/s`);
+  setText(byId('scale'), `0 to ${formatNumber(top)} msg/s`);
 }
 
 function roundUp(value) {

@@ -1,36 +1,36 @@
-/** The one way into the page for foreign text: always as a text node. */
+/** Untrusted text enters the page only through `element` and `setText`, and so always as a text node. */
 const HIDDEN = /[^\P{Cc}\n\t]|[\u200b\u200e\u200f\u2028-\u202e\u2066-\u2069\ufeff]/gu;
 
 export const byId = (id) => document.getElementById(id);
 
-/** Spells out the characters that cannot be seen, or that would reorder their neighbours. */
-export function visible(text) {
+/** Escapes the characters that cannot be seen, or that would reorder their neighbours. */
+function escapeHidden(text) {
   return text.replace(HIDDEN, (one) => `\\u${one.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 
 export function element(tag, className = '', text = '') {
   const node = document.createElement(tag);
   node.className = className;
-  node.textContent = visible(text);
+  node.textContent = escapeHidden(text);
   return node;
 }
 
 /** Leaves text that has not changed alone, so that a selection in it survives. */
 export function setText(node, text = '') {
-  const shown = visible(text);
+  const shown = escapeHidden(text);
   if (node.textContent !== shown) node.textContent = shown;
 }
 
 const WHOLE = new Intl.NumberFormat('en-US', { maximumFractionDigits: 0 });
 const SMALL = new Intl.NumberFormat('en-US', { maximumFractionDigits: 1 });
 
-export function figure(number) {
+export function formatNumber(number) {
   return (number < 10 ? SMALL : WHOLE).format(number);
 }
 
 export function byteSize(bytes) {
   if (bytes < 1024) return `${Math.round(bytes)} B`;
-  return bytes < 1024 ** 2 ? `${figure(bytes / 1024)} KiB` : `${figure(bytes / 1024 ** 2)} MiB`;
+  return bytes < 1024 ** 2 ? `${formatNumber(bytes / 1024)} KiB` : `${formatNumber(bytes / 1024 ** 2)} MiB`;
 }
 
 export function clockTime(time) {

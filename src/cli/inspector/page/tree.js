@@ -1,4 +1,4 @@
-import { byId, element, figure, setText } from './text.js';
+import { byId, element, formatNumber, setText } from './text.js';
 
 /** By path. Rows are kept from one update to the next, so that a click or the focus is not lost. */
 let items = new Map();
@@ -13,8 +13,8 @@ export function drawTree(rows, onPick) {
     const path = levels.join('/');
     const item = items.get(path) ?? createItem(path, depth, onPick);
     setText(item.name, `${name || '(empty)'}${unlisted > 0 ? ' …' : ''}`);
-    setText(item.rate, figure(rate));
-    item.row.title = `${figure(total)} seen${unlisted > 0 ? `, ${figure(unlisted)} on channels that are not listed` : ''}`;
+    setText(item.rate, formatNumber(rate));
+    item.row.title = `${formatNumber(total)} seen${unlisted > 0 ? `, ${formatNumber(unlisted)} on channels that are not listed` : ''}`;
     item.row.style.setProperty('--share', `${Math.round((100 * rate) / busiest)}%`);
     item.fold.disabled = !(rows[index + 1]?.depth > depth);
     current.set(path, item);
