@@ -10,9 +10,9 @@ export class Interrupt {
   readonly #stop = new AbortController();
   readonly #deadline = new AbortController();
   /** Aborts when no new work should start. Its reason is a `CommandError` with the shell's usual exit code. */
-  readonly signal = this.#stop.signal;
+  readonly signal: AbortSignal = this.#stop.signal;
   /** Aborts after the grace period, when work in flight should be abandoned too. */
-  readonly deadline = this.#deadline.signal;
+  readonly deadline: AbortSignal = this.#deadline.signal;
 
   constructor() {
     for (const name of ['SIGINT', 'SIGTERM'] as const)
