@@ -3,7 +3,7 @@
 import { websocket } from '../adapters/websocket/browser.js';
 import type { Adapter } from './core/adapter/contract.js';
 import type { Bus } from './core/bus/bus.js';
-import { connectThrough, type Loader } from './core/bus/open.js';
+import { type Loader, openBus } from './core/bus/open.js';
 import type { ConnectOptions } from './core/bus/options.js';
 
 export * from './exports.js';
@@ -23,5 +23,5 @@ const LOADERS: Readonly<Record<string, Loader>> = { ws, wss: ws, memory };
  * await bus.subscribe('orders/+/created', ({ data }) => console.log(data));
  */
 export function connect(target: string | URL | Adapter, options?: ConnectOptions): Promise<Bus> {
-  return connectThrough(LOADERS, target, options);
+  return openBus(LOADERS, target, options);
 }

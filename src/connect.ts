@@ -1,6 +1,6 @@
 import type { Adapter } from './core/adapter/contract.js';
 import type { Bus } from './core/bus/bus.js';
-import { connectThrough, type Loader } from './core/bus/open.js';
+import { type Loader, openBus } from './core/bus/open.js';
 import type { ConnectOptions } from './core/bus/options.js';
 
 // Imported on first use, so that a program loads only the client library it needs.
@@ -38,5 +38,5 @@ const LOADERS: Readonly<Record<string, Loader>> = {
  * await bus.close();
  */
 export function connect(target: string | URL | Adapter, options?: ConnectOptions): Promise<Bus> {
-  return connectThrough(LOADERS, target, options);
+  return openBus(LOADERS, target, options);
 }

@@ -1,10 +1,8 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 /** `patchbus/gateway`: puts a bus on a WebSocket. */
-import type { Bus } from '../core/bus/bus.js';
-import { isClosingOrClosed, MessageBus } from '../core/bus/message-bus.js';
-import { closeRules } from '../core/bus/option-rules.js';
-import type { CloseOptions } from '../core/bus/options.js';
+
 import { MessagingError } from '../core/errors/messaging-error.js';
+import { type Bus, type CloseOptions, closeRules, extensionOf } from '../core/extension.js';
 import { checkOptions } from '../core/options/check-options.js';
 import { Gate } from './access/gate.js';
 import { type GatewayOptions, readSettings } from './options.js';
@@ -55,14 +53,14 @@ const CLOSE_TIMEOUT = 5000;
  * const remote = await connect(websocket({ url: gateway.url, token }));
  */
 export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<User> = {}): Promise<Gateway> {
-  const core = MessageBus.coreOf(bus);
+  const extension = extensionOf(bus);
   const settings = readSettings(options as GatewayOptions);
-  // Followed here, since `status()` lists every subscription and is too dear to ask for each connection.
-  let { state } = bus.status();
-  const gate = new Gate(core, settings, () => state === 'connected');
+  // Tracked here, since `status()` lists every subscription and is too slow to call for each connection.
+  let { state } = extension.bus.status();
+  const gate = new Gate(extension, settings, () => state === 'connected');
   const wamp = settings.wamp ? (await import('./protocols/wamp/speakers.js')).wampSpeakers(gate) : undefined;
   const sse = settings.sse ? (await import('./protocols/sse/requests.js')).eventRequests(gate) : undefined;
-  const place = await mount(settings, core.reporter, upgradesFor(gate, wamp), sse);
+  const place = await mount(settings, extension.reporter, upgradesFor(gate, wamp), sse);
 
   let unmounted: Promise<void> | undefined;
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
@@ -74,15 +72,15 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
   };
   // Clients are sent away while the broker is out of reach. Their own buses then hold their publishes, restore their
   // subscriptions and fail their requests, just as they would on a connection of their own to the broker.
-  const forgetBus = bus.on('state', (latest) => {
+  const forgetBus = extension.bus.on('state', (latest) => {
     state = latest;
     if (state === 'reconnecting') gate.dismissAll('no broker');
     if (state !== 'closing') return;
     gate.dismissAll('closing');
     void close();
   });
-  state = bus.status().state;
-  if (isClosingOrClosed(state)) {
+  state = extension.bus.status().state;
+  if (extension.closing) {
     await close();
     throw new MessagingError('CLOSED', 'serve() was given a bus that is closed. Connect again for a new one.');
   }

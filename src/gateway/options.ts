@@ -1,8 +1,8 @@
 import type { Server as HttpServer, IncomingMessage } from 'node:http';
 import type { Server as HttpsServer } from 'node:https';
 import { Server as NetServer } from 'node:net';
-import { MAX_PREFETCH } from '../core/bus/option-rules.js';
 import { MessagingError } from '../core/errors/messaging-error.js';
+import { MAX_PREFETCH } from '../core/extension.js';
 import { checkOptions, type Rules, rule } from '../core/options/check-options.js';
 import { isLoopback, isOrigin } from './access/origins.js';
 

@@ -25,12 +25,43 @@ const imports = new Map(
 
 const edgesFrom = (prefix) =>
   [...imports].flatMap(([file, targets]) => (file.startsWith(prefix) ? targets.map((to) => [file, to]) : []));
+const unique = (names) => [...new Set(names)].sort();
+const BUS = 'src/core/bus/';
 
 it('the core imports nothing outside itself: no package, nothing of Node and no adapter', () => {
   expect(edgesFrom('src/core/').filter(([, to]) => !to.startsWith('src/core/'))).toEqual([]);
 });
 
-it('an adapter sees only the contract, and no other adapter', () => {
+it('only the extension and the entry points import from the bus', () => {
+  const inward = edgesFrom('').filter(([file, to]) => to.startsWith(BUS) && !file.startsWith(BUS));
+  expect(unique(inward.map(([file]) => file))).toEqual([
+    'src/browser.ts',
+    'src/connect.ts',
+    'src/core/extension.ts',
+    'src/exports.ts',
+  ]);
+});
+
+it('the bus imports no layer, and does not speak of redrives or relays', () => {
+  const outward = edgesFrom(BUS).filter(([, to]) => /^src\/core\/(bridge|relay|routing|events)\//.test(to));
+  expect(outward).toEqual([]);
+  const own = files.filter((file) => file.startsWith(BUS));
+  expect(own).toContain(`${BUS}message-bus.ts`);
+  expect(own.filter((file) => /redriv|relay/i.test(read(file)))).toEqual([]);
+});
+
+it('the bridge and the relay share only what is in routing/', () => {
+  const [bridge, relay] = ['src/core/bridge/', 'src/core/relay/'];
+  expect(edgesFrom(bridge).filter(([, to]) => to.startsWith(relay))).toEqual([]);
+  expect(edgesFrom(relay).filter(([, to]) => to.startsWith(bridge))).toEqual([]);
+});
+
+it('the gateway imports from the adapters only the WebSocket protocol and what they all share', () => {
+  const used = edgesFrom('src/gateway/').filter(([, to]) => to.startsWith('adapters/'));
+  expect(unique(used.map(([, to]) => dirname(to)))).toEqual(['adapters/shared', 'adapters/websocket/protocol']);
+});
+
+it('an adapter imports only the contract and the tools in async/, and no other adapter', () => {
   const isAllowed = (file, to) =>
     !imports.has(to) ||
     to === 'src/core/adapter/index.ts' ||

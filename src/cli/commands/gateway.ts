@@ -1,7 +1,6 @@
 import type { Command } from 'commander';
-import type { Bus } from '../../core/bus/bus.js';
-import { MessageBus } from '../../core/bus/message-bus.js';
 import { patternLevels } from '../../core/channels/matcher.js';
+import { type Bus, extensionOf } from '../../core/extension.js';
 import { isLoopback } from '../../gateway/access/origins.js';
 import type { AccessRequest } from '../../gateway/index.js';
 import { repeated, takeUrl, wholeNumber } from '../arguments.js';
@@ -75,7 +74,7 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
 }
 
 function rulesOf(bus: Bus, { allow, readOnly }: Flags): (access: AccessRequest) => boolean {
-  const { channels } = MessageBus.coreOf(bus);
+  const { channels } = extensionOf(bus);
   const allowed = allow?.map((pattern) => patternLevels(channels.pattern(pattern)));
   return ({ action, channel }) =>
     (!readOnly || action === 'subscribe' || action === 'receive') &&

@@ -1,9 +1,8 @@
 import { type Command, Option } from 'commander';
 import { onAbort } from '../../core/async/waiting.js';
-import type { Bus } from '../../core/bus/bus.js';
-import type { Message } from '../../core/bus/message.js';
 import { checkPattern } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
+import type { Bus, Message } from '../../core/extension.js';
 import { compileFilter, type Filter } from '../../core/filters/filter.js';
 import { takeName, takeUrl, wholeNumber } from '../arguments.js';
 import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.js';

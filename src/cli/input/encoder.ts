@@ -1,6 +1,6 @@
-import type { Bus } from '../../core/bus/bus.js';
 import { JSON_TYPE, parseContentType } from '../../core/codecs/content-type.js';
 import { reasonOf } from '../../core/errors/text.js';
+import type { Bus } from '../../core/extension.js';
 import { inputError, usageError } from '../errors.js';
 import type { Content, ContentFlags } from './content.js';
 

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
-import type { Message } from '../../core/bus/message.js';
 import { Codecs } from '../../core/codecs/codecs.js';
 import { parseContentType } from '../../core/codecs/content-type.js';
+import type { Message } from '../../core/extension.js';
 import { type EncodedMessage, type Payload, payloadOf } from '../output/payload.js';
 
 const MAX_BODY = 16 * 1024;

@@ -1,7 +1,6 @@
 import type { Writable } from 'node:stream';
 import { onAbort } from '../../core/async/waiting.js';
-import type { Bus } from '../../core/bus/bus.js';
-import type { Message } from '../../core/bus/message.js';
+import type { Bus, Message } from '../../core/extension.js';
 import { messageOf } from '../errors.js';
 import { CapturedMessage } from './captured-message.js';
 import { type ChannelRow, ChannelTree } from './channel-tree.js';

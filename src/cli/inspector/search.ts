@@ -1,5 +1,5 @@
-import type { Message } from '../../core/bus/message.js';
 import { matches } from '../../core/channels/matcher.js';
+import type { Message } from '../../core/extension.js';
 import { compileFilter } from '../../core/filters/filter.js';
 import { type EncodedMessage, fieldsOf } from '../output/payload.js';
 

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { type Command, Option } from 'commander';
 import { abortable } from '../../core/async/waiting.js';
-import type { Message } from '../../core/bus/message.js';
+import type { Message } from '../../core/extension.js';
 import { payloadOf } from './payload.js';
 import { writeOut } from './stdout.js';
 

@@ -1,7 +1,7 @@
-import type { Message } from '../../core/bus/message.js';
 import { decodeText } from '../../core/codecs/charset.js';
 import { parseContentType } from '../../core/codecs/content-type.js';
 import { reasonOf } from '../../core/errors/text.js';
+import type { Message } from '../../core/extension.js';
 
 export type EncodedMessage = Pick<Message, 'channel' | 'body' | 'contentType' | 'data'>;
 

@@ -1,6 +1,6 @@
 /** One pending expiry. */
 export class Timer {
-  /** Its place in the heap, or -1 once it has left. */
+  /** Its index in the heap, or -1 once it has been removed. */
   index = -1;
   /** As `performance.now()` counts. */
   readonly at: number;
@@ -13,14 +13,14 @@ export class Timer {
 }
 
 /**
- * Many timeouts on one timer. Every message has one and nearly all are called off, which costs far less here than
+ * Many timeouts on one `setTimeout`. Every message has one and nearly all are cancelled, which costs far less here than
  * `setTimeout` and `clearTimeout` do. No timer is left while none is pending.
  */
 export class TimerHeap {
   /** A binary heap, earliest first. */
   readonly #heap: Timer[] = [];
   #timer: ReturnType<typeof setTimeout> | undefined;
-  /** When the timer fires, which may be for a deadline that has been called off since. */
+  /** When the timer fires, which may be for an entry that has been cancelled since. */
   #wakeAt = Number.POSITIVE_INFINITY;
 
   /** @param expire It must not throw. */
@@ -48,7 +48,7 @@ export class TimerHeap {
   }
 
   readonly #wake = (): void => {
-    // The timer is believed over the clock, which a test's fake timers may not have moved.
+    // Trust the timer over the clock, which a test's fake timers may not have moved.
     const now = Math.max(performance.now(), this.#wakeAt);
     for (let first = this.#heap[0]; first && first.at <= now; first = this.#heap[0]) {
       this.cancel(first);
@@ -58,7 +58,7 @@ export class TimerHeap {
     if (next) this.#wakeIn(Math.ceil(next.at - now), next.at);
   };
 
-  /** Puts a deadline into the heap, whose free place is at `start`. */
+  /** Sifts an entry up or down from the free index `start`. */
   #place(entry: Timer, start: number): void {
     const heap = this.#heap;
     let index = start;
@@ -72,7 +72,7 @@ export class TimerHeap {
     entry.index = index;
   }
 
-  /** Returns the place that is free now. */
+  /** Returns the index that is free now. */
   #move(from: number, to: number): number {
     const entry = this.#heap[from] as Timer;
     this.#heap[to] = entry;

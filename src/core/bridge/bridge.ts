@@ -1,11 +1,8 @@
-import type { Bus } from '../bus/bus.js';
-import { MessageBus } from '../bus/message-bus.js';
-import { connectRules } from '../bus/option-rules.js';
-import type { CloseOptions } from '../bus/options.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { bridgePort } from '../events/bridge-port.js';
 import type { EventAdmin } from '../events/event-admin.js';
+import { type Bus, type CloseOptions, connectRules, extensionOf } from '../extension.js';
 import { checkOptions, type Rules, rule } from '../options/check-options.js';
 import { type AddedRoutes, expand, type RouteStatus, RouteTable } from '../routing/route-table.js';
 import { BridgeOrigin } from './bridge-origin.js';
@@ -58,7 +55,7 @@ const RULES: Rules<BridgeOptions> = { ...ROUTES_RULES, node: connectRules.client
  * out and none comes back, whatever the routes. Failures go to the bus's `'error'` listeners.
  *
  * @example
- * const link = await bridge(events, bus, {
+ * const running = await bridge(events, bus, {
  *   outbound: ['orders/*'],
  *   inbound: [{ channels: 'devices/*', to: 'remote/devices/*', group: 'shop' }],
  * });
@@ -66,19 +63,19 @@ const RULES: Rules<BridgeOptions> = { ...ROUTES_RULES, node: connectRules.client
 export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOptions = {}): Promise<Bridge> {
   const port = bridgePort(events);
   if (!port) throw new MessagingError('INVALID_OPTION', 'bridge() takes an EventAdmin, a bus and the routes.');
-  const core = MessageBus.coreOf(bus);
+  const extension = extensionOf(bus);
   checkOptions('bridge()', options, RULES);
-  const { node = core.connection.clientId, maxPending, ...routes } = options;
-  const inlet: InboundContext = {
+  const { node = extension.clientId, maxPending, ...routes } = options;
+  const context: InboundContext = {
     bus,
-    core,
+    extension,
     node,
     port,
-    site: BridgeOrigin.of(events),
-    plainLegs: new Set(),
+    origin: BridgeOrigin.of(events),
+    plainRoutes: new Set(),
     closing: false,
   };
-  const outlet = new OutboundQueue(inlet, events, port, maxPending);
+  const outboundQueue = new OutboundQueue(context, events, port, maxPending);
   const table = new RouteTable();
 
   const add = async (more: BridgeRoutes): Promise<AddedRoutes> => {
@@ -86,19 +83,19 @@ export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOption
     const outbound = expand<'topics', OutboundRoute>('outbound route', more.outbound ?? [], 'topics', outboundRules);
     const inbound = expand<'channels', InboundRoute>('inbound route', more.inbound ?? [], 'channels', inboundRules);
     return table.add([
-      ...outbound.map(([topics, route]) => outlet.activeRoute(new OutboundMapping(inlet, topics, route))),
-      ...inbound.map(([channels, route]) => new ActiveInboundRoute(inlet, channels, route)),
+      ...outbound.map(([topics, route]) => outboundQueue.activeRoute(new OutboundMapping(context, topics, route))),
+      ...inbound.map(([channels, route]) => new ActiveInboundRoute(context, channels, route)),
     ]);
   };
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     await table.close(closeOptions);
-    outlet.close();
-    for (const forget of watchers) forget();
+    outboundQueue.close();
+    for (const remove of watchers) remove();
   };
   const watchers = [
     bus.on('state', (state) => state === 'closed' && close({ timeout: 0 })),
     port.onClosing(() => {
-      inlet.closing = true;
+      context.closing = true;
       // What the handlers post while they finish must still get out.
       void events.flush().then(() => close());
     }),
@@ -113,8 +110,8 @@ export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOption
   }
   return {
     add,
-    flush: () => outlet.flush(),
-    status: () => ({ state: table.state, node, pending: outlet.pending, routes: table.status() }),
+    flush: () => outboundQueue.flush(),
+    status: () => ({ state: table.state, node, pending: outboundQueue.pending, routes: table.status() }),
     close,
     [Symbol.asyncDispose]: () => close(),
   };

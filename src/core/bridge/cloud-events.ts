@@ -1,8 +1,8 @@
-import type { Message } from '../bus/message.js';
 import type { Codecs } from '../codecs/codecs.js';
 import { JSON_TYPE, parseContentType } from '../codecs/content-type.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
+import type { Message } from '../extension.js';
 import { checkOptions, isRecord, type Rules, rule } from '../options/check-options.js';
 
 /** The attributes of a CloudEvent, extensions included. */

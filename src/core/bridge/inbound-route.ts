@@ -1,18 +1,15 @@
-import type { Message } from '../bus/message.js';
-import { MessageBus } from '../bus/message-bus.js';
-import type { CloseOptions } from '../bus/options.js';
-import type { ConsumerRunner } from '../bus/subscribe/consumer-runner.js';
-import { CONSUMER_GONE, Subscriber } from '../bus/subscribe/subscriber.js';
 import { matches } from '../channels/matcher.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode } from '../errors/messaging-error.js';
 import type { BridgePort } from '../events/bridge-port.js';
 import type { EventProperties } from '../events/event.js';
 import { isPlain } from '../events/snapshot.js';
+import { type CloseOptions, CONSUMER_GONE, type Message, ORIGIN_HEADER } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { ExpectedEchoes } from '../routing/echo-filter.js';
 import { type Rename, renameRule, renamer } from '../routing/rename.js';
+import { RouteSubscription } from '../routing/route-subscription.js';
 import {
   type ActiveRoute,
   type ConsumingOptions,
@@ -20,7 +17,6 @@ import {
   newCounters,
   type RouteCounters,
 } from '../routing/route-table.js';
-import { ORIGIN_HEADER } from './bridge-origin.js';
 import { type CloudEventAttributes, readCloudEvent } from './cloud-events.js';
 import type { BridgeContext } from './outbound-route.js';
 
@@ -57,8 +53,8 @@ export const inboundRules: Rules<InboundOptions> = {
 /** What the inbound routes of one bridge share. */
 export interface InboundContext extends BridgeContext {
   readonly port: BridgePort;
-  /** The open routes that take every message as it is. */
-  readonly plainLegs: Set<ActiveInboundRoute>;
+  /** The open routes that take every message as it is, oldest first. */
+  readonly plainRoutes: Set<ActiveInboundRoute>;
   /** Whether the EventAdmin has begun to close. */
   closing: boolean;
 }
@@ -66,74 +62,72 @@ export interface InboundContext extends BridgeContext {
 const asProperties = (data: unknown): EventProperties => (isPlain(data) ? data : { data });
 
 export class ActiveInboundRoute implements ActiveRoute {
-  readonly tally: RouteCounters;
-  readonly #inlet: InboundContext;
+  readonly counters: RouteCounters;
+  readonly #context: InboundContext;
   readonly #target: ChannelLike;
-  readonly #subscribe: ConsumingOptions;
+  readonly #options: ConsumingOptions;
   readonly #accepts: ((event: InboundEvent) => boolean) | undefined;
   readonly #rename: (channel: string, event: InboundEvent) => string;
   readonly #transform: InboundRoute['transform'];
-  readonly #reader: ExpectedEchoes<true>;
-  readonly #plain: boolean;
-  #runner: ConsumerRunner | undefined;
+  readonly #echoes: ExpectedEchoes<true>;
+  readonly #subscription = new RouteSubscription();
+  /** Whether it takes every message as it is, and so leaves out those that an older plain route delivers too. */
+  #plain: boolean;
 
-  constructor(inlet: InboundContext, target: ChannelLike, { filter, to, transform, ...subscribe }: InboundOptions) {
-    const pattern = inlet.core.channels.pattern(target);
-    this.tally = newCounters('inbound', pattern);
-    this.#inlet = inlet;
+  constructor(context: InboundContext, target: ChannelLike, { filter, to, transform, ...subscribe }: InboundOptions) {
+    const pattern = context.extension.channels.pattern(target);
+    this.counters = newCounters('inbound', pattern);
+    this.#context = context;
     this.#target = target;
-    this.#subscribe = { ...subscribe, retry: subscribe.retry ?? false };
+    this.#options = { ...subscribe, retry: subscribe.retry ?? false };
     this.#accepts = predicateOf(filter, (test, { properties, message }) => test(properties, message.channel));
     this.#rename = renamer(pattern, to);
     this.#transform = transform;
-    this.#reader = new ExpectedEchoes(inlet.core, pattern);
+    this.#echoes = new ExpectedEchoes(context.extension, pattern);
     this.#plain = typeof target === 'string' && !filter && !transform && !subscribe.group && !subscribe.from;
   }
 
   async open(): Promise<void> {
-    const { bus, core, site, plainLegs } = this.#inlet;
-    site.footprints.readers.add(this.#reader);
-    if (!core.connection.hasConnected) await core.ready();
-    const { runner } = new Subscriber(core, this.#target, (message) => this.#carry(message), this.#subscribe);
-    this.#runner = runner;
-    await MessageBus.adopt(bus, runner).open();
-    runner.start();
-    if (this.#plain) plainLegs.add(this);
+    const { bus, origin, plainRoutes } = this.#context;
+    origin.echoFilter.subscriptions.add(this.#echoes);
+    await this.#subscription.open(bus, this.#target, (message) => this.#handle(message), this.#options);
+    if (this.#plain) plainRoutes.add(this);
   }
 
   async close(options?: CloseOptions): Promise<void> {
-    this.#inlet.plainLegs.delete(this);
-    // Its backlog is still wanted: an overlapping route has skipped those messages on its account.
-    await this.#runner?.close(true, options?.timeout);
-    this.#inlet.site.footprints.readers.delete(this.#reader);
+    this.#context.plainRoutes.delete(this);
+    // It must deliver all of its waiting messages: a newer route has skipped them because this one has them.
+    this.#plain = false;
+    await this.#subscription.close(options);
+    this.#context.origin.echoFilter.subscriptions.delete(this.#echoes);
   }
 
-  async #carry(message: Message): Promise<void> {
+  async #handle(message: Message): Promise<void> {
     let failures: Error[] | undefined;
     try {
       failures = await this.#deliver(message);
     } catch (error) {
-      if (this.#inlet.closing && hasCode(error, 'CLOSED')) throw CONSUMER_GONE;
-      this.tally.failed++;
+      if (this.#context.closing && hasCode(error, 'CLOSED')) throw CONSUMER_GONE;
+      this.counters.failed++;
       throw error;
     }
-    if (!failures) return void this.tally.skipped++;
+    if (!failures) return void this.counters.skipped++;
     // A handler that was closed with the event in its queue did not want it, unless all were closed together.
     const failure = failures.find((error) => !hasCode(error, 'CLOSED'));
-    if (!failure && failures.length > 0 && this.#inlet.closing) throw CONSUMER_GONE;
-    if (!failure) return void this.tally.carried++;
-    this.tally.failed++;
-    // The EventAdmin has reported it. The bus need only know if there is more that it can do.
-    const { retry, deadLetter, group, dedupe } = this.#subscribe;
+    if (!failure && failures.length > 0 && this.#context.closing) throw CONSUMER_GONE;
+    if (!failure) return void this.counters.carried++;
+    this.counters.failed++;
+    // The EventAdmin has reported it. It is thrown only if the bus can retry, dead-letter or dedupe the message.
+    const { retry, deadLetter, group, dedupe } = this.#options;
     if (retry || dedupe || (deadLetter ?? group)) throw failure;
   }
 
-  /** Resolves to the handlers' failures; returns nothing for a message that is left out. */
+  /** Resolves to the handlers' failures; returns `undefined` for a message that is left out. */
   #deliver(message: Message): Promise<Error[]> | undefined {
-    const { core, site, port } = this.#inlet;
+    const { extension, origin, port } = this.#context;
     const { channel, headers } = message;
-    if (this.#reader.recognise(channel, message.body) || site.sent(message)) return undefined;
-    const { data, attributes: cloudEvent } = readCloudEvent(message, core.codecs);
+    if (this.#echoes.recognise(channel, message.body) || origin.sent(message)) return undefined;
+    const { data, attributes: cloudEvent } = readCloudEvent(message, extension.codecs);
     const event: InboundEvent = {
       properties: asProperties(cloudEvent && data === undefined ? {} : data),
       message,
@@ -144,18 +138,18 @@ export class ActiveInboundRoute implements ActiveRoute {
     if (this.#isRepeat(topic, event)) return undefined;
     const properties = this.#transform ? this.#transform(event) : event.properties;
     if (properties === undefined) return undefined;
-    const origin = headers[ORIGIN_HEADER] || cloudEvent?.source || core.connection.adapter.url;
-    return port.deliver(topic, asProperties(properties), origin);
+    const node = headers[ORIGIN_HEADER] || cloudEvent?.source || extension.adapter.url;
+    return port.deliver(topic, asProperties(properties), node);
   }
 
   /** Whether an older route gets its own copy of the message and makes the very same event of it. */
   #isRepeat(topic: string, event: InboundEvent): boolean {
-    const { plainLegs } = this.#inlet;
+    const { plainRoutes } = this.#context;
     const { channel } = event.message;
-    if (!plainLegs.has(this)) return false;
-    for (const older of plainLegs) {
+    if (!this.#plain) return false;
+    for (const older of plainRoutes) {
       if (older === this) break;
-      if (matches(older.tally.pattern, channel) && older.#rename(channel, event) === topic) return true;
+      if (matches(older.counters.pattern, channel) && older.#rename(channel, event) === topic) return true;
     }
     return false;
   }

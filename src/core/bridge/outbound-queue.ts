@@ -1,12 +1,11 @@
 import { type Deferred, deferred, settlesWithin } from '../async/waiting.js';
-import type { Drainable } from '../bus/context.js';
-import { CLOSE_TIMEOUT } from '../bus/subscribe/consumer-runner.js';
 import { Matcher } from '../channels/matcher.js';
 import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import type { BridgePort, LocalSubscription } from '../events/bridge-port.js';
 import type { TopicEvent } from '../events/event.js';
 import type { EventAdmin } from '../events/event-admin.js';
+import { CLOSE_TIMEOUT, type Drainable } from '../extension.js';
 import type { ActiveRoute } from '../routing/route-table.js';
 import type { BridgeContext, OutboundMapping, OutboundStatus } from './outbound-route.js';
 
@@ -15,31 +14,32 @@ const MAX_IN_FLIGHT = 1000;
 
 /** The outbound side of a bridge. All routes share one queue, so that events leave in the order of posting. */
 export class OutboundQueue implements Drainable {
-  readonly #ends: BridgeContext;
+  readonly #context: BridgeContext;
   readonly #events: EventAdmin;
   readonly #forwarder: LocalSubscription;
   readonly #matcher = new Matcher<OutboundMapping>();
-  /** Each with its rank: where two would send one event to one channel, the older does. */
+  /** Each with its sequence number. Where two would send one event to one channel, only the older does. */
   readonly #mappings = new Map<OutboundMapping, number>();
   /** Events are numbered as they leave the queue. These are the numbers still in flight, lowest first. */
   readonly #inFlight = new Set<number>();
-  readonly #waiters = new Set<{ upTo: number; through: Deferred<void> }>();
+  readonly #waiters = new Set<{ upTo: number; finished: Deferred<void> }>();
+  readonly #removeFromBus: () => void;
   #taken = 0;
   #added = 0;
   #lost: { count: number; first: MessagingError } | undefined;
   #closed = false;
 
-  constructor(ends: BridgeContext, events: EventAdmin, port: BridgePort, maxPending: number | undefined) {
-    this.#ends = ends;
+  constructor(context: BridgeContext, events: EventAdmin, port: BridgePort, maxPending: number | undefined) {
+    this.#context = context;
     this.#events = events;
     this.#forwarder = port.subscribeLocal([], (event) => this.#forward(event), {
       ordered: false,
-      concurrency: Math.min(MAX_IN_FLIGHT, ends.core.maxPending),
+      concurrency: Math.min(MAX_IN_FLIGHT, context.extension.maxPending),
       maxPending,
       overflow: 'discard-oldest',
       onDrop: (event, error) => this.#dropped(event, error),
     });
-    ends.core.drainables.add(this);
+    this.#removeFromBus = context.extension.onDrain(this);
   }
 
   get pending(): number {
@@ -51,29 +51,29 @@ export class OutboundQueue implements Drainable {
   }
 
   activeRoute(mapping: OutboundMapping): ActiveRoute {
-    const { tally, status } = mapping;
+    const { counters, status } = mapping;
     return {
-      tally,
+      counters,
       open: async () => {
-        if (status !== undefined) this.#ends.site.statusTopics.add(status);
+        if (status !== undefined) this.#context.origin.statusTopics.add(status);
         this.#mappings.set(mapping, this.#added++);
-        this.#matcher.add(tally.pattern, mapping);
+        this.#matcher.add(counters.pattern, mapping);
         this.#listen();
       },
       close: async ({ timeout = CLOSE_TIMEOUT } = {}) => {
         await settlesWithin(this.drained(), timeout);
         this.#mappings.delete(mapping);
-        this.#matcher.delete(tally.pattern, mapping);
+        this.#matcher.delete(counters.pattern, mapping);
         this.#listen();
       },
     };
   }
 
-  /** Resolves when the events posted so far are through, however many are posted meanwhile. */
+  /** Resolves when the events posted so far are confirmed or have failed, however many are posted meanwhile. */
   async drained(): Promise<void> {
-    const waiter = { upTo: this.#taken + this.pending - this.#inFlight.size, through: deferred() };
+    const waiter = { upTo: this.#taken + this.pending - this.#inFlight.size, finished: deferred() };
     this.#waiters.add(waiter);
-    await Promise.race([waiter.through.promise, this.#forwarder.drained()]);
+    await Promise.race([waiter.finished.promise, this.#forwarder.drained()]);
     this.#waiters.delete(waiter);
   }
 
@@ -81,7 +81,7 @@ export class OutboundQueue implements Drainable {
     await this.drained();
     const lost = this.#lost;
     if (!lost) return;
-    // After this turn, so that every flush that waited for these events hears of them.
+    // Cleared later, so that every flush that waited for these events rejects.
     queueMicrotask(() => {
       if (this.#lost === lost) this.#lost = undefined;
     });
@@ -92,23 +92,23 @@ export class OutboundQueue implements Drainable {
   close(): void {
     if (this.#closed) return;
     this.#closed = true;
-    const { core } = this.#ends;
+    const { extension } = this.#context;
     const queued = this.pending - this.#inFlight.size;
-    core.drainables.delete(this);
+    this.#removeFromBus();
     this.#forwarder.registration.close();
     if (queued <= 0) return;
-    const text = `The bridge to ${core.connection.adapter.url} closed with ${queued} event(s) unsent. Flush it first.`;
-    core.reporter.report(new MessagingError('CLOSED', text));
+    const text = `The bridge to ${extension.adapter.url} closed with ${queued} event(s) unsent. Flush it first.`;
+    extension.reporter.report(new MessagingError('CLOSED', text));
   }
 
   #listen(): void {
     const { registration } = this.#forwarder;
     if (registration.state === 'closed') return;
-    registration.update({ topics: [...this.#mappings.keys()].map(({ tally }) => tally.pattern) });
+    registration.update({ topics: [...this.#mappings.keys()].map(({ counters }) => counters.pattern) });
   }
 
   #mappingsFor({ topic }: TopicEvent): OutboundMapping[] {
-    if (this.#ends.site.statusTopics.has(topic)) return [];
+    if (this.#context.origin.statusTopics.has(topic)) return [];
     const found = this.#matcher.match(topic);
     return found.length < 2 ? found : found.sort((a, b) => (this.#mappings.get(a) ?? 0) - (this.#mappings.get(b) ?? 0));
   }
@@ -118,22 +118,22 @@ export class OutboundQueue implements Drainable {
     const channels: string[] = [];
     const mappings = this.#mappingsFor(event);
     this.#inFlight.add(number);
-    const through = (): void => this.#finished(number);
-    // One route is the usual case, and is spared the promises that would join several.
-    if (mappings.length === 1) return this.#send(mappings[0] as OutboundMapping, event, channels, through);
-    return Promise.all(mappings.map((mapping) => this.#send(mapping, event, channels))).then(through);
+    const finished = (): void => this.#finished(number);
+    // One route is the usual case, and needs no `Promise.all`.
+    if (mappings.length === 1) return this.#send(mappings[0] as OutboundMapping, event, channels, finished);
+    return Promise.all(mappings.map((mapping) => this.#send(mapping, event, channels))).then(finished);
   }
 
   #finished(number: number): void {
     this.#inFlight.delete(number);
     if (this.#waiters.size === 0) return;
     const [oldest = this.#taken] = this.#inFlight;
-    for (const { upTo, through } of this.#waiters) if (oldest >= upTo) through.resolve();
+    for (const { upTo, finished } of this.#waiters) if (oldest >= upTo) finished.resolve();
   }
 
   /**
    * @param channels Those that this event has been sent to already.
-   * @param done Is called at the end, whatever the outcome, and never at once.
+   * @param done Called at the end, whatever the outcome, and never synchronously.
    */
   #send(mapping: OutboundMapping, event: TopicEvent, channels: string[], done?: () => void): Promise<void> {
     let channel: string | undefined;
@@ -141,7 +141,7 @@ export class OutboundQueue implements Drainable {
     try {
       channel = mapping.channelFor(event);
       if (channel !== undefined && !channels.includes(channel)) published = mapping.publish(event, channel);
-      if (channel === undefined || !published) mapping.tally.skipped++;
+      if (channel === undefined || !published) mapping.counters.skipped++;
       else channels.push(channel);
     } catch (cause) {
       this.#failed(mapping, event, channel, cause);
@@ -149,7 +149,7 @@ export class OutboundQueue implements Drainable {
     if (!published) return Promise.resolve().then(done);
     return published.then(
       () => {
-        mapping.tally.carried++;
+        mapping.counters.carried++;
         this.#postStatus(mapping, event, channel);
         done?.();
       },
@@ -166,18 +166,18 @@ export class OutboundQueue implements Drainable {
   #failed(mapping: OutboundMapping, event: TopicEvent, channel: string | undefined, cause: unknown): MessagingError {
     const text = `The event ${quote(event.topic)} was not forwarded: ${reasonOf(cause)}.`;
     const error = new MessagingError(codeOf(cause), text, { cause });
-    mapping.tally.failed++;
-    this.#ends.core.reporter.report(error);
+    mapping.counters.failed++;
+    this.#context.extension.reporter.report(error);
     this.#postStatus(mapping, event, channel, error);
     return error;
   }
 
   #dropped(event: TopicEvent, error: MessagingError): void {
     this.#taken++;
-    if (this.#ends.site.statusTopics.has(event.topic)) return;
+    if (this.#context.origin.statusTopics.has(event.topic)) return;
     this.#countLost(error);
     for (const mapping of this.#mappingsFor(event)) {
-      mapping.tally.failed++;
+      mapping.counters.failed++;
       // Not from inside the post that overflowed the queue.
       queueMicrotask(() => this.#postStatus(mapping, event, undefined, error));
     }
@@ -205,7 +205,7 @@ export class OutboundQueue implements Drainable {
     try {
       this.#events.postEvent(status, outcome);
     } catch (cause) {
-      this.#ends.core.reporter.log('debug', `A status event was not posted: ${reasonOf(cause)}.`);
+      this.#context.extension.reporter.log('debug', `A status event was not posted: ${reasonOf(cause)}.`);
     }
   }
 }

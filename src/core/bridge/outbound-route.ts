@@ -1,16 +1,21 @@
-import type { Bus } from '../bus/bus.js';
-import type { BusContext } from '../bus/context.js';
-import { MessageBus } from '../bus/message-bus.js';
-import { publishRules } from '../bus/option-rules.js';
-import type { PublishOptions } from '../bus/options.js';
+import type { Packet } from '../adapter/contract.js';
 import { checkChannel, checkPattern } from '../channels/names.js';
 import { type ChannelLike, patternOf } from '../channels/typed-channel.js';
 import type { TopicEvent } from '../events/event.js';
+import {
+  type Bus,
+  type BusExtension,
+  INTERNAL,
+  type InternalPublishOptions,
+  ORIGIN_HEADER,
+  type PublishOptions,
+  publishRules,
+} from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { type Rename, renameRule, renamer } from '../routing/rename.js';
 import { newCounters, type RouteCounters } from '../routing/route-table.js';
-import { type BridgeOrigin, ORIGIN_HEADER } from './bridge-origin.js';
+import type { BridgeOrigin } from './bridge-origin.js';
 import { type CloudEventsOptions, type CloudEventWriter, cloudEventWriter } from './cloud-events.js';
 
 /** Carries local events to the broker. */
@@ -56,72 +61,73 @@ export const outboundRules: Rules<OutboundOptions> = {
 
 /** What the routes of one bridge share. */
 export interface BridgeContext {
+  /** As the user gave it, so that a decorator's `publish` and `subscribe` apply to the routes too. */
   readonly bus: Bus;
-  readonly core: BusContext;
-  readonly site: BridgeOrigin;
+  readonly extension: BusExtension;
+  readonly origin: BridgeOrigin;
   readonly node: string;
 }
 
 /** Turns the events of one pattern into messages. */
 export class OutboundMapping {
-  readonly tally: RouteCounters;
+  readonly counters: RouteCounters;
   readonly status: string | undefined;
-  readonly #ends: BridgeContext;
+  readonly #context: BridgeContext;
   readonly #options: OutboundOptions;
   readonly #headers: Readonly<Record<string, string>>;
   readonly #accepts: ((event: TopicEvent) => boolean) | undefined;
   readonly #rename: (topic: string, event: TopicEvent) => string;
   readonly #wrap: CloudEventWriter | undefined;
 
-  constructor(ends: BridgeContext, topics: ChannelLike, options: OutboundOptions) {
+  constructor(context: BridgeContext, topics: ChannelLike, options: OutboundOptions) {
     const pattern = patternOf(topics);
     checkPattern(pattern);
     const { filter, to, status } = options;
     const cloudEvents = typeof options.cloudEvents === 'string' ? { mode: options.cloudEvents } : options.cloudEvents;
-    const { connection, channels } = ends.core;
+    const { extension } = context;
     if (status !== undefined) checkChannel(status);
-    if (typeof to === 'string') channels.pattern(to);
-    if (options.retain) connection.require('retain', 'the option "retain"');
-    if (options.ttl !== undefined) connection.require('ttl', 'the option "ttl"');
+    if (typeof to === 'string') extension.channels.pattern(to);
+    if (options.retain) extension.require('retain', 'the option "retain"');
+    if (options.ttl !== undefined) extension.require('ttl', 'the option "ttl"');
     if (options.headers || options.key || cloudEvents?.mode === 'binary') {
-      connection.require('headers', 'the "headers", "key" or binary CloudEvents of a route');
+      extension.require('headers', 'the "headers", "key" or binary CloudEvents of a route');
     }
-    this.tally = newCounters('outbound', pattern);
+    this.counters = newCounters('outbound', pattern);
     this.status = status;
-    this.#ends = ends;
+    this.#context = context;
     this.#options = options;
-    this.#headers = { ...options.headers, [ORIGIN_HEADER]: ends.node };
+    this.#headers = { ...options.headers, [ORIGIN_HEADER]: context.node };
     this.#accepts = predicateOf(filter, (test, { properties, topic }) => test(properties, topic));
     this.#rename = renamer(pattern, to);
-    this.#wrap = cloudEvents && cloudEventWriter(cloudEvents, ends.node, connection.adapter.url);
+    this.#wrap = cloudEvents && cloudEventWriter(cloudEvents, context.node, extension.adapter.url);
   }
 
-  /** The event's channel, or nothing if the filter rejects it. */
+  /** The event's channel, or `undefined` if the filter rejects it. */
   channelFor(event: TopicEvent): string | undefined {
     if (this.#accepts && !this.#accepts(event)) return undefined;
-    return this.#ends.core.channels.channel(this.#rename(event.topic, event));
+    return this.#context.extension.channels.channel(this.#rename(event.topic, event));
   }
 
-  /** Returns nothing if the transform leaves the event out. */
+  /** Returns `undefined` if the transform leaves the event out. */
   publish(event: TopicEvent, channel: string): Promise<void> | undefined {
-    const { bus, core, site } = this.#ends;
+    const { bus, extension, origin } = this.#context;
     const { transform, key, delivery, retain, ttl, timeout } = this.#options;
     const plain = transform ? transform(event) : event.properties;
     if (plain === undefined) return undefined;
-    const id = site.nextId();
+    const id = origin.nextId();
     const wrapped = this.#wrap?.(event.topic, id, plain);
     const data = wrapped ? wrapped.data : plain;
-    const options: PublishOptions = {};
+    const onSend = (packet: Packet, sent: Promise<void>): void =>
+      origin.echoFilter.record(extension, packet, true, sent);
+    const options: InternalPublishOptions = { [INTERNAL]: { onSend } };
     // Only what is set, since `publish` checks each option that it is given.
     if (delivery || retain || ttl || timeout) Object.assign(options, { delivery, retain, ttl, timeout });
-    if (core.connection.capabilities.headers) {
+    if (extension.capabilities.headers) {
       options.id = id;
       if (key) options.key = key(event);
       if (wrapped) options.contentType = wrapped.contentType;
       options.headers = wrapped?.headers ? { ...this.#headers, ...wrapped.headers } : this.#headers;
     }
-    return MessageBus.publish(bus, channel, data, options, (packet, sent) =>
-      site.footprints.record(core, packet, true, sent),
-    );
+    return bus.publish(channel, data, options);
   }
 }

@@ -3,7 +3,6 @@ import type { Schema } from '../channels/standard-schema.js';
 import type { ChannelLike, DataOf, Params, ParamsOf, ReplyOf, TypedChannel } from '../channels/typed-channel.js';
 import type { MessagingError } from '../errors/messaging-error.js';
 import type { PushStream } from '../streams/push-stream.js';
-import type { Counters } from './context.js';
 import type { Message } from './message.js';
 import type { Middleware } from './middleware.js';
 import type {
@@ -14,10 +13,36 @@ import type {
   RespondOptions,
   SubscribeOptions,
 } from './options.js';
-import type { SubscriptionStatus } from './subscribe/consumer-runner.js';
 
-/** Where a bus is in its life. Only `'closed'` is final. */
+/** The state of a bus. Only `'closed'` is final. */
 export type BusState = 'connected' | 'reconnecting' | 'closing' | 'closed';
+
+/** Totals since the bus connected. */
+export interface Counters {
+  /** Publishes that resolved. */
+  published: number;
+  /** Messages and requests that arrived, once for each subscription that got them. */
+  received: number;
+  /** Those whose handler succeeded. */
+  handled: number;
+  retried: number;
+  /** Those whose handler failed for good. */
+  failed: number;
+  deadLettered: number;
+  reconnects: number;
+}
+
+/** One subscription or responder in `bus.status()`. */
+export interface SubscriptionStatus {
+  readonly kind: 'subscriber' | 'responder';
+  readonly pattern: string;
+  readonly group: string | undefined;
+  /** `'connecting'` until the broker has it, at first and after each loss. */
+  readonly state: 'active' | 'connecting' | 'closing';
+  /** Messages in memory that wait for the handler. */
+  readonly waiting: number;
+  readonly running: number;
+}
 
 /** A snapshot of a bus, fit for a health check or a log. */
 export interface BusStatus {
@@ -56,7 +81,7 @@ export type RequestHandler<Data = unknown, Reply = unknown, P = Params> = (
 
 type Typed = TypedChannel<Schema, Schema, never>;
 
-/** One API to publish, subscribe, ask and answer, the same over every broker. Made by `connect`. */
+/** One API to publish, subscribe, request and respond, the same over every broker. Made by `connect`. */
 export interface Bus extends AsyncDisposable {
   /**
    * Sends a string as text, bytes as they are and anything else as JSON. Resolves when the broker has confirmed.
@@ -102,12 +127,12 @@ export interface Bus extends AsyncDisposable {
 
   /**
    * Makes the broker keep a group's messages before its first member starts. On MQTT it makes this `clientId` a member,
-   * which is dealt its share: there, call it only under an id that will subscribe.
+   * to which the broker assigns a share: there, call it only under an id that will subscribe.
    */
   declare(pattern: ChannelLike, options: { group: string }): Promise<void>;
 
   /**
-   * Asks, and resolves with the first reply. A responder's throw rejects with `REMOTE`, whose `cause` has that error's
+   * Sends a request, and resolves with the first reply. A responder's throw rejects with `REMOTE`, whose `cause` has that error's
    * `name`, `message` and `code`.
    *
    * @example
@@ -121,8 +146,8 @@ export interface Bus extends AsyncDisposable {
   ): Promise<Message<ReplyOf<C>>>;
 
   /**
-   * Asks, when the stream is first consumed, and streams the replies: all of one responder's, or those of every
-   * broadcast responder until `timeout` or `count`.
+   * Sends a request when the stream is first consumed, and streams the replies: all of one responder's, or those of
+   * every broadcast responder until `timeout` or `count`.
    *
    * @example
    * const nodes = await bus.requestMany('cluster/ping', null, { timeout: 500 }).toArray();
@@ -155,7 +180,7 @@ export interface Bus extends AsyncDisposable {
     options?: RespondOptions,
   ): Promise<Subscription>;
 
-  /** Adds middleware, inside what is there already. Returns its remover. */
+  /** Adds middleware, which runs inside the middleware added before it. Returns its remover. */
   use(middleware: Middleware): () => void;
 
   /** Listens for changes of state. Returns the listener's remover. */
@@ -165,6 +190,6 @@ export interface Bus extends AsyncDisposable {
 
   status(): BusStatus;
 
-  /** Lets handlers, requests and publishes finish, up to `timeout`, and disconnects. Twice is harmless. */
+  /** Lets handlers, requests and publishes finish, up to `timeout`, and disconnects. It may be called twice. */
   close(options?: CloseOptions): Promise<void>;
 }

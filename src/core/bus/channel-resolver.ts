@@ -39,7 +39,7 @@ export class ChannelResolver {
   #checkSupported(name: string): string {
     const { adapter, hasConnected } = this.#connection;
     const why = adapter.checkName?.(name);
-    // Before the first connection it is open whether the broker reads a dot as a separator.
+    // Before the first connection it is not known whether the broker reads a dot as a separator.
     if (why && (hasConnected || adapter.checkName?.(name.replaceAll('.', '/')))) throw this.#invalid(name, why);
     return name;
   }

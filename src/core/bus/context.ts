@@ -1,39 +1,31 @@
-import type { Adapter, Connection } from '../adapter/contract.js';
+import type { Adapter } from '../adapter/contract.js';
 import { TimerHeap } from '../async/timer-heap.js';
-import { onAbort } from '../async/waiting.js';
 import { Codecs } from '../codecs/codecs.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { Reporter } from '../errors/reporter.js';
 import { quote } from '../errors/text.js';
 import { idSource } from '../ids/random-id.js';
+import type { Counters } from './bus.js';
 import { ChannelResolver } from './channel-resolver.js';
 import { ReconnectingConnection } from './connection/reconnecting-connection.js';
-import { SETUP_TIMEOUT } from './connection/reconnecting-consumer.js';
 import { MiddlewareStack } from './middleware.js';
 import type { ConnectOptions } from './options.js';
-import { SendQueue } from './publish/send-queue.js';
-import { Inboxes } from './request/inboxes.js';
-
-/** Totals since the bus connected. */
-export interface Counters {
-  /** Publishes that resolved. */
-  published: number;
-  /** Messages and requests that arrived, once for each subscription that got them. */
-  received: number;
-  /** Those whose handler succeeded. */
-  handled: number;
-  retried: number;
-  /** Those whose handler failed for good. */
-  failed: number;
-  deadLettered: number;
-  reconnects: number;
-}
+import { completePacket, type PacketInput } from './publish/packet.js';
+import { SendQueue, UNBOUNDED } from './publish/send-queue.js';
+import { Inboxes } from './request/inbox.js';
 
 /** Something with messages of its own still to publish, such as a bridge. Closing the bus waits for it. */
 export interface Drainable {
+  /** While this holds, a bus that is closing still takes publishes. */
   readonly busy: boolean;
   /** It never rejects. */
   drained(): Promise<void>;
+}
+
+export interface SendOptions {
+  readonly signal?: AbortSignal | undefined;
+  /** No timeout and no `maxPending`: for a caller that bounds its own packets and must not give up on one. */
+  readonly unbounded?: boolean | undefined;
 }
 
 /** The parts of one bus that its publishers, subscribers, requesters and responders share. */
@@ -69,23 +61,10 @@ export class BusContext {
     this.codecs = new Codecs(options.codecs);
   }
 
-  /** Runs `work` when there is a connection, and again if that fails it, but not for ever. */
-  async withConnection(work: (connection: Connection) => Promise<void>, signal?: AbortSignal): Promise<void> {
-    const limit = new AbortController();
-    const text = `${this.connection.adapter.url} did not answer within ${SETUP_TIMEOUT} ms. Check that the broker is running.`;
-    const timer = setTimeout(() => limit.abort(new MessagingError('TIMEOUT', text)), SETUP_TIMEOUT);
-    const forget = signal && onAbort(signal, () => limit.abort(signal.reason));
-    try {
-      await this.connection.retryOnReconnect(work, limit.signal);
-    } finally {
-      clearTimeout(timer);
-      forget?.();
-    }
-  }
-
-  /** Waits for the first connection, which tells what the broker can do. Only a bus with an outbox starts without. */
-  ready(signal?: AbortSignal): Promise<void> {
-    return this.withConnection(async () => {}, signal);
+  /** Sends a packet that needs no schema, middleware or codec. Resolves when the broker has it. */
+  sendPacket(packet: PacketInput, { signal, unbounded }: SendOptions = {}): Promise<void> {
+    const complete = completePacket(packet, this.connection.capabilities);
+    return this.sendQueue.send(complete, unbounded ? UNBOUNDED : undefined, signal);
   }
 
   /** Throws `TOO_LARGE` for a body beyond `maxMessageBytes`. */

@@ -17,7 +17,7 @@ export interface OutgoingMessage {
   contentType: string | undefined;
 }
 
-/** Whom an incoming message is for. */
+/** The subscriber, responder or requester that an incoming message is for. */
 export interface Recipient {
   /** A subscriber takes an `'event'`, a responder a `'request'` and a requester a `'reply'`. */
   readonly kind: 'event' | 'request' | 'reply';
@@ -29,7 +29,7 @@ export interface Recipient {
 }
 
 /**
- * Wraps messages on their way. Call `next` once to go on; not calling it drops the message.
+ * Runs around each message that is sent or received. Call `next` once to go on; not calling it drops the message.
  *
  * @example
  * const remove = bus.use({
@@ -48,7 +48,7 @@ export interface Middleware {
 
 type Hook<M, Context> = (message: M, next: () => Promise<void>, context: Context) => unknown;
 
-/** What `next` returns: a promise that knows whether the layer has looked at it. */
+/** What `next` returns: a promise that records whether the hook has awaited it. */
 class Continuation extends Promise<undefined> {
   observed = false;
   finished = false;
@@ -77,7 +77,7 @@ class Continuation extends Promise<undefined> {
   }
 }
 
-/** The layers for one direction, outermost first. A message keeps those it started with. */
+/** The hooks for one direction, outermost first. A message keeps those it started with. */
 export class Chain<M, Context> {
   #hooks: readonly Hook<M, Context>[] = [];
 
@@ -107,7 +107,7 @@ export class Chain<M, Context> {
         context,
       );
       if (isPromiseLike(result)) await result;
-      // A layer that forgot to await `next` must neither hide a failure nor get a message acknowledged early.
+      // A hook that forgot to await `next` must neither hide a failure nor get a message acknowledged early.
       if (inner && !(inner.observed && inner.finished)) await inner;
     };
     return enter(0);

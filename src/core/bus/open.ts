@@ -3,28 +3,32 @@ import { MessagingError } from '../errors/messaging-error.js';
 import { parseBrokerUrl } from '../options/broker-url.js';
 import { checkOptions } from '../options/check-options.js';
 import type { Bus } from './bus.js';
-import { openBus } from './message-bus.js';
+import { BusContext } from './context.js';
+import { MessageBus } from './message-bus.js';
 import { connectRules } from './option-rules.js';
 import type { ConnectOptions } from './options.js';
-import { closeUnusedOutbox } from './outbox/forwarder.js';
+import { closeUnusedOutbox, OutboxForwarder } from './outbox/forwarder.js';
 
 export type Loader = (url: string) => Promise<Adapter>;
 
-/** `connect`, with the adapters that one platform has, by URL scheme. */
-export async function connectThrough(
+/** What `connect` does, given the adapters that one platform has, by URL scheme. */
+export async function openBus(
   loaders: Readonly<Record<string, Loader>>,
   target: string | URL | Adapter,
-  options?: ConnectOptions,
+  options: ConnectOptions = {},
 ): Promise<Bus> {
-  let adapter: Adapter;
+  let forwarder: OutboxForwarder | undefined;
   try {
     checkOptions('connect()', options, connectRules);
-    adapter = await adapterOf(loaders, target);
+    const context = new BusContext(await adapterOf(loaders, target), options);
+    forwarder = options.outbox && new OutboxForwarder(context, options.outbox);
+    const bus = new MessageBus(context, forwarder);
+    await context.connection.open(forwarder !== undefined);
+    return bus;
   } catch (error) {
-    await closeUnusedOutbox(options?.outbox);
+    await (forwarder?.close(error as MessagingError) ?? closeUnusedOutbox(options?.outbox));
     throw error;
   }
-  return openBus(adapter, options);
 }
 
 async function adapterOf(loaders: Readonly<Record<string, Loader>>, target: string | URL | Adapter): Promise<Adapter> {

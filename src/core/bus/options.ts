@@ -13,7 +13,7 @@ export interface ConnectOptions {
   /** Names this client to the broker. On MQTT, a stable one lets groups outlive the process. Default: random. */
   clientId?: string;
   tls?: TlsOptions;
-  /** Used in place of the URL's. A function is asked again for every connection. */
+  /** Used in place of the URL's. A function is called again for every connection. */
   credentials?: Credentials | (() => Credentials | Promise<Credentials>);
   /** How long one attempt to connect may take. Default: 10 s. */
   connectTimeout?: number;
@@ -55,7 +55,7 @@ export interface PublishOptions {
 
 /** The options of `bus.request`. */
 export interface RequestOptions extends Omit<PublishOptions, 'retain'> {
-  /** How long the whole exchange may take. Default: 15 s. */
+  /** How long the request and its replies may take in all. Default: 15 s. */
   timeout?: number;
   /** The channel for replies, where the responder or the broker's rules need a particular one. */
   replyTo?: string;

@@ -1,69 +1,42 @@
-import { ID_HEADER, KEY_HEADER } from '../adapter/contract.js';
-import { MessagingError } from '../errors/messaging-error.js';
-import { quote } from '../errors/text.js';
-import { REPLY_HEADER, REQUEST_HEADER } from './request/protocol.js';
+/** The headers that the library itself writes. They are part of the wire format: see docs/wire-format.md. */
+import type { Packet } from '../adapter/contract.js';
+import { copyHeaders } from '../adapter/headers.js';
 
-/** The tightest broker's limits (AMQP's) hold on all, so that a program does not break when it moves. */
-const MAX_SHORT_BYTES = 255;
-const MAX_HEADER_BYTES = 32 * 1024;
+export const REQUEST_HEADER = 'patchbus-request';
+export const REPLY_HEADER = 'patchbus-reply';
+/**
+ * Marks a message of the library's own that cannot travel under `_patchbus/`, which a gateway's clients may not use.
+ * No subscription passes it to its handler, whatever its wildcards.
+ */
+export const PRIVATE_HEADER = 'patchbus-private';
+/**
+ * Lists, with commas, the hops of a forwarded message. Handlers do not see it: a new message that inherited it with
+ * the other headers would be taken for one that had been forwarded already.
+ */
+export const VIA_HEADER = 'patchbus-via';
+/** Names the node that an event was posted on. */
+export const ORIGIN_HEADER = 'patchbus-origin';
 
-/** Names that stand for another field on some broker, with the option to use instead. */
-const RESERVED: ReadonlyMap<string, string> = new Map([
-  [ID_HEADER, 'the option "id"'],
-  [KEY_HEADER, 'the option "key"'],
-  ['content-type', 'the option "contentType"'],
-  [REQUEST_HEADER, 'another name'],
-  [REPLY_HEADER, 'another name'],
-  ['kafka_replyTopic', 'request()'],
-  ['kafka_replyPartition', 'request()'],
-  ['kafka_correlationId', 'request()'],
-]);
+/** The channel on which a dead letter first failed. */
+export const CHANNEL_HEADER = 'dead-letter-channel';
+/** The dead-letter channels that a message has been sent to, split by `+`, which no channel holds. */
+export const TRAIL_HEADER = 'dead-letter-trail';
+/** The group and the pattern, split by a space, of the subscription where a dead letter failed last. */
+export const QUEUE_HEADER = 'dead-letter-queue';
+export const TIME_HEADER = 'dead-letter-time';
 
-interface Metadata {
-  readonly channel: string;
-  readonly headers: Readonly<Record<string, unknown>>;
-  readonly key: unknown;
-  readonly id: unknown;
-  readonly contentType: unknown;
+/** Empty for a dead letter that somebody has published on another channel, headers and all: it counts as new. */
+export function trailOf({ channel, headers }: Packet): string[] {
+  const trail = headers[TRAIL_HEADER]?.split('+') ?? [];
+  return trail.at(-1) === channel ? trail : [];
 }
 
-/** Throws unless every broker could carry these headers, key, id and content type. */
-export function validateMetadata({ channel, headers, key, id, contentType }: Metadata): void {
-  let total = key === undefined ? 0 : measure(channel, 'The key', key, MAX_HEADER_BYTES);
-  if (!isCertainlyShort(id)) measure(channel, 'The id', id, MAX_SHORT_BYTES);
-  if (!isCertainlyShort(contentType)) measure(channel, 'The content type', contentType, MAX_SHORT_BYTES);
-  for (const name of Object.keys(headers)) {
-    const instead = name === '' ? 'a name' : RESERVED.get(name);
-    if (instead) {
-      throw new MessagingError(
-        'INVALID_OPTION',
-        `The header ${quote(name)} for ${quote(channel)} cannot be set: use ${instead}.`,
-      );
-    }
-    total += measure(channel, "A header's name", name, MAX_SHORT_BYTES);
-    // Each header costs a few bytes of framing too.
-    total += measure(channel, 'The header', headers[name], MAX_HEADER_BYTES, name) + 8;
-  }
-  if (total > MAX_HEADER_BYTES) throw tooLarge(channel, 'The headers and key', MAX_HEADER_BYTES);
+/** A copy without the two headers of request and reply. */
+export function withoutProtocolHeaders(headers: Packet['headers']): Record<string, string> {
+  return copyHeaders(headers, REQUEST_HEADER, REPLY_HEADER);
 }
 
-function isCertainlyShort(text: unknown): boolean {
-  return text === undefined || (typeof text === 'string' && 3 * text.length <= MAX_SHORT_BYTES && text.isWellFormed());
-}
-
-const NOT_ASCII = /[\x80-\uffff]/;
-
-function measure(channel: string, what: string, text: unknown, limit: number, name?: string): number {
-  const subject = (): string => (name === undefined ? what : `${what} ${quote(name)}`);
-  if (typeof text !== 'string' || !text.isWellFormed()) {
-    throw new MessagingError('INVALID_OPTION', `${subject()} for ${quote(channel)} must be a well-formed string.`);
-  }
-  const bytes = NOT_ASCII.test(text) ? new TextEncoder().encode(text).length : text.length;
-  if (bytes > limit) throw tooLarge(channel, subject(), limit);
-  return bytes;
-}
-
-function tooLarge(channel: string, subject: string, limit: number): MessagingError {
-  const text = `${subject} for ${quote(channel)} may take at most ${limit} bytes. Put large values in the payload.`;
-  return new MessagingError('TOO_LARGE', text);
+/** The headers that a handler sees. They are a copy, so that its changes reach neither a retry nor a dead letter. */
+export function handlerHeaders(headers: Packet['headers']): Record<string, string> {
+  return copyHeaders(headers, REQUEST_HEADER, REPLY_HEADER, VIA_HEADER);
 }

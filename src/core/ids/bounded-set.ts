@@ -1,6 +1,6 @@
 import { Fifo } from '../async/fifo.js';
 
-/** The last so many ids. */
+/** A set that keeps only the latest `limit` ids. */
 export class BoundedSet {
   readonly #limit: number;
   readonly #ids = new Set<string>();

@@ -1,11 +1,9 @@
-import type { Bus } from '../bus/bus.js';
-import { isClosingOrClosed, MessageBus } from '../bus/message-bus.js';
-import type { CloseOptions } from '../bus/options.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
+import { type Bus, type CloseOptions, extensionOf } from '../extension.js';
 import { checkOptions, type Rules, rule } from '../options/check-options.js';
 import { type AddedRoutes, expand, type RouteStatus, RouteTable } from '../routing/route-table.js';
-import { placeNamer } from './hop-list.js';
+import { hopIdsOf } from './hop-list.js';
 import { ActiveRelayRoute, type RelayEnd, type RelayRoute, relayRules } from './relay-route.js';
 
 /**
@@ -29,7 +27,7 @@ export interface RelayStatus {
 export interface Relay extends AsyncDisposable {
   /** Adds all of these routes or, if one is refused, none. */
   add(routes: readonly (ChannelLike | RelayRoute)[]): Promise<AddedRoutes>;
-  /** Resolves when the messages that it has taken from the source so far are through, or have failed. */
+  /** Resolves when the messages that it has taken from the source so far are confirmed or have failed. */
   flush(): Promise<void>;
   status(): RelayStatus;
   /** Lets what is under way finish, and removes the routes. The buses stay open. */
@@ -58,12 +56,12 @@ export async function relay(
 
   const add = async (more: readonly (ChannelLike | RelayRoute)[]): Promise<AddedRoutes> => {
     const expanded = expand<'channels', RelayRoute>('relay route', more, 'channels', relayRules);
-    if (!from.core.connection.hasConnected) await from.core.ready();
+    await from.extension.ready();
     return table.add(expanded.map(([channels, route]) => new ActiveRelayRoute(from, to, inFlight, channels, route)));
   };
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     await table.close(closeOptions);
-    for (const forget of watchers) forget();
+    for (const remove of watchers) remove();
   };
   const watchers = [source, target].map((bus) => bus.on('state', (state) => state === 'closing' && close()));
 
@@ -81,7 +79,7 @@ export async function relay(
 }
 
 function endOf(bus: Bus, name: string | undefined): RelayEnd {
-  const core = MessageBus.coreOf(bus);
-  if (isClosingOrClosed(bus.status().state)) throw new MessagingError('CLOSED', 'relay() needs buses that are open.');
-  return { bus, core, place: placeNamer(core, name) };
+  const extension = extensionOf(bus);
+  if (extension.closing) throw new MessagingError('CLOSED', 'relay() needs buses that are open.');
+  return { extension, hopId: hopIdsOf(extension, name) };
 }

@@ -1,123 +1,99 @@
-import type { Delivery, OutgoingPacket, Packet } from '../adapter/contract.js';
-import { defaultConsumerSpec, ReconnectingConsumer } from '../bus/connection/reconnecting-consumer.js';
-import type { BusContext } from '../bus/context.js';
-import {
-  endsReplies,
-  REQUEST_TIMEOUT,
-  readControl,
-  readReplyMetadata,
-  readRequestMetadata,
-} from '../bus/request/protocol.js';
-import { CONTROL_PREFIX } from '../channels/names.js';
+import type { Packet } from '../adapter/contract.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
 import { toUtf8 } from '../codecs/utf8.js';
 import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
+import {
+  type BusExtension,
+  type Control,
+  contentOf,
+  isControlUnavailable,
+  type PacketConsumer,
+  type PacketInput,
+  type ProxiedRequest,
+  readRequestMetadata,
+} from '../extension.js';
+import { idSource } from '../ids/random-id.js';
 
-/** What a packet carries from one broker to another. */
-export function forwardableFields(packet: Packet): Omit<Packet, 'channel' | 'replyTo' | 'correlationId'> {
-  const { body, contentType, headers, key, keyBytes, id, tombstone } = packet;
-  // For a broker that has no tombstones.
-  if (tombstone) return { body: toUtf8('null'), contentType: JSON_TYPE, headers, key, keyBytes, id, tombstone };
-  return { body, contentType, headers, key, keyBytes, id };
+/** What a packet carries from one broker to another. A tombstone gets a body, for a broker that has no tombstones. */
+export function forwardableFields(packet: Packet): ReturnType<typeof contentOf> {
+  const content = contentOf(packet);
+  return packet.tombstone ? { ...content, body: toUtf8('null'), contentType: JSON_TYPE } : content;
 }
 
 /** Carries one route's requests to the target, their replies back, and their cancellations and credits across. */
 export class RequestRelay {
-  readonly #source: BusContext;
-  readonly #target: BusContext;
-  readonly #control: ReconnectingConsumer;
+  readonly #source: BusExtension;
+  readonly #target: BusExtension;
+  readonly #control: PacketConsumer;
+  readonly #nextId = idSource();
   /** The requests that may still get replies, oldest first, by the id that control messages use. */
-  readonly #open = new Map<string, { channel: string; end(): void }>();
+  readonly #open = new Map<string, ProxiedRequest>();
 
-  constructor(source: BusContext, target: BusContext, pattern: string) {
+  constructor(source: BusExtension, target: BusExtension, pattern: string) {
     this.#source = source;
     this.#target = target;
-    this.#control = new ReconnectingConsumer(source, defaultConsumerSpec('control', CONTROL_PREFIX + pattern), {
-      deliver: (delivery) => this.#passControl(delivery),
-      interrupted: () => {},
-    });
+    this.#control = source.consumeControl(pattern, (control) => this.#forwardControl(control));
   }
 
   async open(): Promise<void> {
     await this.#control.open().catch((error) => {
-      if (!hasCode(error, 'UNSUPPORTED', 'AUTH', 'INVALID_CHANNEL')) throw error;
+      if (!isControlUnavailable(error)) throw error;
     });
   }
 
   /** Resolves when the target has the request, or has said that nobody there listens. */
-  async forward(
-    request: Packet,
-    packet: OutgoingPacket,
-    send: (packet: OutgoingPacket) => Promise<void>,
-  ): Promise<void> {
+  async forward(received: Packet, packet: PacketInput, signal: AbortSignal): Promise<void> {
     const target = this.#target;
-    const terms = readRequestMetadata(request);
-    const timeout = Math.max(1, Math.ceil(terms?.timeout ?? REQUEST_TIMEOUT));
-    const correlationId = target.nextId();
-    const id = terms?.id ?? correlationId;
-    this.#open.get(id)?.end();
-    // A foreign sender may set a reply address on every message and never be answered.
-    if (this.#open.size >= target.maxPending) this.#open.values().next().value?.end();
+    const metadata = readRequestMetadata(received);
+    const correlationId = this.#nextId();
+    const id = metadata?.id ?? correlationId;
+    this.#end(id);
+    // A third-party client may set a reply address on every message and never be answered.
+    if (this.#open.size >= target.maxPending) this.#end(this.#open.keys().next().value as string);
 
-    const inbox = target.inboxes.get();
-    const end = (): void => {
-      clearTimeout(timer);
-      inbox.forget(correlationId);
-      if (this.#open.get(id) === entry) this.#open.delete(id);
-    };
-    const entry = { channel: packet.channel, end };
-    const timer = setTimeout(end, timeout);
-    this.#open.set(id, entry);
-    inbox.listen(correlationId, {
-      reply: ({ packet: reply }) => {
-        if ((terms && terms.window === undefined) || endsReplies(readReplyMetadata(reply))) end();
-        this.#passReply(request, reply);
+    const end = (): unknown => this.#open.get(id) === request && this.#end(id);
+    const ttl = metadata && target.capabilities.ttl ? Math.max(1, Math.ceil(metadata.timeout)) : undefined;
+    const request: ProxiedRequest = target.proxyRequest(
+      { ...packet, ttl },
+      {
+        ...{ metadata, correlationId, signal, inbox: target.inbox(), unbounded: true, onTimeout: end },
+        onReply: (reply, last) => {
+          if (last) end();
+          this.#forwardReply(received, reply);
+        },
       },
-      interrupted: () => {},
-    });
-    try {
-      if (!inbox.active) await inbox.ready();
-      const ttl = terms && target.connection.capabilities.ttl ? timeout : undefined;
-      await send({ ...packet, kind: 'request', correlationId: toUtf8(correlationId), replyTo: inbox.channel, ttl });
-    } catch (error) {
+    );
+    this.#open.set(id, request);
+    await request.send().catch((error) => {
       end();
-      // Not the relay's to answer: the source, or another relay's target, may have a responder.
+      // The relay does not answer with these: the source, or another relay's target, may have a responder.
       if (!hasCode(error, 'NO_RESPONDER', 'TIMEOUT')) throw error;
-    }
+    });
   }
 
   async close(): Promise<void> {
-    for (const { end } of [...this.#open.values()]) end();
-    await this.#control.stop(false);
+    for (const id of this.#open.keys()) this.#end(id);
     await this.#control.close();
   }
 
-  #passReply({ channel, replyTo, correlationId }: Packet, reply: Packet): void {
-    const packet = {
-      ...forwardableFields(reply),
-      kind: 'reply',
-      channel: replyTo as string,
-      correlationId,
-      confirm: this.#source.connection.capabilities.confirms,
-    } as const;
-    this.#source.sendQueue.send(packet).catch((cause) => {
+  #end(id: string): void {
+    this.#open.get(id)?.end();
+    this.#open.delete(id);
+  }
+
+  #forwardReply({ channel, replyTo, correlationId }: Packet, reply: Packet): void {
+    const packet = { ...forwardableFields(reply), kind: 'reply', channel: replyTo as string, correlationId } as const;
+    this.#source.sendPacket(packet).catch((cause) => {
       const text = `A reply to the request on ${quote(channel)} was not relayed: ${reasonOf(cause)}.`;
       this.#source.reporter.report(new MessagingError(codeOf(cause), text, { cause }));
     });
   }
 
-  #passControl(delivery: Delivery): void {
-    delivery.ack();
-    const control = readControl(delivery.packet);
-    const entry = control && this.#open.get(control.id);
-    if (!entry) return;
-    if ('cancel' in control) entry.end();
-    const channel = CONTROL_PREFIX + entry.channel;
-    const confirm = this.#target.connection.capabilities.confirms;
+  #forwardControl(control: Control): void {
+    const request = this.#open.get(control.id);
+    if ('cancel' in control) this.#end(control.id);
     // If it is lost, the responder goes on, or waits, until the request's deadline.
-    this.#target.sendQueue
-      .send({ ...forwardableFields(delivery.packet), kind: 'event', channel, confirm })
-      .catch(() => {});
+    request?.control(control).catch(() => {});
   }
 }

@@ -1,71 +1,58 @@
 import type { Packet } from '../adapter/contract.js';
-import type { BusContext } from '../bus/context.js';
 import { matches } from '../channels/matcher.js';
-import { toUtf8 } from '../codecs/utf8.js';
+import type { BusExtension } from '../extension.js';
+import { fingerprint } from '../ids/fingerprint.js';
 
-/** How many messages one reader may have yet to see; the oldest is forgotten beyond that. */
+/** How many echoes one subscription may expect. Beyond that, the oldest is forgotten. */
 const MAX_EXPECTED = 100_000;
 
-/** A short 64-bit digest. It tells messages apart, and is no defence against forgery. */
-export function fingerprint(text: string, bytes?: Uint8Array): string {
-  let low = 0x811c9dc5;
-  let high = 0x9e3779b9;
-  for (const part of [toUtf8(`${text}\n`), bytes ?? []]) {
-    for (const byte of part) {
-      low = Math.imul(low ^ byte, 0x01000193);
-      high = Math.imul(high ^ byte, 0x5bd1e995) ^ (high >>> 13);
-    }
-  }
-  return (low >>> 0).toString(36).padStart(7, '0') + (high >>> 0).toString(36);
-}
-
-/** One subscription's notes on the messages that are about to come back to it. */
-export class ExpectedEchoes<Note> {
-  readonly core: BusContext;
+/** The messages from this process that one subscription is about to receive, each with the value recorded for it. */
+export class ExpectedEchoes<Value> {
+  readonly extension: BusExtension;
   readonly pattern: string;
-  readonly #expected = new Map<string, Note[]>();
+  readonly #byHash = new Map<string, Value[]>();
 
-  constructor(core: BusContext, pattern: string) {
-    this.core = core;
+  constructor(extension: BusExtension, pattern: string) {
+    this.extension = extension;
     this.pattern = pattern;
   }
 
-  expect(print: string, note: Note): void {
-    const notes = this.#expected.get(print) ?? [];
-    if (notes.length < MAX_EXPECTED) notes.push(note);
-    this.#expected.set(print, notes);
-    if (this.#expected.size > MAX_EXPECTED) this.#expected.delete(this.#expected.keys().next().value as string);
+  expect(hash: string, value: Value): void {
+    const values = this.#byHash.get(hash) ?? [];
+    if (values.length < MAX_EXPECTED) values.push(value);
+    this.#byHash.set(hash, values);
+    if (this.#byHash.size > MAX_EXPECTED) this.#byHash.delete(this.#byHash.keys().next().value as string);
   }
 
-  take(print: string): Note | undefined {
-    const notes = this.#expected.get(print);
-    const note = notes?.shift();
-    if (notes?.length === 0) this.#expected.delete(print);
-    return note;
+  take(hash: string): Value | undefined {
+    const values = this.#byHash.get(hash);
+    const value = values?.shift();
+    if (values?.length === 0) this.#byHash.delete(hash);
+    return value;
   }
 
-  /** The note left with this message, if it was sent from here. */
-  recognise(channel: string, body: Uint8Array): Note | undefined {
-    return this.#expected.size === 0 ? undefined : this.take(fingerprint(channel, body));
+  /** The value recorded for this message, if it was sent from this process. */
+  recognise(channel: string, body: Uint8Array): Value | undefined {
+    return this.#byHash.size === 0 ? undefined : this.take(fingerprint(channel, body));
   }
 }
 
 /**
- * Where a broker carries no headers, a message cannot say where it has been. This lets the subscriptions in this
- * process know it by its channel and body instead.
+ * Prevents loops on a broker without headers, where a message cannot say where it has been. The subscriptions in this
+ * process recognise what it has sent by channel and body instead.
  */
-export class EchoFilter<Note> {
-  readonly readers = new Set<ExpectedEchoes<Note>>();
+export class EchoFilter<Value> {
+  readonly subscriptions = new Set<ExpectedEchoes<Value>>();
 
-  /** Call it in the turn in which the packet is sent. The note is taken back if `sent` rejects. */
-  record(core: BusContext, { channel, body }: Packet, note: Note, sent: Promise<void>): void {
-    for (const reader of this.readers) {
-      const { connection } = reader.core;
-      if (connection.capabilities.headers && core.connection.capabilities.headers) continue;
-      if (connection.adapter.url !== core.connection.adapter.url || !matches(reader.pattern, channel)) continue;
-      const print = fingerprint(channel, body);
-      reader.expect(print, note);
-      sent.catch(() => reader.take(print));
+  /** Call it in the tick in which the packet is sent. The record is dropped if `sent` rejects. */
+  record(sender: BusExtension, { channel, body }: Packet, value: Value, sent: Promise<void>): void {
+    for (const echoes of this.subscriptions) {
+      const { extension: receiver, pattern } = echoes;
+      if (receiver.capabilities.headers && sender.capabilities.headers) continue;
+      if (receiver.adapter.url !== sender.adapter.url || !matches(pattern, channel)) continue;
+      const hash = fingerprint(channel, body);
+      echoes.expect(hash, value);
+      sent.catch(() => echoes.take(hash));
     }
   }
 }

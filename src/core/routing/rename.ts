@@ -26,14 +26,14 @@ export function renamer<Context>(pattern: string, to?: Rename<Context>): (name: 
     const text = `"to" is ${quote(to)}, but must repeat the wildcards of ${quote(pattern)} in their order, or have none.`;
     throw new MessagingError('INVALID_OPTION', text);
   }
-  const places = source.flatMap((level, index) => (isWildcard(level) ? [index] : []));
+  const indexes = source.flatMap((level, index) => (isWildcard(level) ? [index] : []));
   return (name) => {
     const levels = name.split('/');
     let next = 0;
     const fill = (level: string): string | string[] => {
       if (!isWildcard(level)) return level;
-      const place = places[next++] as number;
-      return levels.slice(place, level === '+' ? place + 1 : undefined);
+      const index = indexes[next++] as number;
+      return levels.slice(index, level === '+' ? index + 1 : undefined);
     };
     return target.flatMap(fill).join('/');
   };

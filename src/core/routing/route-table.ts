@@ -1,8 +1,7 @@
 import { synchronous } from '../async/synchronous.js';
-import { closeRules, subscribeRules } from '../bus/option-rules.js';
-import type { CloseOptions, SubscribeOptions } from '../bus/options.js';
 import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
+import { type CloseOptions, closeRules, type SubscribeOptions, subscribeRules } from '../extension.js';
 import { checkArgument, checkOptions, type Rule, type Rules, rule } from '../options/check-options.js';
 
 /** One pattern of a route, in `status()`. */
@@ -18,7 +17,7 @@ export interface RouteStatus {
 
 /** Routes that were added together. */
 export interface AddedRoutes extends AsyncDisposable {
-  /** Removes them, once what they have taken on is through or `timeout` has passed. */
+  /** Removes them, once their messages in flight have finished or `timeout` has passed. */
   close(options?: CloseOptions): Promise<void>;
 }
 
@@ -30,7 +29,7 @@ export function newCounters(direction: RouteStatus['direction'], pattern: string
 
 /** A route for one pattern. Its constructor checks its options, and starts nothing. */
 export interface ActiveRoute {
-  readonly tally: RouteCounters;
+  readonly counters: RouteCounters;
   open(): Promise<void>;
   close(options?: CloseOptions): Promise<void>;
 }
@@ -92,7 +91,7 @@ export class RouteTable {
   }
 
   status(): RouteStatus[] {
-    return [...this.#routes].map(({ tally }) => ({ ...tally }));
+    return [...this.#routes].map(({ counters }) => ({ ...counters }));
   }
 
   /** Inbound routes go first: what their handlers post in response must still get out. */
@@ -105,7 +104,7 @@ export class RouteTable {
   async #remove(routes: readonly ActiveRoute[], options?: CloseOptions): Promise<void> {
     checkOptions('close()', options, closeRules);
     for (const outbound of [false, true]) {
-      const now = routes.filter(({ tally }) => (tally.direction === 'outbound') === outbound);
+      const now = routes.filter(({ counters }) => (counters.direction === 'outbound') === outbound);
       await Promise.all(now.map((route) => route.close(options)));
     }
     for (const route of routes) this.#routes.delete(route);

@@ -1,4 +1,4 @@
-import type { Outbox, OutboxEntry } from '../../core/bus/outbox/store.js';
+import type { Outbox, OutboxEntry } from '../../core/extension.js';
 
 /** The limits of a disk outbox. */
 export interface DiskOutboxOptions {

@@ -5,7 +5,7 @@ import { checkArgument, checkOptions, type Rules, rule } from '../../core/option
 import type { DiskOutbox, DiskOutboxOptions } from './disk-outbox.js';
 import { LevelOutbox } from './level-outbox.js';
 
-export type { Outbox, OutboxEntry, OutboxMessage } from '../../core/bus/outbox/store.js';
+export type { Outbox, OutboxEntry, OutboxMessage } from '../../core/extension.js';
 export type * from './disk-outbox.js';
 
 const RULES: Rules<DiskOutboxOptions> = { maxBytes: rule.integer(1), minFreeBytes: rule.integer(0) };

@@ -1,8 +1,8 @@
 import { statfs } from 'node:fs/promises';
 import { Mutex } from '../../core/async/mutex.js';
-import type { OutboxEntry, OutboxMessage } from '../../core/bus/outbox/store.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
+import type { OutboxEntry, OutboxMessage } from '../../core/extension.js';
 import { type Database, openDatabase, storageError } from './database.js';
 import type { DiskOutbox, DiskOutboxOptions, DiskOutboxStatus, SetAsideEntry } from './disk-outbox.js';
 import { decodeRecord, encodeRecord, PREFIX, parseKey, positionOf, rangeOf, type Section } from './record.js';

@@ -1,7 +1,7 @@
 /** The stored format, version 1, described in docs/outbox.md. Later releases must read it, as a test fixture checks. */
 
-import type { OutboxMessage } from '../../core/bus/outbox/store.js';
 import { reasonOf } from '../../core/errors/text.js';
+import type { OutboxMessage } from '../../core/extension.js';
 
 export const FORMAT_KEY = 'format';
 export const FORMAT_VERSION = '1';

@@ -1,12 +1,15 @@
 import { Condition, deferred, onAbort } from '../../core/async/waiting.js';
-import type { Drainable } from '../../core/bus/context.js';
-import { closeRules } from '../../core/bus/option-rules.js';
-import type { CloseOptions } from '../../core/bus/options.js';
-import { CLOSE_TIMEOUT } from '../../core/bus/subscribe/consumer-runner.js';
 import { codeOf, MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
+import {
+  type BusExtension,
+  CLOSE_TIMEOUT,
+  type CloseOptions,
+  closeRules,
+  type Drainable,
+} from '../../core/extension.js';
+import { fingerprint } from '../../core/ids/fingerprint.js';
 import { checkOptions } from '../../core/options/check-options.js';
-import { fingerprint } from '../../core/routing/echo-filter.js';
 import { Election } from './election.js';
 import { checkSchedule, invalid, type ScheduleOptions } from './options.js';
 import { type Host, type Target, targetOf } from './target.js';
@@ -37,7 +40,7 @@ const MAX_RUNS = 1000;
 export async function schedule(target: Host, options: ScheduleOptions): Promise<Schedule> {
   checkSchedule(options);
   options.signal?.throwIfAborted();
-  const runner = new Runner(targetOf(target, options), await Ticker.of(options), options);
+  const runner = new ScheduleRunner(targetOf(target, options), await Ticker.of(options), options);
   await runner.start(options.signal);
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     checkOptions('close()', closeOptions, closeRules);
@@ -53,29 +56,32 @@ export async function schedule(target: Host, options: ScheduleOptions): Promise<
   };
 }
 
-class Runner implements Drainable {
+/** The `runOn: 'one'` schedules of each bus. */
+const elected = new WeakMap<BusExtension, Set<ScheduleRunner>>();
+
+class ScheduleRunner implements Drainable {
   readonly #target: Target;
   readonly #ticker: Ticker;
   readonly #overlap: boolean;
   readonly #label: string;
   readonly #cluster: { id: string; election: Election } | undefined;
   readonly #closing = new AbortController();
-  readonly #outOfTime = deferred();
+  readonly #timedOut = deferred();
   readonly #closed = deferred();
   readonly #idle = new Condition(() => this.#running === 0);
-  readonly #watchers: (() => void)[] = [];
+  readonly #removers: (() => void)[] = [];
   #running = 0;
   #lastTick: number | undefined;
 
   constructor(target: Target, ticker: Ticker, options: ScheduleOptions) {
     const { name, cron, timeZone, every, at, overlap = true, runOn } = options;
-    const { core, channel } = target;
+    const { extension, channel } = target;
     this.#target = target;
     this.#ticker = ticker;
     this.#overlap = overlap;
     this.#label = quote(name ?? channel ?? cron ?? at?.toISOString() ?? `every ${every} ms`);
     if (runOn !== 'one') return;
-    if (!core) {
+    if (!extension) {
       const text = 'runOn: \'one\' needs a broker to pick the node. Schedule on a bus, with "run" for local work.';
       throw new MessagingError('UNSUPPORTED', text);
     }
@@ -84,13 +90,15 @@ class Runner implements Drainable {
     }
     // The brokers know a schedule by this, so a change would let old and new nodes both run it.
     const id = fingerprint(JSON.stringify(name ?? [channel, cron, timeZone, every, at]));
-    const twin = [...core.drainables].some((other) => other instanceof Runner && other.#cluster?.id === id);
-    if (twin && name === undefined) {
+    const others = elected.get(extension) ?? new Set();
+    elected.set(extension, others);
+    const duplicate = [...others].some((other) => other.#cluster?.id === id);
+    if (duplicate && name === undefined) {
       throw invalid(
         'This bus has a schedule with this channel and these times already, and only one would run. Give each a "name".',
       );
     }
-    const election = new Election(core, id, {
+    const election = new Election(extension, id, {
       decided: (time, won) => this.#decided(time, won),
       failed: (cause) => this.#report('could not reach the other nodes', cause),
     });
@@ -111,9 +119,11 @@ class Runner implements Drainable {
 
   async start(signal: AbortSignal | undefined): Promise<void> {
     const election = this.#cluster?.election;
-    this.#watchers.push(this.#target.onClosing((timeout) => void this.close(timeout)));
-    this.#target.core?.drainables.add(this);
-    if (signal) this.#watchers.push(onAbort(signal, () => void this.close()));
+    this.#removers.push(this.#target.onClosing((timeout) => void this.close(timeout)));
+    const { extension } = this.#target;
+    if (extension) this.#removers.push(extension.onDrain(this));
+    if (extension && election) elected.get(extension)?.add(this);
+    if (signal) this.#removers.push(onAbort(signal, () => void this.close()));
     try {
       await election?.join(this.#closing.signal);
       this.#closing.signal.throwIfAborted();
@@ -121,7 +131,7 @@ class Runner implements Drainable {
       await this.close();
       throw signal?.aborted ? signal.reason : error;
     }
-    // Another node may have run those before this one could hear of it.
+    // Another node may have run the ticks that fell due while this one was joining.
     if (election) this.#ticker.skipPast();
     this.#ticker.start((time) => {
       if (this.#ticker.next === undefined) this.#lastTick = time;
@@ -131,7 +141,7 @@ class Runner implements Drainable {
   }
 
   close(timeout = CLOSE_TIMEOUT): Promise<void> {
-    const timer = setTimeout(this.#outOfTime.resolve, timeout);
+    const timer = setTimeout(this.#timedOut.resolve, timeout);
     if (!this.#closing.signal.aborted) void this.#shutDown();
     return this.#closed.promise.then(() => clearTimeout(timer));
   }
@@ -141,14 +151,14 @@ class Runner implements Drainable {
     this.#ticker.stop();
     this.#closing.abort(new MessagingError('CLOSED', `The schedule ${this.#label} was closed.`));
     await election?.leave();
-    await Promise.race([this.#idle.wait(), this.#outOfTime.promise]);
+    await Promise.race([this.#idle.wait(), this.#timedOut.promise]);
     if (this.busy) {
       const text = `The schedule ${this.#label} closed with ${this.#running} run(s) unfinished.`;
       this.#target.reporter.report(new MessagingError('TIMEOUT', `${text} Give close() a longer "timeout".`));
     }
     await election?.release();
-    for (const forget of this.#watchers) forget();
-    this.#target.core?.drainables.delete(this);
+    for (const remove of this.#removers) remove();
+    if (this.#target.extension) elected.get(this.#target.extension)?.delete(this);
     this.#closed.resolve();
   }
 
@@ -170,8 +180,8 @@ class Runner implements Drainable {
       await this.#target.fire({ time: new Date(time), signal: this.#closing.signal }, id);
     } catch (cause) {
       const { aborted, reason } = this.#closing.signal;
-      const calledOff = aborted && (cause === reason || (cause as Error | undefined)?.cause === reason);
-      if (!calledOff) this.#report(`failed for ${new Date(time).toISOString()}`, cause);
+      const cancelled = aborted && (cause === reason || (cause as Error | undefined)?.cause === reason);
+      if (!cancelled) this.#report(`failed for ${new Date(time).toISOString()}`, cause);
     }
     this.#running--;
     this.#idle.check();

@@ -1,21 +1,19 @@
-import type { Bus } from '../../core/bus/bus.js';
-import type { BusContext } from '../../core/bus/context.js';
-import { isClosingOrClosed, MessageBus } from '../../core/bus/message-bus.js';
 import { checkChannel } from '../../core/channels/names.js';
 import { type ChannelLike, nameOf } from '../../core/channels/typed-channel.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { Reporter } from '../../core/errors/reporter.js';
 import { dispatchers } from '../../core/events/dispatcher.js';
 import type { EventAdmin } from '../../core/events/event-admin.js';
+import { type Bus, type BusExtension, findExtension } from '../../core/extension.js';
 import { invalid, type ScheduleOptions, type Tick } from './options.js';
 
 /** What a schedule runs on. */
 export type Host = Bus | EventAdmin | ((tick: Tick) => unknown);
 
-/** A host, with what is to be done on it. */
+/** A host, and what each tick does on it. */
 export interface Target {
   /** Set if the host is a bus. */
-  readonly core?: BusContext;
+  readonly extension?: BusExtension;
   readonly channel?: string | undefined;
   readonly reporter: Reporter;
   /** @param id For the message, if it is to have a particular one. */
@@ -27,7 +25,7 @@ export interface Target {
   onClosing(listener: (timeout?: number) => void): () => void;
 }
 
-/** Throws unless the options say one thing to do that this host can. */
+/** Throws unless the options name exactly one action, and this host can do it. */
 export function targetOf(host: Host, { channel, data, run }: ScheduleOptions): Target {
   if (typeof host === 'function') {
     if ((channel ?? run) !== undefined || data !== undefined) {
@@ -36,7 +34,8 @@ export function targetOf(host: Host, { channel, data, run }: ScheduleOptions): T
     return { reporter: new Reporter(), fire: (tick) => host(tick), onClosing: () => () => {} };
   }
   const dispatcher = dispatchers.get(host);
-  if (!dispatcher && !(host instanceof MessageBus)) {
+  const extension = findExtension(host);
+  if (!dispatcher && !extension) {
     throw invalid('schedule() takes a bus, an EventAdmin or a function, and then the options.');
   }
   if ((channel === undefined) === (run === undefined) || (run && data !== undefined)) {
@@ -63,15 +62,15 @@ export function targetOf(host: Host, { channel, data, run }: ScheduleOptions): T
     };
   }
   const bus = host as Bus;
-  const core = MessageBus.coreOf(bus);
+  const { channels, reporter } = extension as BusExtension;
   return {
-    core,
-    channel: channel === undefined ? undefined : core.channels.channel(channel),
-    reporter: core.reporter,
+    extension,
+    channel: channel === undefined ? undefined : channels.channel(channel),
+    reporter,
     fire: async (tick, id) => (run ? run(tick) : bus.publish(channel as ChannelLike, await dataFor(tick), { id })),
     onClosing(listener) {
-      if (isClosingOrClosed(bus.status().state)) throw new MessagingError('CLOSED', 'schedule() needs an open bus.');
-      return bus.on('state', (state) => isClosingOrClosed(state) && listener(state === 'closed' ? 0 : undefined));
+      if (extension?.closing) throw new MessagingError('CLOSED', 'schedule() needs an open bus.');
+      return bus.on('state', (state) => extension?.closing && listener(state === 'closed' ? 0 : undefined));
     },
   };
 }

@@ -1,15 +1,19 @@
-import type { Bus } from '../../core/bus/bus.js';
-import { type Message, ReceivedMessage } from '../../core/bus/message.js';
-import { MessageBus } from '../../core/bus/message-bus.js';
-import type { RequestManyOptions } from '../../core/bus/options.js';
-import { REQUEST_TIMEOUT, readReplyMetadata } from '../../core/bus/request/protocol.js';
 import { codeOf, MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
+import {
+  type Bus,
+  extensionOf,
+  type Message,
+  packetOf,
+  REQUEST_TIMEOUT,
+  type RequestManyOptions,
+  readReplyMetadata,
+} from '../../core/extension.js';
 
 const DONE = { done: true, value: undefined } as const;
 
 /** The first reply, and whether it is the whole result or the start of a stream. */
-interface Opening {
+interface FirstReply {
   readonly first: Message | undefined;
   readonly streams: boolean;
 }
@@ -18,19 +22,19 @@ interface Opening {
 export class Call implements Promise<unknown>, AsyncIterable<unknown> {
   readonly [Symbol.toStringTag] = 'RemoteCall';
   readonly #replies: AsyncIterator<Message>;
-  readonly #opening: Promise<Opening>;
+  readonly #firstReply: Promise<FirstReply>;
   #observed = false;
-  #begun = false;
-  #over = false;
+  #started = false;
+  #returned = false;
 
   constructor(bus: Bus, channel: string, args: unknown[], options: RequestManyOptions) {
     this.#replies = bus.requestMany(channel, args, options)[Symbol.asyncIterator]();
-    this.#opening = this.#open(channel, options.timeout ?? REQUEST_TIMEOUT);
-    this.#opening.catch((cause) => {
+    this.#firstReply = this.#readFirst(channel, options.timeout ?? REQUEST_TIMEOUT);
+    this.#firstReply.catch((cause) => {
       if (this.#observed || options.signal?.aborted) return;
       const code = codeOf(cause);
       const text = `A call of ${quote(channel)} failed while nobody awaited it: ${reasonOf(cause)}.`;
-      MessageBus.coreOf(bus).reporter.report(new MessagingError(code, text, { cause }));
+      extensionOf(bus).reporter.report(new MessagingError(code, text, { cause }));
     });
   }
 
@@ -41,7 +45,7 @@ export class Call implements Promise<unknown>, AsyncIterable<unknown> {
   ): Promise<A | B> {
     this.#observed = true;
     const values = { [Symbol.asyncIterator]: () => this[Symbol.asyncIterator]() };
-    return this.#opening.then(({ first, streams }) => (streams ? values : first?.data)).then(onValue, onFailure);
+    return this.#firstReply.then(({ first, streams }) => (streams ? values : first?.data)).then(onValue, onFailure);
   }
 
   catch<B = never>(onFailure?: ((reason: unknown) => B | PromiseLike<B>) | null): Promise<unknown> {
@@ -57,15 +61,16 @@ export class Call implements Promise<unknown>, AsyncIterable<unknown> {
     return {
       next: () => this.#next(),
       return: async () => {
-        this.#over = true;
+        this.#returned = true;
         await this.#replies.return?.();
         return DONE;
       },
     };
   }
 
-  async #open(channel: string, timeout: number): Promise<Opening> {
-    // `requestMany` ends quietly when nobody answers, just as it does for an empty stream. Set first, this fires first.
+  async #readFirst(channel: string, timeout: number): Promise<FirstReply> {
+    // `requestMany` ends quietly when nobody answers, just as it does for an empty stream. This timer is set before
+    // the request's own, so it fires first.
     let expired = false;
     const timer = setTimeout(() => (expired = true), timeout);
     const next = await this.#replies.next().finally(() => clearTimeout(timer));
@@ -74,17 +79,17 @@ export class Call implements Promise<unknown>, AsyncIterable<unknown> {
       throw new MessagingError('TIMEOUT', `${text} Check that the service is running, or raise "timeout".`);
     }
     if (next.done) return { first: undefined, streams: true };
-    const streams = readReplyMetadata(ReceivedMessage.packetOf(next.value))?.status === 'more';
-    // A foreign responder never says that it has finished.
+    const streams = readReplyMetadata(packetOf(next.value))?.status === 'more';
+    // A third-party responder never says that it has finished.
     if (!streams) await this.#replies.return?.();
     return { first: next.value, streams };
   }
 
   async #next(): Promise<IteratorResult<unknown>> {
-    const { first } = await this.#opening;
-    const isFirst = !this.#begun;
-    this.#begun = true;
-    if (this.#over || !first) return DONE;
+    const { first } = await this.#firstReply;
+    const isFirst = !this.#started;
+    this.#started = true;
+    if (this.#returned || !first) return DONE;
     const next = isFirst ? { done: false, value: first } : await this.#replies.next();
     if (next.done) return DONE;
     try {

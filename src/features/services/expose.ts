@@ -1,11 +1,14 @@
-import type { Bus, Subscription } from '../../core/bus/bus.js';
-import type { Message } from '../../core/bus/message.js';
-import { MessageBus } from '../../core/bus/message-bus.js';
-import { respondRules } from '../../core/bus/option-rules.js';
-import type { RespondOptions } from '../../core/bus/options.js';
 import { checkChannel } from '../../core/channels/names.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
+import {
+  type Bus,
+  extensionOf,
+  type Message,
+  type RespondOptions,
+  respondRules,
+  type Subscription,
+} from '../../core/extension.js';
 import { checkArgument, checkOptions, type Rules, rule } from '../../core/options/check-options.js';
 import { callableMethods } from './methods.js';
 
@@ -56,7 +59,7 @@ export async function expose<Service extends object>(
   service: Service,
   options: ExposeOptions<NoInfer<Service>> = {},
 ): Promise<Subscription> {
-  MessageBus.coreOf(bus);
+  extensionOf(bus);
   checkChannel(name);
   checkArgument('The service of expose()', service, rule.object);
   checkOptions('expose()', options, RULES);

@@ -1,8 +1,5 @@
-import type { Bus } from '../../core/bus/bus.js';
-import { MessageBus } from '../../core/bus/message-bus.js';
-import { requestRules } from '../../core/bus/option-rules.js';
-import type { RequestOptions } from '../../core/bus/options.js';
 import { checkChannel } from '../../core/channels/names.js';
+import { type Bus, extensionOf, type RequestOptions, requestRules } from '../../core/extension.js';
 import { checkOptions, type Rules } from '../../core/options/check-options.js';
 import { Call } from './call.js';
 import { checkMethodName, isReserved } from './methods.js';
@@ -44,7 +41,7 @@ export function remote<Service extends object = Record<string, (...args: unknown
   name: string,
   options: RemoteOptions = {},
 ): Remote<Service> {
-  MessageBus.coreOf(bus);
+  extensionOf(bus);
   checkChannel(name);
   checkOptions('remote()', options, RULES);
   return new Proxy(Object.freeze({}) as Remote<Service>, {

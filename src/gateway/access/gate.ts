@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { settlesWithin } from '../../core/async/waiting.js';
-import type { BusContext } from '../../core/bus/context.js';
+import type { BusExtension } from '../../core/extension.js';
 import type { Settings } from '../options.js';
 import type { Grounds, Peer } from '../session/grounds.js';
 import { Groups } from '../session/groups.js';
@@ -68,21 +68,21 @@ export class Visit {
 /** Where every protocol's clients come in: counts them, checks their origin, and gives each its session. */
 export class Gate {
   readonly settings: Settings;
-  readonly core: BusContext;
+  readonly extension: BusExtension;
   readonly origins: Origins;
   readonly visits = new Set<Visit>();
   readonly #grounds: Grounds;
   readonly #busIsUp: () => boolean;
   #closing = false;
 
-  constructor(core: BusContext, settings: Settings, busIsUp: () => boolean) {
+  constructor(extension: BusExtension, settings: Settings, busIsUp: () => boolean) {
     this.settings = settings;
-    this.core = core;
+    this.extension = extension;
     this.origins = new Origins(settings.origins);
     this.#busIsUp = busIsUp;
-    const hooks = new Hooks(settings, core.reporter);
+    const hooks = new Hooks(settings, extension.reporter);
     this.#grounds = {
-      core,
+      extension,
       settings,
       hooks,
       groups: new Groups(settings.maxGroups),

@@ -1,19 +1,16 @@
 import type { Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
-import { defaultConsumerSpec, ReconnectingConsumer } from '../../core/bus/connection/reconnecting-consumer.js';
+import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
 import {
   type Control,
   controlPacket,
-  endsReplies,
+  isLastReply,
   REPLY_HEADER,
   REPLY_PREFIX,
   REQUEST_HEADER,
   type RequestMetadata,
-  readControl,
   readReplyMetadata,
   readRequestMetadata,
-} from '../../core/bus/request/protocol.js';
-import { CONTROL_PREFIX } from '../../core/channels/names.js';
-import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
+} from '../../core/extension.js';
 import { BoundedSet } from '../../core/ids/bounded-set.js';
 import { randomId } from '../../core/ids/random-id.js';
 import { Refusal } from '../refusal.js';
@@ -29,7 +26,7 @@ interface Grant extends Pick<Packet, 'channel' | 'correlationId'> {
   /** Stands for the request's id and reply address before the client, and for the client before the requester. */
   readonly handle: string;
   readonly replyTo: string;
-  readonly terms: RequestMetadata | undefined;
+  readonly metadata: RequestMetadata | undefined;
   /** Of the consumer that got the request. */
   readonly pattern: string;
 }
@@ -61,19 +58,19 @@ export class Answers {
     const { channel, replyTo, correlationId } = message;
     // A relay is a subscriber that answers. It has a control consumer, which a mere subscriber has not.
     if (replyTo === undefined || (role !== 'responder' && !this.#controlled.has(pattern))) return { packet };
-    const terms = readRequestMetadata(message);
-    if (role === 'responder' && terms && this.#cancelled.has(terms.id)) return undefined;
+    const metadata = readRequestMetadata(message);
+    if (role === 'responder' && metadata && this.#cancelled.has(metadata.id)) return undefined;
 
     const handle = randomId();
-    const grant: Grant = { handle, channel, replyTo, correlationId, terms, pattern };
+    const grant: Grant = { handle, channel, replyTo, correlationId, metadata, pattern };
     this.#byAddress.set(REPLY_PREFIX + handle, grant);
-    if (terms) this.#byRequest.set(terms.id, (this.#byRequest.get(terms.id) ?? new Set()).add(grant));
+    if (metadata) this.#byRequest.set(metadata.id, (this.#byRequest.get(metadata.id) ?? new Set()).add(grant));
 
-    const ownTerms = terms && JSON.stringify({ id: handle, timeout: terms.timeout, window: terms.window });
-    const headers = ownTerms ? { ...packet.headers, [REQUEST_HEADER]: ownTerms } : packet.headers;
+    const ownMetadata = metadata && JSON.stringify({ id: handle, timeout: metadata.timeout, window: metadata.window });
+    const headers = ownMetadata ? { ...packet.headers, [REQUEST_HEADER]: ownMetadata } : packet.headers;
     // An id that the requester chose is the application's data, and opens no door: replies go by the handle alone.
-    const chosen = terms?.label ?? (correlationId && fromUtf8(correlationId));
-    const shown = chosen === undefined || chosen === terms?.id ? handle : chosen;
+    const chosen = metadata?.label ?? (correlationId && fromUtf8(correlationId));
+    const shown = chosen === undefined || chosen === metadata?.id ? handle : chosen;
     return {
       packet: { ...packet, headers, replyTo: REPLY_PREFIX + handle, correlationId: toUtf8(shown) },
       settled: () => (role === 'responder' ? this.#revoke(grant) : this.#extend(grant)),
@@ -91,36 +88,28 @@ export class Answers {
     }
     const grant = this.#byAddress.get(given.channel);
     if (!grant) return undefined;
-    const terms = readReplyMetadata(given);
-    const last = (grant.terms && grant.terms.window === undefined) || endsReplies(terms);
-    if (last && this.#relayed.has(grant)) this.#revoke(grant);
+    const metadata = readReplyMetadata(given);
+    if (isLastReply(grant.metadata, metadata) && this.#relayed.has(grant)) this.#revoke(grant);
     // With the handle in front, the client cannot pass for another responder to the same request.
-    const ownTerms = terms && JSON.stringify({ ...terms, from: grant.handle + terms.from });
-    const headers = ownTerms ? { ...packet.headers, [REPLY_HEADER]: ownTerms } : packet.headers;
+    const ownMetadata = metadata && JSON.stringify({ ...metadata, from: grant.handle + metadata.from });
+    const headers = ownMetadata ? { ...packet.headers, [REPLY_HEADER]: ownMetadata } : packet.headers;
     return { ...packet, channel: grant.replyTo, correlationId: grant.correlationId, headers, retain: false };
   }
 
   /** Passes on the cancellations and credits for the requests that came through the client's consumers of `pattern`. */
   async openControl(pattern: string, receiver: ClientReceiver): Promise<Consumer> {
-    const feed = new ReconnectingConsumer(this.#parts.core, defaultConsumerSpec('control', CONTROL_PREFIX + pattern), {
-      deliver: (delivery) => {
-        delivery.ack();
-        const control = readControl(delivery.packet);
-        if (control) this.#obey(control, pattern, receiver);
-      },
-      // The feed comes back by itself, and what is missed meanwhile only leaves a responder to its deadline.
-      interrupted: () => {},
-    });
+    const { extension, ended } = this.#parts;
+    const consumer = extension.consumeControl(pattern, (control) => this.#obey(control, pattern, receiver));
     // Counted at once: after a reconnection, a relay's subscriber does not wait for this to open.
     this.#countControl(pattern, 1);
-    await feed.open(this.#parts.ended).catch((error) => {
+    await consumer.open(ended).catch((error) => {
       this.#countControl(pattern, -1);
       throw error;
     });
     const close = async (): Promise<void> => {
       this.#countControl(pattern, -1);
-      void feed.stop(false);
-      await feed.close();
+      void consumer.stop(false);
+      await consumer.close();
     };
     return { stop: async () => {}, close };
   }
@@ -137,7 +126,7 @@ export class Answers {
       const { handle: id, channel } = grant;
       if (grant.pattern !== pattern || ('to' in control && !control.to.startsWith(id))) continue;
       const own = 'to' in control ? { ...control, id, to: control.to.slice(id.length) } : { ...control, id };
-      receiver.deliver({ packet: visible(controlPacket(channel, own, this.#parts.capabilities)) });
+      receiver.deliver({ packet: visible(controlPacket(channel, own)) });
     }
   }
 
@@ -150,10 +139,10 @@ export class Answers {
   }
 
   #revoke(grant: Grant): void {
-    const { handle, terms } = grant;
+    const { handle, metadata } = grant;
     this.#byAddress.delete(REPLY_PREFIX + handle);
     this.#relayed.delete(grant);
-    const grants = terms && this.#byRequest.get(terms.id);
-    if (grants?.delete(grant) && grants.size === 0) this.#byRequest.delete(terms?.id as string);
+    const grants = metadata && this.#byRequest.get(metadata.id);
+    if (grants?.delete(grant) && grants.size === 0) this.#byRequest.delete(metadata?.id as string);
   }
 }

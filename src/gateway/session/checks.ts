@@ -1,11 +1,15 @@
 /** A client's packets and consumers are checked again here: the core that made them runs on the client's machine. */
+
 import type { Capabilities, ConsumerSpec, OutgoingPacket } from '../../core/adapter/contract.js';
 import { copyHeaders } from '../../core/adapter/headers.js';
-import type { BusContext } from '../../core/bus/context.js';
-import { groupRule } from '../../core/bus/option-rules.js';
-import { RESPONDER_GROUP, withoutProtocolHeaders } from '../../core/bus/request/protocol.js';
-import { validateMetadata } from '../../core/bus/reserved-headers.js';
 import { toUtf8 } from '../../core/codecs/utf8.js';
+import {
+  type BusExtension,
+  groupRule,
+  RESPONDER_GROUP,
+  validateMetadata,
+  withoutProtocolHeaders,
+} from '../../core/extension.js';
 import { checkArgument } from '../../core/options/check-options.js';
 import { checked, Refusal } from '../refusal.js';
 
@@ -21,7 +25,7 @@ export function requireCapability(capabilities: Capabilities, capability: keyof 
 
 /** The packet as it may go to the broker, without any of the request protocol. Throws a `Refusal`. */
 export function vetted(
-  core: BusContext,
+  extension: BusExtension,
   capabilities: Capabilities,
   packet: OutgoingPacket,
   channel: string,
@@ -39,7 +43,7 @@ export function vetted(
   if (ttl !== undefined) requireCapability(capabilities, 'ttl');
   if ((key ?? id ?? contentType ?? Object.keys(headers)[0]) !== undefined) requireCapability(capabilities, 'headers');
   checked(() => validateMetadata({ channel, headers, key, id, contentType }));
-  checked(() => core.checkSize(channel, packet.body));
+  checked(() => extension.checkSize(channel, packet.body));
   const body = tombstone ? NULL_BODY : packet.body;
   return { kind, channel, body, contentType, headers, key, id, tombstone, confirm, retain, ttl };
 }

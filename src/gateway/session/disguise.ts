@@ -1,8 +1,8 @@
 /** What of a broker's packet a client gets to see. */
+
 import type { Packet } from '../../core/adapter/contract.js';
-import type { BusContext } from '../../core/bus/context.js';
-import { readFailure, withoutProtocolHeaders } from '../../core/bus/request/protocol.js';
 import { toUtf8 } from '../../core/codecs/utf8.js';
+import { type BusExtension, readFailure, withoutProtocolHeaders } from '../../core/extension.js';
 
 /** The message without anything that would let its reader answer it. */
 export function visible({ channel, body, contentType, headers, key, id, tombstone }: Packet): Packet {
@@ -10,8 +10,8 @@ export function visible({ channel, body, contentType, headers, key, id, tombston
 }
 
 /** The body of a responder's failure. One that let its own bus's error escape has quoted the broker's address. */
-export function withoutBrokerAddress(packet: Packet, { connection }: BusContext): Uint8Array {
-  const { url } = connection.adapter;
+export function withoutBrokerAddress(packet: Packet, { adapter }: BusExtension): Uint8Array {
+  const { url } = adapter;
   const hosts = /:\/\/([^/]*)/.exec(url)?.[1]?.split(',') ?? [];
   const failure = readFailure(packet);
   // Without its port, a host's name may be an ordinary word.

@@ -1,5 +1,5 @@
 import type { Packet } from '../../core/adapter/contract.js';
-import type { BusContext } from '../../core/bus/context.js';
+import type { BusExtension } from '../../core/extension.js';
 import type { Hooks } from '../access/hooks.js';
 import type { Settings } from '../options.js';
 import type { Refusal } from '../refusal.js';
@@ -8,7 +8,7 @@ import type { Positions } from './positions.js';
 
 /** What all the sessions of one gateway share. */
 export interface Grounds {
-  readonly core: BusContext;
+  readonly extension: BusExtension;
   readonly settings: Settings;
   readonly hooks: Hooks;
   readonly groups: Groups;

@@ -1,8 +1,8 @@
 import type { Consumer, ConsumerSpec, Delivery, Packet } from '../../core/adapter/contract.js';
-import { ReconnectingConsumer } from '../../core/bus/connection/reconnecting-consumer.js';
 import { isInternal } from '../../core/channels/names.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
+import type { PacketConsumer } from '../../core/extension.js';
 import { Refusal } from '../refusal.js';
 import type { Presented } from './answers.js';
 import type { ClientReceiver, Settlement } from './grounds.js';
@@ -30,7 +30,7 @@ export class Outlet implements Consumer {
   readonly #durable: boolean;
   readonly #receiver: ClientReceiver;
   readonly #present: (packet: Packet) => Presented | undefined;
-  readonly #feed: ReconnectingConsumer;
+  readonly #consumer: PacketConsumer;
   readonly #turns = new Turns();
   readonly #held = new Set<Held>();
   #withheld: Withheld | undefined;
@@ -51,20 +51,20 @@ export class Outlet implements Consumer {
     this.#durable = spec.role === 'subscriber' && spec.group !== undefined;
     this.#receiver = receiver;
     this.#present = present;
-    this.#feed = new ReconnectingConsumer(parts.core, spec, {
+    this.#consumer = parts.extension.consumePackets(spec, {
       deliver: (delivery) => this.#arrive(delivery),
-      // The feed would restore itself, but the client has to know that what it holds is no longer its own.
+      // The consumer would restore itself, but the client has to know that what it holds is no longer its own.
       interrupted: (error) => (this.#opened || this.#held.size > 0) && parts.lose(receiver, spec.pattern, error),
     });
   }
 
   async open(): Promise<void> {
-    await this.#feed.open(this.#parts.ended);
+    await this.#consumer.open(this.#parts.ended);
     this.#opened = true;
   }
 
   async stop(drain: boolean): Promise<void> {
-    this.#stopped ??= this.#feed.stop(drain);
+    this.#stopped ??= this.#consumer.stop(drain);
     await this.#stopped;
     await this.#turns.idle.wait();
   }
@@ -75,11 +75,11 @@ export class Outlet implements Consumer {
   }
 
   async #leave(): Promise<void> {
-    this.#stopped ??= this.#feed.stop(false);
+    this.#stopped ??= this.#consumer.stop(false);
     this.#withheld?.close();
     for (const held of this.#held) this.#release(held);
     clearTimeout(this.#stall);
-    await this.#feed.close();
+    await this.#consumer.close();
   }
 
   #arrive(delivery: Delivery): void {
@@ -142,7 +142,7 @@ export class Outlet implements Consumer {
   }
 
   #keeper(): Withheld {
-    this.#withheld ??= new Withheld(this.#parts.core, this.#spec);
+    this.#withheld ??= new Withheld(this.#parts.extension, this.#spec);
     return this.#withheld;
   }
 

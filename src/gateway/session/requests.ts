@@ -1,20 +1,19 @@
-import type { Consumer, Delivery, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
+import type { Consumer, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
 import { Fifo } from '../../core/async/fifo.js';
 import { abortable } from '../../core/async/waiting.js';
-import type { Inbox } from '../../core/bus/request/inbox.js';
+import { CONTROL_PREFIX } from '../../core/channels/names.js';
+import { fromUtf8 } from '../../core/codecs/utf8.js';
 import {
-  controlPacket,
-  endsReplies,
+  type ProxiedRequest,
   REPLY_HEADER,
   REQUEST_HEADER,
   REQUEST_TIMEOUT,
+  type ReplyInbox,
   readControl,
   readReplyMetadata,
   readRequestMetadata,
   withoutProtocolHeaders,
-} from '../../core/bus/request/protocol.js';
-import { CONTROL_PREFIX } from '../../core/channels/names.js';
-import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
+} from '../../core/extension.js';
 import { randomId } from '../../core/ids/random-id.js';
 import { overLimit, Refusal } from '../refusal.js';
 import { visible, withoutBrokerAddress } from './disguise.js';
@@ -30,7 +29,7 @@ export interface Mailbox {
   readonly name: string;
   /** The application's channel, if the client chose one. */
   readonly chosen: string | undefined;
-  readonly inbox: Inbox;
+  readonly inbox: ReplyInbox;
   readonly receiver: ClientReceiver;
   closed?: boolean;
 }
@@ -38,11 +37,9 @@ export interface Mailbox {
 interface Asked {
   /** What the client's control messages know it by. */
   readonly key: string;
-  /** The request's id and correlation id on the broker. */
-  readonly realId: string;
   readonly channel: string;
   readonly mailbox: Mailbox;
-  readonly timer: NodeJS.Timeout;
+  readonly request: ProxiedRequest;
   open: boolean;
 }
 
@@ -63,19 +60,18 @@ export class Requests {
   }
 
   async openMailbox(name: string, chosen: string | undefined, receiver: ClientReceiver): Promise<Consumer> {
-    const { core, ended } = this.#parts;
-    const mailbox: Mailbox = { name, chosen, inbox: core.inboxes.get(chosen), receiver };
+    const { extension, ended } = this.#parts;
+    const mailbox: Mailbox = { name, chosen, inbox: extension.inbox(chosen), receiver };
     const watcher = randomId();
     const close = async (): Promise<void> => {
       mailbox.closed = true;
-      mailbox.inbox.forget(watcher);
+      mailbox.inbox.unlisten(watcher);
       if (this.#mailboxes.get(name) === mailbox) this.#mailboxes.delete(name);
       for (const asked of this.#asked.values()) if (asked.mailbox === mailbox) this.#abandon(asked);
     };
     let ready = false;
     // Listening also keeps the bus from closing the inbox as idle.
     mailbox.inbox.listen(watcher, {
-      reply: () => {},
       interrupted: (error) => ready && this.#parts.lose(receiver, name, error),
     });
     await abortable(mailbox.inbox.ready(), ended).catch(async (error) => {
@@ -108,23 +104,23 @@ export class Requests {
     const { maxRequests } = this.#parts.settings;
     if (this.open >= maxRequests) throw overLimit('unanswered requests of one client', 'maxRequests', maxRequests);
 
-    const realId = randomId();
-    const timer = setTimeout(() => this.#abandon(asked), timeout);
-    const asked: Asked = { key, realId, channel: packet.channel, mailbox, timer, open: true };
+    const metadata = { id: randomId(), timeout, window, label: label === id ? undefined : label };
+    const headers = { ...packet.headers, [REQUEST_HEADER]: JSON.stringify(metadata) };
+    const request = this.#parts.extension.proxyRequest(
+      { ...packet, headers },
+      {
+        ...{ metadata, correlationId: metadata.id, inbox: mailbox.inbox, signal: this.#parts.abandoned },
+        onReply: (reply, last) => this.#pass(asked, reply, correlationId, last),
+        onTimeout: () => this.#abandon(asked),
+      },
+    );
+    const asked: Asked = { key, channel: packet.channel, mailbox, request, open: true };
     this.open++;
     this.#asked.set(key, asked);
-    mailbox.inbox.listen(realId, {
-      reply: (delivery) => this.#pass(asked, delivery, correlationId, window !== undefined),
-      interrupted: () => {},
-    });
-    const terms = JSON.stringify({ id: realId, timeout, window, label: label === id ? undefined : label });
-    const headers = { ...packet.headers, [REQUEST_HEADER]: terms };
-    try {
-      await this.#parts.send({ ...packet, headers, correlationId: toUtf8(realId), replyTo: mailbox.inbox.channel });
-    } catch (error) {
+    await request.send().catch((error) => {
       this.#forget(asked);
       throw error;
-    }
+    });
   }
 
   /** Passes on a cancellation or credit, if it is for a request of this client's. */
@@ -133,18 +129,16 @@ export class Requests {
     const asked = control && this.#asked.get(keyOf(packet.channel, control.id));
     if (!asked) return;
     if ('cancel' in control) this.#forget(asked);
-    await this.#parts.send(controlPacket(asked.channel, { ...control, id: asked.realId }, this.#parts.capabilities));
+    await asked.request.control(control);
   }
 
-  #pass(asked: Asked, { packet }: Delivery, correlationId: Uint8Array, many: boolean): void {
-    const terms = readReplyMetadata(packet);
+  #pass(asked: Asked, packet: Packet, correlationId: Uint8Array, last: boolean): void {
+    const metadata = readReplyMetadata(packet);
     const headers = withoutProtocolHeaders(packet.headers);
-    if (terms) headers[REPLY_HEADER] = JSON.stringify(terms);
-    const body = terms?.status === 'error' ? withoutBrokerAddress(packet, this.#parts.core) : packet.body;
+    if (metadata) headers[REPLY_HEADER] = JSON.stringify(metadata);
+    const body = metadata?.status === 'error' ? withoutBrokerAddress(packet, this.#parts.extension) : packet.body;
     const reply = { ...visible(packet), channel: asked.mailbox.name, headers, body, correlationId };
     if (this.#parts.fits(reply, asked.channel)) asked.mailbox.receiver.deliver({ packet: reply });
-
-    const last = !many || endsReplies(terms);
     if (!last || !asked.open) return;
     this.#settle(asked);
     this.#answered.push(asked);
@@ -153,16 +147,14 @@ export class Requests {
 
   /** Forgets a request, and tells its responders unless they have answered. */
   #abandon(asked: Asked): void {
-    const { open, channel, realId } = asked;
+    const { open, request } = asked;
     this.#forget(asked);
-    const cancel = controlPacket(channel, { id: realId, cancel: true }, this.#parts.capabilities);
     // If it is lost, the responder goes on until the request's deadline.
-    if (open) this.#parts.send(cancel).catch(() => {});
+    if (open) request.control({ cancel: true }).catch(() => {});
   }
 
   #forget(asked: Asked): void {
-    clearTimeout(asked.timer);
-    asked.mailbox.inbox.forget(asked.realId);
+    asked.request.end();
     if (this.#asked.get(asked.key) === asked) this.#asked.delete(asked.key);
     this.#settle(asked);
   }

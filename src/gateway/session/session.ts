@@ -1,8 +1,8 @@
 import type { Capabilities, Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
 import { Condition } from '../../core/async/waiting.js';
-import { REPLY_PREFIX } from '../../core/bus/request/protocol.js';
 import { CONTROL_PREFIX, DEAD_LETTER_GROUP, MAX_NAME_LENGTH } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
+import { REPLY_PREFIX } from '../../core/extension.js';
 import type { AccessRequest } from '../options.js';
 import { checked, goingAway, Refusal, refusalFor } from '../refusal.js';
 import { Answers } from './answers.js';
@@ -50,8 +50,8 @@ export class Session {
   #draining = false;
 
   constructor(grounds: Grounds, user: unknown, peer: Peer) {
-    const { core, settings, hooks } = grounds;
-    const behind = core.connection.capabilities;
+    const { extension, settings, hooks } = grounds;
+    const behind = extension.capabilities;
     // Unless the broker keeps a group, what a client holds when it dies would go with the gateway's consumer.
     const groups = behind.durableGroups && settings.maxGroups > 0;
     this.capabilities = groups ? { ...behind } : { ...behind, groups, durableGroups: false, exclusive: false };
@@ -62,10 +62,10 @@ export class Session {
       ...grounds,
       capabilities: this.capabilities,
       ended: this.#ended.signal,
+      abandoned: this.#abandoned.signal,
       mayReceive: (channel) => hooks.allows({ user, action: 'receive', channel }),
-      fits: (packet, channel) =>
-        fits(packet, channel, Math.min(peer.maxBodyBytes, core.connection.maxMessageBytes), peer),
-      send: (packet) => core.sendQueue.send(packet, undefined, this.#abandoned.signal),
+      fits: (packet, channel) => fits(packet, channel, Math.min(peer.maxBodyBytes, extension.maxMessageBytes), peer),
+      send: (packet) => extension.sendPacket(packet, { signal: this.#abandoned.signal }),
       hold: (bytes) => {
         this.#heldBytes += bytes;
         const tooMuch = bytes > 0 && this.#heldBytes > settings.maxHeldBytes;
@@ -73,7 +73,7 @@ export class Session {
       },
       lose: (receiver, pattern, cause) => {
         // If the whole connection to the broker has gone, the session is about to end.
-        if (core.connection.current) this.consumers.lose(receiver, refusalFor(cause, pattern, core.reporter));
+        if (extension.connected) this.consumers.lose(receiver, refusalFor(cause, pattern, extension.reporter));
       },
       progressed: () => this.#atRest.check(),
     };
@@ -101,7 +101,7 @@ export class Session {
 
   declare(given: string, group: string): Promise<void> {
     return this.#call(given, () => {
-      const { core, groups } = this.#parts;
+      const { extension, groups } = this.#parts;
       const channel = this.#pattern(given);
       checkGroup(this.capabilities, group);
       requireCapability(this.capabilities, 'durableGroups');
@@ -109,7 +109,7 @@ export class Session {
       const keepsLetters = group === DEAD_LETTER_GROUP && /^dead-letter\/[^+*#]+$/.test(channel);
       const act = (): Promise<void> => {
         const name = groups.admit(group, channel);
-        return core.withConnection((link) => link.declare(channel, name), this.#ended.signal);
+        return extension.declare(channel, name, this.#ended.signal);
       };
       return { needs: [keepsLetters ? { action: 'publish', channel } : { action: 'subscribe', channel, group }], act };
     });
@@ -140,16 +140,16 @@ export class Session {
   }
 
   #planSend(given: OutgoingPacket): Plan<void> {
-    const { core, send } = this.#parts;
+    const { extension, send } = this.#parts;
     if (given.kind === 'event' && given.channel.startsWith(CONTROL_PREFIX)) {
       return { needs: [], act: () => this.#requests.control(given) };
     }
     if (given.kind === 'reply') {
-      const reply = this.#answers.address(given, vetted(core, this.capabilities, given, given.channel));
+      const reply = this.#answers.address(given, vetted(extension, this.capabilities, given, given.channel));
       return { needs: [], act: () => reply && send(reply) };
     }
-    const channel = checked(() => core.channels.channel(given.channel));
-    const packet = vetted(core, this.capabilities, given, channel, this.#peer.wampSession);
+    const channel = checked(() => extension.channels.channel(given.channel));
+    const packet = vetted(extension, this.capabilities, given, channel, this.#peer.wampSession);
     if (given.kind === 'event') return { needs: [{ action: 'publish', channel }], act: () => send(packet) };
 
     const mailbox = this.#requests.mailbox(given.replyTo);
@@ -165,11 +165,11 @@ export class Session {
   }
 
   #planConsumer(given: ClientSpec, receiver: ClientReceiver): Plan<Consumer> {
-    const { core, settings, groups, positions } = this.#parts;
+    const { extension, settings, groups, positions } = this.#parts;
     const { role, group, exclusive, from, acknowledge, manual, position } = given;
     if (role === 'inbox') {
       const own = given.pattern.startsWith(REPLY_PREFIX) && given.pattern.length <= MAX_NAME_LENGTH;
-      const channel = own ? undefined : checked(() => core.channels.channel(given.pattern));
+      const channel = own ? undefined : checked(() => extension.channels.channel(given.pattern));
       const needs = channel === undefined ? [] : [{ action: 'publish', channel } as const];
       return { needs, act: () => this.#requests.openMailbox(given.pattern, channel, receiver) };
     }
@@ -204,7 +204,7 @@ export class Session {
         this.#settled();
       };
       const fail = (cause: unknown): void => {
-        reject(refusalFor(cause, subject, this.#parts.core.reporter));
+        reject(refusalFor(cause, subject, this.#parts.extension.reporter));
         this.#settled();
       };
       try {
@@ -244,7 +244,7 @@ export class Session {
 
   /** In the one spelling that the broker goes by, so that no other spelling gets past `authorize`. */
   #pattern(given: string): string {
-    return checked(() => this.#parts.core.channels.pattern(given));
+    return checked(() => this.#parts.extension.channels.pattern(given));
   }
 }
 

@@ -1,7 +1,7 @@
 /** Consumers for protocols whose clients acknowledge nothing. */
+
 import type { Consumer } from '../../core/adapter/contract.js';
-import { defaultConsumerSpec } from '../../core/bus/connection/reconnecting-consumer.js';
-import { PRIVATE_HEADER } from '../../core/bus/subscribe/subscriber.js';
+import { consumerSpec, PRIVATE_HEADER } from '../../core/extension.js';
 import type { ClientDelivery, ClientReceiver } from './grounds.js';
 import type { ClientSpec, Session } from './session.js';
 
@@ -17,18 +17,15 @@ export type TapSpec = Pick<ClientSpec, 'role' | 'pattern'> & Partial<ClientSpec>
 /** Rejects with a `Refusal`. What waits for `start` is unsettled, so the prefetch bounds it. */
 export async function openTap(session: Session, spec: TapSpec, receiver: ClientReceiver): Promise<Tap> {
   let early: ClientDelivery[] | undefined = [];
-  const consumer = await session.consume(
-    { ...defaultConsumerSpec(spec.role, spec.pattern), prefetch: PREFETCH, ...spec },
-    {
-      deliver: (delivery) => {
-        // These clients have no core of their own to drop the library's messages.
-        if (delivery.packet.headers[PRIVATE_HEADER] !== undefined) delivery.settlement?.ack();
-        else if (early) early.push(delivery);
-        else receiver.deliver(delivery);
-      },
-      lost: (refusal) => receiver.lost(refusal),
+  const consumer = await session.consume(consumerSpec({ prefetch: PREFETCH, ...spec }), {
+    deliver: (delivery) => {
+      // These clients have no core of their own to drop the library's messages.
+      if (delivery.packet.headers[PRIVATE_HEADER] !== undefined) delivery.settlement?.ack();
+      else if (early) early.push(delivery);
+      else receiver.deliver(delivery);
     },
-  );
+    lost: (refusal) => receiver.lost(refusal),
+  });
   const start = (): void => {
     // Settling one may bring the next at once, which has to queue behind the rest.
     for (const delivery of early ?? []) receiver.deliver(delivery);

@@ -1,28 +1,26 @@
 import type { ConsumerSpec, Delivery } from '../../core/adapter/contract.js';
 import { Backoff } from '../../core/async/backoff.js';
-import type { BusContext } from '../../core/bus/context.js';
-import { DeadLetters } from '../../core/bus/subscribe/dead-letters.js';
-import { InFlightMessage } from '../../core/bus/subscribe/in-flight-message.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
+import type { BusExtension, DeadLetterTarget } from '../../core/extension.js';
 
 const MAX_DELAY = 1000;
-const BACKOFF = new Backoff({ delay: 20 }, { attempts: Number.POSITIVE_INFINITY, maxDelay: MAX_DELAY });
+const BACKOFF = new Backoff({ delay: 20, maxDelay: MAX_DELAY });
 
 /** A group's messages that one member cannot be given, and that must not be lost for it. */
 export class Withheld {
-  readonly #core: BusContext;
+  readonly #extension: BusExtension;
   readonly #spec: ConsumerSpec;
   readonly #closing = new AbortController();
-  #deadLetters: DeadLetters | undefined;
+  #deadLetters: DeadLetterTarget | undefined;
   #waiting: (() => void)[] = [];
   #timer: NodeJS.Timeout | undefined;
   #rounds = 0;
   #latestRound = 0;
   #warned = false;
 
-  constructor(core: BusContext, spec: ConsumerSpec) {
-    this.#core = core;
+  constructor(extension: BusExtension, spec: ConsumerSpec) {
+    this.#extension = extension;
     this.#spec = spec;
   }
 
@@ -38,12 +36,13 @@ export class Withheld {
   /** Acknowledges the message once the group's dead letters have it. Resolves after the first attempt. */
   async bury(delivery: Delivery, why: MessagingError): Promise<void> {
     const { pattern, group } = this.#spec;
-    this.#deadLetters ??= DeadLetters.of(this.#core, pattern, { group });
+    this.#deadLetters ??= this.#extension.deadLetters(pattern, group);
     const letters = this.#deadLetters?.accepts(delivery.packet) ? this.#deadLetters : undefined;
     const fate = letters ? `It goes to ${quote(letters.channel)}` : 'It is a dead letter already, and is dropped';
     const text = `A message on ${quote(delivery.packet.channel)} failed at a client of the gateway: ${reasonOf(why)}.`;
-    this.#core.reporter.report(new MessagingError('REJECTED', `${text} ${fate}.`));
-    if (letters) await letters.send(new InFlightMessage(delivery, this.#closing.signal, 0), why);
+    this.#extension.reporter.report(new MessagingError('REJECTED', `${text} ${fate}.`));
+    const attempt = (delivery.redeliveries ?? 0) + 1;
+    if (letters) await letters.send({ delivery, consumerSignal: this.#closing.signal, attempt }, why);
     else delivery.ack();
   }
 
@@ -61,7 +60,7 @@ export class Withheld {
     if (!this.#warned && waiting.length >= prefetch && BACKOFF.after(this.#rounds) === MAX_DELAY) {
       this.#warned = true;
       const text = `A client in the group "${group}" on ${quote(pattern)} is held up by messages it may not receive.`;
-      this.#core.reporter.report(new MessagingError('AUTH', `${text} They wait for a member that may.`));
+      this.#extension.reporter.report(new MessagingError('AUTH', `${text} They wait for a member that may.`));
     }
     for (const handBack of waiting) handBack();
   }

@@ -1,10 +1,9 @@
 import type { MeterProvider, TextMapPropagator, TracerProvider } from '@opentelemetry/api';
-import type { Bus } from '../../core/bus/bus.js';
-import { MessageBus } from '../../core/bus/message-bus.js';
 import type { ChannelLike } from '../../core/channels/typed-channel.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { reasonOf } from '../../core/errors/text.js';
 import { EventAdmin } from '../../core/events/event-admin.js';
+import { type Bus, findExtension } from '../../core/extension.js';
 import { checkArgument, checkOptions, type Rules, rule } from '../../core/options/check-options.js';
 import { Destinations } from './destinations.js';
 import { traceBus } from './trace-bus.js';
@@ -47,9 +46,10 @@ const instrumented = new WeakSet<object>();
  * await bridge(events, bus, { outbound: ['orders/*'] });
  */
 export async function instrument(target: Bus | EventAdmin, options: InstrumentOptions = {}): Promise<() => void> {
+  const extension = findExtension(target);
   checkArgument('The first argument of instrument()', target, {
     expected: 'a bus, as connect() resolves with, or an EventAdmin',
-    accepts: (value) => value instanceof MessageBus || value instanceof EventAdmin,
+    accepts: (value) => extension !== undefined || value instanceof EventAdmin,
   });
   checkOptions('instrument()', options, rules);
   const destinations = new Destinations(options.channels ?? []);
@@ -57,16 +57,19 @@ export async function instrument(target: Bus | EventAdmin, options: InstrumentOp
     const text = 'instrument() needs the package @opentelemetry/api. Run "npm install @opentelemetry/api".';
     throw new MessagingError('UNSUPPORTED', `${text} (${reasonOf(cause)})`, { cause });
   });
-  if (instrumented.has(target)) {
+  // By its extension, so that a bus counts as one however it is wrapped.
+  const key = extension ?? target;
+  if (instrumented.has(key)) {
     const text = 'It is instrumented already, and would count everything twice. Call the remover first.';
     throw new MessagingError('INVALID_OPTION', text);
   }
   const setup = { ...options, api, destinations };
-  let remove: (() => void) | undefined =
-    target instanceof EventAdmin ? traceEvents(target, setup) : traceBus(target, setup);
-  instrumented.add(target);
+  let remove: (() => void) | undefined = extension
+    ? traceBus(extension, setup)
+    : traceEvents(target as EventAdmin, setup);
+  instrumented.add(key);
   return () => {
-    if (remove) instrumented.delete(target);
+    if (remove) instrumented.delete(key);
     remove?.();
     remove = undefined;
   };

@@ -1,8 +1,5 @@
 import type { Attributes, Context, SpanContext, TextMapGetter } from '@opentelemetry/api';
-import { ORIGIN_HEADER } from '../../core/bridge/bridge-origin.js';
-import type { Bus } from '../../core/bus/bus.js';
-import { ReceivedMessage } from '../../core/bus/message.js';
-import { MessageBus } from '../../core/bus/message-bus.js';
+import { type BusExtension, ORIGIN_HEADER, packetOf } from '../../core/extension.js';
 import { parseBrokerUrl } from '../../core/options/broker-url.js';
 import { Recorder, type Setup } from './recorder.js';
 import { DELIVERING } from './trace-events.js';
@@ -20,24 +17,23 @@ const SYSTEMS: readonly (readonly [RegExp, string])[] = [
   [/^wss?$/, 'websocket'],
 ];
 
-/** Propagators ask in lower case, and a foreign sender may write `Traceparent`. */
+/** Propagators ask in lower case, and a third-party client may write `Traceparent`. */
 const getter: TextMapGetter<Headers> = {
   keys: Object.keys,
   get: (headers, name) => headers[name] ?? Object.entries(headers).find(([key]) => key.toLowerCase() === name)?.[1],
 };
 
 /** Adds the middleware that records a bus's messages and carries their context in headers. Returns the remover. */
-export function traceBus(bus: Bus, setup: Setup): () => void {
+export function traceBus(extension: BusExtension, setup: Setup): () => void {
   const { api, destinations } = setup;
-  const { connection } = MessageBus.coreOf(bus);
   const propagator = setup.propagator ?? api.propagation;
-  const recorder = new Recorder(setup, brokerAttributes(connection.adapter.url, setup.system));
+  const recorder = new Recorder(setup, brokerAttributes(extension.adapter.url, setup.system));
   const counted = new WeakSet<object>();
 
   // Never from the active context: a socket's callbacks have that of whoever opened it.
   const carriedBy = (headers: Headers): Context => propagator.extract(api.ROOT_CONTEXT, headers, getter);
 
-  const lineage = (headers: Headers): { parent: Context; link?: SpanContext | undefined } => {
+  const ancestry = (headers: Headers): { parent: Context; link?: SpanContext | undefined } => {
     let active = api.context.active();
     const origin = headers[ORIGIN_HEADER];
     // From the bridge of an EventAdmin that is not instrumented, whose queue runs in some earlier poster's context.
@@ -57,29 +53,29 @@ export function traceBus(bus: Bus, setup: Setup): () => void {
     Object.assign(headers, fresh);
   };
 
-  return bus.use({
+  return extension.bus.use({
     outgoing({ kind, channel, template, headers, id }, next) {
       const isReply = kind === 'reply';
       const details = {
-        'messaging.client.id': connection.clientId,
+        'messaging.client.id': extension.clientId,
         'messaging.message.id': id,
         ...(isReply && { 'messaging.destination.temporary': true, 'messaging.destination.anonymous': true }),
       };
       const destination = isReply ? undefined : destinations.of(channel, template);
       const name = kind === 'event' ? 'publish' : kind;
-      return recorder.record({ type: 'send', name, destination, details, ...lineage(headers) }, (context) => {
-        if (connection.capabilities.headers) inject(context, headers);
+      return recorder.record({ type: 'send', name, destination, details, ...ancestry(headers) }, (context) => {
+        if (extension.capabilities.headers) inject(context, headers);
         return next();
       });
     },
 
     incoming(message, next, { kind, pattern, template, group }) {
-      const packet = ReceivedMessage.packetOf(message);
+      const packet = packetOf(message);
       const repeat = counted.has(packet);
       counted.add(packet);
       const parent = carriedBy(message.headers).setValue(ORIGIN, message.headers[ORIGIN_HEADER]);
       const details = {
-        'messaging.client.id': connection.clientId,
+        'messaging.client.id': extension.clientId,
         'messaging.message.id': message.id,
         'messaging.message.conversation_id': message.correlationId,
         'messaging.message.body.size': packet.body.byteLength,

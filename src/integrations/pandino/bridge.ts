@@ -1,13 +1,10 @@
 import { sleep } from '../../core/async/waiting.js';
 import { type Bridge, type BridgeOptions, bridge as bridgeEvents } from '../../core/bridge/bridge.js';
 import { BridgeOrigin } from '../../core/bridge/bridge-origin.js';
-import type { Bus } from '../../core/bus/bus.js';
-import { MessageBus } from '../../core/bus/message-bus.js';
-import { closeRules } from '../../core/bus/option-rules.js';
-import type { CloseOptions } from '../../core/bus/options.js';
 import { codeOf, hasCode, MessagingError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import { EventAdmin } from '../../core/events/event-admin.js';
+import { type Bus, type CloseOptions, closeRules, extensionOf } from '../../core/extension.js';
 import { BoundedSet } from '../../core/ids/bounded-set.js';
 import { checkArgument, checkOptions, rule } from '../../core/options/check-options.js';
 import { Framework, type PandinoContext, propertiesOf } from './framework.js';
@@ -17,20 +14,21 @@ const CONTEXT_RULE = rule.withMethods('getServiceReference', 'getService', 'regi
 const FRAMEWORK_TOPICS = 'pandino/framework/';
 const BAD_TOPICS_KEPT = 1000;
 
-/** Pandino hands out posted events from a timer, which this one follows. */
+/** Pandino delivers posted events from a timer. This one fires after it. */
 const postedEventsArrive = (): Promise<void> => sleep(0);
 
 /**
  * As `bridge` from `patchbus`, with a Pandino bundle context in place of the EventAdmin.
  *
  * @example
- * const link = await bridge(framework.getBundleContext(), bus, { outbound: ['orders/*'], inbound: ['devices/*'] });
+ * const running = await bridge(framework.getBundleContext(), bus, { outbound: ['orders/*'], inbound: ['devices/*'] });
  */
 export async function bridge(context: PandinoContext, bus: Bus, options: BridgeOptions = {}): Promise<Bridge> {
   checkArgument('The bundle context of bridge()', context, CONTEXT_RULE);
-  const { reporter, drainables } = MessageBus.coreOf(bus);
+  const extension = extensionOf(bus);
+  const { reporter } = extension;
   const framework = new Framework(context);
-  // An EventAdmin of our own stands between, so that routes, order and acknowledgement are those of any bridge.
+  // An EventAdmin of our own sits between Pandino and the bus, so that routes, order and acknowledgement are those of any bridge.
   const events = new EventAdmin({ history: 0 });
   const { statusTopics } = BridgeOrigin.of(events);
   const badTopics = new BoundedSet(BAD_TOPICS_KEPT);
@@ -55,8 +53,8 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
   let released: Promise<void> | undefined;
   const release = (): Promise<void> =>
     (released ??= (async () => {
-      drainables.delete(backlog);
-      forgetBus();
+      removeFromBus();
+      removeListener();
       try {
         await unlisten();
       } catch (cause) {
@@ -65,19 +63,26 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
       }
       await events.close();
     })());
-  const backlog = { busy: false, drained: () => postedEventsArrive().then(() => events.flush()) };
-  const forgetBus = bus.on('state', (state) => state === 'closed' && release());
-  drainables.add(backlog);
+  const removeFromBus = extension.onDrain({
+    busy: false,
+    drained: () => postedEventsArrive().then(() => events.flush()),
+  });
+  const removeListener = bus.on('state', (state) => state === 'closed' && release());
 
-  const link = await bridgeEvents(events, bus, options).catch(async (error) => {
+  const running = await bridgeEvents(events, bus, options).catch(async (error) => {
     await release();
     throw error;
   });
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     checkOptions('close()', closeOptions, closeRules);
     await postedEventsArrive();
-    await link.close(closeOptions);
+    await running.close(closeOptions);
     await release();
   };
-  return { ...link, flush: () => postedEventsArrive().then(link.flush), close, [Symbol.asyncDispose]: () => close() };
+  return {
+    ...running,
+    flush: () => postedEventsArrive().then(running.flush),
+    close,
+    [Symbol.asyncDispose]: () => close(),
+  };
 }

@@ -3,7 +3,7 @@ import { schedule } from 'patchbus/schedule';
 import { expect, it } from 'vitest';
 import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { deferred } from '../../../src/core/async/waiting.js';
-import { MessageBus } from '../../../src/core/bus/message-bus.js';
+import { extensionOf } from '../../../src/core/extension.js';
 import { Election } from '../../../src/features/schedule/election.js';
 import { collect, openBus } from '../../support/bus.js';
 import { advance, START, useFakeClock } from './clock.js';
@@ -127,7 +127,7 @@ async function electors() {
   const [broker, wins, elections] = [memory(), [], []];
   for (const node of ['a', 'b']) {
     const decided = (time, won) => won && wins.push(`${node}@${time}`);
-    const election = new Election(MessageBus.coreOf(await openBus(broker)), 'job', { decided, failed: expect.fail });
+    const election = new Election(extensionOf(await openBus(broker)), 'job', { decided, failed: expect.fail });
     await election.join(new AbortController().signal);
     elections.push(election);
   }

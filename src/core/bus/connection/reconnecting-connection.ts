@@ -6,9 +6,9 @@ import { Listeners, type Reporter } from '../../errors/reporter.js';
 import { reasonOf } from '../../errors/text.js';
 import { randomId } from '../../ids/random-id.js';
 import { credentialsRule } from '../option-rules.js';
-import type { ConnectOptions } from '../options.js';
+import type { ConnectOptions, PublishOptions } from '../options.js';
 
-/** Something that lives on the connection and must be set up again on each new one. */
+/** Something that must be set up again on each new connection. */
 export interface ConnectionListener {
   /** Resolves when it has tried. It never rejects. */
   attach(connection: Connection): Promise<void>;
@@ -19,10 +19,12 @@ export type ConnectionChange =
   | { readonly state: 'connected'; readonly connection: Connection }
   | { readonly state: 'reconnecting' | 'failed'; readonly error: MessagingError };
 
-/** How long an adapter may take to let go of something. */
+/** How long a new subscription or declaration waits for the broker. Joining a Kafka group can take most of it. */
+export const SETUP_TIMEOUT = 90_000;
+/** How long an adapter may take to stop or close a consumer or a connection. */
 export const RELEASE_TIMEOUT = 5000;
 
-/** Refuses nothing: what waits in an outbox is checked again once the broker is known. */
+/** Used before the first connection. What waits in an outbox is checked again against the real ones. */
 const ASSUMED: Capabilities = {
   headers: true,
   confirms: true,
@@ -45,7 +47,7 @@ export class ReconnectingConnection {
   readonly backoff: Backoff;
   readonly maxMessageBytes: number;
   readonly listeners = new Set<ConnectionListener>();
-  /** `'connected'` comes only once the tenants are back, so that waiting publishes reach them. */
+  /** `'connected'` comes only once the listeners are attached, so that waiting publishes reach them. */
   readonly changes: Listeners<ConnectionChange>;
   /** Those of the latest connection. */
   capabilities = ASSUMED;
@@ -78,7 +80,7 @@ export class ReconnectingConnection {
     return this.capabilities !== ASSUMED;
   }
 
-  /** Makes the first connection, in one attempt. If `patient`, a broker that is away is waited for in the background. */
+  /** Makes the first connection, in one attempt. With `waitInBackground`, an unreachable broker is no failure. */
   async open(waitInBackground: boolean): Promise<void> {
     try {
       await this.#restore(await this.#connect());
@@ -97,12 +99,38 @@ export class ReconnectingConnection {
     throw new MessagingError('UNSUPPORTED', `${name} at ${url} does not support ${feature}. ${hint}.`);
   }
 
+  /** Throws `UNSUPPORTED` for options of a publish that the broker lacks. */
+  requireForPublish({ retain, ttl, delivery }: PublishOptions): void {
+    if (retain) this.require('retain', 'the option "retain"');
+    if (ttl !== undefined) this.require('ttl', 'the option "ttl"');
+    if (delivery === 'at-least-once') this.require('confirms', 'at-least-once delivery');
+  }
+
+  /** Only a bus with an outbox starts without a connection, and so without the broker's capabilities. */
+  async awaitFirstConnection(signal?: AbortSignal): Promise<void> {
+    if (!this.hasConnected) await this.withConnection(async () => {}, signal);
+  }
+
+  /** As `retryOnReconnect`, but for at most `SETUP_TIMEOUT`. */
+  async withConnection(work: (connection: Connection) => Promise<void>, signal?: AbortSignal): Promise<void> {
+    const limit = new AbortController();
+    const text = `${this.adapter.url} did not answer within ${SETUP_TIMEOUT} ms. Check that the broker is running.`;
+    const timer = setTimeout(() => limit.abort(new MessagingError('TIMEOUT', text)), SETUP_TIMEOUT);
+    const removeListener = signal && onAbort(signal, () => limit.abort(signal.reason));
+    try {
+      await this.retryOnReconnect(work, limit.signal);
+    } finally {
+      clearTimeout(timer);
+      removeListener?.();
+    }
+  }
+
   /** Runs `work` on the connection, and again on the next one if the connection fails it. */
   async retryOnReconnect(work: (connection: Connection) => Promise<void>, signal: AbortSignal): Promise<void> {
     for (let failures = 1; ; failures++) {
       await abortable(this.#usable.wait(), signal);
       this.#closing.signal.throwIfAborted();
-      const { current: connection } = this;
+      const connection = this.current;
       try {
         if (connection) return await abortable(abortable(work(connection), this.#closing.signal), signal);
       } catch (error) {
@@ -149,7 +177,7 @@ export class ReconnectingConnection {
         return;
       } catch (error) {
         if (signal.aborted) return;
-        // An outage was reported as it began. Anything else is news, once.
+        // The outage was reported as it began. Report again only when the kind of failure changes.
         if ((error as MessagingError).code !== latest.code) this.#reporter.report(error as MessagingError);
         else this.#reporter.log('debug', reasonOf(error));
         latest = error as MessagingError;
@@ -163,7 +191,7 @@ export class ReconnectingConnection {
     if (connection !== this.current) return;
     const attached = Promise.all([...this.listeners].map((listener) => listener.attach(connection)));
     this.#usable.check();
-    // One subscription that is slow to return must not hold back every publish for good.
+    // One subscription that is slow to be restored must not hold back every publish for ever.
     await settlesWithin(abortable(attached, this.#closing.signal), this.#connectTimeout);
     if (connection === this.current) this.changes.emit({ state: 'connected', connection });
   }
@@ -174,7 +202,7 @@ export class ReconnectingConnection {
       () => attempt.abort(new Error(`no answer came within ${this.#connectTimeout} ms`)),
       this.#connectTimeout,
     );
-    const forget = onAbort(this.#closing.signal, () => attempt.abort(this.#closing.signal.reason));
+    const removeListener = onAbort(this.#closing.signal, () => attempt.abort(this.#closing.signal.reason));
     let connection: Connection | undefined;
     const lost = (cause: unknown): void => (connection ? this.markLost(connection, cause) : attempt.abort(cause));
     const pending = (async () => this.adapter.connect(this.#context(attempt.signal, lost)))();
@@ -189,7 +217,7 @@ export class ReconnectingConnection {
       throw new MessagingError('CONNECTION', `${text} Check the address, and that the broker is running.`, { cause });
     } finally {
       clearTimeout(timer);
-      forget();
+      removeListener();
     }
     this.current = connection;
     this.capabilities = connection.capabilities;

@@ -4,10 +4,12 @@ import { abortable, Condition, settlesWithin } from '../../async/waiting.js';
 import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
 import type { Reporter } from '../../errors/reporter.js';
 import { quote, reasonOf } from '../../errors/text.js';
-import { type ConnectionListener, RELEASE_TIMEOUT, type ReconnectingConnection } from './reconnecting-connection.js';
-
-/** How long a new subscription or declaration waits for the broker. Joining a Kafka group can take most of it. */
-export const SETUP_TIMEOUT = 90_000;
+import {
+  type ConnectionListener,
+  RELEASE_TIMEOUT,
+  type ReconnectingConnection,
+  SETUP_TIMEOUT,
+} from './reconnecting-connection.js';
 
 export interface ConsumerHost {
   readonly connection: ReconnectingConnection;
@@ -17,20 +19,23 @@ export interface ConsumerHost {
 export interface DeliverySink {
   deliver(delivery: Delivery): void;
   /** The consumer has gone, and its deliveries can no longer be settled. Another will follow. */
-  interrupted(error: MessagingError): void;
+  interrupted?(error: MessagingError): void;
 }
 
-/** The settings of a consumer that wants nothing special. */
-export function defaultConsumerSpec(role: ConsumerSpec['role'], pattern: string): ConsumerSpec {
-  return { role, pattern, exclusive: false, from: 'latest', prefetch: 1000, acknowledge: true, memo: {} };
+export type PartialSpec = Pick<ConsumerSpec, 'role' | 'pattern'> & Partial<ConsumerSpec>;
+
+/** Fills in the settings that are left out. */
+export function consumerSpec(spec: PartialSpec): ConsumerSpec {
+  return { exclusive: false, from: 'latest', prefetch: 1000, acknowledge: true, memo: {}, ...spec };
 }
 
+/** One call of the adapter's `consume`, and what came of it. */
 interface Attempt {
   consumer?: Consumer;
   since?: number;
 }
 
-/** A consumer that comes back by itself when it, or the connection, is lost. */
+/** A consumer that is restored when it, or the connection, is lost. */
 export class ReconnectingConsumer implements ConnectionListener {
   readonly spec: ConsumerSpec;
   readonly #connection: ReconnectingConnection;
@@ -39,6 +44,7 @@ export class ReconnectingConsumer implements ConnectionListener {
   readonly #activeOrEnded = new Condition(() => this.active || this.#ended !== undefined);
   #attempt: Attempt | undefined;
   #everActive = false;
+  #stopped = false;
   #failures = 0;
   #latestFailure: unknown;
   #retry: ReturnType<typeof setTimeout> | undefined;
@@ -55,7 +61,7 @@ export class ReconnectingConsumer implements ConnectionListener {
     return this.#attempt?.consumer !== undefined;
   }
 
-  /** Resolves when the first consumer runs. If it rejects, the feed is closed. */
+  /** Resolves when the first consumer runs. If it rejects, this is closed. */
   async open(signal?: AbortSignal): Promise<void> {
     signal?.throwIfAborted();
     this.#connection.listeners.add(this);
@@ -64,7 +70,7 @@ export class ReconnectingConsumer implements ConnectionListener {
     try {
       await (signal ? abortable(this.ready(), signal) : this.ready());
     } catch (error) {
-      void this.stop(false).then(() => this.close());
+      void this.close();
       throw error;
     } finally {
       clearTimeout(timer);
@@ -108,17 +114,19 @@ export class ReconnectingConsumer implements ConnectionListener {
     clearTimeout(this.#retry);
     this.#attempt = undefined;
     this.#failures = 0;
-    this.#sink.interrupted(error);
+    this.#sink.interrupted?.(error);
   }
 
   /** Resolves when no more deliveries will come. It never rejects. */
   async stop(drain: boolean): Promise<void> {
+    this.#stopped = true;
     this.#end(new MessagingError('CLOSED', `The subscription to ${quote(this.spec.pattern)} was closed.`));
     await this.#attempt?.consumer?.stop(drain).catch((cause) => this.#reporter.log('debug', reasonOf(cause)));
   }
 
-  /** Follows `stop`. It never rejects. */
+  /** Stops, unless `stop` was called, and leaves the broker. It never rejects. */
   async close(): Promise<void> {
+    if (!this.#stopped) await settlesWithin(this.stop(false), RELEASE_TIMEOUT);
     const consumer = this.#attempt?.consumer;
     this.#attempt = undefined;
     this.#connection.listeners.delete(this);
@@ -139,12 +147,12 @@ export class ReconnectingConsumer implements ConnectionListener {
     const code = codeOf(cause, retriable ? 'CONNECTION' : 'REJECTED');
     const text = `The subscription to ${quote(this.spec.pattern)} at ${this.#connection.adapter.url} failed: ${reasonOf(cause)}.`;
     const error = new MessagingError(code, retriable ? `${text} It will be restored.` : text, { cause });
-    this.#sink.interrupted(error);
+    this.#sink.interrupted?.(error);
     if (!retriable || this.#ended) {
       this.#end(cause instanceof MessagingError ? cause : error);
       return;
     }
-    // Reported after the delay: if the whole connection is going, one report of that says it all.
+    // Reported after the delay: if the whole connection is lost meanwhile, the report of that is enough.
     this.#retry = setTimeout(
       () => {
         this.#reporter.report(error);

@@ -45,7 +45,7 @@ export class OutboxBatchWriter {
       }
       const settle = (outcome: () => void): void => {
         clearTimeout(timer);
-        forget?.();
+        removeListener?.();
         this.#waiting.delete(entry);
         outcome();
       };
@@ -59,7 +59,7 @@ export class OutboxBatchWriter {
         const text = `The outbox did not take the message for ${quote(channel)} within ${timeout} ms. ${outcome}.`;
         entry.reject(new MessagingError('TIMEOUT', text));
       }, timeout);
-      const forget = signal && onAbort(signal, () => entry.reject(signal.reason));
+      const removeListener = signal && onAbort(signal, () => entry.reject(signal.reason));
       this.#waiting.add(entry);
       if (!this.#running) void this.#run();
     });
@@ -73,7 +73,7 @@ export class OutboxBatchWriter {
 
   async #run(): Promise<void> {
     this.#running = true;
-    // Lets the publishes of this same turn join the first batch.
+    // Lets the publishes of this tick join the first batch.
     await undefined;
     while (this.#waiting.size > 0) {
       const batch: PendingWrite[] = [];

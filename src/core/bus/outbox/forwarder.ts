@@ -1,6 +1,6 @@
 import type { OutgoingPacket } from '../../adapter/contract.js';
+import { Mutex } from '../../async/mutex.js';
 import { abortable, Condition, sleep } from '../../async/waiting.js';
-import { BYTES_TYPE } from '../../codecs/content-type.js';
 import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
 import { quote, reasonOf } from '../../errors/text.js';
 import type { BusContext } from '../context.js';
@@ -12,7 +12,7 @@ import type { Outbox, OutboxEntry, OutboxMessage } from './store.js';
 /** How much of the outbox may be in memory, on its way to the broker. */
 const MAX_IN_FLIGHT = 1000;
 const MAX_IN_FLIGHT_BYTES = 16 * 1024 * 1024;
-/** A refusal that might pass, such as a full queue or a broker short of replicas, gets this many attempts. */
+/** A refusal that may be transient, such as a full queue or a broker short of replicas, gets this many attempts. */
 const REFUSAL_ATTEMPTS = 5;
 
 const inUse = new WeakSet<Outbox>();
@@ -34,12 +34,13 @@ export class OutboxForwarder {
     () => !this.#online || (!this.#unread && this.#inFlight === 0 && !this.#pass.signal.aborted),
   );
   readonly #running: Promise<void>;
-  /** Positions that the broker has and the outbox has yet to forget. */
+  /** Positions that the broker has and the outbox has yet to remove. */
   #confirmed: string[] = [];
-  #turn: Promise<unknown> = Promise.resolve();
+  /** An outbox gets one call at a time. */
+  readonly #mutex = new Mutex();
   /**
-   * One pass through the outbox. A setback, which is a failure that says nothing against the message, aborts it, and
-   * the next begins at the oldest entry. Trying each message again by itself would shuffle them.
+   * One pass through the outbox. A failure that is not the message's fault aborts it, and the next pass begins at the
+   * oldest entry. Retrying each message by itself would reorder them.
    */
   #pass = new AbortController();
   #failedPasses = 0;
@@ -59,7 +60,7 @@ export class OutboxForwarder {
     this.#window = Math.min(MAX_IN_FLIGHT, Math.ceil(context.maxPending / 2));
     this.#writer = new OutboxBatchWriter(
       (messages) =>
-        this.#inTurn(async () => {
+        this.#mutex.run(async () => {
           await outbox.append(messages);
           this.#unread = true;
           this.#workToDo.check();
@@ -83,7 +84,7 @@ export class OutboxForwarder {
     return this.#writer.write(packet, timeout, signal);
   }
 
-  /** Resolves when all is stored and, unless the broker is away, sent. */
+  /** Resolves when all is stored and, unless the broker is unreachable, sent. */
   async drained(): Promise<void> {
     await this.#writer.idle.wait();
     await this.#caughtUp.wait();
@@ -95,15 +96,9 @@ export class OutboxForwarder {
     this.#stopping.abort(reason);
     this.#pass.abort(reason);
     await Promise.all([this.#running, this.#writer.idle.wait()]);
-    await this.#removeConfirmed().catch((cause) => this.#report('forget sent messages', cause));
-    await this.#inTurn(async () => this.#outbox.close?.()).catch((cause) => this.#report('close', cause));
+    await this.#removeConfirmed().catch((cause) => this.#report('remove sent messages from the outbox', cause));
+    await this.#mutex.run(async () => this.#outbox.close?.()).catch((cause) => this.#report('close the outbox', cause));
     inUse.delete(this.#outbox);
-  }
-
-  #inTurn<T>(call: () => Promise<T>): Promise<T> {
-    const result = this.#turn.then(call);
-    this.#turn = result.catch(() => {});
-    return result;
   }
 
   #notify(): void {
@@ -129,11 +124,11 @@ export class OutboxForwarder {
         await abortable(this.#workToDo.wait(), signal);
         await this.#removeConfirmed();
         if (this.#mayRewind()) await this.#rewind();
-        if (this.#mayRead()) await this.#inTurn(() => this.#sendMore());
+        if (this.#mayRead()) await this.#mutex.run(() => this.#sendMore());
         failures = 0;
       } catch (cause) {
         if (signal.aborted) return;
-        if (++failures === 1) this.#report('give up its messages, and will be asked again', cause);
+        if (++failures === 1) this.#report('read from the outbox', cause, ' Retrying.');
         await sleep(this.#context.connection.backoff.jittered(failures), signal);
       }
     }
@@ -155,7 +150,7 @@ export class OutboxForwarder {
   async #removeConfirmed(): Promise<void> {
     const positions = this.#confirmed.slice();
     if (positions.length === 0) return;
-    await this.#inTurn(() => this.#outbox.remove(positions));
+    await this.#mutex.run(() => this.#outbox.remove(positions));
     this.#confirmed = this.#confirmed.slice(positions.length);
   }
 
@@ -186,17 +181,19 @@ export class OutboxForwarder {
   }
 
   async #transmit(message: OutboxMessage): Promise<void> {
-    const { sendQueue, connection } = this.#context;
+    const { connection, channels } = this.#context;
     const { signal } = this.#pass;
-    const { expiresAt } = message;
+    const { expiresAt, retain } = message;
     for (let attempt = 1; ; attempt++) {
       const ttl = expiresAt === undefined ? undefined : expiresAt - Date.now();
       if (ttl !== undefined && ttl < 1) return;
-      const packet = this.#packetOf(message, ttl);
+      // Checked again: it may have been stored before the first connection, or for another broker.
+      connection.requireForPublish({ retain, ttl });
+      const packet = { ...message, kind: 'event', channel: channels.channel(message.channel), ttl } as const;
       try {
-        return await sendQueue.sendUnbounded(packet, signal);
+        return await this.#context.sendPacket(packet, { signal, unbounded: true });
       } catch (error) {
-        // The sender times the ttl on a finer clock, which may be a millisecond ahead.
+        // The send queue times the ttl on a finer clock, which may be a millisecond ahead.
         if (hasCode(error, 'TIMEOUT') && expiresAt !== undefined && expiresAt - Date.now() <= 1) return;
         const transient =
           hasCode(error, 'REJECTED', 'OVERFLOW') && !isRejectedByDisconnect(error) && attempt < REFUSAL_ATTEMPTS;
@@ -206,46 +203,20 @@ export class OutboxForwarder {
     }
   }
 
-  /** Checks the message again: it may have been stored before the broker was known, or for another broker. */
-  #packetOf(message: OutboxMessage, ttl: number | undefined): OutgoingPacket {
-    const { connection, channels } = this.#context;
-    const { body, contentType, headers, key, id, retain, tombstone } = message;
-    if (retain) connection.require('retain', 'the option "retain"');
-    if (ttl !== undefined) connection.require('ttl', 'the option "ttl"');
-    const labels = connection.capabilities.headers ? { contentType, headers, key, id } : { headers: {} };
-    const channel = channels.channel(message.channel);
-    const binary = contentType === BYTES_TYPE;
-    return {
-      kind: 'event',
-      channel,
-      body,
-      ...labels,
-      retain,
-      tombstone,
-      binary,
-      ttl,
-      confirm: connection.capabilities.confirms,
-    };
-  }
-
   async #setAside(position: string, { channel }: OutboxMessage, cause: unknown): Promise<void> {
     const code = codeOf(cause);
     try {
-      await this.#inTurn(() => this.#outbox.setAside(position, `${code}: ${reasonOf(cause)}`));
+      await this.#mutex.run(() => this.#outbox.setAside(position, `${code}: ${reasonOf(cause)}`));
       const text = `The message for ${quote(channel)} was refused, and is set aside in the outbox: ${reasonOf(cause)}.`;
       this.#context.reporter.report(new MessagingError(code, text, { cause }));
     } catch (failure) {
-      this.#report(
-        `set aside a refused message for ${quote(channel)}, which the next bus on it will try again`,
-        failure,
-      );
+      const what = `set aside a refused message for ${quote(channel)}`;
+      this.#report(what, failure, ' The next bus on this outbox will try it again.');
     }
   }
 
-  #report(what: string, cause: unknown): void {
-    const code = codeOf(cause);
-    this.#context.reporter.report(
-      new MessagingError(code, `The outbox failed to ${what}: ${reasonOf(cause)}.`, { cause }),
-    );
+  #report(what: string, cause: unknown, outcome = ''): void {
+    const text = `Could not ${what}: ${reasonOf(cause)}.${outcome}`;
+    this.#context.reporter.report(new MessagingError(codeOf(cause), text, { cause }));
   }
 }

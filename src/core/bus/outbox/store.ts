@@ -13,7 +13,7 @@ export interface OutboxMessage {
   readonly expiresAt?: number | undefined;
 }
 
-/** A message in its place in an outbox. */
+/** A message and its position in an outbox. */
 export interface OutboxEntry {
   /** The outbox's own name for the entry, such as a row number. The bus only hands it back. */
   readonly position: string;
@@ -35,7 +35,7 @@ export interface Outbox {
    * return fewer than `limit`, but none only if there are none.
    */
   read(limit: number, after?: string): Promise<OutboxEntry[]>;
-  /** Forgets entries that the broker has. If a crash undoes this, they are only sent twice. */
+  /** Deletes entries that the broker has. If a crash undoes this, they are only sent twice. */
   remove(positions: readonly string[]): Promise<void>;
   /** Takes an entry that the broker refuses for good out of the queue, and keeps it for a person to look at. */
   setAside(position: string, reason: string): Promise<void>;

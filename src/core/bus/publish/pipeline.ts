@@ -1,129 +1,107 @@
-import type { OutgoingPacket } from '../../adapter/contract.js';
 import { copyHeaders } from '../../adapter/headers.js';
+import { Mutex } from '../../async/mutex.js';
 import { Condition, isPromiseLike } from '../../async/waiting.js';
-import { type Schema, validate } from '../../channels/standard-schema.js';
-import { BYTES_TYPE } from '../../codecs/content-type.js';
+import { validate } from '../../channels/standard-schema.js';
+import { type ChannelLike, isTyped } from '../../channels/typed-channel.js';
 import { quote } from '../../errors/text.js';
 import type { BusContext } from '../context.js';
 import type { OutgoingMessage } from '../middleware.js';
 import type { PublishOptions } from '../options.js';
-import { validateMetadata } from '../reserved-headers.js';
+import { validateMetadata } from './metadata.js';
+import { completePacket, type MutablePacket } from './packet.js';
 
-/** Something to send, as the application gave it. */
-export interface Draft {
-  readonly kind: OutgoingPacket['kind'];
-  readonly channel: string;
-  readonly template?: string | undefined;
-  readonly data: unknown;
-  readonly schema?: Schema | undefined;
-  readonly options: PublishOptions;
-}
-
-/** A packet that its sender may still complete. */
-export type OpenPacket = { -readonly [Field in keyof OutgoingPacket]: OutgoingPacket[Field] } & {
-  headers: Record<string, string>;
-};
-
-type Dispatch = (packet: OpenPacket) => Promise<void>;
+type Send = (packet: MutablePacket) => Promise<void>;
 
 /** Takes what the application sends through its schema, the middleware and the codecs. */
 export class PublishPipeline {
-  /** Holds when no message is with a schema or middleware. */
-  readonly idle = new Condition(() => this.#validating + this.#wrapped === 0);
+  /** Holds when no message is waiting for a schema or for middleware. */
+  readonly idle = new Condition(() => !this.#order.locked && this.#inMiddleware === 0);
   readonly #context: BusContext;
-  /** Set while an asynchronous schema is at work: later messages wait, so that none overtakes. */
-  #turn: Promise<unknown> | undefined;
-  #validating = 0;
-  #wrapped = 0;
+  /** Locked while an asynchronous schema is at work, so that no later message overtakes. */
+  readonly #order = new Mutex();
+  #inMiddleware = 0;
 
   constructor(context: BusContext) {
     this.#context = context;
   }
 
-  /** Calls `dispatch` with the packet, at once unless a schema or middleware is asynchronous. It may also throw. */
-  compose(draft: Draft, dispatch: Dispatch): Promise<void> {
-    this.#checkSupport(draft.options);
-    const { schema, data, kind, channel } = draft;
-    const subject = (): string => (kind === 'reply' ? 'The reply' : `The data for ${quote(channel)}`);
-    const checked = schema && validate(schema, data, subject);
-    if (!this.#turn && !isPromiseLike(checked)) return this.#wrap(draft, dispatch);
-
-    const previous = this.#turn;
-    // Boxed, so that the turn passes when the message is dispatched and not when it is confirmed.
-    const dispatched = Promise.allSettled([checked, previous]).then(([outcome]) => {
-      try {
-        if (outcome.status === 'rejected') throw outcome.reason;
-        return { done: this.#wrap(draft, dispatch) };
-      } finally {
-        if (--this.#validating === 0) this.#turn = undefined;
-        this.idle.check();
-      }
-    });
-    this.#validating++;
-    this.#turn = dispatched.catch(() => {});
-    return dispatched.then(({ done }) => done);
-  }
-
-  #checkSupport({ retain, ttl, delivery }: PublishOptions): void {
-    const { connection } = this.#context;
-    if (retain) connection.require('retain', 'the option "retain"');
-    if (ttl !== undefined) connection.require('ttl', 'the option "ttl"');
-    if (delivery === 'at-least-once') connection.require('confirms', 'at-least-once delivery');
-  }
-
-  #wrap({ kind, channel, template, data, options }: Draft, dispatch: Dispatch): Promise<void> {
-    const { connection, middleware, nextId } = this.#context;
+  /**
+   * Calls `send` with the packet, at once unless a schema or middleware is asynchronous. It may throw or reject.
+   *
+   * @param target The channel as the application gave it, with its schemas if it is typed.
+   * @param channel Where the message goes: for a reply, the requester's address.
+   */
+  run(
+    kind: OutgoingMessage['kind'],
+    target: ChannelLike,
+    channel: string,
+    data: unknown,
+    options: PublishOptions,
+    send: Send,
+  ): Promise<void> {
+    const { connection, nextId } = this.#context;
+    connection.requireForPublish(options);
+    const typed = isTyped(target) ? target : undefined;
+    const isReply = kind === 'reply';
     const message: OutgoingMessage = {
       kind,
       channel,
-      template,
+      template: isReply ? undefined : typed?.template,
       data,
       headers: copyHeaders(options.headers),
       key: options.key,
-      id: options.id ?? (connection.capabilities.headers && kind !== 'reply' ? nextId() : undefined),
+      id: options.id ?? (connection.capabilities.headers && !isReply ? nextId() : undefined),
       contentType: options.contentType,
     };
-    if (middleware.outgoing.empty) return dispatch(this.#encode(message, options));
-    let held = true;
+    const schema = isReply ? typed?.reply : typed?.data;
+    const checked = schema && validate(schema, data, () => (isReply ? 'The reply' : `The data for ${quote(channel)}`));
+    if (!this.#order.locked && !isPromiseLike(checked)) return this.#runMiddleware(message, options, send);
+
+    // Its rejection is thrown below, but perhaps too late to count as handled.
+    Promise.resolve(checked).catch(() => {});
+    // The result is boxed, so that the lock is released when the message is sent and not when it is confirmed.
+    return this.#order
+      .run(() => Promise.resolve(checked).then(() => ({ sent: this.#runMiddleware(message, options, send) })))
+      .finally(() => this.idle.check())
+      .then(({ sent }) => sent);
+  }
+
+  #runMiddleware(message: OutgoingMessage, options: PublishOptions, send: Send): Promise<void> {
+    const { outgoing } = this.#context.middleware;
+    if (outgoing.empty) return send(this.#encode(message, options));
+    let counted = true;
     const release = (): void => {
-      if (held) this.#wrapped--;
-      held = false;
+      if (counted) this.#inMiddleware--;
+      counted = false;
       this.idle.check();
     };
-    this.#wrapped++;
+    this.#inMiddleware++;
     const last = (): Promise<void> => {
-      const sent = dispatch(this.#encode(message, options));
+      const sent = send(this.#encode(message, options));
       release();
       return sent;
     };
-    return middleware.outgoing.run(message, last, undefined).finally(release);
+    return outgoing.run(message, last, undefined).finally(release);
   }
 
-  #encode(message: OutgoingMessage, options: PublishOptions): OpenPacket {
+  #encode(message: OutgoingMessage, options: PublishOptions): MutablePacket {
     const { connection, codecs } = this.#context;
+    const { capabilities } = connection;
     const { kind, channel, data, headers, key, id } = message;
-    const labelled = connection.capabilities.headers;
-    if (!labelled && (Object.keys(headers).length > 0 || (key ?? id ?? message.contentType) !== undefined)) {
+    if (
+      !capabilities.headers &&
+      (Object.keys(headers).length > 0 || (key ?? id ?? message.contentType) !== undefined)
+    ) {
       connection.require('headers', 'headers, "key", "id" or "contentType"', 'Put them in the payload');
     }
     validateMetadata(message);
     const { body, contentType } = codecs.encode(channel, data, message.contentType);
     this.#context.checkSize(channel, body);
-    return {
-      kind,
-      channel,
-      body,
-      contentType: labelled ? contentType : undefined,
-      headers,
-      key,
-      id,
-      correlationId: undefined,
-      replyTo: undefined,
-      tombstone: data === null && message.contentType === undefined,
-      confirm: connection.capabilities.confirms && options.delivery !== 'at-most-once',
-      binary: contentType === BYTES_TYPE,
-      retain: options.retain,
-      ttl: options.ttl === undefined ? undefined : Math.ceil(options.ttl),
-    };
+    const tombstone = data === null && message.contentType === undefined;
+    const confirm = options.delivery !== 'at-most-once';
+    const { retain } = options;
+    const ttl = options.ttl === undefined ? undefined : Math.ceil(options.ttl);
+    const packet = { kind, channel, body, contentType, headers, key, id, tombstone, confirm, retain, ttl };
+    return completePacket(packet, capabilities);
   }
 }

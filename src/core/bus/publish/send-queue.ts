@@ -6,24 +6,26 @@ import { quote, reasonOf } from '../../errors/text.js';
 import type { ReconnectingConnection } from '../connection/reconnecting-connection.js';
 
 export const PUBLISH_TIMEOUT = 30_000;
+/** As a timeout, for a caller that bounds its own packets and must not give up on one: `maxPending` does not apply. */
+export const UNBOUNDED = Number.POSITIVE_INFINITY;
 /**
- * Some brokers refuse a message by hanging up. Once so many connections have ended under the oldest packet, it is put
- * to the test: sent alone, on a connection that has first shown for a while that it can last. It is given up if that
- * connection ends soon afterwards, three times.
+ * Poison-message detection: some brokers refuse a message by closing the connection. After this many disconnects with
+ * the same packet oldest, that packet is sent alone, on a connection that has first stayed up for `ISOLATION_DELAY_MS`.
+ * It is rejected once three such connections have ended within `DISCONNECT_WINDOW_MS` of sending it.
  */
 const ISOLATE_AFTER_DISCONNECTS = 2;
 const REJECT_AFTER_DISCONNECTS = ISOLATE_AFTER_DISCONNECTS + 3;
 const ISOLATION_DELAY_MS = 500;
 const DISCONNECT_WINDOW_MS = 2000;
 
-/** Whether this is the error for a packet that the broker refuses by hanging up. */
+/** Whether this is the error for a packet that the broker refuses by closing the connection. */
 export function isRejectedByDisconnect(error: unknown): boolean {
   return hasCode(error, 'REJECTED') && hasCode(error.cause, 'CONNECTION');
 }
 
 /** A packet on its way to the broker. */
 export class PendingSend {
-  /** Whether some connection was given it, so that it may have arrived. */
+  /** Whether it was passed to a connection, and so may have arrived. */
   sent = false;
   settled = false;
   /** How many connections were lost while it was the oldest unconfirmed. */
@@ -31,7 +33,7 @@ export class PendingSend {
   previous: PendingSend | undefined;
   next: PendingSend | undefined;
   timer: Timer | undefined;
-  forgetSignal: (() => void) | undefined;
+  removeListener: (() => void) | undefined;
   readonly packet: OutgoingPacket;
   readonly queuedAt: number;
   readonly resolve: () => void;
@@ -87,35 +89,21 @@ export class SendQueue {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       const entry = new PendingSend(packet, resolve, reject);
-      this.submit(entry);
+      const bounded = timeout !== UNBOUNDED;
+      this.submit(entry, bounded ? this.#maxPending : UNBOUNDED);
       if (entry.settled) return;
-      entry.timer = this.#timers.set(timeout, () => this.cancel(entry, this.#timedOut(entry, timeout)));
-      if (signal) entry.forgetSignal = onAbort(signal, () => this.cancel(entry, signal.reason));
+      if (bounded) entry.timer = this.#timers.set(timeout, () => this.cancel(entry, this.#timedOut(entry, timeout)));
+      if (signal) entry.removeListener = onAbort(signal, () => this.cancel(entry, signal.reason));
     });
   }
 
-  /**
-   * As `send`, for a caller that bounds its own packets and must not give up on them: there is no timeout, and
-   * `maxPending` does not apply.
-   */
-  sendUnbounded(packet: OutgoingPacket, signal: AbortSignal): Promise<void> {
-    return new Promise((resolve, reject) => {
-      signal.throwIfAborted();
-      const entry = new PendingSend(packet, resolve, reject);
-      this.submit(entry, Number.POSITIVE_INFINITY);
-      if (!entry.settled) entry.forgetSignal = onAbort(signal, () => this.cancel(entry, signal.reason));
-    });
-  }
-
-  /** Queues a parcel whose deadline is the caller's business. Throws if it cannot be taken. */
+  /** Queues an entry with no timeout of its own. Throws if the queue is full or closed. */
   submit(entry: PendingSend, limit = this.#maxPending): void {
     if (this.#closed) throw this.#closed;
     if (this.pending >= limit) {
-      const text = `Cannot send on ${quote(entry.packet.channel)}: ${this.pending} messages already wait for`;
-      throw new MessagingError(
-        'OVERFLOW',
-        `${text} ${this.#connection.adapter.url}. Await them, or raise "maxPending".`,
-      );
+      const { url } = this.#connection.adapter;
+      const text = `Cannot send on ${quote(entry.packet.channel)}: ${this.pending} messages already wait for ${url}.`;
+      throw new MessagingError('OVERFLOW', `${text} Await them, or raise "maxPending".`);
     }
     this.pending++;
     entry.previous = this.#last;
@@ -126,7 +114,7 @@ export class SendQueue {
     this.#flush();
   }
 
-  /** Rejects a parcel that is not settled yet, and makes sure that it is not sent from now on. */
+  /** Rejects an entry that is not settled yet, and makes sure that it is not sent from now on. */
   cancel(entry: PendingSend, reason: unknown): void {
     if (!this.#remove(entry)) return;
     entry.reject(reason);
@@ -148,7 +136,7 @@ export class SendQueue {
     if (entry.settled) return false;
     entry.settled = true;
     this.#timers.cancel(entry.timer);
-    entry.forgetSignal?.();
+    entry.removeListener?.();
     const { previous, next } = entry;
     if (previous) previous.next = next;
     else this.#first = next;

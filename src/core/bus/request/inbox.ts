@@ -3,16 +3,24 @@ import { Roster } from '../../async/roster.js';
 import { fromUtf8 } from '../../codecs/utf8.js';
 import { MessagingError } from '../../errors/messaging-error.js';
 import { quote } from '../../errors/text.js';
-import { type ConsumerHost, defaultConsumerSpec, ReconnectingConsumer } from '../connection/reconnecting-consumer.js';
+import { randomId } from '../../ids/random-id.js';
+import { type ConsumerHost, consumerSpec, ReconnectingConsumer } from '../connection/reconnecting-consumer.js';
+import { REPLY_PREFIX } from './protocol.js';
+
+/** Inboxes on channels that users chose stay open between requests, but only this many. */
+const MAX_IDLE = 16;
 
 export interface ReplyListener {
-  reply(delivery: Delivery): void;
-  /** Replies sent from now until the inbox is back will not arrive. */
-  interrupted(error: MessagingError): void;
+  reply?(delivery: Delivery): void;
+  /** Replies sent from now until the inbox is restored will not arrive. */
+  interrupted?(error: MessagingError): void;
 }
 
-/** A channel on which this bus takes replies, sorted by correlation id. */
-export class Inbox {
+/** What a requester may do with an inbox. Only the bus closes one. */
+export type ReplyInbox = Pick<Inbox, 'channel' | 'active' | 'ready' | 'listen' | 'unlisten'>;
+
+/** A channel on which this bus takes replies, and passes each to the listener for its correlation id. */
+class Inbox {
   readonly channel: string;
   /** The broker refused it, so it is of no further use. */
   failed = false;
@@ -22,14 +30,14 @@ export class Inbox {
 
   constructor(host: ConsumerHost, channel: string) {
     this.channel = channel;
-    this.#consumer = new ReconnectingConsumer(host, defaultConsumerSpec('inbox', channel), {
+    this.#consumer = new ReconnectingConsumer(host, consumerSpec({ role: 'inbox', pattern: channel }), {
       deliver: (delivery) => {
         delivery.ack();
         const { correlationId } = delivery.packet;
-        if (correlationId) this.#listeners.get(fromUtf8(correlationId))?.reply(delivery);
+        if (correlationId) this.#listeners.get(fromUtf8(correlationId))?.reply?.(delivery);
       },
       interrupted: (error) => {
-        for (const listener of this.#listeners.toArray()) listener.interrupted(error);
+        for (const listener of this.#listeners.toArray()) listener.interrupted?.(error);
       },
     });
     this.#opened = this.#consumer.open();
@@ -43,8 +51,8 @@ export class Inbox {
     return this.#consumer.active;
   }
 
-  get size(): number {
-    return this.#listeners.size;
+  get idle(): boolean {
+    return this.#listeners.size === 0;
   }
 
   async ready(): Promise<void> {
@@ -60,12 +68,40 @@ export class Inbox {
     this.#listeners.set(correlationId, listener);
   }
 
-  forget(correlationId: string): void {
+  unlisten(correlationId: string): void {
     this.#listeners.delete(correlationId);
   }
 
+  close(): Promise<void> {
+    return this.#consumer.close();
+  }
+}
+
+/** A bus's inboxes: its own, opened by its first request, and those that `replyTo` asks for. */
+export class Inboxes {
+  readonly #host: ConsumerHost;
+  readonly #own = REPLY_PREFIX + randomId();
+  readonly #open = new Map<string, Inbox>();
+
+  constructor(host: ConsumerHost) {
+    this.#host = host;
+  }
+
+  /** Listen on the result in the same tick: an inbox without listeners may be closed to make room. */
+  get(channel = this.#own): ReplyInbox {
+    const existing = this.#open.get(channel);
+    if (existing && !existing.failed) return existing;
+    const idle = [...this.#open.values()].filter((inbox) => inbox.idle && inbox.channel !== this.#own);
+    for (const inbox of idle.slice(0, -MAX_IDLE)) {
+      this.#open.delete(inbox.channel);
+      void inbox.close();
+    }
+    const inbox = new Inbox(this.#host, channel);
+    this.#open.set(channel, inbox);
+    return inbox;
+  }
+
   async close(): Promise<void> {
-    await this.#consumer.stop(false);
-    await this.#consumer.close();
+    await Promise.all([...this.#open.values()].map((inbox) => inbox.close()));
   }
 }

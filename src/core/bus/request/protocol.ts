@@ -1,14 +1,14 @@
-/** What patchbus adds to plain request and reply. A foreign peer may ignore all of it. See docs/wire-format.md. */
-import type { Capabilities, OutgoingPacket, Packet } from '../../adapter/contract.js';
-import { copyHeaders } from '../../adapter/headers.js';
+/** What patchbus adds to plain request and reply. A third-party client may ignore all of it. See docs/wire-format.md. */
+
+import type { Packet } from '../../adapter/contract.js';
 import { CONTROL_PREFIX, INTERNAL_PREFIX } from '../../channels/names.js';
 import { JSON_TYPE } from '../../codecs/content-type.js';
 import { fromUtf8, toUtf8 } from '../../codecs/utf8.js';
 import { reasonOf } from '../../errors/text.js';
 import { isRecord, rule } from '../../options/check-options.js';
+import type { PacketInput } from '../publish/packet.js';
+import { REPLY_HEADER, REQUEST_HEADER } from '../reserved-headers.js';
 
-export const REQUEST_HEADER = 'patchbus-request';
-export const REPLY_HEADER = 'patchbus-reply';
 export const REPLY_PREFIX = `${INTERNAL_PREFIX}reply/`;
 export const REQUEST_TIMEOUT = 15_000;
 export const RESPONDER_GROUP = 'patchbus-responders';
@@ -35,11 +35,11 @@ export interface ReplyMetadata {
   readonly broadcast?: boolean | undefined;
 }
 
-/** A requester's word to the responders of one request. */
-export type Control =
-  | { readonly id: string; readonly cancel: true }
-  /** The responder `to` may send every reply whose `seq` is below `credit`. */
-  | { readonly id: string; readonly to: string; readonly credit: number };
+/** A cancellation, or credit: the responder `to` may send every reply whose `seq` is below `credit`. */
+export type ControlAction = { readonly cancel: true } | { readonly to: string; readonly credit: number };
+
+/** A control message, from a requester to the responders of the request `id`. */
+export type Control = ControlAction & { readonly id: string };
 
 export interface RemoteFailure {
   readonly name: string;
@@ -68,7 +68,7 @@ export function writeRequestMetadata(id: string, timeout: number, window: number
   return `{"id":"${id}","timeout":${timeout}${window === undefined ? '' : `,"window":${window}`}}`;
 }
 
-/** Nothing, for a foreign request. */
+/** Returns `undefined` for a third-party client's request. */
 export function readRequestMetadata(packet: Packet): RequestMetadata | undefined {
   const { id, timeout, window, label } = parse(packet.headers[REQUEST_HEADER]) ?? {};
   if (!isId(id) || !rule.delay.accepts(timeout)) return undefined;
@@ -80,7 +80,7 @@ export function readRequestMetadata(packet: Packet): RequestMetadata | undefined
   };
 }
 
-/** Nothing, for a plain reply. */
+/** Returns `undefined` for a plain reply. */
 export function readReplyMetadata(packet: Packet): ReplyMetadata | undefined {
   const { status, from, seq, broadcast } = parse(packet.headers[REPLY_HEADER]) ?? {};
   if (!STATUSES.includes(status) || !isId(from) || !isCount(seq)) return undefined;
@@ -88,20 +88,18 @@ export function readReplyMetadata(packet: Packet): ReplyMetadata | undefined {
 }
 
 /** Whether no responder will reply after this. A plain reply does not say. */
-export function endsReplies(metadata: ReplyMetadata | undefined): boolean {
-  return metadata !== undefined && metadata.status !== 'more' && !metadata.broadcast;
+export function endsReplies(reply: ReplyMetadata | undefined): boolean {
+  return reply !== undefined && reply.status !== 'more' && !reply.broadcast;
 }
 
-export function controlPacket(channel: string, control: Control, { confirms }: Capabilities): OutgoingPacket {
+/** Whether the requester expects no more after this reply, because it wants only one or because none will come. */
+export function isLastReply(request: RequestMetadata | undefined, reply: ReplyMetadata | undefined): boolean {
+  return (request !== undefined && request.window === undefined) || endsReplies(reply);
+}
+
+export function controlPacket(channel: string, control: Control): PacketInput {
   const body = toUtf8(JSON.stringify(control));
-  return {
-    kind: 'event',
-    channel: CONTROL_PREFIX + channel,
-    body,
-    contentType: JSON_TYPE,
-    headers: {},
-    confirm: confirms,
-  };
+  return { kind: 'event', channel: CONTROL_PREFIX + channel, body, contentType: JSON_TYPE, headers: {} };
 }
 
 export function readControl(packet: Packet): Control | undefined {
@@ -111,7 +109,7 @@ export function readControl(packet: Packet): Control | undefined {
   return isId(to) && isCount(credit) ? { id, to, credit } : undefined;
 }
 
-/** What may leave the process of something thrown: no stack, no cause and no other field. */
+/** The part of something thrown that may be sent to others: no stack, no cause and no other field. */
 export function describeFailure(thrown: unknown): RemoteFailure {
   const { name, message, code } = isRecord(thrown) ? thrown : ({} as Record<string, unknown>);
   return {
@@ -124,9 +122,4 @@ export function describeFailure(thrown: unknown): RemoteFailure {
 export function readFailure(packet: Packet): RemoteFailure {
   const text = fromUtf8(packet.body);
   return describeFailure(parse(text) ?? text);
-}
-
-/** Always a copy, so that what a handler does to it reaches neither a retry nor a dead letter. */
-export function withoutProtocolHeaders(headers: Packet['headers']): Record<string, string> {
-  return copyHeaders(headers, REQUEST_HEADER, REPLY_HEADER);
 }

@@ -11,10 +11,10 @@ import { endsReplies, type ReplyMetadata, readReplyMetadata } from './protocol.j
 
 /** How far a responder may run ahead of the consumer. */
 const WINDOW = 32;
-/** Foreign responders cannot be paced, and broadcast ones can be many. */
+/** Third-party responders ignore credit, and there may be many broadcast responders. */
 const MAX_WAITING = 10_000;
 
-/** Collects the replies to one `requestMany`, and paces the responders that stream them. */
+/** Collects the replies to one `requestMany`, and gives credit to the responders that stream them. */
 export class ReplyCollector implements ReplyHandler {
   readonly window = WINDOW;
   readonly #request: PendingRequest;
@@ -34,7 +34,7 @@ export class ReplyCollector implements ReplyHandler {
   /** Emits the replies until there are no more, or `stop` aborts. */
   async run(emit: (reply: Message) => unknown, stop: AbortSignal): Promise<void> {
     const { count = Number.POSITIVE_INFINITY, signal } = this.#options;
-    const forget = onAbort(stop, () => this.#finish(true));
+    const removeListener = onAbort(stop, () => this.#finish(true));
     try {
       for (let emitted = 0; emitted < count; ) {
         await this.#readable.wait();
@@ -49,7 +49,7 @@ export class ReplyCollector implements ReplyHandler {
         if (next.metadata) this.#credit(next.metadata);
       }
     } finally {
-      forget();
+      removeListener();
       this.#finish(true);
     }
   }
@@ -82,7 +82,7 @@ export class ReplyCollector implements ReplyHandler {
   /** Whether to take this reply: not if it is a repeat, and never after a gap. */
   #isNext({ from, seq, status, broadcast }: ReplyMetadata): boolean {
     if (!broadcast) this.#firstResponder ??= from;
-    // A second sharing responder has been given the request again; its replies would repeat the first one's.
+    // The broker has redelivered the request to a second responder; its replies would repeat the first one's.
     if (!broadcast && from !== this.#firstResponder) return false;
     const expected = this.#expected.get(from) ?? 0;
     if (seq > expected) {

@@ -38,13 +38,13 @@ export class Requester implements RequestRegistry {
           }
           // Until middleware has let a reply through, the deadline and the signal still count.
           const accept = (reply: Message | undefined): unknown => reply && request.end(false) && resolve(reply);
-          const refuse = (error: unknown): unknown => request.end(false) && reject(error);
+          const fail = (error: unknown): unknown => request.end(false) && reject(error);
           try {
             const reply = request.read(delivery);
-            if (reply instanceof Promise) reply.then(accept, refuse);
+            if (reply instanceof Promise) reply.then(accept, fail);
             else accept(reply);
           } catch (error) {
-            refuse(error);
+            fail(error);
           }
         },
         fail: reject,
@@ -53,15 +53,15 @@ export class Requester implements RequestRegistry {
     });
   }
 
-  enter(request: PendingRequest): void {
+  add(request: PendingRequest): void {
     if (this.pending >= this.context.maxPending) {
-      const text = `Cannot ask on ${quote(request.channel)}: ${this.pending} requests already wait for a reply.`;
+      const text = `Cannot send a request on ${quote(request.channel)}: ${this.pending} requests already wait for a reply.`;
       throw new MessagingError('OVERFLOW', `${text} Await them, or raise "maxPending".`);
     }
     this.#requests.set(request.id, request);
   }
 
-  leave(request: PendingRequest): void {
+  delete(request: PendingRequest): void {
     this.#requests.delete(request.id);
     this.idle.check();
   }

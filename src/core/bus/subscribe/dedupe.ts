@@ -11,7 +11,7 @@ export class Dedupe {
     this.store = store ?? new BoundedSet(window);
   }
 
-  /** Runs `work` once no other copy of the message is at work, since only that one's outcome can tell. */
+  /** Runs `work` once no other copy of the message is being handled: only its outcome tells whether to skip. */
   async runExclusive(id: string, work: () => Promise<void> | undefined): Promise<void> {
     while (this.#busy.has(id)) await this.#busy.get(id);
     const running = work()?.then(() => void this.#busy.delete(id));

@@ -3,11 +3,11 @@ import { Condition } from '../../async/waiting.js';
 
 export interface ConcurrencyOptions {
   readonly concurrency: number;
-  /** Jobs need only start in order, so that those with one key may overlap. */
+  /** Items need only start in order, so that those with one key may overlap. */
   readonly pipelined?: boolean | undefined;
 }
 
-/** Runs jobs in order, so many at a time, and never two with the same key. It starts out paused. */
+/** Runs items in order, up to `concurrency` at a time, and never two with the same key. It starts out paused. */
 export class KeyedQueue<Item extends { readonly key: string | undefined }> {
   waiting = 0;
   running = 0;
@@ -16,12 +16,12 @@ export class KeyedQueue<Item extends { readonly key: string | undefined }> {
   readonly #keyed: boolean;
   readonly #run: (item: Item) => Promise<void> | undefined;
   readonly #ready = new Fifo<Item>();
-  /** For each key with a job ready or running, the jobs behind that one. */
+  /** For each key with an item ready or running, the items behind that one. */
   readonly #keys = new Map<string, Fifo<Item>>();
   #started = false;
   #dispatching = false;
 
-  /** @param run Neither throws nor rejects. It returns nothing if it has finished already. */
+  /** @param run Neither throws nor rejects. It returns `undefined` if it has finished already. */
   constructor({ concurrency, pipelined }: ConcurrencyOptions, run: (item: Item) => Promise<void> | undefined) {
     this.#concurrency = concurrency;
     this.#keyed = concurrency > 1 && !pipelined;
@@ -46,11 +46,13 @@ export class KeyedQueue<Item extends { readonly key: string | undefined }> {
     this.#dispatch();
   }
 
-  /** Forgets the jobs that have not started. */
-  clear(): void {
-    for (const behind of this.#keys.values()) behind.clear();
-    for (const { key } of this.#ready.clear()) if (key !== undefined) this.#keys.delete(key);
+  /** Removes the items that have not started, except those that pass `keep`. */
+  clear(keep?: (item: Item) => boolean): void {
+    const ready = this.#ready.clear();
+    const behind = [...this.#keys.values()].flatMap((items) => items.clear());
+    for (const { key } of ready) if (key !== undefined) this.#keys.delete(key);
     this.waiting = 0;
+    for (const item of [...ready, ...behind]) if (keep?.(item)) this.add(item);
     this.idle.check();
   }
 

@@ -7,7 +7,7 @@ import {
   MalformedFrame,
 } from '../../../../adapters/websocket/protocol/frames.js';
 import type { OutgoingPacket } from '../../../core/adapter/contract.js';
-import { MAX_PREFETCH } from '../../../core/bus/option-rules.js';
+import { MAX_PREFETCH } from '../../../core/extension.js';
 import { isRecord, type Rule, rule } from '../../../core/options/check-options.js';
 import type { ClientSpec } from '../../session/session.js';
 

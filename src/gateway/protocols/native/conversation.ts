@@ -26,14 +26,14 @@ export class Conversation implements Visitor {
   #calls: Calls | undefined;
 
   constructor(gate: Gate, request: IncomingMessage, ws: WebSocket, socket: Socket) {
-    const { settings, core } = gate;
+    const { settings, extension } = gate;
     this.#gate = gate;
     this.#request = request;
     this.#helloTimer = setTimeout(
       () => this.#socket.refuse(CloseCode.tooSlow, 'no hello came'),
       settings.accessTimeout,
     );
-    this.#socket = new ClientSocket(ws, socket, settings, core.reporter, {
+    this.#socket = new ClientSocket(ws, socket, settings, extension.reporter, {
       frame: (data) => this.#read(data),
       beat: () => this.#calls && this.#socket.send(HEARTBEAT),
       closing: () => {

@@ -75,7 +75,7 @@ export class EventStream implements Visitor {
 
   cutOff(reason: string): void {
     if (this.#ended) return;
-    this.#gate.core.reporter.log('warn', `The gateway cut off the client at ${this.#address}: ${reason}.`);
+    this.#gate.extension.reporter.log('warn', `The gateway cut off the client at ${this.#address}: ${reason}.`);
     this.#stop();
     this.#response.destroy();
   }
@@ -87,7 +87,7 @@ export class EventStream implements Visitor {
   #receiver(): ClientReceiver {
     return {
       deliver: (delivery) => {
-        this.#send(messageEvent(delivery, this.#gate.core.codecs));
+        this.#send(messageEvent(delivery, this.#gate.extension.codecs));
         delivery.settlement?.ack();
       },
       lost: (refusal) => {
@@ -102,7 +102,7 @@ export class EventStream implements Visitor {
   }
 
   #refuse(status: number | undefined, text: string): void {
-    if (!this.#ended) this.#gate.core.reporter.log('info', `The gateway refused ${this.#address}: ${text}`);
+    if (!this.#ended) this.#gate.extension.reporter.log('info', `The gateway refused ${this.#address}: ${text}`);
     this.#end(text, status);
   }
 

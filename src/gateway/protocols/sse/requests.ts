@@ -20,7 +20,7 @@ export function eventRequests(gate: Gate): RequestHandler {
       const { origin, host = '' } = request.headers;
       const what = origin === undefined ? 'host' : 'origin';
       const text = `The gateway refused ${request.socket.remoteAddress}: this ${what} is not allowed`;
-      gate.core.reporter.log('info', `${text} (${quote(origin ?? host)}).`);
+      gate.extension.reporter.log('info', `${text} (${quote(origin ?? host)}).`);
       answer(response, 403, `This ${what} is not allowed. List it in the gateway's "origins".`);
     }
     return true;

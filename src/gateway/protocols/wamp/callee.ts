@@ -1,12 +1,12 @@
 import { Condition } from '../../../core/async/waiting.js';
+import { quote } from '../../../core/errors/text.js';
 import {
   REPLY_HEADER,
   REQUEST_TIMEOUT,
   RESPONDER_GROUP,
   type ReplyMetadata,
   readRequestMetadata,
-} from '../../../core/bus/request/protocol.js';
-import { quote } from '../../../core/errors/text.js';
+} from '../../../core/extension.js';
 import type { ClientDelivery } from '../../session/grounds.js';
 import type { Session } from '../../session/session.js';
 import { openTap, type Tap } from '../../session/taps.js';
@@ -112,7 +112,7 @@ export class Callee {
     registration.busy++;
     this.#invocations.set(id, { registration, delivery, timer });
     try {
-      this.#invoke(id, registration.id, payloadOf(decode(this.#line.gate.core.codecs, delivery.packet), true));
+      this.#invoke(id, registration.id, payloadOf(decode(this.#line.gate.extension.codecs, delivery.packet), true));
     } catch (refusal) {
       void this.answer(id, Fault.from(refusal));
     }
@@ -122,10 +122,10 @@ export class Callee {
     if (packet.replyTo === undefined) return;
     const failed = result instanceof Fault;
     const content = failed ? { data: result.failure, headers: {} } : result;
-    const reply = encode(this.#line.gate.core.codecs, registration.channel, content);
-    const terms: ReplyMetadata = { status: failed ? 'error' : 'last', from: '', seq: 0 };
+    const reply = encode(this.#line.gate.extension.codecs, registration.channel, content);
+    const metadata: ReplyMetadata = { status: failed ? 'error' : 'last', from: '', seq: 0 };
     const plain = !failed && readRequestMetadata(packet)?.window === undefined;
-    const headers = plain ? reply.headers : { ...reply.headers, [REPLY_HEADER]: JSON.stringify(terms) };
+    const headers = plain ? reply.headers : { ...reply.headers, [REPLY_HEADER]: JSON.stringify(metadata) };
     const confirm = this.#session.capabilities.confirms;
     await this.#session.send({ ...reply, kind: 'reply', channel: packet.replyTo, headers, confirm });
   }

@@ -1,12 +1,7 @@
 import type { Packet } from '../../../core/adapter/contract.js';
-import {
-  REPLY_PREFIX,
-  REQUEST_HEADER,
-  REQUEST_TIMEOUT,
-  readReplyMetadata,
-} from '../../../core/bus/request/protocol.js';
 import { fromUtf8, toUtf8 } from '../../../core/codecs/utf8.js';
 import { quote } from '../../../core/errors/text.js';
+import { REPLY_PREFIX, REQUEST_HEADER, REQUEST_TIMEOUT, readReplyMetadata } from '../../../core/extension.js';
 import { goingAway, Refusal } from '../../refusal.js';
 import type { Session } from '../../session/session.js';
 import { openTap } from '../../session/taps.js';
@@ -46,7 +41,7 @@ export class Caller {
     }, timeout);
     this.#waiting.set(id, { outcome, channel, timer });
     try {
-      const packet = encode(this.#line.gate.core.codecs, channel, content);
+      const packet = encode(this.#line.gate.extension.codecs, channel, content);
       if (!this.#open) await this.#line.first(this.#openInbox());
       if (!this.#waiting.has(id)) return;
       const { confirms, ttl } = this.#session.capabilities;
@@ -96,7 +91,7 @@ export class Caller {
     if (!call) return;
     try {
       if (readReplyMetadata(reply)?.status === 'error') throw Fault.ofResponder(reply);
-      call.outcome.succeed(decode(this.#line.gate.core.codecs, { ...reply, channel: call.channel }));
+      call.outcome.succeed(decode(this.#line.gate.extension.codecs, { ...reply, channel: call.channel }));
       this.#take(id);
     } catch (cause) {
       this.#fail(id, cause);

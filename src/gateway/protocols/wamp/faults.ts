@@ -1,8 +1,9 @@
 /** Errors, as WAMP clients get and give them. */
+
 import type { Packet } from '../../../core/adapter/contract.js';
-import { readFailure } from '../../../core/bus/request/protocol.js';
 import { fromUtf8 } from '../../../core/codecs/utf8.js';
 import type { ErrorCode } from '../../../core/errors/messaging-error.js';
+import { readFailure } from '../../../core/extension.js';
 import { isRecord } from '../../../core/options/check-options.js';
 import { Refusal } from '../../refusal.js';
 import type { Payload } from './payloads.js';

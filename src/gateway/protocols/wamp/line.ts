@@ -54,12 +54,12 @@ export class Line implements Visitor {
   #deaf = false;
 
   constructor(gate: Gate, request: IncomingMessage, ws: WebSocket, socket: Socket, Version: DialectClass) {
-    const { settings, core } = gate;
+    const { settings, extension } = gate;
     this.gate = gate;
     this.options = typeof settings.wamp === 'object' ? settings.wamp : {};
     this.#request = request;
     this.#helloTimer = setTimeout(() => this.refuse(CloseCode.tooSlow, 'no hello came'), settings.accessTimeout);
-    this.socket = new ClientSocket(ws, socket, settings, core.reporter, {
+    this.socket = new ClientSocket(ws, socket, settings, extension.reporter, {
       frame: (data) => this.#enqueue(data),
       beat: () => {},
       closing: () => this.#closing(),
@@ -114,11 +114,11 @@ export class Line implements Visitor {
   /** Logs a refusal that the protocol has no message for. Anything else is thrown again. */
   unheard(cause: unknown): void {
     const text = `The gateway refused a message of the WAMP client at ${this.socket.address}`;
-    this.gate.core.reporter.log('info', `${text}: ${reasonOf(Fault.from(cause))}.`);
+    this.gate.extension.reporter.log('info', `${text}: ${reasonOf(Fault.from(cause))}.`);
   }
 
   notify({ message }: Refusal): void {
-    this.gate.core.reporter.log('warn', `The WAMP client at ${this.socket.address} missed a message. ${message}`);
+    this.gate.extension.reporter.log('warn', `The WAMP client at ${this.socket.address} missed a message. ${message}`);
   }
 
   /** WAMP cannot say that one subscription or registration has gone, so the client has to start afresh. */
@@ -190,7 +190,7 @@ export class Line implements Visitor {
       await this.options[hook]?.(session);
     } catch (cause) {
       const text = `"${hook}" failed for a WAMP session: ${reasonOf(cause)}.`;
-      this.gate.core.reporter.report(new MessagingError('REJECTED', text, { cause }));
+      this.gate.extension.reporter.report(new MessagingError('REJECTED', text, { cause }));
     }
   }
 }

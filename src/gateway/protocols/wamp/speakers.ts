@@ -6,7 +6,7 @@ import { Version2 } from './version-2.js';
 
 /** The subprotocols of WAMP. Throws `UNSUPPORTED` if the bus cannot carry what they add to a message. */
 export function wampSpeakers(gate: Gate): Speakers {
-  gate.core.connection.require('headers', 'the option "wamp"');
+  gate.extension.require('headers', 'the option "wamp"');
   const speaker =
     (dialect: DialectClass): Speaker =>
     (request, ws, socket) =>

@@ -26,7 +26,7 @@ export class Topics {
   }
 
   async publish(channel: string, content: Content, audience: Audience): Promise<void> {
-    const packet = encode(this.#line.gate.core.codecs, channel, addressed(content, audience));
+    const packet = encode(this.#line.gate.extension.codecs, channel, addressed(content, audience));
     await this.#session.send({ ...packet, kind: 'event', confirm: this.#session.capabilities.confirms });
   }
 
@@ -78,7 +78,7 @@ export class Topics {
   #deliver(packet: Packet, show: (content: Content) => void): void {
     const line = this.#line;
     try {
-      const content = shownTo(line.wampSession, decode(line.gate.core.codecs, packet));
+      const content = shownTo(line.wampSession, decode(line.gate.extension.codecs, packet));
       if (content) show(content);
     } catch (refusal) {
       line.notify(refusal as Refusal);

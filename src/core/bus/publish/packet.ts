@@ -1,0 +1,40 @@
+import type { Capabilities, OutgoingPacket, Packet } from '../../adapter/contract.js';
+import { BYTES_TYPE } from '../../codecs/content-type.js';
+
+/** A packet to send, before it is fitted to the broker. */
+export interface PacketInput extends Omit<OutgoingPacket, 'confirm' | 'binary'> {
+  /** False for `'at-most-once'`. Otherwise the packet is confirmed wherever the broker can. */
+  readonly confirm?: boolean | undefined;
+}
+
+/** A packet to which a request or a reply can still add its own fields, without the cost of a copy. */
+export type MutablePacket = { -readonly [Field in keyof OutgoingPacket]: OutgoingPacket[Field] } & {
+  headers: Record<string, string>;
+};
+
+/** Decides `confirm` and `binary`, and leaves out the metadata if the broker has no headers. */
+export function completePacket(packet: PacketInput, { headers, confirms }: Capabilities): MutablePacket {
+  return {
+    kind: packet.kind,
+    channel: packet.channel,
+    body: packet.body,
+    contentType: headers ? packet.contentType : undefined,
+    headers: headers ? packet.headers : {},
+    key: headers ? packet.key : undefined,
+    keyBytes: headers ? packet.keyBytes : undefined,
+    id: headers ? packet.id : undefined,
+    correlationId: packet.correlationId,
+    replyTo: packet.replyTo,
+    tombstone: packet.tombstone,
+    confirm: confirms && packet.confirm !== false,
+    binary: packet.contentType === BYTES_TYPE,
+    retain: packet.retain,
+    ttl: packet.ttl,
+  };
+}
+
+/** What a copy of a received packet carries: everything but its channel and its reply address. */
+export function contentOf(packet: Packet): Omit<Packet, 'channel' | 'replyTo' | 'correlationId'> {
+  const { body, contentType, headers, key, keyBytes, id, tombstone } = packet;
+  return { body, contentType, headers, key, keyBytes, id, tombstone };
+}
