@@ -1,11 +1,11 @@
-// Members of a group die in mid-delivery, by the thousand: `npm run churn`, or `npm run churn -- amqp --deaths 5000`.
+// Kills thousands of group members in mid-delivery: `npm run churn`, or `npm run churn -- amqp --deaths 5000`.
 // `--threads` is Artemis's `remotingThreads`.
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { connect } from 'patchbus';
 import { startProxy } from '../../support/harness/index.js';
-import { Ledger } from './ledger.js';
-import { RIGS } from './rigs.js';
+import { Accounting } from './accounting.js';
+import { TARGETS } from './targets.js';
 
 /** The adapters whose broker hands a dead member's messages on as soon as its connection ends. */
 const ADAPTERS = ['amqp', 'amqp1'];
@@ -19,21 +19,21 @@ const open = async (url, reconnect) => {
   return bus;
 };
 
-async function publish(bus, ledger, over) {
+async function publish(bus, accounting, over) {
   while (!over()) {
-    if (ledger.backlog > MAX_BACKLOG) await sleep(5);
+    if (accounting.backlog > MAX_BACKLOG) await sleep(5);
     else {
-      const n = ledger.sent++;
+      const n = accounting.sent++;
       await bus.publish(CHANNEL, n).then(
-        () => ledger.confirm(n),
-        () => ledger.rejected++,
+        () => accounting.confirm(n),
+        () => accounting.rejected++,
       );
     }
   }
 }
 
 /** Joins, acknowledges nothing, and has its connection reset as the first message arrives. */
-async function liveAndDie(proxy) {
+async function joinAndDie(proxy) {
   const bus = await open(proxy.url, false);
   await new Promise((resolve, reject) => {
     bus.subscribe(CHANNEL, resolve, { group: GROUP, ack: 'manual', prefetch: 200 }).catch(reject);
@@ -42,18 +42,18 @@ async function liveAndDie(proxy) {
   await bus.close({ timeout: 0 });
 }
 
-async function churn(rig, wanted) {
-  const ledger = new Ledger([GROUP]);
-  const buses = await Promise.all([1, 2, 3].map(() => open(rig.url, { maxDelay: 200 })));
-  const proxies = await Promise.all([1, 2].map(() => startProxy(rig.broker)));
+async function churn(target, wanted) {
+  const accounting = new Accounting([GROUP]);
+  const buses = await Promise.all([1, 2, 3].map(() => open(target.url, { maxDelay: 200 })));
+  const proxies = await Promise.all([1, 2].map(() => startProxy(target.broker)));
   const missing = async () => {
     const deadline = Date.now() + PATIENCE;
-    while (ledger.missing().length > 0 && Date.now() < deadline) await sleep(50);
-    return ledger.missing().length;
+    while (accounting.missing().length > 0 && Date.now() < deadline) await sleep(50);
+    return accounting.missing().length;
   };
   try {
     const [publisher, ...members] = buses;
-    const handle = ({ data }) => nextTurn().then(() => ledger.finish(GROUP, data));
+    const handle = ({ data }) => setImmediate().then(() => accounting.finish(GROUP, data));
     let errors = 0;
     for (const bus of members) {
       bus.on('error', () => errors++);
@@ -62,22 +62,22 @@ async function churn(rig, wanted) {
     let deaths = 0;
     const dying = Promise.all(
       proxies.map(async (proxy) => {
-        while (deaths++ < wanted) await liveAndDie(proxy);
+        while (deaths++ < wanted) await joinAndDie(proxy);
       }),
     );
     let over = false;
-    const load = Array.from({ length: IN_FLIGHT }, () => publish(publisher, ledger, () => over));
+    const load = Array.from({ length: IN_FLIGHT }, () => publish(publisher, accounting, () => over));
     await dying.finally(() => (over = true));
     await Promise.all(load);
 
     const late = await missing();
     const survivorsErrors = errors;
-    rig.proxy.cut();
+    target.proxy.cut();
     const afterReconnecting = await missing();
-    if (afterReconnecting > 0) await rig.broker.restart();
+    if (afterReconnecting > 0) await target.broker.restart();
     const lost = await missing();
     const heldUntil = { reconnection: late - afterReconnecting, restart: afterReconnecting - lost };
-    return { deaths: wanted, confirmed: ledger.confirmed.size, survivorsErrors, heldUntil, lost };
+    return { deaths: wanted, confirmed: accounting.confirmed.size, survivorsErrors, heldUntil, lost };
   } finally {
     await Promise.all([...buses, ...proxies].map((each) => each.close()));
   }
@@ -87,9 +87,9 @@ const options = { deaths: { type: 'string', default: '20000' }, threads: { type:
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
 for (const adapter of positionals.length > 0 ? positionals : ADAPTERS) {
   if (!ADAPTERS.includes(adapter)) throw new Error(`Choose from ${ADAPTERS.join(', ')}.`);
-  const rig = await RIGS[adapter](values);
-  if (!rig) throw new Error(`The broker for ${adapter} cannot be had.`);
-  const result = await churn(rig, Number(values.deaths)).finally(() => rig.dispose());
+  const target = await TARGETS[adapter](values);
+  if (!target) throw new Error(`The broker for ${adapter} is not available.`);
+  const result = await churn(target, Number(values.deaths)).finally(() => target.dispose());
   console.log(adapter, result);
   if (result.lost > 0) process.exitCode = 1;
 }

@@ -1,49 +1,48 @@
-import { obey, open, say } from './child.js';
+import { onCommands, open, report } from './child-protocol.js';
 
 const [url, channel, keys] = process.argv.slice(2);
 const IN_FLIGHT = 200;
-const FULL_PACE = 20;
+const FULL_RATE = 20;
 const padding = 'x'.repeat(200);
 
 let bus = await open(url);
-let [next, pending, paused, perTick] = [0, 0, true, FULL_PACE];
+let [next, pending, paused, perTick] = [0, 0, true, FULL_RATE];
+
+function publishNext() {
+  const n = next++;
+  pending++;
+  report('sent', n);
+  bus
+    .publish(channel, { n, padding }, { key: `key-${n % Number(keys)}` })
+    .then(
+      () => report('confirmed', n),
+      (error) => report('rejected', n, error.code),
+    )
+    .then(() => pending--);
+}
 
 setInterval(() => {
   for (let count = 0; bus && !paused && count < perTick && pending < IN_FLIGHT; count++) {
-    const n = next++;
-    pending++;
-    say('sent', n);
-    bus
-      .publish(channel, { n, padding }, { key: `key-${n % Number(keys)}` })
-      .then(
-        () => say('confirmed', n),
-        (error) => say('rejected', n, error.code),
-      )
-      .then(() => pending--);
+    publishNext();
   }
 }, 10);
 
-obey({
+onCommands({
   go: () => (paused = false),
-  crawl: () => (perTick = 1),
-  hurry: () => (perTick = FULL_PACE),
+  slow: () => (perTick = 1),
+  fast: () => (perTick = FULL_RATE),
   pause() {
     paused = true;
-    say('paused');
+    report('paused');
   },
-  // Without time to drain, so that some publishes must reject.
+  // Closes the bus without time to drain, so that some publishes must reject.
   async reopen() {
+    publishNext();
     const old = bus;
     bus = undefined;
-    const last = next++;
-    say('sent', last);
-    old.publish(channel, { n: last }).then(
-      () => say('confirmed', last),
-      (error) => say('rejected', last, error.code),
-    );
     await old.close({ timeout: 0 });
     bus = await open(url);
-    say('reopened');
+    report('reopened');
   },
 });
-say('ready');
+report('ready');

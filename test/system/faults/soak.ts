@@ -1,7 +1,7 @@
 // The long run of the fault suite: `npm run soak`, or `npm run soak -- amqp kafka --seed 7`.
 import { parseArgs } from 'node:util';
-import { RIGS } from './rigs.js';
-import { runTrial } from './trial.js';
+import { runFaults } from './fault-run.js';
+import { TARGETS } from './targets.js';
 
 /** How much a long-lived process may grow between the first round of faults and the end. */
 const SLACK = { megabytes: 4, handles: 6 };
@@ -13,13 +13,14 @@ const { values, positionals } = parseArgs({
 });
 const settings = Object.fromEntries(Object.entries(values).map(([name, value]) => [name, Number(value)]));
 
-for (const adapter of positionals.length > 0 ? positionals : Object.keys(RIGS)) {
-  if (!Object.hasOwn(RIGS, adapter)) throw new Error(`Choose from ${Object.keys(RIGS).join(', ')}.`);
-  const rig = await RIGS[adapter]();
-  if (!rig) throw new Error(`The broker for ${adapter} cannot be had.`);
+for (const adapter of positionals.length > 0 ? positionals : Object.keys(TARGETS)) {
+  if (!Object.hasOwn(TARGETS, adapter)) throw new Error(`Choose from ${Object.keys(TARGETS).join(', ')}.`);
+  const target = await TARGETS[adapter]();
+  if (!target) throw new Error(`The broker for ${adapter} is not available.`);
   try {
-    const result = await runTrial(rig, settings);
+    const result = await runFaults(target, settings);
     console.log(adapter, result);
+    if (result.order.reordered.length > 0) throw new Error('Messages were handled out of order.');
     const grew = result.late.some((late, index) =>
       Object.keys(SLACK).some((what) => late[what] > result.early[index][what] + SLACK[what]),
     );
@@ -28,6 +29,6 @@ for (const adapter of positionals.length > 0 ? positionals : Object.keys(RIGS)) 
     console.error(`${adapter} failed: ${error.message}`);
     process.exitCode = 1;
   } finally {
-    await rig.dispose();
+    await target.dispose();
   }
 }

@@ -1,3 +1,3 @@
-import { quickTrial } from './quick-trial.js';
+import { declareShortRun } from './short-run.js';
 
-await quickTrial('websocket');
+await declareShortRun('websocket');

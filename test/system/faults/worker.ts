@@ -1,24 +1,25 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import { obey, open, say } from './child.js';
+import { setImmediate } from 'node:timers/promises';
+import { onCommands, open, report } from './child-protocol.js';
 
-const [url, channel, clientId, ...groups] = process.argv.slice(2);
+const [url, channel, clientId, ...memberships] = process.argv.slice(2);
 const bus = await open(url, clientId || undefined);
-let doomed = false;
+let crashing = false;
 
-for (const group of groups) {
+// Each is a group's name and the concurrency of its handler, as in "shared:4".
+for (const [group, concurrency] of memberships.map((text) => text.split(':'))) {
   const handler = async ({ data: { n } }) => {
-    await nextTurn();
-    if (doomed) process.kill(process.pid, 'SIGKILL');
+    await setImmediate();
+    if (crashing) process.kill(process.pid, 'SIGKILL');
     if (n % 500 === 499) throw new Error('poison');
-    say('handled', group, n);
+    report('handled', group, n);
   };
-  await bus.subscribe(channel, handler, { group, concurrency: 4, retry: { delay: 1 } });
-  await bus.subscribe(`dead-letter/${group}`, ({ data }) => say('dead', group, data.n), { group: 'dead-letter' });
+  await bus.subscribe(channel, handler, { group, concurrency: Number(concurrency), retry: { delay: 1 } });
+  await bus.subscribe(`dead-letter/${group}`, ({ data }) => report('dead', group, data.n), { group: 'dead-letter' });
 }
 
-obey({
-  crash: () => (doomed = true),
+onCommands({
+  crash: () => (crashing = true),
   // The process must then end by itself.
   close: () => bus.close().then(() => process.stdin.destroy()),
 });
-say('ready');
+report('ready');

@@ -1,9 +1,9 @@
 // For each adapter: a real broker, the proxy in front of it, and a URL whose heartbeats are short enough to wait for.
 import { startArtemis, startKafka, startMosquitto, startProxy, startRabbitMq } from '../../support/harness/index.js';
 import { Ports } from '../../support/harness/ports.js';
-import { Actor } from './actor.js';
+import { ChildProgram } from './child-program.js';
 
-async function rigOf(broker, query, more = {}) {
+async function targetFor(broker, query, more = {}) {
   if (!broker) return undefined;
   const proxy = await startProxy(broker);
   const dispose = () => proxy.close().then(() => broker.dispose());
@@ -15,17 +15,17 @@ async function gatewayOn(rabbit) {
   if (!rabbit) return undefined;
   const ports = new Ports();
   const port = await ports.reserve();
-  let actor;
+  let program;
   const gateway = {
     url: `ws://127.0.0.1:${port}`,
     start() {
-      actor = new Actor('gateway.ts', [rabbit.url, String(port)]);
-      return actor.hears('ready');
+      program = new ChildProgram('gateway.ts', [rabbit.url, String(port)]);
+      return program.reported('ready');
     },
-    stop: () => actor.close(),
-    kill: () => actor.kill(),
+    stop: () => program.close(),
+    kill: () => program.kill(),
     dispose: () =>
-      actor
+      program
         .kill()
         .then(() => rabbit.dispose())
         .finally(() => ports.release()),
@@ -34,20 +34,21 @@ async function gatewayOn(rabbit) {
   return gateway;
 }
 
-export const RIGS = {
+export const TARGETS = {
   mqtt: async () =>
-    rigOf(await startMosquitto({ config: ['autosave_interval 1'] }), 'keepAlive=2000', { forgetful: true }),
-  amqp: async () => rigOf(await startRabbitMq({ own: true }), 'keepAlive=2000'),
+    targetFor(await startMosquitto({ config: ['autosave_interval 1'] }), 'keepAlive=2000', { losesOnRestart: true }),
+  amqp: async () => targetFor(await startRabbitMq({ own: true }), 'keepAlive=2000'),
   async amqp1({ threads } = {}) {
-    // The trial waits for work to reach every member. Under load, Artemis can tie all keys to the earlier ones.
+    // The run waits for work to reach every member. Under load, Artemis can assign every key to the earlier members.
     const properties = { 'addressSettings.#.defaultGroupBuckets': 0 };
     const acceptor = { amqpIdleTimeout: 8000, remotingThreads: threads ?? 1 };
-    return rigOf(await startArtemis({ properties, acceptor }), 'keepAlive=2000');
+    return targetFor(await startArtemis({ properties, acceptor }), 'keepAlive=2000');
   },
   kafka: async () =>
-    rigOf(
+    targetFor(
       await startKafka({ properties: { 'broker.session.timeout.ms': '3000', 'broker.heartbeat.interval.ms': '500' } }),
       'partitions=6&requestTimeout=4000&sessionTimeout=6000&metadataInterval=500',
+      { orderByKey: true },
     ),
-  websocket: async () => rigOf(await gatewayOn(await startRabbitMq()), ''),
+  websocket: async () => targetFor(await gatewayOn(await startRabbitMq()), ''),
 };

@@ -14,56 +14,56 @@ export async function until(what, holds) {
   }
 }
 
-/** One of a trial's processes. */
-export class Actor {
+/** One of a run's processes. child-protocol.ts is the other end of its commands and reports. */
+export class ChildProgram {
   /** Its exit code, or the signal that ended it. */
-  ending = undefined;
+  exit = undefined;
   stderr = '';
   #child;
-  #said = new Map();
+  #reports = new Map();
 
-  constructor(script, args, hear = () => {}) {
+  constructor(script, args, onReport = () => {}) {
     this.name = `${script} ${args.join(' ')}`;
     this.#child = spawn(process.execPath, ['--expose-gc', compiled(`test/system/faults/${script}`), ...args]);
-    this.#child.on('close', (code, signal) => (this.ending = signal ?? code));
+    this.#child.on('close', (code, signal) => (this.exit = signal ?? code));
     this.#child.stdin.on('error', () => {});
     this.#child.stderr.on('data', (text) => (this.stderr += text));
     createInterface({ input: this.#child.stdout }).on('line', (line) => {
       const [word, ...rest] = line.split(' ');
-      this.#said.set(word, rest);
-      hear(word, rest, this);
+      this.#reports.set(word, rest);
+      onReport(word, rest, this);
     });
   }
 
-  tell(command) {
+  send(command) {
     this.#child.stdin.write(`${command}\n`);
   }
 
   /** Resolves to the rest of the line that starts with `word`. */
-  async hears(word) {
-    await until(`${this.name} says "${word}"`, () => this.#said.has(word) || this.ending !== undefined);
-    const rest = this.#said.get(word);
-    if (!this.#said.delete(word)) throw new Error(`${this.name} ended with ${this.ending}:\n${this.stderr}`);
+  async reported(word) {
+    await until(`${this.name} reports "${word}"`, () => this.#reports.has(word) || this.exit !== undefined);
+    const rest = this.#reports.get(word);
+    if (!this.#reports.delete(word)) throw new Error(`${this.name} ended with ${this.exit}:\n${this.stderr}`);
     return rest;
   }
 
-  ask(command, word) {
-    this.tell(command);
-    return this.hears(word);
+  request(command, word) {
+    this.send(command);
+    return this.reported(word);
   }
 
-  async ends(expected) {
-    await until(`${this.name} ends`, () => this.ending !== undefined);
-    if (this.ending !== expected) throw new Error(`${this.name} ended with ${this.ending}:\n${this.stderr}`);
+  async exitsWith(expected) {
+    await until(`${this.name} ends`, () => this.exit !== undefined);
+    if (this.exit !== expected) throw new Error(`${this.name} ended with ${this.exit}:\n${this.stderr}`);
   }
 
   close() {
-    this.tell('close');
-    return this.ends(0);
+    this.send('close');
+    return this.exitsWith(0);
   }
 
   async kill() {
     this.#child.kill('SIGKILL');
-    await until(`${this.name} ends`, () => this.ending !== undefined);
+    await until(`${this.name} ends`, () => this.exit !== undefined);
   }
 }

@@ -1,10 +1,10 @@
-// What the publisher and the workers of a trial share. They hear commands on stdin and speak on stdout, a line each.
+// Shared by the programs of a run. They read commands from stdin and write reports to stdout, one to a line.
 import { writeSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { connect } from 'patchbus';
 
-/** Synchronous, so that a line is out before the message it tells of is acknowledged, whenever the kill comes. */
-export function say(...words) {
+/** Synchronous, so that a message's report is written before it is acknowledged, whenever the process is killed. */
+export function report(...words) {
   for (;;) {
     try {
       return void writeSync(1, `${words.join(' ')}\n`);
@@ -16,17 +16,17 @@ export function say(...words) {
 
 export async function open(url, clientId) {
   const bus = await connect(url, { clientId, reconnect: { maxDelay: 1000 } });
-  bus.on('error', ({ code, message }) => message.includes('poison') || say('error', code, message));
+  bus.on('error', ({ code, message }) => message.includes('poison') || report('error', code, message));
   return bus;
 }
 
-export function obey(commands) {
+export function onCommands(commands) {
   const usage = () => {
     // Dead buffers are freed in the background, and count as `external` until the next collection has waited for that.
     globalThis.gc();
     globalThis.gc();
     const { heapUsed, external } = process.memoryUsage();
-    say('usage', heapUsed + external, process.getActiveResourcesInfo().length);
+    report('usage', heapUsed + external, process.getActiveResourcesInfo().length);
   };
   createInterface({ input: process.stdin }).on('line', (line) => ({ usage, ...commands })[line]());
 }
