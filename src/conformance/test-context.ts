@@ -30,7 +30,7 @@ export interface ConformanceTarget {
   unreachable?(): Adapter | Promise<Adapter>;
   /** An adapter with this wrong password. Without it, that case is skipped. */
   withPassword?(password: string): Adapter;
-  /** Stops the broker in good order and starts it again. Without it, that case is skipped. */
+  /** Stops the broker gracefully and starts it again. Without it, that case is skipped. */
   restart?(): Promise<void>;
   /** Runs the case that keeps 80 MB of publishes in flight for some seconds. Without it, that case is skipped. */
   readonly flood?: boolean;

@@ -44,13 +44,13 @@ describe.skipIf(brokers.includes(undefined))('MQTT, AMQP and Kafka together', ()
     const name = unique();
     const buses = await Promise.all(Object.values(URLS).map((url) => openBus(url)));
     const received = await Promise.all(buses.map((bus) => collect(bus, name)));
-    const links = await Promise.all(
+    const relays = await Promise.all(
       buses.map((bus, index) => relay(bus, buses[(index + 1) % 3], [{ channels: name, group: name }])),
     );
     for (const [index, bus] of buses.entries()) {
       await Promise.all(range(100).map((n) => bus.publish(name, n, { key: `from-${index}`, headers: { h: 'ü' } })));
     }
-    await expect.poll(() => links.map((link) => link.status().routes[0].skipped)).toEqual([100, 100, 100]);
+    await expect.poll(() => relays.map((one) => one.status().routes[0].skipped)).toEqual([100, 100, 100]);
     await expect.poll(() => received.map(({ length }) => length)).toEqual([300, 300, 300]);
     for (const messages of received) {
       for (const index of range(3))

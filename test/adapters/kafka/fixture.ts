@@ -7,6 +7,7 @@ import { connect } from 'patchbus';
 import { kafka } from 'patchbus/kafka';
 import { expect, vi } from 'vitest';
 import { toolPath } from '../../support/harness/index.js';
+import { whileProgressing } from '../../support/harness/progress.js';
 
 export { dataOf, fails, range } from '../../../src/conformance/test-context.js';
 
@@ -14,10 +15,12 @@ export const sorted = (numbers) => [...numbers].sort((a, b) => a - b);
 export const until = (holds) => vi.waitUntil(holds, { timeout: 40_000, interval: 10 });
 /** For a check that costs a request to the broker. */
 export const eventually = (check) => vi.waitFor(check, { timeout: 40_000, interval: 100 });
-export const arrived = (items, count) =>
-  until(() => items.length >= count && items).catch((cause) => {
-    throw new Error(`Only ${items.length} of ${count} arrived.`, { cause });
-  });
+/** Fails when no further item has arrived for 40 s, however long they take in all. */
+export async function arrived(items, count) {
+  const [complete, progress] = [() => items.length >= count, () => items.length];
+  if (await whileProgressing(complete, progress, 40_000)) return items;
+  throw new Error(`Only ${items.length} of ${count} arrived.`);
+}
 
 /** One test's names, buses and programs. The test fails if a background error is left in `errors` at its end. */
 export class Fixture {

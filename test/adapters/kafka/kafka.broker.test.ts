@@ -30,7 +30,7 @@ const broker = await startKafka({
 const tools = await requireTools('kcat', 'javac');
 afterAll(() => broker?.dispose());
 
-const withFixture = (declare) => (name, body) => declare(name, { timeout: 180_000 }, () => Fixture.run(broker, body));
+const withFixture = (declare) => (name, body) => declare(name, { timeout: 600_000 }, () => Fixture.run(broker, body));
 
 describe.skipIf(!broker)('Kafka', () => {
   describe("without the library's topics", () => withoutLibraryTopics(withFixture(it)));

@@ -61,7 +61,7 @@ const LOGIN_CONFIG = `artemis {
     org.apache.activemq.jaas.textfiledn.user="subjects" org.apache.activemq.jaas.textfiledn.role="roles";
 };`;
 
-/** A running ActiveMQ Artemis, or `undefined` when none can be had and CI is not `true`. */
+/** A running ActiveMQ Artemis, or `undefined` when none is available and CI is not `true`. */
 export async function startArtemis(options: ArtemisOptions = {}): Promise<Artemis | undefined> {
   checkOptions('startArtemis()', options, RULES);
   const found = await findBroker(
@@ -101,7 +101,7 @@ async function prepare(
     JMXManagementEnabled: false,
     journalType: 'NIO',
     journalFileSize: 2 ** 21,
-    // What the system has been handed survives a killed broker, and no test cuts the power.
+    // No fsync: data written to the operating system survives a killed broker, and no test cuts the power.
     journalDatasync: false,
     journalBufferTimeout_NIO: 500_000,
     maxDiskUsage: -1,

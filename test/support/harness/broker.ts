@@ -1,15 +1,17 @@
 import { rm } from 'node:fs/promises';
-import { sleep } from '../../../src/core/async/waiting.js';
+import { Mutex } from '../../../src/core/async/mutex.js';
 import { parseBrokerUrl } from '../../../src/core/options/broker-url.js';
 import { temporaryFolder } from './cleanup.js';
 import { dockerAnswers, startContainer } from './containers.js';
 import type { Daemon } from './daemon.js';
 import { answers, LOOPBACK, Ports } from './ports.js';
 import { lastLines } from './programs.js';
+import { whileProgressing } from './progress.js';
 import { orSkip } from './skips.js';
 import { requireTier } from './tiers.js';
 
-const START_TIMEOUT = 180_000;
+/** How long a broker that is starting may log nothing before it counts as hung. */
+const START_PATIENCE = 180_000;
 
 export interface BrokerOptions {
   /**
@@ -24,19 +26,19 @@ export type Users = Readonly<Record<string, string>>;
 
 export interface Broker<Listener extends string = string> {
   readonly source: 'environment' | 'container' | 'process';
-  /** Of the plain listener, as are `host` and `port`. */
+  /** The plain listener's URL. `host` and `port` are that listener's too. */
   readonly url: string;
   readonly host: string;
   readonly port: number;
-  /** Of each listener that was asked for. */
+  /** The URL of each listener that was asked for. */
   readonly urls: Readonly<Partial<Record<Listener, string>>>;
   /** Whether it can be stopped and started: false for a URL from the environment. */
   readonly controllable: boolean;
-  /** Of a process, while it runs. */
+  /** The process id, while a broker that is a process runs. */
   readonly pid: number | undefined;
   /** What the process has printed, over all its starts. */
   log(): string;
-  /** Shuts it down in good order. */
+  /** Shuts it down gracefully. */
   stop(): Promise<void>;
   /** Ends it with SIGKILL. */
   kill(): Promise<void>;
@@ -48,11 +50,11 @@ export interface Broker<Listener extends string = string> {
 }
 
 /** What differs between one broker and another. */
-export interface Kind<Node extends Prepared = Prepared> {
+export interface BrokerKind<Node extends Prepared = Prepared> {
   readonly name: string;
   /** The environment variable that may hold a URL. */
   readonly variable: string;
-  /** By scheme, for such a URL. */
+  /** The default port of each scheme that such a URL may have. */
   readonly defaultPorts: Readonly<Record<string, number>>;
   /** Its name in docker-compose.yml. */
   readonly service: string;
@@ -77,16 +79,16 @@ export interface Found<Node> {
   readonly node?: Node;
 }
 
-type Switches = Pick<Broker, 'start' | 'stop' | 'kill'>;
+type Controls = Pick<Broker, 'start' | 'stop' | 'kill'>;
 
 export function loopbackUrl(scheme: string, port: number, users: Users = {}): string {
   const [first] = Object.entries(users);
   return `${scheme}://${first ? `${first.map(encodeURIComponent).join(':')}@` : ''}${LOOPBACK}:${port}`;
 }
 
-/** The environment's broker, else a container, else a process; `undefined` when there is none to be had. */
+/** The environment's broker, else a container, else a process; `undefined` if none is available. */
 export async function findBroker<Node extends Prepared>(
-  kind: Kind<Node>,
+  kind: BrokerKind<Node>,
   options: BrokerOptions,
 ): Promise<Found<Node> | undefined> {
   requireTier('broker', kind.name);
@@ -97,13 +99,13 @@ export async function findBroker<Node extends Prepared>(
   return orSkip(own ? `a ${kind.name} process of its own` : kind.name, () => asProcess(kind));
 }
 
-async function fromEnvironment(kind: Kind, url: string): Promise<Broker> {
+async function fromEnvironment(kind: BrokerKind, url: string): Promise<Broker> {
   const broker = assemble(kind, 'environment', { [parseBrokerUrl(url).scheme]: url });
   if (await answers(broker.host, broker.port)) return broker;
   throw new Error(`Nothing answers at ${parseBrokerUrl(url).safe}. Start that broker, or unset ${kind.variable}.`);
 }
 
-async function inContainer(kind: Kind): Promise<Broker> {
+async function inContainer(kind: BrokerKind): Promise<Broker> {
   const ports = new Ports();
   const url = kind.containerUrl(await ports.reserve());
   const urls = { [parseBrokerUrl(url).scheme]: url };
@@ -114,7 +116,7 @@ async function inContainer(kind: Kind): Promise<Broker> {
   return assemble(kind, 'container', urls, { ...container, start, remove });
 }
 
-async function asProcess<Node extends Prepared>(kind: Kind<Node>): Promise<Found<Node>> {
+async function asProcess<Node extends Prepared>(kind: BrokerKind<Node>): Promise<Found<Node>> {
   const ports = new Ports();
   const folder = temporaryFolder(kind.service);
   let prepared: Node | undefined;
@@ -141,51 +143,42 @@ async function asProcess<Node extends Prepared>(kind: Kind<Node>): Promise<Found
   }
 }
 
-async function untilServing(kind: Kind, urls: Prepared['urls'], daemon?: Daemon): Promise<void> {
-  const deadline = performance.now() + START_TIMEOUT;
+async function untilServing(kind: BrokerKind, urls: Prepared['urls'], daemon?: Daemon): Promise<void> {
+  const exited = (): boolean => daemon !== undefined && daemon.pid === undefined;
   for (const [index, url] of Object.values(urls).entries()) {
     const { host, port } = addressOf(kind, url);
-    while (!(await answers(host, port, index === 0 ? kind.greeting : undefined))) {
-      const exited = daemon && daemon.pid === undefined;
-      if (exited || performance.now() > deadline) {
-        const what = exited ? 'exited while starting' : `did not start within ${START_TIMEOUT / 1000} s`;
-        throw new Error(`${kind.name} ${what}.${daemon ? ` Its log ends:\n${lastLines(daemon.log(), 40)}` : ''}`);
-      }
-      await sleep(25);
-    }
+    const over = () => exited() || answers(host, port, index === 0 ? kind.greeting : undefined);
+    if ((await whileProgressing(over, () => daemon?.logSize, START_PATIENCE)) && !exited()) continue;
+    const log = daemon ? ` Its log ends:\n${lastLines(daemon.log(), 40)}` : '';
+    throw new Error(`${kind.name} ${exited() ? 'exited' : 'hung'} while starting.${log}`);
   }
 }
 
-function addressOf(kind: Kind, url: string): { host: string; port: number } {
+function addressOf(kind: BrokerKind, url: string): { host: string; port: number } {
   const { scheme, hosts } = parseBrokerUrl(url, Object.keys(kind.defaultPorts));
   return { host: hosts[0]?.host ?? 'localhost', port: hosts[0]?.port ?? (kind.defaultPorts[scheme] as number) };
 }
 
-/** The error for asking of a container, or of the environment's broker, what only a process can give. */
+/** The error for a call that needs a broker process, made on a container or on the environment's broker. */
 export function notOwn(what: string): Error {
   return new Error(`${what} needs a broker process of the test's own: start it with { own: true }.`);
 }
 
 function assemble(
-  kind: Kind,
+  kind: BrokerKind,
   source: Broker['source'],
   urls: Prepared['urls'],
-  controls?: Switches & { remove(): Promise<void> },
+  controls?: Controls & { remove(): Promise<void> },
   daemon?: Daemon,
 ): Broker {
   const url = Object.values(urls)[0] as string;
   let disposal: Promise<void> | undefined;
-  // Calls take turns, so that a fault still in progress cannot bring a broker back after its disposal.
-  let last: Promise<unknown> = Promise.resolve();
-  const inTurn = (step: () => Promise<void>): Promise<void> => {
-    const done = last.then(step);
-    last = done.catch(() => {});
-    return done;
-  };
-  const control = async (name: string, ...steps: (keyof Switches)[]): Promise<void> => {
+  // Calls run one at a time, so that a restart in progress cannot bring a broker back after its disposal.
+  const mutex = new Mutex();
+  const control = async (name: string, ...steps: (keyof Controls)[]): Promise<void> => {
     if (!controls) throw notOwn(`${name}()`);
     if (disposal) throw new Error(`Cannot ${name} a ${kind.name} that has been disposed of.`);
-    await inTurn(async () => {
+    await mutex.run(async () => {
       for (const step of steps) await controls[step]();
     });
   };
@@ -207,7 +200,7 @@ function assemble(
     start: () => control('start', 'start'),
     restart: () => control('restart', 'stop', 'start'),
     dispose() {
-      disposal ??= inTurn(async () => controls?.remove());
+      disposal ??= mutex.run(async () => controls?.remove());
       return disposal;
     },
   };

@@ -19,30 +19,30 @@ rm -rf "$1"
 `;
 
 const groups = new Set<number>();
-let janitor: { readonly root: string; readonly input: Socket } | undefined;
+let cleaner: { readonly root: string; readonly input: Socket } | undefined;
 
-function hire(): NonNullable<typeof janitor> {
-  if (janitor) return janitor;
+function startCleaner(): NonNullable<typeof cleaner> {
+  if (cleaner) return cleaner;
   const root = mkdtempSync(join(tmpdir(), 'patchbus-test-'));
-  const shell = spawn('/bin/sh', ['-c', SCRIPT, 'patchbus-janitor', root], {
+  const shell = spawn('/bin/sh', ['-c', SCRIPT, 'patchbus-cleanup', root], {
     detached: true,
     stdio: ['pipe', 'ignore', 'ignore'],
   });
   const input = shell.stdin as Socket;
   shell.unref();
   input.unref();
-  janitor = { root, input };
-  return janitor;
+  cleaner = { root, input };
+  return cleaner;
 }
 
 /** A new, empty folder that is removed when this process ends. */
 export function temporaryFolder(name = 'folder'): string {
-  return mkdtempSync(join(hire().root, `${name}-`));
+  return mkdtempSync(join(startCleaner().root, `${name}-`));
 }
 
-/** Has the process group killed when this process ends. Returns the function that calls it off. */
+/** Has the process group killed when this process ends. Returns the function that cancels this. */
 export function killAtExit(group: number): () => void {
-  const report = (): void => void hire().input.write(`${[...groups].join(' ')}\n`);
+  const report = (): void => void startCleaner().input.write(`${[...groups].join(' ')}\n`);
   groups.add(group);
   report();
   return () => {

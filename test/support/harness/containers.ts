@@ -16,14 +16,14 @@ export interface Container {
 export async function dockerAnswers(): Promise<boolean> {
   const { PATCHBUS_TEST_CONTAINERS, DOCKER_HOST, XDG_RUNTIME_DIR } = process.env;
   if (PATCHBUS_TEST_CONTAINERS === 'false') return false;
-  const signs = [
+  const dockerPaths = [
     '/var/run/docker.sock',
     join(XDG_RUNTIME_DIR ?? `/run/user/${process.getuid?.()}`, 'docker.sock'),
     join(homedir(), '.docker'),
     join(homedir(), '.testcontainers.properties'),
   ];
   // Loading testcontainers is slow, and every test file would pay for it.
-  if (!DOCKER_HOST && !signs.some((path) => existsSync(path))) return false;
+  if (!DOCKER_HOST && !dockerPaths.some((path) => existsSync(path))) return false;
   const { getContainerRuntimeClient } = await import('testcontainers');
   const client = await getContainerRuntimeClient().catch(() => undefined);
   // The ports are published on the engine's loopback, which is out of reach if it runs elsewhere.

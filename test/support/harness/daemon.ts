@@ -1,12 +1,13 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, openSync, readFileSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { settlesWithin } from '../../../src/core/async/waiting.js';
 import { killAtExit } from './cleanup.js';
 import { lastLines } from './programs.js';
+import { whileProgressing } from './progress.js';
 
-const STOP_TIMEOUT = 60_000;
+/** How long a server that is stopping may log nothing before it is killed. */
+const STOP_PATIENCE = 60_000;
 
 export interface Command {
   readonly file: string;
@@ -19,7 +20,7 @@ interface Running {
   readonly exited: Promise<void>;
 }
 
-/** A server program that can be run again and again in one folder. It does not keep this process alive. */
+/** A server program that can be started repeatedly in one folder. It does not keep this process alive. */
 export class Daemon {
   readonly #command: Command;
   readonly #folder: string;
@@ -40,6 +41,10 @@ export class Daemon {
     return readFileSync(this.#logFile, 'utf8');
   }
 
+  get logSize(): number {
+    return statSync(this.#logFile).size;
+  }
+
   async start(): Promise<void> {
     if (this.#running) return;
     const { file, args, env } = this.#command;
@@ -49,10 +54,10 @@ export class Daemon {
     closeSync(log);
     const group = child.pid;
     if (group === undefined) throw (await once(child, 'error'))[0];
-    const forget = killAtExit(group);
+    const unregister = killAtExit(group);
     const exited = once(child, 'exit').then(() => {
       killGroup(group);
-      forget();
+      unregister();
       this.#running = undefined;
     });
     child.unref();
@@ -71,9 +76,16 @@ export class Daemon {
   async stop(): Promise<void> {
     if (!this.#running) return;
     this.#running.child.kill('SIGTERM');
-    if (await settlesWithin(this.#running.exited, STOP_TIMEOUT)) return;
+    if (
+      await whileProgressing(
+        () => !this.#running,
+        () => this.logSize,
+        STOP_PATIENCE,
+      )
+    )
+      return;
     await this.kill();
-    throw new Error(`${this.#command.file} did not stop within ${STOP_TIMEOUT / 1000} s, and was killed.`);
+    throw new Error(`${this.#command.file} hung while stopping, and was killed.`);
   }
 
   async kill(): Promise<void> {

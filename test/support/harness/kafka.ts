@@ -48,7 +48,7 @@ const RULES: Rules<KafkaOptions> = {
 const API_VERSIONS = Buffer.from('0000000a0012000000000001ffff', 'hex');
 const SCRAM = { 'SCRAM-SHA-256': ['sha256', 32], 'SCRAM-SHA-512': ['sha512', 64] } as const;
 
-/** A running Kafka of one node, or `undefined` when none can be had and CI is not `true`. */
+/** A running Kafka of one node, or `undefined` when none is available and CI is not `true`. */
 export async function startKafka(options: KafkaOptions = {}): Promise<Kafka | undefined> {
   checkOptions('startKafka()', options, RULES);
   const found = await findBroker(

@@ -35,7 +35,7 @@ const RULES: Rules<MosquittoOptions> = {
 /** An MQTT 3.1.1 CONNECT with a clean session and no client id. */
 const CONNECT = Buffer.from('\x10\x0c\x00\x04MQTT\x04\x02\x00\x3c\x00\x00', 'latin1');
 
-/** A running Mosquitto, or `undefined` when none can be had and CI is not `true`. */
+/** A running Mosquitto, or `undefined` when none is available and CI is not `true`. */
 export async function startMosquitto(options: MosquittoOptions = {}): Promise<Mosquitto | undefined> {
   checkOptions('startMosquitto()', options, RULES);
   const found = await findBroker(

@@ -11,22 +11,22 @@ const LAST = 32_000;
 
 /** Loopback TCP ports that no other user of the harness, in any process, is given until they are released. */
 export class Ports {
-  #claims: { close(): void }[] = [];
+  #locks: { close(): void }[] = [];
 
   async reserve(): Promise<number> {
     for (let attempt = 0; attempt < 200; attempt++) {
       const port = randomInt(FIRST, LAST);
       // The UDP port of the same number is the lock: it leaves the TCP port free, and cannot outlive its holder.
-      const claim = createSocket('udp4').unref();
+      const lock = createSocket('udp4').unref();
       try {
-        await once(claim.bind(port, LOOPBACK), 'listening');
-        const trial = createServer().listen(port, LOOPBACK);
-        await once(trial, 'listening');
-        await once(trial.close(), 'close');
-        this.#claims.push(claim);
+        await once(lock.bind(port, LOOPBACK), 'listening');
+        const probe = createServer().listen(port, LOOPBACK);
+        await once(probe, 'listening');
+        await once(probe.close(), 'close');
+        this.#locks.push(lock);
         return port;
       } catch (error) {
-        claim.close();
+        lock.close();
         if ((error as NodeJS.ErrnoException).code !== 'EADDRINUSE') throw error;
       }
     }
@@ -34,7 +34,7 @@ export class Ports {
   }
 
   release(): void {
-    for (const claim of this.#claims.splice(0)) claim.close();
+    for (const lock of this.#locks.splice(0)) lock.close();
   }
 }
 

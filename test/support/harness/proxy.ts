@@ -64,7 +64,7 @@ export async function startProxy(target: ProxyTarget | string): Promise<TcpProxy
   const targetPort = route?.port ?? server.port ?? address?.port;
   if (!host || !targetPort) throw new Error('startProxy() needs a broker, or a URL with a host and a port.');
 
-  const links = new Set<Link>();
+  const pairs = new Set<SocketPair>();
   const watchers = new Set<Watcher>();
   const stalledFromTheStart = new Set<Direction>();
   let attempts = 0;
@@ -74,11 +74,11 @@ export async function startProxy(target: ProxyTarget | string): Promise<TcpProxy
     const number = ++attempts;
     if (refusing) return reset(client.on('error', () => {}));
     const broker = connect({ host, port: targetPort, noDelay: true, allowHalfOpen: true });
-    const link = new Link(client, broker, stalledFromTheStart, (bytes, direction) => {
+    const pair = new SocketPair(client, broker, stalledFromTheStart, (bytes, direction) => {
       for (const watcher of watchers) watcher(bytes, direction, number);
     });
-    links.add(link);
-    void link.relay().finally(() => links.delete(link));
+    pairs.add(pair);
+    void pair.relay().finally(() => pairs.delete(pair));
   });
   const ports = new Ports();
   const port = route?.advertised ?? (await ports.reserve());
@@ -90,15 +90,15 @@ export async function startProxy(target: ProxyTarget | string): Promise<TcpProxy
   });
 
   const cut = (): void => {
-    for (const link of links) link.cut();
-    links.clear();
+    for (const pair of pairs) pair.cut();
+    pairs.clear();
   };
   return {
     url: server.url.replace(/^([^:]+:\/\/(?:.*@)?)[^/?]*/s, (_, head) => `${head}${LOOPBACK}:${port}`),
     host: LOOPBACK,
     port,
     get connections() {
-      return links.size;
+      return pairs.size;
     },
     get attempts() {
       return attempts;
@@ -108,12 +108,12 @@ export async function startProxy(target: ProxyTarget | string): Promise<TcpProxy
       checkOptions('stall()', options, STALL_RULES);
       for (const direction of options.direction ? [options.direction] : DIRECTIONS) {
         if (!options.onlyOpen) stalledFromTheStart.add(direction);
-        for (const link of links) link.stall(direction);
+        for (const pair of pairs) pair.stall(direction);
       }
     },
     resume() {
       stalledFromTheStart.clear();
-      for (const link of links) link.resume();
+      for (const pair of pairs) pair.resume();
     },
     refuse(on = true) {
       refusing = on;
@@ -131,11 +131,11 @@ export async function startProxy(target: ProxyTarget | string): Promise<TcpProxy
   };
 }
 
-/** One client's connection and its twin to the broker. */
-class Link {
+/** One client's socket and the matching socket to the broker. */
+class SocketPair {
   readonly #client: Socket;
   readonly #broker: Socket;
-  readonly #show: (bytes: Buffer, direction: Direction) => void;
+  readonly #notify: (bytes: Buffer, direction: Direction) => void;
   readonly #stalled: Set<Direction>;
   readonly #flowing = {
     toBroker: new Condition(() => !this.#stalled.has('toBroker')),
@@ -146,21 +146,21 @@ class Link {
     client: Socket,
     broker: Socket,
     stalled: Iterable<Direction>,
-    show: (bytes: Buffer, direction: Direction) => void,
+    notify: (bytes: Buffer, direction: Direction) => void,
   ) {
-    // The relay learns of errors by reading.
+    // Errors surface where `#forward` reads.
     this.#client = client.on('error', () => {});
     this.#broker = broker.on('error', () => {});
     this.#stalled = new Set(stalled);
-    this.#show = show;
+    this.#notify = notify;
   }
 
   /** Resolves when both directions have ended. Rejects only with what a watcher threw. */
   async relay(): Promise<void> {
     try {
       await Promise.all([
-        this.#carry(this.#client, this.#broker, 'toBroker'),
-        this.#carry(this.#broker, this.#client, 'toClient'),
+        this.#forward(this.#client, this.#broker, 'toBroker'),
+        this.#forward(this.#broker, this.#client, 'toClient'),
       ]);
     } finally {
       this.#client.destroy();
@@ -183,7 +183,7 @@ class Link {
     this.resume();
   }
 
-  async #carry(from: Socket, to: Socket, direction: Direction): Promise<void> {
+  async #forward(from: Socket, to: Socket, direction: Direction): Promise<void> {
     const chunks = from.iterator({ destroyOnReturn: false });
     for (;;) {
       const next = await chunks.next().catch(() => undefined);
@@ -191,7 +191,7 @@ class Link {
       if (!next) return reset(to);
       if (to.destroyed) return;
       if (next.done) return new Promise((resolve) => to.end(resolve));
-      this.#show(next.value, direction);
+      this.#notify(next.value, direction);
       await this.#flowing[direction].wait();
       // Waiting for each write keeps a slow reader's backlog in the sender, where it would be without the proxy.
       await new Promise((resolve) => to.write(next.value, resolve));

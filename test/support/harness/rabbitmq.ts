@@ -33,7 +33,7 @@ export interface RabbitMq extends Broker<'amqp' | 'amqps'> {
 const RULES: Rules<RabbitMqOptions> = { own: rule.boolean, users: rule.object, config: rule.array, tls: tlsRule };
 const GUEST = { guest: 'guest' };
 
-/** A running RabbitMQ, or `undefined` when none can be had and CI is not `true`. */
+/** A running RabbitMQ, or `undefined` when none is available and CI is not `true`. */
 export async function startRabbitMq(options: RabbitMqOptions = {}): Promise<RabbitMq | undefined> {
   checkOptions('startRabbitMq()', options, RULES);
   const found = await findBroker(

@@ -1,6 +1,6 @@
 import { appendFileSync, writeSync } from 'node:fs';
 
-/** Names the file in which the workers of one test run collect what they could not have. */
+/** Names the file in which the workers of one test run collect what was unavailable. */
 export const SKIPS_VARIABLE = 'PATCHBUS_TEST_SKIPS_FILE';
 
 /** Something that tests need and the harness could not get. */
@@ -12,14 +12,14 @@ export class Unavailable extends Error {
 
 const noted: string[] = [];
 
-/** Runs `get`. If what it needs cannot be had, that fails under CI and is otherwise noted for the end of the run. */
+/** Runs `get`. If what it needs is unavailable, that fails under CI and is otherwise noted for the end of the run. */
 export async function orSkip<T>(what: string, get: () => Promise<T>): Promise<T | undefined> {
   try {
     return await get();
   } catch (error) {
     if (!(error instanceof Unavailable)) throw error;
     if (process.env.CI === 'true') {
-      throw new Error(`Cannot have ${what}, and CI=true allows no skipping: ${error.message}`);
+      throw new Error(`Cannot get ${what}, and CI=true allows no skipping: ${error.message}`);
     }
     const note = `Skipped what needs ${what}: ${error.message}`;
     const file = process.env[SKIPS_VARIABLE];

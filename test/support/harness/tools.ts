@@ -60,11 +60,11 @@ export async function provideTools(...tools: Tool[]): Promise<void> {
   await installPackages(packages).catch((error: Error) => {
     throw unavailable(`installing ${packages.join(', ')} failed:\n${error.message}`);
   });
-  const lost = missing.filter((tool) => !sourceOf(tool).find());
-  if (lost.length > 0) throw unavailable(`could not find ${lost.join(', ')} on the PATH, even once installed.`);
+  const absent = missing.filter((tool) => !sourceOf(tool).find());
+  if (absent.length > 0) throw unavailable(`could not find ${absent.join(', ')} on the PATH, even once installed.`);
 }
 
-/** Whether the tools are there, after installing what can be installed. Under CI=true it rejects instead of saying no. */
+/** Whether the tools are there, after installing what can be installed. Under CI=true it rejects instead of returning false. */
 export async function requireTools(...tools: Tool[]): Promise<boolean> {
   return (await orSkip(tools.join(', '), () => provideTools(...tools).then(() => true))) ?? false;
 }
@@ -72,6 +72,7 @@ export async function requireTools(...tools: Tool[]): Promise<boolean> {
 /** The program to run for a tool; for `python3-pika`, the Python that can import it. */
 export function toolPath(tool: Tool): string {
   const path = sourceOf(tool).find();
-  if (!path) throw new Error(`Could not find ${tool}: call requireTools('${tool}') first, and skip if it says no.`);
+  if (!path)
+    throw new Error(`Could not find ${tool}: call requireTools('${tool}') first, and skip if it returns false.`);
   return path;
 }

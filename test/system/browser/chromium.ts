@@ -2,7 +2,7 @@ import { chromium } from 'playwright-core';
 import { afterAll, onTestFinished } from 'vitest';
 import { requireTools, toolPath } from '../../support/harness/index.js';
 
-/** Left to itself, Chromium calls its vendor's servers as it starts. */
+/** Without these flags, Chromium calls its vendor's servers as it starts. */
 const OFFLINE = [
   '--disable-gpu',
   '--disable-quic',
@@ -13,7 +13,7 @@ const OFFLINE = [
   '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
 ];
 
-/** Headless Chromium for one file's tests, or nothing if it cannot be had. */
+/** Headless Chromium for one file's tests, or `undefined` if it is unavailable. */
 export async function startChromium() {
   if (!(await requireTools('chromium'))) return undefined;
   const browser = await chromium.launch({ executablePath: toolPath('chromium'), args: OFFLINE });

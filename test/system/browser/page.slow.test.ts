@@ -114,9 +114,9 @@ describe.skipIf(!browser)('in Chromium', () => {
     }, url);
     await bus.publish('jobs', 'half done');
     await arrived(begun, 1);
-    const heir = await collect(bus, 'jobs', { group: 'patchbus-client-tabs' });
+    const successor = await collect(bus, 'jobs', { group: 'patchbus-client-tabs' });
     await page.close();
-    expect(dataOf(await arrived(heir, 1))).toEqual(['half done']);
+    expect(dataOf(await arrived(successor, 1))).toEqual(['half done']);
   });
 
   it('stays connected on heartbeats alone, and gives up on a gateway that sends none', async () => {

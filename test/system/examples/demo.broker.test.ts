@@ -10,7 +10,7 @@ async function demo(...args) {
   return { code: await running.exited, lines: running.stdout.trim().split('\n'), stderr: running.stderr };
 }
 
-const story = (url) => [
+const expectedLines = (url) => [
   `Connected to ${url}`,
   'A local event reached the broker: demo/orders/created { id: 7, amount: 120 }',
   'A message reached a local handler: sensors/kitchen { celsius: 21.5 }',
@@ -18,14 +18,14 @@ const story = (url) => [
 ];
 
 it('the demo runs on the memory bus, and exits by itself', async () => {
-  expect(await demo()).toEqual({ code: 0, lines: story('memory://demo'), stderr: '' });
+  expect(await demo()).toEqual({ code: 0, lines: expectedLines('memory://demo'), stderr: '' });
 });
 
 describe.skipIf(!broker)('the demo on Mosquitto', () => {
   it('runs, and exits by itself', async () => {
     expect(await demo(broker.url)).toEqual({
       code: 0,
-      lines: story(`mqtt://${broker.host}:${broker.port}`),
+      lines: expectedLines(`mqtt://${broker.host}:${broker.port}`),
       stderr: '',
     });
   });

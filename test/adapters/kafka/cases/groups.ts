@@ -110,6 +110,7 @@ export function groups(test) {
     const worker = fixture.startProgram('worker', fixture.broker.url, fixture.channel('a'), fixture.group, 'spin');
     await until(() => worker.lines.includes('ready'));
     await fixture.write('a', 0, range(100));
+    await arrived(worker.lines, 101);
     await eventually(async () => expect(await fixture.committed('a')).toEqual([100]));
     expect(worker.lines).toEqual(['ready', ...range(100).map((n) => `got ${n}`)]);
   });

@@ -1,6 +1,7 @@
 import { CompressionTypes } from 'kafkajs';
 import { deferred } from 'patchbus/adapter';
 import { expect } from 'vitest';
+import { whileProgressing } from '../../../support/harness/progress.js';
 import { arrived, dataOf, eventually, range, sorted, until } from '../fixture.js';
 import { API, spyOnSockets } from '../socket-spy.js';
 
@@ -81,7 +82,13 @@ export function reading(test) {
     const handler = () => (handled++ === 0 ? release.promise : undefined);
     await bus.subscribe(fixture.channel('a'), handler, { group: fixture.group, concurrency: 2 });
     for (const _ of range(73)) await Promise.all(range(1370).map(() => bus.publish(fixture.channel('a'), 0)));
-    await until(() => handled >= 100_000);
+    expect(
+      await whileProgressing(
+        () => handled >= 100_000,
+        () => handled,
+        40_000,
+      ),
+    ).toBe(true);
     await arrived(await fixture.collect(bus, 'a', { from: 'earliest' }), 100_010);
     expect(handled).toBe(100_000);
     release.resolve();
@@ -90,7 +97,9 @@ export function reading(test) {
 
   test('leaves a backlog in the broker while the handler is stuck', async (fixture) => {
     const writer = await fixture.bus();
-    await Promise.all(range(100).map(() => writer.publish(fixture.channel('a'), new Uint8Array(100_000))));
+    const confirmed = [];
+    const publish = () => writer.publish(fixture.channel('a'), new Uint8Array(100_000), { timeout: 600_000 });
+    await Promise.all([...range(100).map((n) => publish().then(() => confirmed.push(n))), arrived(confirmed, 100)]);
     const spy = spyOnSockets();
     const bus = await fixture.bus({ native: spy.native });
     const held = await fixture.collect(bus, 'a', { from: 'earliest', ack: 'manual', prefetch: 1 });

@@ -22,7 +22,7 @@ describe.skipIf(!existing)('a URL in the environment', () => {
     expect(await answers(existing.host, existing.port)).toBe(true);
   });
 
-  it.each([{ own: true }, { config: ['max_qos 1'] }])('is passed over for %j', async (options) => {
+  it.each([{ own: true }, { config: ['max_qos 1'] }])('is ignored for %j', async (options) => {
     vi.stubEnv('PATCHBUS_TEST_MQTT_URL', existing.url);
     const broker = await startMosquitto(options);
     onTestFinished(() => broker.dispose());
@@ -52,8 +52,8 @@ describe.skipIf(!existing)('a URL in the environment', () => {
   });
 });
 
-describe('what cannot be had', () => {
-  const bare = { PATH: temporaryFolder(), PATCHBUS_TEST_INSTALL: 'false' };
+describe('a broker or tool that is unavailable', () => {
+  const emptyEnvironment = { PATH: temporaryFolder(), PATCHBUS_TEST_INSTALL: 'false' };
   const vitest = [
     'node_modules/vitest/vitest.mjs',
     'run',
@@ -63,26 +63,33 @@ describe('what cannot be had', () => {
   const note = 'Skipped what needs Kafka: could not find java.\n  Run: sudo apt-get install default-jdk-headless\n';
 
   it('is named at the end of a test run, with the command that fixes it', async () => {
-    const { code, stdout, stderr } = await runNode(vitest, bare);
+    const { code, stdout, stderr } = await runNode(vitest, emptyEnvironment);
     expect(stdout).toContain('1 skipped');
     expect(stderr.slice(-note.length)).toBe(note);
     expect(code).toBe(0);
   });
 
   it('fails a test run under CI=true', async () => {
-    const { code, stderr } = await runNode(vitest, { ...bare, CI: 'true' });
-    expect(stderr).toContain('Cannot have Kafka, and CI=true allows no skipping');
+    const { code, stderr } = await runNode(vitest, { ...emptyEnvironment, CI: 'true' });
+    expect(stderr).toContain('Cannot get Kafka, and CI=true allows no skipping');
     expect(stderr).toContain('apt-get install default-jdk-headless');
     expect(code).toBe(1);
   });
 
   it('is named at the end of a script', async () => {
-    expect(await runNode(ask('startKafka'), bare)).toEqual({ code: 0, stdout: '{}\n', stderr: `\n${note}` });
+    expect(await runNode(ask('startKafka'), emptyEnvironment)).toEqual({
+      code: 0,
+      stdout: '{}\n',
+      stderr: `\n${note}`,
+    });
   });
 
   it('follows the same rules for tools', async () => {
     const tools = ask('requireTools', 'mosquitto_pub', 'mosquitto_sub', 'kcat');
-    const [skipped, failed] = await Promise.all([runNode(tools, bare), runNode(tools, { ...bare, CI: 'true' })]);
+    const [skipped, failed] = await Promise.all([
+      runNode(tools, emptyEnvironment),
+      runNode(tools, { ...emptyEnvironment, CI: 'true' }),
+    ]);
     expect(skipped).toMatchObject({ code: 0, stdout: '{"answer":false}\n' });
     expect(failed.code).toBe(1);
     for (const { stderr } of [skipped, failed]) expect(stderr).toContain('apt-get install mosquitto-clients kcat');

@@ -86,7 +86,7 @@ describe.skipIf(!broker)('Kafka', () => {
     await expect(startProxy(broker)).rejects.toThrow('close the other proxy first');
   });
 
-  it.skipIf(!javac)('lends its class path to Java programs', () => {
+  it.skipIf(!javac)('gives its class path to Java programs', () => {
     const source = fileURLToPath(new URL('fixtures/PrintClientJar.java', import.meta.url));
     expect(`${execFileSync(toolPath('java'), ['-cp', broker.classPath, source])}`).toMatch(/kafka-clients-4\./);
   });

@@ -4,7 +4,7 @@ import { createInterface } from 'node:readline';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { requireTools, startMosquitto, temporaryFolder } from '../index.js';
 import { ask, startNode } from './child.js';
-import { family, listeningAddresses, stillAlive } from './process-table.js';
+import { listeningAddresses, processTree, stillAlive } from './process-table.js';
 
 const mosquitto = await requireTools('mosquitto', 'ss');
 const rabbitMq = await requireTools('rabbitmq-server', 'ss');
@@ -20,7 +20,7 @@ async function expectNothingLeft(start, ending) {
   const child = startNode(ask(start, { own: true }), { PATH: process.env.PATH, TMPDIR: temporary, CI: 'true' });
   onTestFinished(() => void child.kill('SIGKILL'));
   const [line] = await once(createInterface(child.stdout), 'line');
-  const processes = family(child.pid);
+  const processes = processTree(child.pid);
   const folders = () => readdirSync(temporary).filter((name) => !name.startsWith('tsx-'));
   expect(processes).toContain(JSON.parse(line).answer.pid);
   expect(listeningAddresses(processes).filter((address) => address !== '[::1]')).toSatisfy(

@@ -12,7 +12,7 @@ function processes() {
 }
 
 /** A process and all its descendants. */
-export function family(ancestor) {
+export function processTree(ancestor) {
   const rows = processes();
   const members = new Set([ancestor]);
   for (const member of members) for (const [pid, parent] of rows) if (parent === member) members.add(pid);
