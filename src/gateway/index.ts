@@ -4,10 +4,10 @@
 import { MessagingError } from '../core/errors/messaging-error.js';
 import { type Bus, type CloseOptions, closeRules, extensionOf } from '../core/extension.js';
 import { checkOptions } from '../core/options/check-options.js';
-import { Gate } from './access/gate.js';
+import { Admission } from './access/admission.js';
 import { type GatewayOptions, readSettings } from './options.js';
 import { mount } from './transport/mount.js';
-import { upgradesFor } from './transport/upgrades.js';
+import { upgradeHandler } from './transport/upgrades.js';
 
 export type {
   AccessRequest,
@@ -57,26 +57,28 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
   const settings = readSettings(options as GatewayOptions);
   // Tracked here, since `status()` lists every subscription and is too slow to call for each connection.
   let { state } = extension.bus.status();
-  const gate = new Gate(extension, settings, () => state === 'connected');
-  const wamp = settings.wamp ? (await import('./protocols/wamp/speakers.js')).wampSpeakers(gate) : undefined;
-  const sse = settings.sse ? (await import('./protocols/sse/requests.js')).eventRequests(gate) : undefined;
-  const place = await mount(settings, extension.reporter, upgradesFor(gate, wamp), sse);
+  const admission = new Admission(extension, settings, () => state === 'connected');
+  const wamp = settings.wamp
+    ? (await import('./protocols/wamp/subprotocols.js')).wampSubprotocols(admission)
+    : undefined;
+  const sse = settings.sse ? (await import('./protocols/sse/requests.js')).sseHandler(admission) : undefined;
+  const mounted = await mount(settings, extension.reporter, upgradeHandler(admission, wamp), sse);
 
   let unmounted: Promise<void> | undefined;
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     checkOptions('close()', closeOptions, closeRules);
-    const dismissed = gate.close(closeOptions?.timeout ?? CLOSE_TIMEOUT);
-    unmounted ??= place.close(dismissed);
-    await Promise.all([dismissed, unmounted]);
-    forgetBus();
+    const disconnected = admission.close(closeOptions?.timeout ?? CLOSE_TIMEOUT);
+    unmounted ??= mounted.close(disconnected);
+    await Promise.all([disconnected, unmounted]);
+    stopWatchingBus();
   };
   // Clients are sent away while the broker is out of reach. Their own buses then hold their publishes, restore their
   // subscriptions and fail their requests, just as they would on a connection of their own to the broker.
-  const forgetBus = extension.bus.on('state', (latest) => {
+  const stopWatchingBus = extension.bus.on('state', (latest) => {
     state = latest;
-    if (state === 'reconnecting') gate.dismissAll('no broker');
+    if (state === 'reconnecting') admission.disconnectAll('no broker');
     if (state !== 'closing') return;
-    gate.dismissAll('closing');
+    admission.disconnectAll('closing');
     void close();
   });
   state = extension.bus.status().state;
@@ -87,11 +89,14 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
 
   return {
     get url() {
-      return place.url();
+      return mounted.url();
     },
     status: () => ({
-      connections: gate.visits.size,
-      subscriptions: [...gate.visits].reduce((sum, { session }) => sum + (session?.consumers.subscriptions ?? 0), 0),
+      connections: admission.slots.size,
+      subscriptions: [...admission.slots].reduce(
+        (sum, { session }) => sum + (session?.consumers.subscriptions ?? 0),
+        0,
+      ),
     }),
     close,
     [Symbol.asyncDispose]: () => close(),

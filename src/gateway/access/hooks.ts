@@ -21,12 +21,12 @@ export class Hooks {
     if (!authenticate) return { user: undefined };
     const request = withCredentials(incoming);
     const secrets = [request.headers.authorization, request.token, request.password];
-    const hide = (text: string): string =>
+    const redact = (text: string): string =>
       secrets.reduce<string>((rest, one) => (one ? rest.replaceAll(one, '…') : rest), text);
     const user = await this.#call(
       () => authenticate(request),
       (cause) => {
-        const reason = reasonOf(cause instanceof Error ? hide(String(cause.message)) : hide(reasonOf(cause)));
+        const reason = reasonOf(cause instanceof Error ? redact(String(cause.message)) : redact(reasonOf(cause)));
         // The hook's own error is passed on only if it does not quote the secret.
         const options = reason === reasonOf(cause) ? { cause } : undefined;
         return new MessagingError('AUTH', `"authenticate" failed, so a client was refused: ${reason}.`, options);
@@ -40,14 +40,14 @@ export class Hooks {
     const { authorize } = this.#settings;
     if (!authorize) return true;
     const { action, channel } = access;
-    const verdict = this.#call(
+    const decision = this.#call(
       () => authorize(access),
       (cause) => {
         const text = `"authorize" failed, so '${action}' on ${quote(channel)} was refused: ${reasonOf(cause)}.`;
         return new MessagingError('AUTH', text, { cause });
       },
     );
-    return verdict instanceof Promise ? verdict.then((one) => one === true) : verdict === true;
+    return decision instanceof Promise ? decision.then((one) => one === true) : decision === true;
   }
 
   #call(hook: () => unknown, describe: (cause: unknown) => MessagingError): unknown {

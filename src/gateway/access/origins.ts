@@ -18,21 +18,21 @@ export class Origins {
   readonly #listed: ReadonlySet<string> | undefined;
 
   constructor(origins: readonly string[] | '*') {
-    this.#listed = origins === '*' ? undefined : new Set(origins.map(asBrowsersSpellIt));
+    this.#listed = origins === '*' ? undefined : new Set(origins.map(normalizeOrigin));
   }
 
   allow({ headers, socket }: IncomingMessage): boolean {
     const { origin, host } = headers;
     if (origin === undefined || !this.#listed) return true;
     if (!isOrigin(origin)) return false;
-    const page = asBrowsersSpellIt(origin);
-    if (this.#listed.has(page)) return true;
+    const pageOrigin = normalizeOrigin(origin);
+    if (this.#listed.has(pageOrigin)) return true;
 
     // A plain socket may have a proxy in front that ends TLS.
     const schemes = socket instanceof TLSSocket ? ['https'] : ['http', 'https'];
-    const own = schemes.map((scheme) => `${scheme}://${host}`).filter(isOrigin);
-    if (!own.map(asBrowsersSpellIt).includes(page)) return false;
-    return !mayBeRebound(socket, page);
+    const sameOrigins = schemes.map((scheme) => `${scheme}://${host}`).filter(isOrigin);
+    if (!sameOrigins.map(normalizeOrigin).includes(pageOrigin)) return false;
+    return !mayBeDnsRebinding(socket, pageOrigin);
   }
 
   /** For a plain HTTP request. A page's own GET has no `Origin`, so there the `Host` says which page it may be. */
@@ -40,18 +40,18 @@ export class Origins {
     const { origin, host } = request.headers;
     const listed = this.#listed;
     if (origin !== undefined || !listed) return this.allow(request);
-    const pages = [`http://${host ?? ''}`, `https://${host ?? ''}`].filter(isOrigin).map(asBrowsersSpellIt);
-    return pages.some((page) => listed.has(page) || !mayBeRebound(request.socket, page));
+    const pageOrigins = [`http://${host ?? ''}`, `https://${host ?? ''}`].filter(isOrigin).map(normalizeOrigin);
+    return pageOrigins.some((pageOrigin) => listed.has(pageOrigin) || !mayBeDnsRebinding(request.socket, pageOrigin));
   }
 }
 
 /** Any site can point its own name at 127.0.0.1 (DNS rebinding), and its pages then look same-origin. */
-function mayBeRebound({ localAddress }: Socket, page: string): boolean {
-  return isLoopback(localAddress ?? '') && !isLoopback(new URL(page).hostname);
+function mayBeDnsRebinding({ localAddress }: Socket, pageOrigin: string): boolean {
+  return isLoopback(localAddress ?? '') && !isLoopback(new URL(pageOrigin).hostname);
 }
 
 /** In lower case, and without a default port. `URL.origin` would give "null" for an app's own scheme. */
-function asBrowsersSpellIt(origin: string): string {
+function normalizeOrigin(origin: string): string {
   const { protocol, host } = new URL(origin);
   return `${protocol}//${host}`.toLowerCase();
 }

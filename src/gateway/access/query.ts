@@ -7,7 +7,7 @@ export function queryOf({ url = '' }: IncomingMessage): URLSearchParams {
 }
 
 /** Lets `?token=` stand in for the header, which a page's `EventSource` or `WebSocket` cannot set. */
-export function adoptQueryToken(request: IncomingMessage): void {
+export function useQueryToken(request: IncomingMessage): void {
   const token = queryOf(request).get('token');
   if (token) request.headers.authorization ??= `Bearer ${token}`;
 }

@@ -1,7 +1,7 @@
 import type { Consumer, ConsumerSpec } from '../../core/adapter/contract.js';
-import { goingAway, overLimit, Refusal } from '../refusal.js';
-import type { ClientReceiver } from './grounds.js';
-import { Outlet } from './outlet.js';
+import { ClientError, goingAway, overLimit } from '../client-error.js';
+import type { ClientReceiver } from './client.js';
+import { ClientSubscription } from './subscription.js';
 
 type Kind = 'subscription' | 'inbox' | 'control';
 
@@ -30,18 +30,21 @@ export class Consumers {
   }
 
   /** Whether the client holds a delivery that it has not settled. */
-  get lending(): boolean {
-    return this.#outlets().some((outlet) => outlet.lent > 0);
+  get hasUnacked(): boolean {
+    return this.#clientSubscriptions().some((subscription) => subscription.unacked > 0);
   }
 
   async open(
     role: ConsumerSpec['role'],
     receiver: ClientReceiver,
-    make: () => Consumer | Promise<Consumer>,
+    create: () => Consumer | Promise<Consumer>,
   ): Promise<Consumer> {
     const kind = role === 'inbox' || role === 'control' ? role : 'subscription';
     if (kind === 'inbox' && this.#counts.inbox >= MAX_INBOXES) {
-      throw new Refusal('OVERFLOW', `A client may use at most ${MAX_INBOXES} "replyTo" channels at once. Use fewer.`);
+      throw new ClientError(
+        'OVERFLOW',
+        `A client may use at most ${MAX_INBOXES} "replyTo" channels at once. Use fewer.`,
+      );
     }
     if (kind !== 'inbox' && this.#counts[kind] >= this.#limit) {
       throw overLimit('subscriptions and responders of one client', 'maxSubscriptions', this.#limit);
@@ -50,33 +53,33 @@ export class Consumers {
     this.#entries.set(receiver, entry);
     this.#counts[kind]++;
     try {
-      const made = make();
+      const created = create();
       // An outlet delivers while it opens, so it must be closable from the start.
-      const consumer = made instanceof Outlet ? made : await made;
+      const consumer = created instanceof ClientSubscription ? created : await created;
       entry.consumer = consumer;
       if (entry.closed) await consumer.close();
-      else if (consumer instanceof Outlet) await consumer.open();
+      else if (consumer instanceof ClientSubscription) await consumer.open();
       if (entry.closed) throw goingAway();
       entry.opened = true;
       return { stop: (drain) => consumer.stop(drain), close: () => this.#close(receiver) };
     } catch (error) {
       const interrupted = entry.closed !== undefined;
       await this.#close(receiver);
-      throw interrupted ? new Refusal('CONNECTION', 'The consumer was lost as it started.') : error;
+      throw interrupted ? new ClientError('CONNECTION', 'The consumer was lost as it started.') : error;
     }
   }
 
   /** One that is still opening fails its call instead. */
-  lose(receiver: ClientReceiver, refusal: Refusal): void {
+  dropConsumer(receiver: ClientReceiver, error: ClientError): void {
     const entry = this.#entries.get(receiver);
     if (!entry || entry.closed) return;
     void this.#close(receiver);
-    if (entry.opened) receiver.lost(refusal);
+    if (entry.opened) receiver.lost(error);
   }
 
   /** Stops the subscriptions and responders. Replies and cancellations still flow. */
   async stop(): Promise<void> {
-    await Promise.all(this.#outlets().map((outlet) => outlet.stop(false)));
+    await Promise.all(this.#clientSubscriptions().map((subscription) => subscription.stop(false)));
   }
 
   async close(): Promise<void> {
@@ -94,7 +97,9 @@ export class Consumers {
     await entry.closed;
   }
 
-  #outlets(): Outlet[] {
-    return [...this.#entries.values()].map(({ consumer }) => consumer).filter((one) => one instanceof Outlet);
+  #clientSubscriptions(): ClientSubscription[] {
+    return [...this.#entries.values()]
+      .map(({ consumer }) => consumer)
+      .filter((one) => one instanceof ClientSubscription);
   }
 }

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { overLimit } from '../refusal.js';
+import { overLimit } from '../client-error.js';
 
 const PREFIX = 'patchbus-client';
 const MAX_GROUP_LENGTH = 100;
@@ -15,7 +15,7 @@ export class Groups {
   }
 
   /** Returns the broker's name for a client's group, the same on every gateway. Throws past the limit. */
-  admit(group: string, pattern: string): string {
+  register(group: string, pattern: string): string {
     const key = `${group} ${pattern}`;
     if (!this.#used.has(key) && this.#used.size >= this.#limit) throw overLimit('groups', 'maxGroups', this.#limit);
     this.#used.add(key);

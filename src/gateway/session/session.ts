@@ -3,16 +3,16 @@ import { Condition } from '../../core/async/waiting.js';
 import { CONTROL_PREFIX, DEAD_LETTER_GROUP, MAX_NAME_LENGTH } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
 import { REPLY_PREFIX } from '../../core/extension.js';
+import { ClientError, checkInput, goingAway, toClientError } from '../client-error.js';
 import type { AccessRequest } from '../options.js';
-import { checked, goingAway, Refusal, refusalFor } from '../refusal.js';
-import { Answers } from './answers.js';
-import { checkConsumer, checkGroup, requireCapability, vetted } from './checks.js';
+import type { ClientReceiver, GatewayContext, Peer } from './client.js';
 import { Consumers } from './consumers.js';
-import type { ClientReceiver, Grounds, Peer } from './grounds.js';
-import { Outlet } from './outlet.js';
-import type { SessionParts } from './parts.js';
-import { Requests } from './requests.js';
-import { Turns } from './turns.js';
+import type { SessionContext } from './context.js';
+import { IncomingRequests } from './incoming-requests.js';
+import { OrderedSteps } from './ordered-steps.js';
+import { OutgoingRequests } from './outgoing-requests.js';
+import { ClientSubscription } from './subscription.js';
+import { requireCapability, validateConsumer, validateGroup, validatePacket } from './validation.js';
 
 /** A consumer as a client asks for it. */
 export interface ClientSpec extends Omit<ConsumerSpec, 'memo'> {
@@ -20,98 +20,104 @@ export interface ClientSpec extends Omit<ConsumerSpec, 'memo'> {
 }
 
 /** What a call needs the right to, and what it then does. */
-interface Plan<T> {
-  readonly needs: readonly Omit<AccessRequest, 'user'>[];
-  act(): T | Promise<T>;
+interface Operation<T> {
+  readonly rights: readonly Omit<AccessRequest, 'user'>[];
+  run(): T | Promise<T>;
 }
 
 /**
  * One authenticated client's use of the bus, under the access rules and limits, whatever protocol it speaks. It has
  * the shape of an adapter's `Connection`. Calls take effect in the order they are made, and reject only with a
- * `Refusal`. The protocol bounds how many are unsettled.
+ * `ClientError`. The protocol bounds how many are unsettled.
  */
 export class Session {
   readonly capabilities: Capabilities;
   readonly consumers: Consumers;
   readonly user: unknown;
   readonly #peer: Peer;
-  readonly #parts: SessionParts;
-  readonly #turns = new Turns();
-  readonly #requests: Requests;
-  readonly #answers: Answers;
+  readonly #context: SessionContext;
+  readonly #steps = new OrderedSteps();
+  readonly #outgoing: OutgoingRequests;
+  readonly #incoming: IncomingRequests;
   readonly #ended = new AbortController();
   readonly #abandoned = new AbortController();
-  readonly #atRest = new Condition(
-    () => this.#ended.signal.aborted || (this.#calls === 0 && this.#requests.open === 0 && !this.consumers.lending),
+  readonly #drained = new Condition(
+    () => this.#ended.signal.aborted || (this.#calls === 0 && this.#outgoing.open === 0 && !this.consumers.hasUnacked),
   );
-  readonly #done = new Condition(() => this.#calls === 0);
+  readonly #noCalls = new Condition(() => this.#calls === 0);
   #calls = 0;
   #heldBytes = 0;
   #draining = false;
 
-  constructor(grounds: Grounds, user: unknown, peer: Peer) {
-    const { extension, settings, hooks } = grounds;
-    const behind = extension.capabilities;
+  constructor(gateway: GatewayContext, user: unknown, peer: Peer) {
+    const { extension, settings, hooks } = gateway;
+    const brokerCapabilities = extension.capabilities;
     // Unless the broker keeps a group, what a client holds when it dies would go with the gateway's consumer.
-    const groups = behind.durableGroups && settings.maxGroups > 0;
-    this.capabilities = groups ? { ...behind } : { ...behind, groups, durableGroups: false, exclusive: false };
+    const groups = brokerCapabilities.durableGroups && settings.maxGroups > 0;
+    this.capabilities = groups
+      ? { ...brokerCapabilities }
+      : { ...brokerCapabilities, groups, durableGroups: false, exclusive: false };
     this.consumers = new Consumers(settings.maxSubscriptions);
     this.user = user;
     this.#peer = peer;
-    this.#parts = {
-      ...grounds,
+    this.#context = {
+      ...gateway,
       capabilities: this.capabilities,
       ended: this.#ended.signal,
       abandoned: this.#abandoned.signal,
       mayReceive: (channel) => hooks.allows({ user, action: 'receive', channel }),
       fits: (packet, channel) => fits(packet, channel, Math.min(peer.maxBodyBytes, extension.maxMessageBytes), peer),
       send: (packet) => extension.sendPacket(packet, { signal: this.#abandoned.signal }),
-      hold: (bytes) => {
+      trackUnacked: (bytes) => {
         this.#heldBytes += bytes;
         const tooMuch = bytes > 0 && this.#heldBytes > settings.maxHeldBytes;
         if (tooMuch) peer.cutOff('too much is unacknowledged; lower prefetch');
       },
-      lose: (receiver, pattern, cause) => {
+      dropConsumer: (receiver, pattern, cause) => {
         // If the whole connection to the broker has gone, the session is about to end.
-        if (extension.connected) this.consumers.lose(receiver, refusalFor(cause, pattern, extension.reporter));
+        if (extension.connected)
+          this.consumers.dropConsumer(receiver, toClientError(cause, pattern, extension.reporter));
       },
-      progressed: () => this.#atRest.check(),
+      onProgress: () => this.#drained.check(),
     };
-    this.#requests = new Requests(this.#parts);
-    this.#answers = new Answers(this.#parts);
+    this.#outgoing = new OutgoingRequests(this.#context);
+    this.#incoming = new IncomingRequests(this.#context);
   }
 
   send(given: OutgoingPacket): Promise<void> {
-    return this.#call(given.channel, () => this.#planSend(given));
+    return this.#call(given.channel, () => this.#prepareSend(given));
   }
 
   /** Deliveries may begin before it resolves. */
   consume(spec: ClientSpec, receiver: ClientReceiver): Promise<Consumer> {
     return this.#call(spec.pattern, () => {
-      checkConsumer(this.capabilities, spec);
-      const { needs, act } = this.#planConsumer(spec, receiver);
+      validateConsumer(this.capabilities, spec);
+      const { rights, run } = this.#prepareConsumer(spec, receiver);
       const open = (): Promise<Consumer> => {
         // A handler that is being waited for may still need to ask something.
         if ((this.#draining && spec.role !== 'inbox') || this.#ended.signal.aborted) throw goingAway();
-        return this.consumers.open(spec.role, receiver, act);
+        return this.consumers.open(spec.role, receiver, run);
       };
-      return { needs, act: open };
+      return { rights, run: open };
     });
   }
 
   declare(given: string, group: string): Promise<void> {
     return this.#call(given, () => {
-      const { extension, groups } = this.#parts;
-      const channel = this.#pattern(given);
-      checkGroup(this.capabilities, group);
+      const { extension, groups } = this.#context;
+      const channel = this.#normalizePattern(given);
+      validateGroup(this.capabilities, group);
       requireCapability(this.capabilities, 'durableGroups');
       // Whoever may send dead letters must be able to have them kept, though perhaps not to read them.
-      const keepsLetters = group === DEAD_LETTER_GROUP && /^dead-letter\/[^+*#]+$/.test(channel);
-      const act = (): Promise<void> => {
-        const name = groups.admit(group, channel);
+      const storesDeadLetters = group === DEAD_LETTER_GROUP && /^dead-letter\/[^+*#]+$/.test(channel);
+      const run = (): Promise<void> => {
+        const name = groups.register(group, channel);
         return extension.declare(channel, name, this.#ended.signal);
       };
-      return { needs: [keepsLetters ? { action: 'publish', channel } : { action: 'subscribe', channel, group }], act };
+      return {
+        rights: [storesDeadLetters ? { action: 'publish', channel } : { action: 'subscribe', channel, group }],
+        run,
+      };
     });
   }
 
@@ -119,13 +125,13 @@ export class Session {
   async drain(): Promise<void> {
     this.#draining = true;
     await this.consumers.stop();
-    await this.#atRest.wait();
+    await this.#drained.wait();
   }
 
   /** Hands back what the client held. What it had sent still goes to the broker; see `finished`. */
   end(): Promise<void> {
     this.#ended.abort(goingAway());
-    this.#atRest.check();
+    this.#drained.check();
     return this.consumers.close();
   }
 
@@ -136,83 +142,89 @@ export class Session {
 
   /** Resolves when no call is unsettled. */
   finished(): Promise<void> {
-    return this.#done.wait();
+    return this.#noCalls.wait();
   }
 
-  #planSend(given: OutgoingPacket): Plan<void> {
-    const { extension, send } = this.#parts;
+  #prepareSend(given: OutgoingPacket): Operation<void> {
+    const { extension, send } = this.#context;
     if (given.kind === 'event' && given.channel.startsWith(CONTROL_PREFIX)) {
-      return { needs: [], act: () => this.#requests.control(given) };
+      return { rights: [], run: () => this.#outgoing.control(given) };
     }
     if (given.kind === 'reply') {
-      const reply = this.#answers.address(given, vetted(extension, this.capabilities, given, given.channel));
-      return { needs: [], act: () => reply && send(reply) };
+      const reply = this.#incoming.addressReply(
+        given,
+        validatePacket(extension, this.capabilities, given, given.channel),
+      );
+      return { rights: [], run: () => reply && send(reply) };
     }
-    const channel = checked(() => extension.channels.channel(given.channel));
-    const packet = vetted(extension, this.capabilities, given, channel, this.#peer.wampSession);
-    if (given.kind === 'event') return { needs: [{ action: 'publish', channel }], act: () => send(packet) };
+    const channel = checkInput(() => extension.channels.channel(given.channel));
+    const packet = validatePacket(extension, this.capabilities, given, channel, this.#peer.wampSession);
+    if (given.kind === 'event') return { rights: [{ action: 'publish', channel }], run: () => send(packet) };
 
-    const mailbox = this.#requests.mailbox(given.replyTo);
+    const inbox = this.#outgoing.inbox(given.replyTo);
     // The responder will publish on a chosen channel in this client's stead, and a retained request stays as an event.
-    const published = [mailbox.chosen, packet.retain ? channel : undefined].filter((one) => one !== undefined);
+    const published = [inbox.userChannel, packet.retain ? channel : undefined].filter((one) => one !== undefined);
     return {
-      needs: [
+      rights: [
         { action: 'request', channel },
         ...published.map((one) => ({ action: 'publish', channel: one }) as const),
       ],
-      act: () => this.#requests.ask(given, packet, mailbox),
+      run: () => this.#outgoing.send(given, packet, inbox),
     };
   }
 
-  #planConsumer(given: ClientSpec, receiver: ClientReceiver): Plan<Consumer> {
-    const { extension, settings, groups, positions } = this.#parts;
+  #prepareConsumer(given: ClientSpec, receiver: ClientReceiver): Operation<Consumer> {
+    const { extension, settings, groups, resumeTokens } = this.#context;
     const { role, group, exclusive, from, acknowledge, manual, position } = given;
     if (role === 'inbox') {
-      const own = given.pattern.startsWith(REPLY_PREFIX) && given.pattern.length <= MAX_NAME_LENGTH;
-      const channel = own ? undefined : checked(() => extension.channels.channel(given.pattern));
-      const needs = channel === undefined ? [] : [{ action: 'publish', channel } as const];
-      return { needs, act: () => this.#requests.openMailbox(given.pattern, channel, receiver) };
+      const isPrivate = given.pattern.startsWith(REPLY_PREFIX) && given.pattern.length <= MAX_NAME_LENGTH;
+      const channel = isPrivate ? undefined : checkInput(() => extension.channels.channel(given.pattern));
+      const rights = channel === undefined ? [] : [{ action: 'publish', channel } as const];
+      return { rights, run: () => this.#outgoing.openInbox(given.pattern, channel, receiver) };
     }
     if (role === 'control') {
       if (!given.pattern.startsWith(CONTROL_PREFIX)) {
-        throw new Refusal('INVALID_CHANNEL', `The pattern of a control consumer must start with "${CONTROL_PREFIX}".`);
+        throw new ClientError(
+          'INVALID_CHANNEL',
+          `The pattern of a control consumer must start with "${CONTROL_PREFIX}".`,
+        );
       }
-      const channel = this.#pattern(given.pattern.slice(CONTROL_PREFIX.length));
-      return { needs: [{ action: 'respond', channel }], act: () => this.#answers.openControl(channel, receiver) };
+      const channel = this.#normalizePattern(given.pattern.slice(CONTROL_PREFIX.length));
+      return { rights: [{ action: 'respond', channel }], run: () => this.#incoming.openControl(channel, receiver) };
     }
 
-    const pattern = this.#pattern(given.pattern);
-    const responds = role === 'responder';
-    const act = (): Outlet => {
-      const name = responds || group === undefined ? group : groups.admit(group, pattern);
+    const pattern = this.#normalizePattern(given.pattern);
+    const isResponder = role === 'responder';
+    const run = (): ClientSubscription => {
+      const name = isResponder || group === undefined ? group : groups.register(group, pattern);
       const prefetch = Math.min(given.prefetch, settings.maxPrefetch);
       const resumes = position !== undefined && from === 'earliest' && group === undefined;
-      const memo = resumes ? positions.open(pattern, position) : {};
+      const memo = resumes ? resumeTokens.decrypt(pattern, position) : {};
       const spec = { role, pattern, group: name, exclusive, from, prefetch, acknowledge, manual, memo };
-      return new Outlet(this.#parts, spec, receiver, (packet) => this.#answers.present(packet, spec));
+      return new ClientSubscription(this.#context, spec, receiver, (packet) => this.#incoming.prepare(packet, spec));
     };
-    const joins = responds || group === undefined ? undefined : { group };
-    return { needs: [{ action: responds ? 'respond' : 'subscribe', channel: pattern, ...joins }], act };
+    const inGroup = isResponder || group === undefined ? undefined : { group };
+    return { rights: [{ action: isResponder ? 'respond' : 'subscribe', channel: pattern, ...inGroup }], run };
   }
 
   /** Asks for the rights at once, and acts when the earlier calls have acted. */
-  #call<T>(subject: string, plan: () => Plan<T>): Promise<T> {
+  #call<T>(subject: string, prepare: () => Operation<T>): Promise<T> {
     this.#calls++;
     return new Promise<T>((resolve, reject) => {
       const succeed = (value: T): void => {
         resolve(value);
-        this.#settled();
+        this.#callFinished();
       };
       const fail = (cause: unknown): void => {
-        reject(refusalFor(cause, subject, this.#parts.extension.reporter));
-        this.#settled();
+        reject(toClientError(cause, subject, this.#context.extension.reporter));
+        this.#callFinished();
       };
       try {
-        const { needs, act } = plan();
-        this.#turns.add(this.#refusalOf(needs), (refusal) => {
+        const { rights, run } = prepare();
+        this.#steps.add(this.#authorize(rights), (denied) => {
           try {
-            if (refusal) fail(refusal);
-            else Promise.resolve(act()).then(succeed, fail);
+            if (denied) fail(denied);
+            else Promise.resolve(run()).then(succeed, fail);
           } catch (cause) {
             fail(cause);
           }
@@ -223,34 +235,37 @@ export class Session {
     });
   }
 
-  #settled(): void {
+  #callFinished(): void {
     this.#calls--;
-    this.#done.check();
-    this.#atRest.check();
+    this.#noCalls.check();
+    this.#drained.check();
   }
 
-  #refusalOf(needs: Plan<unknown>['needs'], index = 0): Refusal | undefined | Promise<Refusal | undefined> {
-    const need = needs[index];
-    if (!need) return undefined;
-    const decide = (allowed: boolean) => {
-      if (allowed) return this.#refusalOf(needs, index + 1);
-      const { action, channel, group } = need;
+  #authorize(
+    rights: Operation<unknown>['rights'],
+    index = 0,
+  ): ClientError | undefined | Promise<ClientError | undefined> {
+    const right = rights[index];
+    if (!right) return undefined;
+    const next = (allowed: boolean) => {
+      if (allowed) return this.#authorize(rights, index + 1);
+      const { action, channel, group } = right;
       const what = `'${action}' on ${quote(channel)}${group === undefined ? '' : ` in the group "${group}"`}`;
-      return new Refusal('AUTH', `The gateway does not allow this client ${what}.`);
+      return new ClientError('AUTH', `The gateway does not allow this client ${what}.`);
     };
-    const verdict = this.#parts.hooks.allows({ user: this.user, ...need });
-    return typeof verdict === 'boolean' ? decide(verdict) : verdict.then(decide);
+    const decision = this.#context.hooks.allows({ user: this.user, ...right });
+    return typeof decision === 'boolean' ? next(decision) : decision.then(next);
   }
 
   /** In the one spelling that the broker goes by, so that no other spelling gets past `authorize`. */
-  #pattern(given: string): string {
-    return checked(() => this.#parts.extension.channels.pattern(given));
+  #normalizePattern(given: string): string {
+    return checkInput(() => this.#context.extension.channels.pattern(given));
   }
 }
 
 function fits({ body }: Packet, channel: string, limit: number, peer: Peer): boolean {
   if (body.length <= limit) return true;
   const text = `The gateway withheld a message of ${body.length} bytes on ${quote(channel)}: the limit is ${limit}.`;
-  peer.notify(new Refusal('TOO_LARGE', `${text} Raise "maxMessageBytes" on the client and on the gateway's bus.`));
+  peer.notify(new ClientError('TOO_LARGE', `${text} Raise "maxMessageBytes" on the client and on the gateway's bus.`));
   return false;
 }

@@ -6,9 +6,9 @@ import { deferred } from '../../core/async/waiting.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import type { Reporter } from '../../core/errors/reporter.js';
 import { reasonOf } from '../../core/errors/text.js';
-import type { Dismissal } from '../access/gate.js';
+import type { DisconnectReason } from '../access/admission.js';
 import type { Settings } from '../options.js';
-import { Unsent } from './unsent.js';
+import { SendBuffer } from './send-buffer.js';
 
 /** The protocol that is spoken on a socket. Its methods never throw. */
 export interface SocketListener {
@@ -27,13 +27,13 @@ const MAX_BYTES_OF_STRANGER = 32 * 1024;
 
 /** A client's WebSocket under the gateway's limits: on what it has unread, on what it has started, and on silence. */
 export class ClientSocket {
-  readonly gone: Promise<void>;
+  readonly closed: Promise<void>;
   readonly #ws: WebSocket;
   readonly #socket: Socket;
   readonly #reporter: Reporter;
   readonly #listener: SocketListener;
   readonly #heartbeat: NodeJS.Timeout;
-  readonly #unsent: Unsent<FrameData>;
+  readonly #sendBuffer: SendBuffer<FrameData>;
   #allowance = MAX_BYTES_OF_STRANGER;
   #bytesRead = 0;
   #silentBeats = 0;
@@ -42,13 +42,13 @@ export class ClientSocket {
   #closing = false;
 
   constructor(ws: WebSocket, socket: Socket, settings: Settings, reporter: Reporter, listener: SocketListener) {
-    const gone = deferred();
-    this.gone = gone.promise;
+    const closed = deferred();
+    this.closed = closed.promise;
     this.#ws = ws;
     this.#socket = socket;
     this.#reporter = reporter;
     this.#listener = listener;
-    this.#unsent = new Unsent(settings, socket, {
+    this.#sendBuffer = new SendBuffer(settings, socket, {
       write: (data) => {
         corkUntil(socket, process.nextTick);
         ws.send(data);
@@ -64,7 +64,7 @@ export class ClientSocket {
     });
     ws.on('close', () => {
       this.#stop();
-      gone.resolve();
+      closed.resolve();
     });
     socket.on('data', this.#meter);
   }
@@ -79,7 +79,7 @@ export class ClientSocket {
 
   send(data: FrameData): void {
     if (this.#closing || this.#ws.readyState !== WebSocket.OPEN) return;
-    this.#unsent.push(data);
+    this.#sendBuffer.push(data);
   }
 
   /** Lifts the limit on what a client may send before it is authenticated. */
@@ -88,7 +88,7 @@ export class ClientSocket {
   }
 
   /** Counts each call of one WebSocket message against the client until it settles, and its size until the last has. */
-  working(bytes: number, ...calls: Promise<unknown>[]): void {
+  trackCalls(bytes: number, ...calls: Promise<unknown>[]): void {
     let left = calls.length;
     if (left === 0) return;
     const done = (): void => this.#count(-1, --left === 0 ? -bytes : 0);
@@ -99,13 +99,13 @@ export class ClientSocket {
   /** Sends what waits, and closes. `ws` ends a socket that takes too long over it. The reason must be short ASCII. */
   close(code: number, reason: string): void {
     if (this.#closing) return;
-    for (const data of this.#unsent.clear()) this.#ws.send(data);
+    for (const data of this.#sendBuffer.clear()) this.#ws.send(data);
     this.#ws.close(code, reason);
     this.#stop();
   }
 
-  dismiss(why: Dismissal): void {
-    if (why === 'closing') this.close(CloseCode.goingAway, 'the gateway is closing');
+  disconnect(reason: DisconnectReason): void {
+    if (reason === 'closing') this.close(CloseCode.goingAway, 'the gateway is closing');
     else this.close(CloseCode.tryLater, 'the gateway has lost its broker');
   }
 
@@ -125,14 +125,14 @@ export class ClientSocket {
   cutOff(reason: string): void {
     if (this.#closing) return;
     this.#reporter.log('warn', `The gateway cut off the client at ${this.address}: ${reason}.`);
-    this.#unsent.clear();
+    this.#sendBuffer.clear();
     this.close(CloseCode.tooSlow, reason);
   }
 
   #stop(): void {
     if (this.#closing) return;
     this.#closing = true;
-    this.#unsent.clear();
+    this.#sendBuffer.clear();
     clearInterval(this.#heartbeat);
     // The client's answer to the close has to be read.
     this.#ws.resume();
@@ -162,7 +162,7 @@ export class ClientSocket {
       this.#ws.terminate();
     } else {
       this.#ws.ping();
-      if (this.#unsent.size === 0) this.#listener.beat();
+      if (this.#sendBuffer.size === 0) this.#listener.beat();
     }
   }
 }

@@ -7,7 +7,7 @@ import { MessagingError } from '../../core/errors/messaging-error.js';
 import type { Reporter } from '../../core/errors/reporter.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import type { Settings } from '../options.js';
-import { intercept, type RequestHandler } from './interception.js';
+import { intercept, type RequestHandler } from './routes.js';
 
 export type UpgradeHandler = (request: IncomingMessage, socket: Socket, head: Buffer) => void;
 
@@ -19,7 +19,7 @@ export interface Mount {
    *
    * @param dismissed Resolves when the clients that were let in have gone.
    */
-  close(dismissed: Promise<void>): Promise<void>;
+  close(disconnected: Promise<void>): Promise<void>;
 }
 
 /** One listener serves all the gateways on a server, so that it can tell when nobody else will answer. */
@@ -58,17 +58,17 @@ export async function mount(
     reporter.report(new MessagingError('CONNECTION', `The gateway's server failed: ${reasonOf(cause)}.`, { cause }));
   });
   const url = urlOf(server, path);
-  const close = (dismissed: Promise<void>): Promise<void> =>
+  const close = (disconnected: Promise<void>): Promise<void> =>
     new Promise((resolve) => {
       server.close(() => resolve());
       // Those that never became clients. Done any sooner, it would break off the event streams too.
-      void dismissed.then(() => server.closeAllConnections());
+      void disconnected.then(() => server.closeAllConnections());
     });
   return { url: () => url, close };
 }
 
 /** Answers an upgrade with an HTTP error. */
-export function turnAway(socket: Duplex, status: number, text: string): void {
+export function rejectUpgrade(socket: Duplex, status: number, text: string): void {
   const head = [`HTTP/1.1 ${status} ${STATUS_CODES[status]}`, 'Connection: close', 'Content-Type: text/plain'];
   socket.on('error', () => {});
   socket.end(`${head.join('\r\n')}\r\nContent-Length: ${text.length}\r\n\r\n${text}`, () => socket.destroy());
@@ -95,7 +95,7 @@ function addRouter(server: Server): NonNullable<ReturnType<typeof routers.get>> 
     const handler = routes.get(request.url?.split('?', 1)[0] ?? '');
     if (handler) handler(request, socket, head);
     // Once a server has a listener, Node leaves an upgrade that nobody takes open for ever.
-    else if (server.listenerCount('upgrade') === 1) turnAway(socket, 404, 'No gateway serves this path.');
+    else if (server.listenerCount('upgrade') === 1) rejectUpgrade(socket, 404, 'No gateway serves this path.');
   };
   server.on('upgrade', listener);
   routers.set(server, { routes, listener });

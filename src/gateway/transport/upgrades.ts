@@ -2,27 +2,27 @@ import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { type ServerOptions, type WebSocket, WebSocketServer } from 'ws';
 import { SUBPROTOCOL } from '../../../adapters/websocket/protocol/frames.js';
-import type { Gate } from '../access/gate.js';
-import { Conversation } from '../protocols/native/conversation.js';
-import { turnAway, type UpgradeHandler } from './mount.js';
+import type { Admission } from '../access/admission.js';
+import { NativeConnection } from '../protocols/native/connection.js';
+import { rejectUpgrade, type UpgradeHandler } from './mount.js';
 
 /** How long a client may take to read what is left and answer a close. */
 export const CLOSE_TIMEOUT = 1000;
 
 /** Starts to speak with a client whose origin is allowed. */
-export type Speaker = (request: IncomingMessage, ws: WebSocket, socket: Socket) => unknown;
+export type SubprotocolHandler = (request: IncomingMessage, ws: WebSocket, socket: Socket) => unknown;
 
 /** Further subprotocols by name, the preferred one first. The name `''` serves clients that offer none. */
-export type Speakers = ReadonlyMap<string, Speaker>;
+export type Subprotocols = ReadonlyMap<string, SubprotocolHandler>;
 
 /** Turns upgrade requests into WebSockets, and hands each to the protocol that it offered. */
-export function upgradesFor(gate: Gate, others: Speakers = new Map()): UpgradeHandler {
+export function upgradeHandler(admission: Admission, others: Subprotocols = new Map()): UpgradeHandler {
   const names = [SUBPROTOCOL, ...others.keys()].filter(Boolean);
   const options: ServerOptions & { closeTimeout: number } = {
     noServer: true,
     clientTracking: false,
     perMessageDeflate: false,
-    maxPayload: gate.settings.maxFrameBytes,
+    maxPayload: admission.settings.maxFrameBytes,
     closeTimeout: CLOSE_TIMEOUT,
     handleProtocols: (offered) => names.find((name) => offered.has(name)) ?? false,
   };
@@ -32,13 +32,13 @@ export function upgradesFor(gate: Gate, others: Speakers = new Map()): UpgradeHa
     const offered = request.headers['sec-websocket-protocol']?.split(',').map((name) => name.trim()) ?? [];
     const other = offered.length === 0 ? '' : names.find((name) => offered.includes(name));
     const speak = other === undefined ? undefined : others.get(other);
-    const { unavailable } = gate;
-    if (unavailable) turnAway(socket, 503, unavailable);
+    const { unavailable } = admission;
+    if (unavailable) rejectUpgrade(socket, 503, unavailable);
     // A browser cannot read an HTTP error, so this protocol turns a foreign page away itself, with a close code.
     else if (offered.includes(SUBPROTOCOL)) {
-      server.handleUpgrade(request, socket, head, (ws) => new Conversation(gate, request, ws, socket));
-    } else if (!gate.origins.allow(request)) turnAway(socket, 403, 'This origin is not allowed.');
+      server.handleUpgrade(request, socket, head, (ws) => new NativeConnection(admission, request, ws, socket));
+    } else if (!admission.origins.allow(request)) rejectUpgrade(socket, 403, 'This origin is not allowed.');
     else if (speak) server.handleUpgrade(request, socket, head, (ws) => speak(request, ws, socket));
-    else turnAway(socket, 400, `Offer the subprotocol ${names.join(' or ')}.`);
+    else rejectUpgrade(socket, 400, `Offer the subprotocol ${names.join(' or ')}.`);
   };
 }

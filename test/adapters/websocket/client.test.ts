@@ -3,7 +3,6 @@ import { inspect } from 'node:util';
 import { connect } from 'patchbus';
 import { websocket } from 'patchbus/websocket';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { binaryFrame, RawClient } from '../../gateway/native/raw-client.js';
 import {
   arrived,
   codeOf,
@@ -15,7 +14,8 @@ import {
   range,
   reconnected,
   start,
-} from '../../gateway/native/setup.js';
+} from '../../gateway/fixture.js';
+import { binaryFrame, RawClient } from '../../gateway/native/raw-client.js';
 import { startProxy } from '../../support/harness/index.js';
 import { thirdPartyServer } from './third-party-server.js';
 

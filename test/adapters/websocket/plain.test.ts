@@ -14,7 +14,7 @@ import {
   range,
   reconnected,
   start,
-} from '../../gateway/native/setup.js';
+} from '../../gateway/fixture.js';
 import { startProxy } from '../../support/harness/index.js';
 import { thirdPartyServer } from './third-party-server.js';
 

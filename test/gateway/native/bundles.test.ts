@@ -3,8 +3,8 @@ import { deferred } from 'patchbus/adapter';
 import { describe, expect, it } from 'vitest';
 import { FrameBatcher, unbundle } from '../../../adapters/websocket/protocol/bundles.js';
 import { decodeFrame } from '../../../adapters/websocket/protocol/frames.js';
+import { start } from '../fixture.js';
 import { RawClient } from './raw-client.js';
-import { start } from './setup.js';
 
 const send = (ref, channel = 'a') => ({ type: 'send', ref, channel, contentType: 'text/plain' });
 

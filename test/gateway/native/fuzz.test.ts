@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { decodeFrame, encodeFrame, MalformedFrame } from '../../../adapters/websocket/protocol/frames.js';
 import { readCommands } from '../../../src/gateway/protocols/native/commands.js';
+import { start } from '../fixture.js';
 import { binaryFrame, RawClient } from './raw-client.js';
-import { start } from './setup.js';
 
 const seed = 4;
 const names = fc.constantFrom(

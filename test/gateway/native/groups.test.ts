@@ -1,7 +1,7 @@
 import { memory } from 'patchbus/memory';
 import { describe, expect, it } from 'vitest';
+import { arrived, codeOf, codesOf, collect, dataOf, open, range, start } from '../fixture.js';
 import { RawClient } from './raw-client.js';
-import { arrived, codeOf, codesOf, collect, dataOf, open, range, start } from './setup.js';
 
 const failing = () => {
   throw new Error('broken');

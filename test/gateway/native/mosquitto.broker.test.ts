@@ -4,8 +4,8 @@ import { inspect } from 'node:util';
 import { relay } from 'patchbus';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { startMosquitto, startProxy } from '../../support/harness/index.js';
+import { arrived, codeOf, codesOf, collect, dataOf, failureOf, open, range, reconnected, start } from '../fixture.js';
 import { RawClient, upgradeStatus } from './raw-client.js';
-import { arrived, codeOf, codesOf, collect, dataOf, failureOf, open, range, reconnected, start } from './setup.js';
 
 const broker = await startMosquitto({
   users: { app: 'secret' },

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
+import { arrived, collect, dataOf, failureOf, range, start } from '../fixture.js';
 import { binaryFrame, RawClient, upgradeStatus } from './raw-client.js';
-import { arrived, collect, dataOf, failureOf, range, start } from './setup.js';
 
 const JSON_TYPE = 'application/json';
 

@@ -3,8 +3,8 @@ import { afterAll, describe, expect, it } from 'vitest';
 import { gatewayTarget } from '../../adapters/websocket/targets.js';
 import { describeTargets } from '../../support/conformance.js';
 import { startRabbitMq } from '../../support/harness/index.js';
+import { arrived, codeOf, collect, dataOf, open, range, start } from '../fixture.js';
 import { RawClient } from './raw-client.js';
-import { arrived, codeOf, collect, dataOf, open, range, start } from './setup.js';
 
 const broker = await startRabbitMq();
 afterAll(() => broker?.dispose());

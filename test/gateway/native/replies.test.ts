@@ -2,8 +2,8 @@ import { inspect } from 'node:util';
 import { relay } from 'patchbus';
 import { deferred } from 'patchbus/adapter';
 import { describe, expect, it } from 'vitest';
+import { arrived, codeOf, collect, dataOf, failureOf, open, range, start } from '../fixture.js';
 import { RawClient } from './raw-client.js';
-import { arrived, codeOf, collect, dataOf, failureOf, open, range, start } from './setup.js';
 
 /** A server-side responder that holds each request until `release`. */
 async function holding(bus, channel) {

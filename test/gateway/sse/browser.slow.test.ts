@@ -4,7 +4,7 @@ import { createServer } from 'node:http';
 import { memory } from 'patchbus/memory';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { startChromium } from '../../system/browser/chromium.js';
-import { listen, open } from '../native/setup.js';
+import { listen, open } from '../fixture.js';
 import { get, startSse } from './client.js';
 
 const browser = await startChromium();

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { request } from 'node:http';
 import { expect, onTestFinished } from 'vitest';
-import { start } from '../native/setup.js';
+import { start } from '../fixture.js';
 
 export async function startSse(options = {}, bus = undefined) {
   const started = await start({ sse: true, ...options }, bus);

@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import { connect } from 'node:net';
 import { deferred } from 'patchbus/adapter';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { dataOf, listen, open, range } from '../native/setup.js';
+import { dataOf, listen, open, range } from '../fixture.js';
 import { get, startSse } from './client.js';
 
 const statusOf = async (...args) => (await get(...args)).status;

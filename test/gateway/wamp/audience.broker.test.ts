@@ -3,7 +3,7 @@ import { serve } from 'patchbus/gateway';
 import { expose } from 'patchbus/services';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { startMosquitto, startProxy } from '../../support/harness/index.js';
-import { arrived, codeOf, collect, open } from '../native/setup.js';
+import { arrived, codeOf, collect, open } from '../fixture.js';
 import { joined, startWamp, version1, version2 } from './clients.js';
 
 const broker = await startMosquitto();

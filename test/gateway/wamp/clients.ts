@@ -4,7 +4,7 @@ import { expect, onTestFinished } from 'vitest';
 import Wamp1 from 'wamp1';
 import { Wampy } from 'wampy';
 import { WebSocket } from 'ws';
-import { start } from '../native/setup.js';
+import { start } from '../fixture.js';
 
 export const startWamp = (options = {}, bus = undefined) => start({ wamp: true, ...options }, bus);
 

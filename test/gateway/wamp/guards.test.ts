@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import { deferred } from 'patchbus/adapter';
 import { serve } from 'patchbus/gateway';
 import { describe, expect, it } from 'vitest';
+import { arrived, collect, dataOf, failureOf, open, range, start } from '../fixture.js';
 import { upgradeStatus } from '../native/raw-client.js';
-import { arrived, collect, dataOf, failureOf, open, range, start } from '../native/setup.js';
 import { joined, raw, startWamp, version1, version2 } from './clients.js';
 
 describe('access through WAMP', () => {

@@ -1,6 +1,6 @@
 import { expose } from 'patchbus/services';
 import { describe, expect, it } from 'vitest';
-import { arrived, collect, dataOf, failureOf, range } from '../native/setup.js';
+import { arrived, collect, dataOf, failureOf, range } from '../fixture.js';
 import { raw, startWamp, version1 } from './clients.js';
 
 const calculator = {

@@ -1,7 +1,7 @@
 import { deferred } from 'patchbus/adapter';
 import { expose, remote } from 'patchbus/services';
 import { describe, expect, it } from 'vitest';
-import { arrived, collect, dataOf, failureOf, range } from '../native/setup.js';
+import { arrived, collect, dataOf, failureOf, range } from '../fixture.js';
 import { joined, raw, startWamp, version1, version2 } from './clients.js';
 
 describe('WAMP 2', () => {

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { codeOf, open } from '../../gateway/native/setup.js';
+import { codeOf, open } from '../../gateway/fixture.js';
 import { startChromium } from './chromium.js';
 
 const browser = await startChromium();

@@ -2,7 +2,7 @@ import { createServer } from 'node:http';
 import { build } from 'esbuild';
 import { describe, expect, it } from 'vitest';
 import { thirdPartyServer } from '../../adapters/websocket/third-party-server.js';
-import { arrived, collect, dataOf, listen, portOf, start } from '../../gateway/native/setup.js';
+import { arrived, collect, dataOf, listen, portOf, start } from '../../gateway/fixture.js';
 import { startChromium } from './chromium.js';
 
 const browser = await startChromium();

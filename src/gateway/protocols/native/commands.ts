@@ -11,8 +11,8 @@ import { MAX_PREFETCH } from '../../../core/extension.js';
 import { isRecord, type Rule, rule } from '../../../core/options/check-options.js';
 import type { ClientSpec } from '../../session/session.js';
 
-type Labels = Omit<OutgoingPacket, 'kind' | 'channel' | 'body' | 'correlationId' | 'binary'>;
-type Send = Partial<Labels & { kind: OutgoingPacket['kind']; correlationId: string }>;
+type SendFields = Omit<OutgoingPacket, 'kind' | 'channel' | 'body' | 'correlationId' | 'binary'>;
+type Send = Partial<SendFields & { kind: OutgoingPacket['kind']; correlationId: string }>;
 
 /** A client's frame, with every field of the right type. What the values mean is the session's to check. */
 export type Command =
@@ -25,7 +25,7 @@ export type Command =
   | { type: 'ack' | 'requeue'; tags: number[] }
   | { type: 'reject'; ref: number; tag: number; reason?: string };
 
-type Fields = Readonly<Record<string, Rule>>;
+type FieldRules = Readonly<Record<string, Rule>>;
 
 const MAX_AUTHORIZATION = 16 * 1024;
 
@@ -45,7 +45,7 @@ const authorization: Rule = {
 };
 
 /** For each type, the fields that it must have and those that it may have. */
-const SHAPES: Readonly<Record<Command['type'], readonly [Fields, Fields]>> = {
+const SHAPES: Readonly<Record<Command['type'], readonly [FieldRules, FieldRules]>> = {
   hello: [{}, { authorization, maxBodyBytes: number, bundles: rule.boolean }],
   send: [
     { ref: number, channel: string },
@@ -94,16 +94,16 @@ function commandOf({ head, body }: Frame): Command {
   if (typeof type !== 'string' || !Object.hasOwn(SHAPES, type)) throw new MalformedFrame('"type" is not known');
   const [required, optional] = SHAPES[type as Command['type']];
   // A small body must not keep alive the whole chunk or bundle that it came in. A copy holds 8 KiB of pool at most.
-  const own = body.length * 2 < body.buffer.byteLength ? copyOf(body) : body;
-  const command: Record<string, unknown> = type === 'send' ? { type, body: own } : { type };
-  for (const name in required) command[name] = field(name, head[name], required);
+  const ownBody = body.length * 2 < body.buffer.byteLength ? copyOf(body) : body;
+  const command: Record<string, unknown> = type === 'send' ? { type, body: ownBody } : { type };
+  for (const name in required) command[name] = readField(name, head[name], required);
   for (const name in head) {
-    if (Object.hasOwn(optional, name) && head[name] !== null) command[name] = field(name, head[name], optional);
+    if (Object.hasOwn(optional, name) && head[name] !== null) command[name] = readField(name, head[name], optional);
   }
   return command as Command;
 }
 
-function field(name: string, value: unknown, fields: Fields): unknown {
+function readField(name: string, value: unknown, fields: FieldRules): unknown {
   const { accepts, expected } = fields[name] as Rule;
   if (!accepts(value)) throw new MalformedFrame(`"${name}" must be ${expected}`);
   return value;

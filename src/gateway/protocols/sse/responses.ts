@@ -9,7 +9,7 @@ export function beginStream(response: ServerResponse): void {
   response.write(`retry: ${1000 + Math.floor(Math.random() * 1000)}\n\n`);
 }
 
-export function answer(response: ServerResponse, status: number, text: string): void {
+export function respondWithError(response: ServerResponse, status: number, text: string): void {
   const challenge = status === 401 ? { 'www-authenticate': 'Bearer' } : undefined;
   response.writeHead(status, { ...COMMON, ...challenge, 'content-type': 'text/plain; charset=utf-8' });
   response.end(`${text}\n`);
@@ -21,6 +21,6 @@ export function askToRetry(response: ServerResponse, text: string): void {
     beginStream(response);
     response.end(`: ${JSON.stringify(text)}\n\n`);
   } else {
-    answer(response, 503, text);
+    respondWithError(response, 503, text);
   }
 }

@@ -12,7 +12,7 @@ export interface Audience {
   readonly eligible?: readonly (string | number)[] | undefined;
 }
 
-export function addressed({ data, headers: given }: Content, { exclude, eligible }: Audience): Content {
+export function withAudience({ data, headers: given }: Content, { exclude, eligible }: Audience): Content {
   const headers = { ...given };
   if (exclude.length > 0) headers[EXCLUDE] = JSON.stringify(exclude.map(String));
   if (eligible) headers[ELIGIBLE] = JSON.stringify(eligible.map(String));
@@ -20,18 +20,18 @@ export function addressed({ data, headers: given }: Content, { exclude, eligible
 }
 
 /** The event without its lists, or nothing if it is not for this session. A list that is garbled admits nobody. */
-export function shownTo(session: string, content: Content): Content | undefined {
+export function filterForSession(session: string, content: Content): Content | undefined {
   const { data, headers } = content;
-  if (!admits(session, parse(headers[EXCLUDE]), parse(headers[ELIGIBLE]))) return undefined;
+  if (!isAllowed(session, parse(headers[EXCLUDE]), parse(headers[ELIGIBLE]))) return undefined;
   if (!isRecord(data) || !(EXCLUDE in data || ELIGIBLE in data)) return content;
   const { [EXCLUDE]: exclude, [ELIGIBLE]: eligible, ...rest } = data;
-  return admits(session, exclude, eligible) ? { data: rest, headers } : undefined;
+  return isAllowed(session, exclude, eligible) ? { data: rest, headers } : undefined;
 }
 
-function admits(session: string, exclude: unknown = [], eligible: unknown = [session]): boolean {
+function isAllowed(session: string, exclude: unknown = [], eligible: unknown = [session]): boolean {
   if (!Array.isArray(exclude) || !Array.isArray(eligible)) return false;
-  const isIt = (id: unknown): boolean => (typeof id === 'number' ? String(id) : id) === session;
-  return !exclude.some(isIt) && eligible.some(isIt);
+  const isSession = (id: unknown): boolean => (typeof id === 'number' ? String(id) : id) === session;
+  return !exclude.some(isSession) && eligible.some(isSession);
 }
 
 function parse(header: string | undefined): unknown {

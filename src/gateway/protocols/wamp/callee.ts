@@ -7,11 +7,11 @@ import {
   type ReplyMetadata,
   readRequestMetadata,
 } from '../../../core/extension.js';
-import type { ClientDelivery } from '../../session/grounds.js';
+import type { ClientDelivery } from '../../session/client.js';
+import { openPaused, type PausedConsumer } from '../../session/paused-consumer.js';
 import type { Session } from '../../session/session.js';
-import { openTap, type Tap } from '../../session/taps.js';
-import { Fault } from './faults.js';
-import type { Line } from './line.js';
+import type { WampConnection } from './connection.js';
+import { WampError } from './errors.js';
 import { type Content, decode, encode, type Payload, payloadOf } from './payloads.js';
 
 interface Registration {
@@ -19,8 +19,8 @@ interface Registration {
   readonly channel: string;
   readonly idle: Condition;
   /** How many of its invocations are unsettled. */
-  busy: number;
-  tap?: Tap;
+  unsettled: number;
+  consumer?: PausedConsumer;
 }
 
 interface Invocation {
@@ -33,7 +33,7 @@ type Invoke = (invocation: number, registration: number, payload: Payload) => vo
 
 /** The procedures of one version 2 client, as responders on the bus. Their prefetch bounds the invocations. */
 export class Callee {
-  readonly #line: Line;
+  readonly #connection: WampConnection;
   readonly #session: Session;
   readonly #invoke: Invoke;
   readonly #byChannel = new Map<string, Registration>();
@@ -42,8 +42,8 @@ export class Callee {
   #latestInvocation = 0;
   #ended = false;
 
-  constructor(line: Line, session: Session, invoke: Invoke) {
-    this.#line = line;
+  constructor(connection: WampConnection, session: Session, invoke: Invoke) {
+    this.#connection = connection;
     this.#session = session;
     this.#invoke = invoke;
   }
@@ -51,54 +51,57 @@ export class Callee {
   /** `confirm` is called before any invocation. */
   async register(channel: string, confirm: (id: number) => void): Promise<void> {
     if (this.#byChannel.has(channel)) {
-      throw new Fault('wamp.error.procedure_already_exists', `This session has registered ${quote(channel)} already.`);
+      throw new WampError(
+        'wamp.error.procedure_already_exists',
+        `This session has registered ${quote(channel)} already.`,
+      );
     }
-    const idle = new Condition(() => registration.busy === 0);
-    const registration: Registration = { id: ++this.#latestRegistration, channel, idle, busy: 0 };
+    const idle = new Condition(() => registration.unsettled === 0);
+    const registration: Registration = { id: ++this.#latestRegistration, channel, idle, unsettled: 0 };
     this.#byChannel.set(channel, registration);
-    registration.tap = await openTap(
+    registration.consumer = await openPaused(
       this.#session,
       { role: 'responder', pattern: channel, group: RESPONDER_GROUP },
-      { deliver: (delivery) => this.#deliver(registration, delivery), lost: () => this.#line.lost() },
-    ).catch((refusal) => {
+      { deliver: (delivery) => this.#deliver(registration, delivery), lost: () => this.#connection.lost() },
+    ).catch((error) => {
       this.#byChannel.delete(channel);
-      throw refusal;
+      throw error;
     });
     confirm(registration.id);
-    registration.tap.start();
+    registration.consumer.start();
   }
 
   /** Resolves when no more invocations will come. Those in hand can still be answered. */
   async unregister(id: number): Promise<void> {
     const registration = [...this.#byChannel.values()].find((one) => one.id === id);
-    if (!registration?.tap)
-      throw new Fault('wamp.error.no_such_registration', 'This session has no such registration.');
-    const { channel, tap, idle } = registration;
+    if (!registration?.consumer)
+      throw new WampError('wamp.error.no_such_registration', 'This session has no such registration.');
+    const { channel, consumer, idle } = registration;
     this.#byChannel.delete(channel);
-    await tap.stop(false);
-    if (registration.busy === 0) await tap.close();
-    else void idle.wait().then(() => tap.close());
+    await consumer.stop(false);
+    if (registration.unsettled === 0) await consumer.close();
+    else void idle.wait().then(() => consumer.close());
   }
 
   /** Does nothing for an invocation that has been answered, or has expired. */
-  async answer(id: number, result: Content | Fault): Promise<void> {
+  async answer(id: number, result: Content | WampError): Promise<void> {
     const invocation = this.#take(id);
     if (!invocation) return;
     // A result that cannot be sent must not leave its caller waiting.
     await this.#reply(invocation, result)
-      .catch((cause) => this.#reply(invocation, Fault.from(cause)))
-      .catch((cause) => this.#line.unheard(cause));
+      .catch((cause) => this.#reply(invocation, WampError.from(cause)))
+      .catch((cause) => this.#connection.logRejection(cause));
     this.#settle(invocation);
   }
 
   /** Fails the calls in hand. They may have had their effect, so no other responder is to run them again. */
   end(): void {
     this.#ended = true;
-    const fault = new Fault('wamp.error.canceled', 'The callee left before it had answered.');
+    const error = new WampError('wamp.error.canceled', 'The callee left before it had answered.');
     for (const id of this.#invocations.keys()) {
       const invocation = this.#take(id) as Invocation;
       // If it is lost, the caller waits for its deadline.
-      this.#reply(invocation, fault).catch(() => {});
+      this.#reply(invocation, error).catch(() => {});
       this.#settle(invocation);
     }
   }
@@ -109,20 +112,24 @@ export class Callee {
     const id = ++this.#latestInvocation;
     const timeout = readRequestMetadata(delivery.packet)?.timeout ?? REQUEST_TIMEOUT;
     const timer = setTimeout(() => this.#settle(this.#take(id) as Invocation), timeout);
-    registration.busy++;
+    registration.unsettled++;
     this.#invocations.set(id, { registration, delivery, timer });
     try {
-      this.#invoke(id, registration.id, payloadOf(decode(this.#line.gate.extension.codecs, delivery.packet), true));
-    } catch (refusal) {
-      void this.answer(id, Fault.from(refusal));
+      this.#invoke(
+        id,
+        registration.id,
+        payloadOf(decode(this.#connection.admission.extension.codecs, delivery.packet), true),
+      );
+    } catch (error) {
+      void this.answer(id, WampError.from(error));
     }
   }
 
-  async #reply({ registration, delivery: { packet } }: Invocation, result: Content | Fault): Promise<void> {
+  async #reply({ registration, delivery: { packet } }: Invocation, result: Content | WampError): Promise<void> {
     if (packet.replyTo === undefined) return;
-    const failed = result instanceof Fault;
+    const failed = result instanceof WampError;
     const content = failed ? { data: result.failure, headers: {} } : result;
-    const reply = encode(this.#line.gate.extension.codecs, registration.channel, content);
+    const reply = encode(this.#connection.admission.extension.codecs, registration.channel, content);
     const metadata: ReplyMetadata = { status: failed ? 'error' : 'last', from: '', seq: 0 };
     const plain = !failed && readRequestMetadata(packet)?.window === undefined;
     const headers = plain ? reply.headers : { ...reply.headers, [REPLY_HEADER]: JSON.stringify(metadata) };
@@ -139,7 +146,7 @@ export class Callee {
 
   #settle({ registration, delivery }: Invocation): void {
     delivery.settlement?.ack();
-    registration.busy--;
+    registration.unsettled--;
     registration.idle.check();
   }
 }

@@ -2,48 +2,51 @@ import type { Packet } from '../../../core/adapter/contract.js';
 import { fromUtf8, toUtf8 } from '../../../core/codecs/utf8.js';
 import { quote } from '../../../core/errors/text.js';
 import { REPLY_PREFIX, REQUEST_HEADER, REQUEST_TIMEOUT, readReplyMetadata } from '../../../core/extension.js';
-import { goingAway, Refusal } from '../../refusal.js';
+import { ClientError, goingAway } from '../../client-error.js';
+import { openPaused } from '../../session/paused-consumer.js';
 import type { Session } from '../../session/session.js';
-import { openTap } from '../../session/taps.js';
-import { Fault } from './faults.js';
-import type { Line } from './line.js';
+import type { WampConnection } from './connection.js';
+import { WampError } from './errors.js';
 import { type Content, decode, encode } from './payloads.js';
 
 const INBOX = `${REPLY_PREFIX}wamp`;
 
 /** How a call ends. Exactly one is called, and `fail` after a `succeed` that throws. */
-export interface Outcome {
+export interface CallCallbacks {
   succeed(result: Content): void;
-  fail(fault: Fault): void;
+  fail(error: WampError): void;
 }
 
 /** One WAMP client's calls, as requests on the bus. The session's `maxRequests` bounds them. */
 export class Caller {
-  readonly #line: Line;
+  readonly #connection: WampConnection;
   readonly #session: Session;
-  readonly #waiting = new Map<string, { outcome: Outcome; channel: string; timer: NodeJS.Timeout }>();
+  readonly #pending = new Map<string, { callbacks: CallCallbacks; channel: string; timer: NodeJS.Timeout }>();
   /** Opened by the first call: the broker may allow a gateway events and no replies. */
   #inbox: Promise<void> | undefined;
   #open = false;
   #latestId = 0;
 
-  constructor(line: Line, session: Session) {
-    this.#line = line;
+  constructor(connection: WampConnection, session: Session) {
+    this.#connection = connection;
     this.#session = session;
   }
 
   /** Resolves when the request is sent. It does not wait for the result, which may need this client's next message. */
-  async call(channel: string, content: Content, outcome: Outcome, given?: number): Promise<void> {
-    const timeout = given ?? this.#line.options.callTimeout ?? REQUEST_TIMEOUT;
+  async call(channel: string, content: Content, callbacks: CallCallbacks, given?: number): Promise<void> {
+    const timeout = given ?? this.#connection.options.callTimeout ?? REQUEST_TIMEOUT;
     const id = String(++this.#latestId);
     const timer = setTimeout(() => {
-      this.#fail(id, new Refusal('TIMEOUT', `The call of ${quote(channel)} was not answered within ${timeout} ms.`));
+      this.#fail(
+        id,
+        new ClientError('TIMEOUT', `The call of ${quote(channel)} was not answered within ${timeout} ms.`),
+      );
     }, timeout);
-    this.#waiting.set(id, { outcome, channel, timer });
+    this.#pending.set(id, { callbacks, channel, timer });
     try {
-      const packet = encode(this.#line.gate.extension.codecs, channel, content);
-      if (!this.#open) await this.#line.first(this.#openInbox());
-      if (!this.#waiting.has(id)) return;
+      const packet = encode(this.#connection.admission.extension.codecs, channel, content);
+      if (!this.#open) await this.#connection.blockUntil(this.#openInbox());
+      if (!this.#pending.has(id)) return;
       const { confirms, ttl } = this.#session.capabilities;
       await this.#session.send({
         ...packet,
@@ -64,20 +67,20 @@ export class Caller {
   }
 
   #openInbox(): Promise<void> {
-    this.#inbox ??= openTap(
+    this.#inbox ??= openPaused(
       this.#session,
       { role: 'inbox', pattern: INBOX },
       {
-        deliver: ({ packet }) => this.#answer(packet),
-        lost: (refusal) => {
+        deliver: ({ packet }) => this.#onReply(packet),
+        lost: (error) => {
           this.#open = false;
-          this.#failAll(refusal);
+          this.#failAll(error);
         },
       },
     )
-      .then((tap) => {
+      .then((consumer) => {
         this.#open = true;
-        tap.start();
+        consumer.start();
       })
       .finally(() => {
         this.#inbox = undefined;
@@ -85,38 +88,38 @@ export class Caller {
     return this.#inbox;
   }
 
-  #answer(reply: Packet): void {
+  #onReply(reply: Packet): void {
     const id = fromUtf8(reply.correlationId as Uint8Array);
-    const call = this.#waiting.get(id);
+    const call = this.#pending.get(id);
     if (!call) return;
     try {
-      if (readReplyMetadata(reply)?.status === 'error') throw Fault.ofResponder(reply);
-      call.outcome.succeed(decode(this.#line.gate.extension.codecs, { ...reply, channel: call.channel }));
+      if (readReplyMetadata(reply)?.status === 'error') throw WampError.fromReply(reply);
+      call.callbacks.succeed(decode(this.#connection.admission.extension.codecs, { ...reply, channel: call.channel }));
       this.#take(id);
     } catch (cause) {
       this.#fail(id, cause);
     }
   }
 
-  #failAll(refusal: Refusal): void {
-    for (const id of this.#waiting.keys()) this.#fail(id, refusal);
+  #failAll(error: ClientError): void {
+    for (const id of this.#pending.keys()) this.#fail(id, error);
   }
 
   #fail(id: string, cause: unknown): void {
-    const outcome = this.#take(id);
+    const callbacks = this.#take(id);
     try {
-      outcome?.fail(Fault.from(cause));
+      callbacks?.fail(WampError.from(cause));
     } catch (second) {
       // A responder's error may itself have no JSON form.
-      if (second instanceof Refusal) outcome?.fail(Fault.from(second));
-      else this.#line.socket.fail(second);
+      if (second instanceof ClientError) callbacks?.fail(WampError.from(second));
+      else this.#connection.socket.fail(second);
     }
   }
 
-  #take(id: string): Outcome | undefined {
-    const call = this.#waiting.get(id);
+  #take(id: string): CallCallbacks | undefined {
+    const call = this.#pending.get(id);
     clearTimeout(call?.timer);
-    this.#waiting.delete(id);
-    return call?.outcome;
+    this.#pending.delete(id);
+    return call?.callbacks;
   }
 }

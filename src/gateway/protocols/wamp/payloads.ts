@@ -2,7 +2,7 @@
 import type { Packet } from '../../../core/adapter/contract.js';
 import type { Codecs } from '../../../core/codecs/codecs.js';
 import { isRecord } from '../../../core/options/check-options.js';
-import { checked } from '../../refusal.js';
+import { checkInput } from '../../client-error.js';
 
 const FORM_HEADER = 'wamp-payload';
 
@@ -32,7 +32,7 @@ export function asValue(payload: Payload): Content {
   if (!hasKeywords(payload)) {
     return args.length > 1
       ? { data: args, headers: { [FORM_HEADER]: 'args' } }
-      : { data: bytesOr(args[0]), headers: {} };
+      : { data: decodeIfBytes(args[0]), headers: {} };
   }
   return args.length > 0 ? asArguments(payload) : { data: kwargs, headers: { [FORM_HEADER]: 'kwargs' } };
 }
@@ -48,22 +48,22 @@ export function payloadOf({ data, headers }: Content, spread = false): Payload {
 }
 
 /** The last elements of a version 2 message, which leaves out what is empty. */
-export function trailing({ args, kwargs }: Payload): unknown[] {
+export function payloadElements({ args, kwargs }: Payload): unknown[] {
   return kwargs ? [args, kwargs] : args.length > 0 ? [args] : [];
 }
 
-/** Throws a `Refusal`. */
+/** Throws a `ClientError`. */
 export function encode(codecs: Codecs, channel: string, { data, headers }: Content): Packet {
-  return { channel, headers, ...checked(() => codecs.encode(channel, data)) };
+  return { channel, headers, ...checkInput(() => codecs.encode(channel, data)) };
 }
 
-/** Throws a `Refusal`. Bytes become a string in WAMP's way: a NUL, and then base64. */
+/** Throws a `ClientError`. Bytes become a string in WAMP's way: a NUL, and then base64. */
 export function decode(codecs: Codecs, { channel, body, contentType, headers, tombstone }: Packet): Content {
-  const data = tombstone ? null : checked(() => codecs.decode(channel, body, contentType));
+  const data = tombstone ? null : checkInput(() => codecs.decode(channel, body, contentType));
   return { data: data instanceof Uint8Array ? `\0${Buffer.from(data).toString('base64')}` : data, headers };
 }
 
-function bytesOr(value: unknown): unknown {
+function decodeIfBytes(value: unknown): unknown {
   if (typeof value !== 'string' || value[0] !== '\0') return value;
   const bytes = Buffer.from(value.slice(1), 'base64');
   return bytes.toString('base64') === value.slice(1) ? bytes : value;

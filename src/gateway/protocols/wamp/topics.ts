@@ -1,32 +1,32 @@
 import type { Packet } from '../../../core/adapter/contract.js';
-import type { Refusal } from '../../refusal.js';
+import type { ClientError } from '../../client-error.js';
+import { openPaused, type PausedConsumer } from '../../session/paused-consumer.js';
 import type { Session } from '../../session/session.js';
-import { openTap, type Tap } from '../../session/taps.js';
-import { type Audience, addressed, shownTo } from './audience.js';
-import type { Line } from './line.js';
+import { type Audience, filterForSession, withAudience } from './audience.js';
+import type { WampConnection } from './connection.js';
 import { type Content, decode, encode } from './payloads.js';
 
 interface Subscription {
   readonly id: number;
-  readonly tap: Promise<Tap>;
+  readonly consumer: Promise<PausedConsumer>;
   closed?: boolean;
 }
 
-/** One WAMP client's publishes and subscriptions. Its calls reject with a `Refusal`. */
+/** One WAMP client's publishes and subscriptions. Its calls reject with a `ClientError`. */
 export class Topics {
-  readonly #line: Line;
+  readonly #connection: WampConnection;
   readonly #session: Session;
   /** The session's `maxSubscriptions` bounds it: one that is refused leaves at once. */
   readonly #byUri = new Map<string, Subscription>();
   #latestId = 0;
 
-  constructor(line: Line, session: Session) {
-    this.#line = line;
+  constructor(connection: WampConnection, session: Session) {
+    this.#connection = connection;
     this.#session = session;
   }
 
   async publish(channel: string, content: Content, audience: Audience): Promise<void> {
-    const packet = encode(this.#line.gate.extension.codecs, channel, addressed(content, audience));
+    const packet = encode(this.#connection.admission.extension.codecs, channel, withAudience(content, audience));
     await this.#session.send({ ...packet, kind: 'event', confirm: this.#session.capabilities.confirms });
   }
 
@@ -34,13 +34,13 @@ export class Topics {
   async subscribe(
     uri: string,
     channel: string,
-    show: (content: Content, id: number) => void,
+    onEvent: (content: Content, id: number) => void,
     confirm?: (id: number) => void,
   ): Promise<void> {
-    const subscription = this.#byUri.get(uri) ?? this.#open(uri, channel, show);
-    const tap = await subscription.tap;
+    const subscription = this.#byUri.get(uri) ?? this.#open(uri, channel, onEvent);
+    const consumer = await subscription.consumer;
     confirm?.(subscription.id);
-    tap.start();
+    consumer.start();
   }
 
   uriOf(id: number): string | undefined {
@@ -53,35 +53,35 @@ export class Topics {
     if (!subscription) return;
     this.#byUri.delete(uri);
     subscription.closed = true;
-    await (await subscription.tap).close();
+    await (await subscription.consumer).close();
   }
 
-  #open(uri: string, pattern: string, show: (content: Content, id: number) => void): Subscription {
+  #open(uri: string, pattern: string, onEvent: (content: Content, id: number) => void): Subscription {
     const id = ++this.#latestId;
-    const tap = openTap(
+    const consumer = openPaused(
       this.#session,
       { role: 'subscriber', pattern },
       {
         deliver: ({ packet, settlement }) => {
-          if (!subscription.closed) this.#deliver(packet, (content) => show(content, id));
+          if (!subscription.closed) this.#deliver(packet, (content) => onEvent(content, id));
           settlement?.ack();
         },
-        lost: () => this.#line.lost(),
+        lost: () => this.#connection.lost(),
       },
     );
-    const subscription: Subscription = { id, tap };
+    const subscription: Subscription = { id, consumer };
     this.#byUri.set(uri, subscription);
-    tap.catch(() => this.#byUri.delete(uri));
+    consumer.catch(() => this.#byUri.delete(uri));
     return subscription;
   }
 
-  #deliver(packet: Packet, show: (content: Content) => void): void {
-    const line = this.#line;
+  #deliver(packet: Packet, onEvent: (content: Content) => void): void {
+    const connection = this.#connection;
     try {
-      const content = shownTo(line.wampSession, decode(line.gate.extension.codecs, packet));
-      if (content) show(content);
-    } catch (refusal) {
-      line.notify(refusal as Refusal);
+      const content = filterForSession(connection.wampSession, decode(connection.admission.extension.codecs, packet));
+      if (content) onEvent(content);
+    } catch (error) {
+      connection.notify(error as ClientError);
     }
   }
 }

@@ -2,28 +2,28 @@
 import { MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { checkChannel } from '../../../core/channels/names.js';
 import { quote } from '../../../core/errors/text.js';
-import { checked, Refusal } from '../../refusal.js';
+import { ClientError, checkInput } from '../../client-error.js';
 
 const MAX_PREFIXES = 100;
 const MAX_URI_LENGTH = 2048;
-const SITE = /^[a-z][a-z0-9+.-]*:\/\/[^/#]*(?:\/wamp(?=[/#]))?[/#]*/i;
+const URL_BASE = /^[a-z][a-z0-9+.-]*:\/\/[^/#]*(?:\/wamp(?=[/#]))?[/#]*/i;
 
 /** `http://host/wamp/calc#add` is `calc/add`. */
 export function channelOfUrl(uri: string): string {
   if (uri.length > MAX_URI_LENGTH) throw invalid(uri, `it may have at most ${MAX_URI_LENGTH} characters`);
   let name: string;
   try {
-    name = decodeURIComponent(uri.replace(SITE, '').replace(/\/?#(?=.)/, '/'));
+    name = decodeURIComponent(uri.replace(URL_BASE, '').replace(/\/?#(?=.)/, '/'));
   } catch {
     throw invalid(uri, 'a "%" must start an escape of UTF-8');
   }
-  return concrete(name);
+  return withoutWildcards(name);
 }
 
 /** `calc.add` is `calc/add`. */
 export function channelOfDotted(uri: string): string {
   if (/[\s/]|^\.|\.\.|\.$/.test(uri)) throw invalid(uri, 'its parts may not be empty, or hold a space or "/"');
-  return concrete(uri.replaceAll('.', '/'));
+  return withoutWildcards(uri.replaceAll('.', '/'));
 }
 
 /** The abbreviations that one version 1 client has declared. */
@@ -49,11 +49,11 @@ export class Prefixes {
 }
 
 /** A WAMP subscriber is not told an event's channel, so a wildcard would be of no use to it. */
-function concrete(name: string): string {
-  checked(() => checkChannel(name));
+function withoutWildcards(name: string): string {
+  checkInput(() => checkChannel(name));
   return name;
 }
 
-function invalid(uri: string, why: string): Refusal {
-  return new Refusal('INVALID_CHANNEL', `The URI ${quote(uri)} is not valid: ${why}.`);
+function invalid(uri: string, reason: string): ClientError {
+  return new ClientError('INVALID_CHANNEL', `The URI ${quote(uri)} is not valid: ${reason}.`);
 }

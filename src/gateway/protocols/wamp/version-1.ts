@@ -1,8 +1,8 @@
 import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { type Rule, rule } from '../../../core/options/check-options.js';
-import { Caller, type Outcome } from './caller.js';
-import { Fault } from './faults.js';
-import type { Dialect, Line } from './line.js';
+import { type CallCallbacks, Caller } from './caller.js';
+import type { WampConnection, WampVersion } from './connection.js';
+import { WampError } from './errors.js';
 import { fieldsOf, optional, string, type WampMessage } from './messages.js';
 import { asArguments, asValue } from './payloads.js';
 import { Topics } from './topics.js';
@@ -31,28 +31,28 @@ const sessions: Rule = {
 const PUBLISH_FIELDS = [string, present, optional(rule.either(rule.boolean, sessions)), optional(sessions)];
 
 /** WAMP version 1. The server speaks first, and only calls are answered. */
-export class Version1 implements Dialect {
-  readonly #line: Line;
+export class Version1 implements WampVersion {
+  readonly #connection: WampConnection;
   readonly #prefixes = new Prefixes();
   /** Set by the welcome, which every message waits for. */
   #topics!: Topics;
   #caller: Caller | undefined;
 
-  constructor(line: Line) {
-    this.#line = line;
+  constructor(connection: WampConnection) {
+    this.#connection = connection;
   }
 
   begin(): void {
-    void this.#line.first(this.#welcome());
+    void this.#connection.blockUntil(this.#welcome());
   }
 
-  opens([type]: WampMessage): boolean {
+  isSubscribeOrRegister([type]: WampMessage): boolean {
     return type === SUBSCRIBE;
   }
 
-  obey(message: WampMessage): Promise<unknown> | undefined {
-    const line = this.#line;
-    const unanswered = (work: Promise<void>): Promise<void> => work.catch((cause) => line.unheard(cause));
+  handle(message: WampMessage): Promise<unknown> | undefined {
+    const connection = this.#connection;
+    const logFailure = (work: Promise<void>): Promise<void> => work.catch((cause) => connection.logRejection(cause));
     switch (message[0]) {
       case PREFIX:
         this.#prefixes.set(...fieldsOf<[string, string]>(message, string, string));
@@ -60,11 +60,11 @@ export class Version1 implements Dialect {
       case CALL:
         return this.#call(fieldsOf(message, callId, string));
       case SUBSCRIBE:
-        return line.first(unanswered(this.#subscribe(this.#uriIn(message))));
+        return connection.blockUntil(logFailure(this.#subscribe(this.#uriIn(message))));
       case UNSUBSCRIBE:
-        return line.first(unanswered(this.#topics.unsubscribe(this.#uriIn(message))));
+        return connection.blockUntil(logFailure(this.#topics.unsubscribe(this.#uriIn(message))));
       case PUBLISH:
-        return unanswered(this.#publish(fieldsOf(message, ...PUBLISH_FIELDS)));
+        return logFailure(this.#publish(fieldsOf(message, ...PUBLISH_FIELDS)));
       default:
         throw new MalformedFrame('a WAMP 1 client may not send this type of message');
     }
@@ -75,13 +75,13 @@ export class Version1 implements Dialect {
   }
 
   async #welcome(): Promise<void> {
-    const line = this.#line;
-    const session = await line.authenticate();
-    if (!session) return line.refuse(CloseCode.unauthenticated, 'not authenticated');
-    this.#topics = new Topics(line, session);
-    this.#caller = new Caller(line, session);
-    line.tell(WELCOME, line.wampSession, 1, 'patchbus');
-    line.join(session, 1);
+    const connection = this.#connection;
+    const session = await connection.authenticate();
+    if (!session) return connection.refuse(CloseCode.unauthenticated, 'not authenticated');
+    this.#topics = new Topics(connection, session);
+    this.#caller = new Caller(connection, session);
+    connection.send(WELCOME, connection.wampSession, 1, 'patchbus');
+    connection.join(session, 1);
   }
 
   #uriIn(message: WampMessage): string {
@@ -89,7 +89,7 @@ export class Version1 implements Dialect {
   }
 
   async #subscribe(uri: string): Promise<void> {
-    await this.#topics.subscribe(uri, channelOfUrl(uri), ({ data }) => this.#line.tell(EVENT, uri, data));
+    await this.#topics.subscribe(uri, channelOfUrl(uri), ({ data }) => this.#connection.send(EVENT, uri, data));
   }
 
   async #publish([name, event, exclusion = false, eligible]: [
@@ -98,22 +98,22 @@ export class Version1 implements Dialect {
     (boolean | string[])?,
     string[]?,
   ]): Promise<void> {
-    const exclude = exclusion === true ? [this.#line.wampSession] : exclusion || [];
+    const exclude = exclusion === true ? [this.#connection.wampSession] : exclusion || [];
     const channel = channelOfUrl(this.#prefixes.expand(name));
     await this.#topics.publish(channel, asValue({ args: [event] }), { exclude, eligible });
   }
 
   async #call([id, name, ...args]: [string, string, ...unknown[]]): Promise<void> {
-    const line = this.#line;
-    const outcome: Outcome = {
-      succeed: ({ data }) => line.tell(CALL_RESULT, id, data),
+    const connection = this.#connection;
+    const callbacks: CallCallbacks = {
+      succeed: ({ data }) => connection.send(CALL_RESULT, id, data),
       fail: ({ uri, message, payload: { kwargs } }) =>
-        line.tell(CALL_ERROR, id, uri, message, ...(kwargs ? [kwargs] : [])),
+        connection.send(CALL_ERROR, id, uri, message, ...(kwargs ? [kwargs] : [])),
     };
     try {
-      await this.#caller?.call(channelOfUrl(this.#prefixes.expand(name)), asArguments({ args }), outcome);
+      await this.#caller?.call(channelOfUrl(this.#prefixes.expand(name)), asArguments({ args }), callbacks);
     } catch (cause) {
-      outcome.fail(Fault.from(cause));
+      callbacks.fail(WampError.from(cause));
     }
   }
 }

@@ -1,8 +1,8 @@
 import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { rule } from '../../../core/options/check-options.js';
-import type { Dialect, Line, Parting } from './line.js';
+import type { Parting, WampConnection, WampVersion } from './connection.js';
 import { fieldsOf, string, type WampMessage } from './messages.js';
-import { Roles } from './roles.js';
+import { Router } from './router.js';
 
 const HELLO = 1;
 const WELCOME = 2;
@@ -16,67 +16,68 @@ const ROLES = {
   dealer: { features: { call_timeout: true } },
 };
 
-/** WAMP version 2, from hello to goodbye. What lies between is for its `Roles`. */
-export class Version2 implements Dialect {
-  readonly #line: Line;
+/** WAMP version 2, from hello to goodbye. What lies between is for its `Router`. */
+export class Version2 implements WampVersion {
+  readonly #connection: WampConnection;
   #realm: string | undefined;
-  #roles: Roles | undefined;
+  #router: Router | undefined;
 
-  constructor(line: Line) {
-    this.#line = line;
+  constructor(connection: WampConnection) {
+    this.#connection = connection;
   }
 
   begin(): void {}
 
-  opens(message: WampMessage): boolean {
-    return Roles.opens(message);
+  isSubscribeOrRegister(message: WampMessage): boolean {
+    return Router.isSubscribeOrRegister(message);
   }
 
-  obey(message: WampMessage): Promise<unknown> | undefined {
-    const line = this.#line;
+  handle(message: WampMessage): Promise<unknown> | undefined {
+    const connection = this.#connection;
     const [type] = message;
-    if (type === ABORT || (type === GOODBYE && this.#roles)) {
-      if (type === GOODBYE) line.tell(GOODBYE, {}, 'wamp.close.goodbye_and_out');
-      line.hangUp();
+    if (type === ABORT || (type === GOODBYE && this.#router)) {
+      if (type === GOODBYE) connection.send(GOODBYE, {}, 'wamp.close.goodbye_and_out');
+      connection.close();
       return undefined;
     }
-    if (this.#roles) return this.#roles.obey(message);
+    if (this.#router) return this.#router.handle(message);
     if (type === HELLO && this.#realm === undefined) return this.#hello(fieldsOf(message, rule.text, rule.object));
     if (type === AUTHENTICATE && this.#realm !== undefined) {
-      return line.first(this.#welcome(fieldsOf<[string]>(message, string)[0]));
+      return connection.blockUntil(this.#welcome(fieldsOf<[string]>(message, string)[0]));
     }
     throw new MalformedFrame('say hello once, and wait for the welcome');
   }
 
-  part(why: Parting, message: string): void {
-    if (why === 'violation') this.#line.tell(ABORT, { message }, 'wamp.error.protocol_violation');
-    else this.#line.tell(this.#roles ? GOODBYE : ABORT, { message }, 'wamp.close.system_shutdown');
+  part(reason: Parting, message: string): void {
+    if (reason === 'violation') this.#connection.send(ABORT, { message }, 'wamp.error.protocol_violation');
+    else this.#connection.send(this.#router ? GOODBYE : ABORT, { message }, 'wamp.close.system_shutdown');
   }
 
   end(): void {
-    this.#roles?.end();
+    this.#router?.end();
   }
 
   #hello([realm, { authmethods }]: [string, Record<string, unknown>]): Promise<void> | undefined {
-    const line = this.#line;
+    const connection = this.#connection;
     this.#realm = realm;
-    if (realm !== (line.options.realm ?? realm)) this.#abort('wamp.error.no_such_realm', 'there is no such realm');
-    else if (Array.isArray(authmethods) && authmethods.includes('ticket')) line.tell(CHALLENGE, 'ticket', {});
-    else return line.first(this.#welcome());
+    if (realm !== (connection.options.realm ?? realm))
+      this.#abort('wamp.error.no_such_realm', 'there is no such realm');
+    else if (Array.isArray(authmethods) && authmethods.includes('ticket')) connection.send(CHALLENGE, 'ticket', {});
+    else return connection.blockUntil(this.#welcome());
     return undefined;
   }
 
   async #welcome(ticket?: string): Promise<void> {
-    const line = this.#line;
-    const session = await line.authenticate(ticket);
+    const connection = this.#connection;
+    const session = await connection.authenticate(ticket);
     if (!session) return this.#abort('wamp.error.not_authorized', 'not authenticated');
-    this.#roles = new Roles(line, session);
-    line.tell(WELCOME, Number(line.wampSession), { realm: this.#realm, agent: 'patchbus', roles: ROLES });
-    line.join(session, 2);
+    this.#router = new Router(connection, session);
+    connection.send(WELCOME, Number(connection.wampSession), { realm: this.#realm, agent: 'patchbus', roles: ROLES });
+    connection.join(session, 2);
   }
 
   #abort(uri: string, message: string): void {
-    this.#line.tell(ABORT, { message }, uri);
-    this.#line.refuse(CloseCode.unauthenticated, message);
+    this.#connection.send(ABORT, { message }, uri);
+    this.#connection.refuse(CloseCode.unauthenticated, message);
   }
 }

@@ -5,12 +5,12 @@ import { fromUtf8 } from '../../../core/codecs/utf8.js';
 import type { ErrorCode } from '../../../core/errors/messaging-error.js';
 import { readFailure } from '../../../core/extension.js';
 import { isRecord } from '../../../core/options/check-options.js';
-import { Refusal } from '../../refusal.js';
+import { ClientError } from '../../client-error.js';
 import type { Payload } from './payloads.js';
 
 /** The `name` of a failure that a WAMP callee sent. */
 const CALLEE_FAILURE = 'WampError';
-const NOTHING: Record<string, unknown> = {};
+const NO_FIELDS: Record<string, unknown> = {};
 const ERROR_URI = /^[^\s#]{1,255}$/;
 
 const URIS: Partial<Record<ErrorCode, string>> = {
@@ -24,7 +24,7 @@ const URIS: Partial<Record<ErrorCode, string>> = {
 };
 
 /** An error with its URI. */
-export class Fault extends Error {
+export class WampError extends Error {
   readonly uri: string;
   readonly payload: Payload;
 
@@ -35,22 +35,22 @@ export class Fault extends Error {
   }
 
   /** Throws anything else again: it is the gateway's own failure, and its text is not for clients. */
-  static from(cause: unknown): Fault {
-    if (cause instanceof Fault) return cause;
-    if (!(cause instanceof Refusal)) throw cause;
-    return new Fault(URIS[cause.code] ?? `patchbus.error.${cause.code.toLowerCase()}`, cause.message);
+  static from(cause: unknown): WampError {
+    if (cause instanceof WampError) return cause;
+    if (!(cause instanceof ClientError)) throw cause;
+    return new WampError(URIS[cause.code] ?? `patchbus.error.${cause.code.toLowerCase()}`, cause.message);
   }
 
   /** From a reply with the status `'error'`. */
-  static ofResponder(packet: Packet): Fault {
+  static fromReply(packet: Packet): WampError {
     const { name, message, code } = readFailure(packet);
-    const { uri, args, kwargs } = name === CALLEE_FAILURE ? JSON.parse(fromUtf8(packet.body)) : NOTHING;
+    const { uri, args, kwargs } = name === CALLEE_FAILURE ? JSON.parse(fromUtf8(packet.body)) : NO_FIELDS;
     if (typeof uri === 'string' && ERROR_URI.test(uri) && Array.isArray(args)) {
-      return new Fault(uri, message, { args, kwargs: isRecord(kwargs) ? kwargs : undefined });
+      return new WampError(uri, message, { args, kwargs: isRecord(kwargs) ? kwargs : undefined });
     }
     // These two are how an exposed service answers for a method that it lacks, and for arguments that it cannot take.
     const known = code === 'UNSUPPORTED' ? URIS.NO_RESPONDER : code === 'VALIDATION' ? URIS.ENCODE : undefined;
-    return new Fault(known ?? 'wamp.error.runtime_error', message, { args: [message], kwargs: { name, code } });
+    return new WampError(known ?? 'wamp.error.runtime_error', message, { args: [message], kwargs: { name, code } });
   }
 
   /** The data of a failure on the bus. A patchbus requester reads the first three fields, and a gateway the rest. */

@@ -5,12 +5,12 @@ import { toUtf8 } from '../../core/codecs/utf8.js';
 import { type BusExtension, readFailure, withoutProtocolHeaders } from '../../core/extension.js';
 
 /** The message without anything that would let its reader answer it. */
-export function visible({ channel, body, contentType, headers, key, id, tombstone }: Packet): Packet {
+export function redactForClient({ channel, body, contentType, headers, key, id, tombstone }: Packet): Packet {
   return { channel, body, contentType, headers: withoutProtocolHeaders(headers), key, id, tombstone };
 }
 
 /** The body of a responder's failure. One that let its own bus's error escape has quoted the broker's address. */
-export function withoutBrokerAddress(packet: Packet, { adapter }: BusExtension): Uint8Array {
+export function redactBrokerAddress(packet: Packet, { adapter }: BusExtension): Uint8Array {
   const { url } = adapter;
   const hosts = /:\/\/([^/]*)/.exec(url)?.[1]?.split(',') ?? [];
   const failure = readFailure(packet);

@@ -1,18 +1,18 @@
 import type { Packet } from '../../core/adapter/contract.js';
 import type { BusExtension } from '../../core/extension.js';
 import type { Hooks } from '../access/hooks.js';
+import type { ClientError } from '../client-error.js';
 import type { Settings } from '../options.js';
-import type { Refusal } from '../refusal.js';
 import type { Groups } from './groups.js';
-import type { Positions } from './positions.js';
+import type { ResumeTokens } from './resume-tokens.js';
 
 /** What all the sessions of one gateway share. */
-export interface Grounds {
+export interface GatewayContext {
   readonly extension: BusExtension;
   readonly settings: Settings;
   readonly hooks: Hooks;
   readonly groups: Groups;
-  readonly positions: Positions;
+  readonly resumeTokens: ResumeTokens;
 }
 
 /** The client of a session, in whatever protocol it speaks. Its methods never throw. */
@@ -22,7 +22,7 @@ export interface Peer {
   /** Its id, if it speaks WAMP. Its events and requests carry it. */
   readonly wampSession?: string;
   /** Tells it of a failure that no call of its own is waiting for. */
-  notify(refusal: Refusal): void;
+  notify(error: ClientError): void;
   /** Ends its connection, and with that the session, at once. */
   cutOff(reason: string): void;
 }
@@ -49,5 +49,5 @@ export interface Settlement {
 export interface ClientReceiver {
   deliver(delivery: ClientDelivery): void;
   /** The consumer has gone while the session lives, and its deliveries can no longer be settled. */
-  lost(refusal: Refusal): void;
+  lost(error: ClientError): void;
 }

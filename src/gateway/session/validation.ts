@@ -11,7 +11,7 @@ import {
   withoutProtocolHeaders,
 } from '../../core/extension.js';
 import { checkArgument } from '../../core/options/check-options.js';
-import { checked, Refusal } from '../refusal.js';
+import { ClientError, checkInput } from '../client-error.js';
 
 /** Names the WAMP session that a message came from. Applications trust it, so only the gateway may set it. */
 const SESSION_HEADER = 'wamp-session';
@@ -20,11 +20,14 @@ const NULL_BODY = toUtf8('null');
 
 export function requireCapability(capabilities: Capabilities, capability: keyof Capabilities): void {
   if (capabilities[capability]) return;
-  throw new Refusal('UNSUPPORTED', `The bus behind the gateway lacks the capability "${capability}". Do without it.`);
+  throw new ClientError(
+    'UNSUPPORTED',
+    `The bus behind the gateway lacks the capability "${capability}". Do without it.`,
+  );
 }
 
-/** The packet as it may go to the broker, without any of the request protocol. Throws a `Refusal`. */
-export function vetted(
+/** The packet as it may go to the broker, without any of the request protocol. Throws a `ClientError`. */
+export function validatePacket(
   extension: BusExtension,
   capabilities: Capabilities,
   packet: OutgoingPacket,
@@ -42,24 +45,24 @@ export function vetted(
   if (retain) requireCapability(capabilities, 'retain');
   if (ttl !== undefined) requireCapability(capabilities, 'ttl');
   if ((key ?? id ?? contentType ?? Object.keys(headers)[0]) !== undefined) requireCapability(capabilities, 'headers');
-  checked(() => validateMetadata({ channel, headers, key, id, contentType }));
-  checked(() => extension.checkSize(channel, packet.body));
+  checkInput(() => validateMetadata({ channel, headers, key, id, contentType }));
+  checkInput(() => extension.checkSize(channel, packet.body));
   const body = tombstone ? NULL_BODY : packet.body;
   return { kind, channel, body, contentType, headers, key, id, tombstone, confirm, retain, ttl };
 }
 
-export function checkGroup(capabilities: Capabilities, group: string): void {
-  checked(() => checkArgument('A group', group, groupRule));
+export function validateGroup(capabilities: Capabilities, group: string): void {
+  checkInput(() => checkArgument('A group', group, groupRule));
   requireCapability(capabilities, 'groups');
 }
 
-/** Throws a `Refusal` for settings that the role or the broker does not have. */
-export function checkConsumer(capabilities: Capabilities, spec: Omit<ConsumerSpec, 'memo'>): void {
+/** Throws a `ClientError` for settings that the role or the broker does not have. */
+export function validateConsumer(capabilities: Capabilities, spec: Omit<ConsumerSpec, 'memo'>): void {
   const { role, group, exclusive, from } = spec;
   if (role === 'subscriber') {
-    if (group !== undefined) checkGroup(capabilities, group);
+    if (group !== undefined) validateGroup(capabilities, group);
     else if (exclusive)
-      throw new Refusal('INVALID_OPTION', '"exclusive" picks one member of a group: set "group" too.');
+      throw new ClientError('INVALID_OPTION', '"exclusive" picks one member of a group: set "group" too.');
     if (exclusive) requireCapability(capabilities, 'exclusive');
     if (from === 'earliest') requireCapability(capabilities, 'replay');
     return;
@@ -68,6 +71,6 @@ export function checkConsumer(capabilities: Capabilities, spec: Omit<ConsumerSpe
   const shares = role === 'responder' && group === RESPONDER_GROUP;
   if (exclusive || from !== 'latest' || (group !== undefined && !shares)) {
     const text = `Only a subscriber takes "exclusive", "from" or a group; a responder may join "${RESPONDER_GROUP}".`;
-    throw new Refusal('INVALID_OPTION', text);
+    throw new ClientError('INVALID_OPTION', text);
   }
 }

@@ -4,30 +4,30 @@ import type { WebSocket } from 'ws';
 import { FrameBatcher } from '../../../../adapters/websocket/protocol/bundles.js';
 import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { quote } from '../../../core/errors/text.js';
-import type { Dismissal, Gate, Visit, Visitor } from '../../access/gate.js';
-import type { Refusal } from '../../refusal.js';
+import type { Admission, ClientTransport, ConnectionSlot, DisconnectReason } from '../../access/admission.js';
+import type { ClientError } from '../../client-error.js';
 import { ClientSocket } from '../../transport/client-socket.js';
-import { Calls } from './calls.js';
+import { CommandHandler } from './command-handler.js';
 import { type Command, readCommands } from './commands.js';
 
 const SEND_WINDOW = 256;
 const HEARTBEAT = JSON.stringify({ type: 'heartbeat' });
 
 /** One connection in the patchbus subprotocol, from its hello to its close. */
-export class Conversation implements Visitor {
+export class NativeConnection implements ClientTransport {
   maxBodyBytes = Number.POSITIVE_INFINITY;
-  readonly #gate: Gate;
+  readonly #admission: Admission;
   readonly #socket: ClientSocket;
-  readonly #bundler = new FrameBatcher((data) => this.#socket.send(data));
-  readonly #visit: Visit;
+  readonly #batcher = new FrameBatcher((data) => this.#socket.send(data));
+  readonly #slot: ConnectionSlot;
   readonly #helloTimer: NodeJS.Timeout;
   /** Let go of after the hello, and the client's secret with it. */
   #request: IncomingMessage | undefined;
-  #calls: Calls | undefined;
+  #calls: CommandHandler | undefined;
 
-  constructor(gate: Gate, request: IncomingMessage, ws: WebSocket, socket: Socket) {
-    const { settings, extension } = gate;
-    this.#gate = gate;
+  constructor(admission: Admission, request: IncomingMessage, ws: WebSocket, socket: Socket) {
+    const { settings, extension } = admission;
+    this.#admission = admission;
     this.#request = request;
     this.#helloTimer = setTimeout(
       () => this.#socket.refuse(CloseCode.tooSlow, 'no hello came'),
@@ -38,11 +38,11 @@ export class Conversation implements Visitor {
       beat: () => this.#calls && this.#socket.send(HEARTBEAT),
       closing: () => {
         clearTimeout(this.#helloTimer);
-        void this.#visit.leave();
+        void this.#slot.leave();
       },
     });
-    this.#visit = gate.enter(this);
-    if (!gate.origins.allow(request)) {
+    this.#slot = admission.admit(this);
+    if (!admission.origins.allow(request)) {
       this.#socket.refuse(
         CloseCode.forbiddenOrigin,
         'this origin is not allowed',
@@ -51,21 +51,21 @@ export class Conversation implements Visitor {
     }
   }
 
-  get gone(): Promise<void> {
-    return this.#socket.gone;
+  get closed(): Promise<void> {
+    return this.#socket.closed;
   }
 
-  notify({ code, message }: Refusal): void {
-    this.#bundler.add(JSON.stringify({ type: 'notice', code, message }));
+  notify({ code, message }: ClientError): void {
+    this.#batcher.add(JSON.stringify({ type: 'notice', code, message }));
   }
 
   cutOff(reason: string): void {
     this.#socket.cutOff(reason);
   }
 
-  dismiss(why: Dismissal): void {
-    this.#bundler.flush();
-    this.#socket.dismiss(why);
+  disconnect(reason: DisconnectReason): void {
+    this.#batcher.flush();
+    this.#socket.disconnect(reason);
   }
 
   #read(data: FrameData): void {
@@ -73,21 +73,21 @@ export class Conversation implements Visitor {
       const calls: Promise<void>[] = [];
       for (const command of readCommands(data)) {
         if (this.#socket.closing) return;
-        const call = this.#obey(command);
+        const call = this.#handle(command);
         if (call) calls.push(call);
       }
-      this.#socket.working(data.length, ...calls);
+      this.#socket.trackCalls(data.length, ...calls);
     } catch (cause) {
-      this.#bundler.flush();
+      this.#batcher.flush();
       if (cause instanceof MalformedFrame) this.#socket.refuse(CloseCode.malformed, cause.message);
       else this.#socket.fail(cause);
     }
   }
 
-  #obey(command: Command): Promise<void> | undefined {
+  #handle(command: Command): Promise<void> | undefined {
     if (command.type === 'hello') return void this.#hello(command);
     if (!this.#calls) throw new MalformedFrame('say hello, and wait for the welcome');
-    return this.#calls.obey(command);
+    return this.#calls.handle(command);
   }
 
   #hello({ authorization, maxBodyBytes, bundles }: Command & { type: 'hello' }): void {
@@ -96,18 +96,18 @@ export class Conversation implements Visitor {
     this.#request = undefined;
     clearTimeout(this.#helloTimer);
     this.maxBodyBytes = maxBodyBytes ?? this.maxBodyBytes;
-    if (bundles) this.#bundler.enable();
+    if (bundles) this.#batcher.enable();
     // It stands in for the header, which a browser cannot set.
     if (authorization !== undefined) request.headers.authorization = authorization;
     void this.#welcome(request);
   }
 
   async #welcome(request: IncomingMessage): Promise<void> {
-    const session = await this.#visit.authenticate(request);
+    const session = await this.#slot.authenticate(request);
     if (!session) return this.#socket.refuse(CloseCode.unauthenticated, 'not authenticated');
     this.#socket.trust();
-    this.#calls = new Calls(session, this.#bundler);
-    const { heartbeat, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests } = this.#gate.settings;
+    this.#calls = new CommandHandler(session, this.#batcher);
+    const { heartbeat, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests } = this.#admission.settings;
     const limits = { sendWindow: SEND_WINDOW, maxFrameBytes, maxSubscriptions, maxPrefetch, maxRequests };
     const { capabilities } = session;
     this.#socket.send(JSON.stringify({ type: 'welcome', capabilities, heartbeat, bundles: true, ...limits }));

@@ -2,9 +2,9 @@ import { inspect } from 'node:util';
 import { connect } from 'patchbus';
 import { websocket } from 'patchbus/websocket';
 import { describe, expect, it } from 'vitest';
-import { startProxy } from '../../support/harness/index.js';
-import { RawClient } from './raw-client.js';
-import { arrived, codeOf, codesOf, failureOf, open, reconnected, start } from './setup.js';
+import { startProxy } from '../support/harness/index.js';
+import { arrived, codeOf, codesOf, failureOf, open, reconnected, start } from './fixture.js';
+import { RawClient } from './native/raw-client.js';
 
 async function recording(options = {}) {
   const requests = [];

@@ -1,9 +1,9 @@
 import { connect } from 'patchbus';
 import { websocket } from 'patchbus/websocket';
 import { describe, expect, it } from 'vitest';
-import { Origins } from '../../../src/gateway/access/origins.js';
-import { upgradeStatus } from './raw-client.js';
-import { failureOf, portOf, start } from './setup.js';
+import { Origins } from '../../src/gateway/access/origins.js';
+import { failureOf, portOf, start } from './fixture.js';
+import { upgradeStatus } from './native/raw-client.js';
 
 /** The headers are only text: every connection goes to the gateway on loopback. */
 const outcome = (gateway, headers) =>

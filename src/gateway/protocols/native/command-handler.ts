@@ -4,12 +4,12 @@ import type { Consumer } from '../../../core/adapter/contract.js';
 import { Roster } from '../../../core/async/roster.js';
 import { fromUtf8, toUtf8 } from '../../../core/codecs/utf8.js';
 import { printable } from '../../../core/errors/text.js';
-import type { Refusal } from '../../refusal.js';
-import type { ClientDelivery, Settlement } from '../../session/grounds.js';
+import type { ClientError } from '../../client-error.js';
+import type { ClientDelivery, Settlement } from '../../session/client.js';
 import type { Session } from '../../session/session.js';
 import type { Command } from './commands.js';
 
-interface Tap {
+interface ConsumerState {
   /** Absent until the client has been told that it runs. */
   consumer?: Consumer;
   stopped?: boolean;
@@ -19,34 +19,34 @@ interface Tap {
 const DEFAULT_PREFETCH = 100;
 
 /** Carries an authenticated client's commands to its session, and the answers and deliveries back. */
-export class Calls {
+export class CommandHandler {
   readonly #session: Session;
-  readonly #bundler: FrameBatcher;
-  readonly #taps = new Map<number, Tap>();
-  readonly #unsettled = new Roster<number, { settlement: Settlement; tap: Tap }>();
+  readonly #batcher: FrameBatcher;
+  readonly #consumers = new Map<number, ConsumerState>();
+  readonly #unsettled = new Roster<number, { settlement: Settlement; state: ConsumerState }>();
   #latestTag = 0;
 
-  constructor(session: Session, bundler: FrameBatcher) {
+  constructor(session: Session, batcher: FrameBatcher) {
     this.#session = session;
-    this.#bundler = bundler;
+    this.#batcher = batcher;
   }
 
   /** Returns the work that counts against the client. Throws `MalformedFrame` for a command that makes no sense now. */
-  obey(command: Exclude<Command, { type: 'hello' }>): Promise<void> | undefined {
+  handle(command: Exclude<Command, { type: 'hello' }>): Promise<void> | undefined {
     if ('tags' in command) {
       for (const tag of command.tags) this.#settle(command.type, tag);
       return undefined;
     }
     const { ref } = command;
-    const answered = this.#start(command).then(
-      () => this.#bundler.add(`{"type":"ok","ref":${ref}}`),
-      ({ code, message }: Refusal) => this.#tell({ type: 'error', ref, code, message }),
+    const answered = this.#execute(command).then(
+      () => this.#batcher.add(`{"type":"ok","ref":${ref}}`),
+      ({ code, message }: ClientError) => this.#send({ type: 'error', ref, code, message }),
     );
     // A drain waits for acknowledgements, so it must not be what keeps them from being read.
     return command.type === 'stop' ? undefined : answered;
   }
 
-  #start(command: Extract<Command, { ref: number }>): Promise<unknown> {
+  #execute(command: Extract<Command, { ref: number }>): Promise<unknown> {
     switch (command.type) {
       case 'send': {
         const { kind = 'event', headers = {}, confirm = this.#session.capabilities.confirms } = command;
@@ -74,15 +74,15 @@ export class Calls {
       case 'declare':
         return this.#session.declare(command.pattern, command.group);
       case 'stop': {
-        const tap = this.#running(command.consumer);
-        if (tap?.stopped) throw new MalformedFrame('a consumer may be stopped only once');
-        if (tap) tap.stopped = true;
-        return tap?.consumer?.stop(command.drain ?? false) ?? Promise.resolve();
+        const state = this.#running(command.consumer);
+        if (state?.stopped) throw new MalformedFrame('a consumer may be stopped only once');
+        if (state) state.stopped = true;
+        return state?.consumer?.stop(command.drain ?? false) ?? Promise.resolve();
       }
       case 'close': {
-        const tap = this.#running(command.consumer);
+        const state = this.#running(command.consumer);
         this.#forget(command.consumer);
-        return tap?.consumer?.close() ?? Promise.resolve();
+        return state?.consumer?.close() ?? Promise.resolve();
       }
       case 'reject':
         return this.#take(command.tag)?.reject(printable(command.reason ?? 'It was rejected')) ?? Promise.resolve();
@@ -91,34 +91,38 @@ export class Calls {
 
   #consume(command: Command & { type: 'consume' }): Promise<void> {
     const { ref, role = 'subscriber', exclusive = false, from = 'latest', acknowledge = true } = command;
-    if (this.#taps.has(ref)) throw new MalformedFrame('"ref" already names a consumer');
-    const tap: Tap = { tags: new Set() };
-    this.#taps.set(ref, tap);
+    if (this.#consumers.has(ref)) throw new MalformedFrame('"ref" already names a consumer');
+    const state: ConsumerState = { tags: new Set() };
+    this.#consumers.set(ref, state);
     const spec = { ...command, role, exclusive, from, acknowledge, prefetch: command.prefetch ?? DEFAULT_PREFETCH };
     const opening = this.#session.consume(spec, {
-      deliver: (delivery) => this.#deliver(ref, tap, delivery),
+      deliver: (delivery) => this.#deliver(ref, state, delivery),
       lost: ({ code, message }) => {
         this.#forget(ref);
-        this.#tell({ type: 'lost', consumer: ref, code, message });
+        this.#send({ type: 'lost', consumer: ref, code, message });
       },
     });
     return opening.then(
       (consumer) => {
-        tap.consumer = consumer;
+        state.consumer = consumer;
       },
-      (refusal) => {
+      (error) => {
         this.#forget(ref);
-        throw refusal;
+        throw error;
       },
     );
   }
 
-  #deliver(consumer: number, tap: Tap, { packet, redeliveries, position, settlement }: ClientDelivery): void {
+  #deliver(
+    consumer: number,
+    state: ConsumerState,
+    { packet, redeliveries, position, settlement }: ClientDelivery,
+  ): void {
     let tag: number | undefined;
     if (settlement) {
       tag = ++this.#latestTag;
-      tap.tags.add(tag);
-      this.#unsettled.set(tag, { settlement, tap });
+      state.tags.add(tag);
+      this.#unsettled.set(tag, { settlement, state });
     }
     const { channel, headers, key, id, contentType, replyTo, body } = packet;
     const correlationId = packet.correlationId && fromUtf8(packet.correlationId);
@@ -138,13 +142,13 @@ export class Calls {
       requeue: settlement?.requeue && true,
       position,
     };
-    this.#bundler.add(JSON.stringify(head), body);
+    this.#batcher.add(JSON.stringify(head), body);
   }
 
-  #settle(how: 'ack' | 'requeue', tag: number): void {
+  #settle(action: 'ack' | 'requeue', tag: number): void {
     const settlement = this.#take(tag);
     if (!settlement) return;
-    const settle = settlement[how];
+    const settle = settlement[action];
     if (!settle) throw new MalformedFrame('this delivery cannot be requeued');
     settle();
   }
@@ -153,22 +157,22 @@ export class Calls {
   #take(tag: number): Settlement | undefined {
     const unsettled = this.#unsettled.get(tag);
     this.#unsettled.delete(tag);
-    unsettled?.tap.tags.delete(tag);
+    unsettled?.state.tags.delete(tag);
     return unsettled?.settlement;
   }
 
-  #running(consumer: number): Tap | undefined {
-    const tap = this.#taps.get(consumer);
-    if (tap && !tap.consumer) throw new MalformedFrame('wait for the answer to "consume"');
-    return tap;
+  #running(consumer: number): ConsumerState | undefined {
+    const state = this.#consumers.get(consumer);
+    if (state && !state.consumer) throw new MalformedFrame('wait for the answer to "consume"');
+    return state;
   }
 
   #forget(consumer: number): void {
-    for (const tag of this.#taps.get(consumer)?.tags ?? []) this.#unsettled.delete(tag);
-    this.#taps.delete(consumer);
+    for (const tag of this.#consumers.get(consumer)?.tags ?? []) this.#unsettled.delete(tag);
+    this.#consumers.delete(consumer);
   }
 
-  #tell(head: object): void {
-    this.#bundler.add(JSON.stringify(head));
+  #send(head: object): void {
+    this.#batcher.add(JSON.stringify(head));
   }
 }

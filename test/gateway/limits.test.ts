@@ -2,8 +2,8 @@ import { connect } from 'patchbus';
 import { deferred } from 'patchbus/adapter';
 import { memory } from 'patchbus/memory';
 import { describe, expect, it } from 'vitest';
-import { RawClient, upgradeStatus } from './raw-client.js';
-import { arrived, codeOf, codesOf, collect, dataOf, failureOf, open, range, start } from './setup.js';
+import { arrived, codeOf, codesOf, collect, dataOf, failureOf, open, range, start } from './fixture.js';
+import { RawClient, upgradeStatus } from './native/raw-client.js';
 
 const KIB = 1024;
 const MIB = 1024 * KIB;

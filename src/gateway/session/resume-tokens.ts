@@ -12,7 +12,7 @@ const TAG_BYTES = 16;
  * Lets a client carry a consumer's place in a log from one connection to the next. It is sealed, since an adapter
  * trusts its memo, and since that may name channels which the client is not to know of.
  */
-export class Positions {
+export class ResumeTokens {
   readonly #key = randomBytes(32);
   readonly #maxBytes: number;
 
@@ -21,7 +21,7 @@ export class Positions {
     this.#maxBytes = maxFrameBytes / 4;
   }
 
-  seal(pattern: string, memo: Memo): string | undefined {
+  encrypt(pattern: string, memo: Memo): string | undefined {
     let plain: Buffer;
     try {
       plain = serialize(memo);
@@ -36,12 +36,14 @@ export class Positions {
   }
 
   /** An empty memo for anything but what this gateway sealed for this pattern. */
-  open(pattern: string, position: string): Memo {
+  decrypt(pattern: string, token: string): Memo {
     try {
-      const sealed = Buffer.from(position, 'base64url');
-      const decipher = createDecipheriv(CIPHER, this.#key, sealed.subarray(0, IV_BYTES), { authTagLength: TAG_BYTES });
-      decipher.setAAD(Buffer.from(pattern)).setAuthTag(sealed.subarray(-TAG_BYTES));
-      return deserialize(Buffer.concat([decipher.update(sealed.subarray(IV_BYTES, -TAG_BYTES)), decipher.final()]));
+      const encrypted = Buffer.from(token, 'base64url');
+      const decipher = createDecipheriv(CIPHER, this.#key, encrypted.subarray(0, IV_BYTES), {
+        authTagLength: TAG_BYTES,
+      });
+      decipher.setAAD(Buffer.from(pattern)).setAuthTag(encrypted.subarray(-TAG_BYTES));
+      return deserialize(Buffer.concat([decipher.update(encrypted.subarray(IV_BYTES, -TAG_BYTES)), decipher.final()]));
     } catch {
       return {};
     }

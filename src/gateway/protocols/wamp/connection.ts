@@ -4,13 +4,13 @@ import type { WebSocket } from 'ws';
 import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { MessagingError } from '../../../core/errors/messaging-error.js';
 import { reasonOf } from '../../../core/errors/text.js';
-import type { Dismissal, Gate, Visit, Visitor } from '../../access/gate.js';
-import { adoptQueryToken } from '../../access/query.js';
+import type { Admission, ClientTransport, ConnectionSlot, DisconnectReason } from '../../access/admission.js';
+import { useQueryToken } from '../../access/query.js';
+import { ClientError } from '../../client-error.js';
 import type { WampOptions, WampSession } from '../../options.js';
-import { Refusal } from '../../refusal.js';
 import type { Session } from '../../session/session.js';
 import { ClientSocket } from '../../transport/client-socket.js';
-import { Fault } from './faults.js';
+import { WampError } from './errors.js';
 import { randomWampId } from './ids.js';
 import { readMessage, type WampMessage } from './messages.js';
 
@@ -18,32 +18,32 @@ import { readMessage, type WampMessage } from './messages.js';
 export type Parting = 'closing' | 'violation';
 
 /** One version of WAMP. */
-export interface Dialect {
+export interface WampVersion {
   /** Called once, before any message. */
   begin(): void;
   /** Whether it starts a subscription or a registration. A run of those goes to the broker side by side. */
-  opens(message: WampMessage): boolean;
+  isSubscribeOrRegister(message: WampMessage): boolean;
   /** Resolves when the gateway has done its part. Throws `MalformedFrame` for a violation of the protocol. */
-  obey(message: WampMessage): Promise<unknown> | undefined;
+  handle(message: WampMessage): Promise<unknown> | undefined;
   /** The last chance to tell the client something. */
-  part?(why: Parting, text: string): void;
+  part?(reason: Parting, text: string): void;
   /** The connection is closing, and the session is about to end. */
   end(): void;
 }
 
-export type DialectClass = new (line: Line) => Dialect;
+export type DialectClass = new (connection: WampConnection) => WampVersion;
 
 const MAX_SIDE_BY_SIDE = 100;
 
 /** One WAMP connection: what both versions share of its admission, the order of its messages, and its end. */
-export class Line implements Visitor {
+export class WampConnection implements ClientTransport {
   readonly maxBodyBytes = Number.POSITIVE_INFINITY;
   readonly wampSession = String(randomWampId());
-  readonly gate: Gate;
+  readonly admission: Admission;
   readonly options: WampOptions;
   readonly socket: ClientSocket;
-  readonly #visit: Visit;
-  readonly #dialect: Dialect;
+  readonly #slot: ConnectionSlot;
+  readonly #dialect: WampVersion;
   readonly #helloTimer: NodeJS.Timeout;
   /** Let go of once it is authenticated, and the client's secret with it. */
   #request: IncomingMessage | undefined;
@@ -53,9 +53,9 @@ export class Line implements Visitor {
   #opening = false;
   #deaf = false;
 
-  constructor(gate: Gate, request: IncomingMessage, ws: WebSocket, socket: Socket, Version: DialectClass) {
-    const { settings, extension } = gate;
-    this.gate = gate;
+  constructor(admission: Admission, request: IncomingMessage, ws: WebSocket, socket: Socket, Version: DialectClass) {
+    const { settings, extension } = admission;
+    this.admission = admission;
     this.options = typeof settings.wamp === 'object' ? settings.wamp : {};
     this.#request = request;
     this.#helloTimer = setTimeout(() => this.refuse(CloseCode.tooSlow, 'no hello came'), settings.accessTimeout);
@@ -64,22 +64,22 @@ export class Line implements Visitor {
       beat: () => {},
       closing: () => this.#closing(),
     });
-    this.#visit = gate.enter(this);
+    this.#slot = admission.admit(this);
     this.#dialect = new Version(this);
     this.#dialect.begin();
   }
 
-  get gone(): Promise<void> {
-    return this.socket.gone;
+  get closed(): Promise<void> {
+    return this.socket.closed;
   }
 
-  /** Throws a `Refusal` for data that has no JSON form, such as what is nested too deeply. */
-  tell(...message: WampMessage): void {
+  /** Throws a `ClientError` for data that has no JSON form, such as what is nested too deeply. */
+  send(...message: WampMessage): void {
     let text: string;
     try {
       text = JSON.stringify(message);
     } catch (cause) {
-      throw new Refusal('ENCODE', `The data has no JSON form: ${reasonOf(cause)}.`);
+      throw new ClientError('ENCODE', `The data has no JSON form: ${reasonOf(cause)}.`);
     }
     this.socket.send(text);
   }
@@ -89,9 +89,9 @@ export class Line implements Visitor {
     const request = this.#request as IncomingMessage;
     this.#request = undefined;
     clearTimeout(this.#helloTimer);
-    if (ticket === undefined) adoptQueryToken(request);
+    if (ticket === undefined) useQueryToken(request);
     else request.headers.authorization = `Bearer ${ticket}`;
-    const session = await this.#visit.authenticate(request);
+    const session = await this.#slot.authenticate(request);
     if (session) this.socket.trust();
     return session;
   }
@@ -106,19 +106,22 @@ export class Line implements Visitor {
    * Keeps later messages waiting until `work` has settled. Version 1 confirms no subscription, so only this lets a
    * client count on hearing what its next message causes.
    */
-  first<T>(work: Promise<T>): Promise<T> {
+  blockUntil<T>(work: Promise<T>): Promise<T> {
     this.#unfinished.push(work.catch(() => {}));
     return work;
   }
 
   /** Logs a refusal that the protocol has no message for. Anything else is thrown again. */
-  unheard(cause: unknown): void {
+  logRejection(cause: unknown): void {
     const text = `The gateway refused a message of the WAMP client at ${this.socket.address}`;
-    this.gate.extension.reporter.log('info', `${text}: ${reasonOf(Fault.from(cause))}.`);
+    this.admission.extension.reporter.log('info', `${text}: ${reasonOf(WampError.from(cause))}.`);
   }
 
-  notify({ message }: Refusal): void {
-    this.gate.extension.reporter.log('warn', `The WAMP client at ${this.socket.address} missed a message. ${message}`);
+  notify({ message }: ClientError): void {
+    this.admission.extension.reporter.log(
+      'warn',
+      `The WAMP client at ${this.socket.address} missed a message. ${message}`,
+    );
   }
 
   /** WAMP cannot say that one subscription or registration has gone, so the client has to start afresh. */
@@ -133,7 +136,7 @@ export class Line implements Visitor {
   }
 
   /** Likewise, at the client's own wish. */
-  hangUp(): void {
+  close(): void {
     this.#deaf = true;
     this.socket.close(CloseCode.normal, 'goodbye');
   }
@@ -142,10 +145,10 @@ export class Line implements Visitor {
     this.socket.cutOff(reason);
   }
 
-  dismiss(why: Dismissal): void {
+  disconnect(reason: DisconnectReason): void {
     // Clients may take a goodbye as final, so an outage is a mere close.
-    if (why === 'closing') this.#dialect.part?.(why, 'The gateway is closing.');
-    this.socket.dismiss(why);
+    if (reason === 'closing') this.#dialect.part?.(reason, 'The gateway is closing.');
+    this.socket.disconnect(reason);
   }
 
   #enqueue(data: FrameData): void {
@@ -155,18 +158,21 @@ export class Line implements Visitor {
     this.#latest = started.catch(() => {
       this.#deaf = true;
     });
-    this.socket.working(data.length, finished);
+    this.socket.trackCalls(data.length, finished);
   }
 
   async #start(data: FrameData): Promise<{ work: unknown } | undefined> {
     if (this.#deaf) return undefined;
     const message = readMessage(data);
-    const opens = this.#dialect.opens(message);
-    if (this.#unfinished.length > 0 && !(opens && this.#opening && this.#unfinished.length < MAX_SIDE_BY_SIDE)) {
+    const isSubscribeOrRegister = this.#dialect.isSubscribeOrRegister(message);
+    if (
+      this.#unfinished.length > 0 &&
+      !(isSubscribeOrRegister && this.#opening && this.#unfinished.length < MAX_SIDE_BY_SIDE)
+    ) {
       await Promise.all(this.#unfinished.splice(0));
     }
-    this.#opening = opens;
-    return this.#deaf ? undefined : { work: this.#dialect.obey(message) };
+    this.#opening = isSubscribeOrRegister;
+    return this.#deaf ? undefined : { work: this.#dialect.handle(message) };
   }
 
   #fail(cause: unknown): void {
@@ -181,7 +187,7 @@ export class Line implements Visitor {
   #closing(): void {
     clearTimeout(this.#helloTimer);
     this.#dialect.end();
-    void this.#visit.leave();
+    void this.#slot.leave();
     if (this.#joined) void this.#announce('onLeave', this.#joined);
   }
 
@@ -190,7 +196,7 @@ export class Line implements Visitor {
       await this.options[hook]?.(session);
     } catch (cause) {
       const text = `"${hook}" failed for a WAMP session: ${reasonOf(cause)}.`;
-      this.gate.extension.reporter.report(new MessagingError('REJECTED', text, { cause }));
+      this.admission.extension.reporter.report(new MessagingError('REJECTED', text, { cause }));
     }
   }
 }

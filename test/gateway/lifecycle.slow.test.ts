@@ -8,8 +8,7 @@ import { serve } from 'patchbus/gateway';
 import { memory } from 'patchbus/memory';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { WebSocketServer } from 'ws';
-import { certificates, requireTools, startProxy } from '../../support/harness/index.js';
-import { RawClient, upgradeStatus } from './raw-client.js';
+import { certificates, requireTools, startProxy } from '../support/harness/index.js';
 import {
   arrived,
   codeOf,
@@ -22,7 +21,8 @@ import {
   range,
   reconnected,
   start,
-} from './setup.js';
+} from './fixture.js';
+import { RawClient, upgradeStatus } from './native/raw-client.js';
 
 const hasOpenssl = await requireTools('openssl');
 const authorize = () => true;
@@ -216,7 +216,7 @@ describe('gateway.close()', () => {
   });
 
   it('leaves nothing that keeps the process alive', async () => {
-    const fixture = ['--import', 'tsx', 'test/gateway/native/fixtures/exits.ts'];
+    const fixture = ['--import', 'tsx', 'test/gateway/fixtures/close-and-exit.ts'];
     const { stdout, stderr } = await promisify(execFile)(process.execPath, fixture, { timeout: 50_000 });
     expect([stdout, stderr]).toEqual(['CONNECTION\n', '']);
   });

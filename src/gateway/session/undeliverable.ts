@@ -8,7 +8,7 @@ const MAX_DELAY = 1000;
 const BACKOFF = new Backoff({ delay: 20, maxDelay: MAX_DELAY });
 
 /** A group's messages that one member cannot be given, and that must not be lost for it. */
-export class Withheld {
+export class UndeliverableMessages {
   readonly #extension: BusExtension;
   readonly #spec: ConsumerSpec;
   readonly #closing = new AbortController();
@@ -16,7 +16,7 @@ export class Withheld {
   #waiting: (() => void)[] = [];
   #timer: NodeJS.Timeout | undefined;
   #rounds = 0;
-  #latestRound = 0;
+  #lastRoundAt = 0;
   #warned = false;
 
   constructor(extension: BusExtension, spec: ConsumerSpec) {
@@ -25,24 +25,24 @@ export class Withheld {
   }
 
   /** With no other member to take them they come straight back, so each round waits longer than the last. */
-  handBackLater(handBack: () => void): void {
-    this.#waiting.push(handBack);
+  requeueLater(requeue: () => void): void {
+    this.#waiting.push(requeue);
     if (!this.#timer) {
-      if (performance.now() - this.#latestRound > MAX_DELAY) this.#rounds = 0;
-      this.#timer = setTimeout(() => this.#round(), BACKOFF.after(++this.#rounds));
+      if (performance.now() - this.#lastRoundAt > MAX_DELAY) this.#rounds = 0;
+      this.#timer = setTimeout(() => this.#requeueAll(), BACKOFF.after(++this.#rounds));
     }
   }
 
   /** Acknowledges the message once the group's dead letters have it. Resolves after the first attempt. */
-  async bury(delivery: Delivery, why: MessagingError): Promise<void> {
+  async deadLetter(delivery: Delivery, failure: MessagingError): Promise<void> {
     const { pattern, group } = this.#spec;
     this.#deadLetters ??= this.#extension.deadLetters(pattern, group);
-    const letters = this.#deadLetters?.accepts(delivery.packet) ? this.#deadLetters : undefined;
-    const fate = letters ? `It goes to ${quote(letters.channel)}` : 'It is a dead letter already, and is dropped';
-    const text = `A message on ${quote(delivery.packet.channel)} failed at a client of the gateway: ${reasonOf(why)}.`;
-    this.#extension.reporter.report(new MessagingError('REJECTED', `${text} ${fate}.`));
+    const target = this.#deadLetters?.accepts(delivery.packet) ? this.#deadLetters : undefined;
+    const outcome = target ? `It goes to ${quote(target.channel)}` : 'It is a dead letter already, and is dropped';
+    const text = `A message on ${quote(delivery.packet.channel)} failed at a client of the gateway: ${reasonOf(failure)}.`;
+    this.#extension.reporter.report(new MessagingError('REJECTED', `${text} ${outcome}.`));
     const attempt = (delivery.redeliveries ?? 0) + 1;
-    if (letters) await letters.send({ delivery, consumerSignal: this.#closing.signal, attempt }, why);
+    if (target) await target.send({ delivery, consumerSignal: this.#closing.signal, attempt }, failure);
     else delivery.ack();
   }
 
@@ -51,17 +51,17 @@ export class Withheld {
     this.#closing.abort();
   }
 
-  #round(): void {
+  #requeueAll(): void {
     const waiting = this.#waiting;
     this.#waiting = [];
     this.#timer = undefined;
-    this.#latestRound = performance.now();
+    this.#lastRoundAt = performance.now();
     const { pattern, group, prefetch } = this.#spec;
     if (!this.#warned && waiting.length >= prefetch && BACKOFF.after(this.#rounds) === MAX_DELAY) {
       this.#warned = true;
       const text = `A client in the group "${group}" on ${quote(pattern)} is held up by messages it may not receive.`;
       this.#extension.reporter.report(new MessagingError('AUTH', `${text} They wait for a member that may.`));
     }
-    for (const handBack of waiting) handBack();
+    for (const requeue of waiting) requeue();
   }
 }

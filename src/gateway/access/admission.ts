@@ -2,46 +2,46 @@ import type { IncomingMessage } from 'node:http';
 import { settlesWithin } from '../../core/async/waiting.js';
 import type { BusExtension } from '../../core/extension.js';
 import type { Settings } from '../options.js';
-import type { Grounds, Peer } from '../session/grounds.js';
+import type { GatewayContext, Peer } from '../session/client.js';
 import { Groups } from '../session/groups.js';
-import { Positions } from '../session/positions.js';
+import { ResumeTokens } from '../session/resume-tokens.js';
 import { Session } from '../session/session.js';
 import { Hooks } from './hooks.js';
 import { Origins } from './origins.js';
 
 /** Why the gateway sends a client away. Either way it may come back. */
-export type Dismissal = 'closing' | 'no broker';
+export type DisconnectReason = 'closing' | 'no broker';
 
 /** A client's connection, in whatever protocol it speaks. */
-export interface Visitor extends Peer {
+export interface ClientTransport extends Peer {
   /** Resolves when the connection has ended. */
-  readonly gone: Promise<void>;
+  readonly closed: Promise<void>;
   /** Sends what waits, as far as that is quick, and ends the connection. */
-  dismiss(why: Dismissal): void;
+  disconnect(reason: DisconnectReason): void;
 }
 
 /** One connection's place among the `maxConnections`, from before it is authenticated until its work is done. */
-export class Visit {
-  readonly visitor: Visitor;
+export class ConnectionSlot {
+  readonly transport: ClientTransport;
   /** Resolves when the connection has ended and the broker has its consumers back. */
   readonly over: Promise<void>;
   session: Session | undefined;
-  readonly #grounds: Grounds;
+  readonly #context: GatewayContext;
   #authenticating: Promise<unknown> | undefined;
   #left = false;
 
-  constructor(grounds: Grounds, visitor: Visitor) {
-    this.#grounds = grounds;
-    this.visitor = visitor;
-    this.over = visitor.gone.then(() => this.leave());
+  constructor(context: GatewayContext, transport: ClientTransport) {
+    this.#context = context;
+    this.transport = transport;
+    this.over = transport.closed.then(() => this.leave());
   }
 
   /** Resolves with the client's session, or with nothing if it is refused or has left meanwhile. */
   async authenticate(request: IncomingMessage): Promise<Session | undefined> {
-    const pending = this.#grounds.hooks.authenticate(request);
+    const pending = this.#context.hooks.authenticate(request);
     this.#authenticating = pending;
     const admitted = await pending;
-    if (admitted && !this.#left) this.session = new Session(this.#grounds, admitted.user, this.visitor);
+    if (admitted && !this.#left) this.session = new Session(this.#context, admitted.user, this.transport);
     return this.session;
   }
 
@@ -51,10 +51,10 @@ export class Visit {
     await this.session?.end();
   }
 
-  dismiss(why: Dismissal): void {
+  disconnect(reason: DisconnectReason): void {
     this.session?.abandon();
     void this.leave();
-    this.visitor.dismiss(why);
+    this.transport.disconnect(reason);
   }
 
   /** A client that hangs up must not free its place while hooks and sends are still running for it. */
@@ -66,12 +66,12 @@ export class Visit {
 }
 
 /** Where every protocol's clients come in: counts them, checks their origin, and gives each its session. */
-export class Gate {
+export class Admission {
   readonly settings: Settings;
   readonly extension: BusExtension;
   readonly origins: Origins;
-  readonly visits = new Set<Visit>();
-  readonly #grounds: Grounds;
+  readonly slots = new Set<ConnectionSlot>();
+  readonly #context: GatewayContext;
   readonly #busIsUp: () => boolean;
   #closing = false;
 
@@ -81,12 +81,12 @@ export class Gate {
     this.origins = new Origins(settings.origins);
     this.#busIsUp = busIsUp;
     const hooks = new Hooks(settings, extension.reporter);
-    this.#grounds = {
+    this.#context = {
       extension,
       settings,
       hooks,
       groups: new Groups(settings.maxGroups),
-      positions: new Positions(settings.maxFrameBytes),
+      resumeTokens: new ResumeTokens(settings.maxFrameBytes),
     };
   }
 
@@ -94,31 +94,31 @@ export class Gate {
   get unavailable(): string | undefined {
     if (this.#closing) return 'The gateway is closing.';
     if (!this.#busIsUp()) return 'The gateway has lost its broker.';
-    return this.visits.size >= this.settings.maxConnections ? 'The gateway has no room for another client.' : undefined;
+    return this.slots.size >= this.settings.maxConnections ? 'The gateway has no room for another client.' : undefined;
   }
 
   /** Call it in the same turn as `unavailable`. */
-  enter(visitor: Visitor): Visit {
-    const visit = new Visit(this.#grounds, visitor);
-    this.visits.add(visit);
-    visit.finished().then(() => this.visits.delete(visit));
-    return visit;
+  admit(transport: ClientTransport): ConnectionSlot {
+    const slot = new ConnectionSlot(this.#context, transport);
+    this.slots.add(slot);
+    slot.finished().then(() => this.slots.delete(slot));
+    return slot;
   }
 
-  dismissAll(why: Dismissal): void {
-    for (const visit of this.visits) visit.dismiss(why);
+  disconnectAll(reason: DisconnectReason): void {
+    for (const slot of this.slots) slot.disconnect(reason);
   }
 
   /** Lets each client finish what it holds, for up to `timeout`, and sends it away. A later call may hurry it. */
   async close(timeout: number): Promise<void> {
     this.#closing = true;
-    const visits = [...this.visits];
-    const drained = visits.map(async (visit) => {
-      await visit.session?.drain();
-      await visit.session?.finished();
-      visit.dismiss('closing');
+    const slots = [...this.slots];
+    const drained = slots.map(async (slot) => {
+      await slot.session?.drain();
+      await slot.session?.finished();
+      slot.disconnect('closing');
     });
-    if (!(await settlesWithin(Promise.all(drained), timeout))) this.dismissAll('closing');
-    await Promise.all(visits.map(({ over }) => over));
+    if (!(await settlesWithin(Promise.all(drained), timeout))) this.disconnectAll('closing');
+    await Promise.all(slots.map(({ over }) => over));
   }
 }

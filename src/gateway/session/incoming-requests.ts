@@ -13,16 +13,16 @@ import {
 } from '../../core/extension.js';
 import { BoundedSet } from '../../core/ids/bounded-set.js';
 import { randomId } from '../../core/ids/random-id.js';
-import { Refusal } from '../refusal.js';
-import { visible } from './disguise.js';
-import type { ClientReceiver } from './grounds.js';
-import type { SessionParts } from './parts.js';
+import { ClientError } from '../client-error.js';
+import type { ClientReceiver } from './client.js';
+import type { SessionContext } from './context.js';
+import { redactForClient } from './redact.js';
 
 /** A cancellation can overtake its request, which may be queued in the broker or behind `authorize`. */
 const CANCELLATIONS_KEPT = 1000;
 
 /** The right to answer one request. */
-interface Grant extends Pick<Packet, 'channel' | 'correlationId'> {
+interface ReplyGrant extends Pick<Packet, 'channel' | 'correlationId'> {
   /** Stands for the request's id and reply address before the client, and for the client before the requester. */
   readonly handle: string;
   readonly replyTo: string;
@@ -32,48 +32,48 @@ interface Grant extends Pick<Packet, 'channel' | 'correlationId'> {
 }
 
 /** A packet as a client's consumer gets it, and what to do when the client has settled it. */
-export interface Presented {
+export interface PreparedMessage {
   readonly packet: Packet;
-  settled?(): void;
+  onSettled?(): void;
 }
 
 /** The requests that one client has been given to answer. It can reply to those, and to nothing else. */
-export class Answers {
-  readonly #parts: SessionParts;
-  readonly #byAddress = new Map<string, Grant>();
-  readonly #byRequest = new Map<string, Set<Grant>>();
+export class IncomingRequests {
+  readonly #context: SessionContext;
+  readonly #byAddress = new Map<string, ReplyGrant>();
+  readonly #byRequest = new Map<string, Set<ReplyGrant>>();
   /** Those whose request a relay has passed on and acknowledged, oldest first. The replies are still to come. */
-  readonly #relayed = new Set<Grant>();
+  readonly #relayed = new Set<ReplyGrant>();
   /** How many control consumers each pattern has. Opening one takes the right to `'respond'`. */
-  readonly #controlled = new Map<string, number>();
+  readonly #controlConsumers = new Map<string, number>();
   readonly #cancelled = new BoundedSet(CANCELLATIONS_KEPT);
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts;
+  constructor(context: SessionContext) {
+    this.#context = context;
   }
 
   /** Nothing, for a request that has been cancelled already. */
-  present(message: Packet, { role, pattern }: ConsumerSpec): Presented | undefined {
-    const packet = visible(message);
+  prepare(message: Packet, { role, pattern }: ConsumerSpec): PreparedMessage | undefined {
+    const packet = redactForClient(message);
     const { channel, replyTo, correlationId } = message;
     // A relay is a subscriber that answers. It has a control consumer, which a mere subscriber has not.
-    if (replyTo === undefined || (role !== 'responder' && !this.#controlled.has(pattern))) return { packet };
+    if (replyTo === undefined || (role !== 'responder' && !this.#controlConsumers.has(pattern))) return { packet };
     const metadata = readRequestMetadata(message);
     if (role === 'responder' && metadata && this.#cancelled.has(metadata.id)) return undefined;
 
     const handle = randomId();
-    const grant: Grant = { handle, channel, replyTo, correlationId, metadata, pattern };
+    const grant: ReplyGrant = { handle, channel, replyTo, correlationId, metadata, pattern };
     this.#byAddress.set(REPLY_PREFIX + handle, grant);
     if (metadata) this.#byRequest.set(metadata.id, (this.#byRequest.get(metadata.id) ?? new Set()).add(grant));
 
-    const ownMetadata = metadata && JSON.stringify({ id: handle, timeout: metadata.timeout, window: metadata.window });
-    const headers = ownMetadata ? { ...packet.headers, [REQUEST_HEADER]: ownMetadata } : packet.headers;
+    const rewritten = metadata && JSON.stringify({ id: handle, timeout: metadata.timeout, window: metadata.window });
+    const headers = rewritten ? { ...packet.headers, [REQUEST_HEADER]: rewritten } : packet.headers;
     // An id that the requester chose is the application's data, and opens no door: replies go by the handle alone.
-    const chosen = metadata?.label ?? (correlationId && fromUtf8(correlationId));
-    const shown = chosen === undefined || chosen === metadata?.id ? handle : chosen;
+    const userId = metadata?.label ?? (correlationId && fromUtf8(correlationId));
+    const visibleId = userId === undefined || userId === metadata?.id ? handle : userId;
     return {
-      packet: { ...packet, headers, replyTo: REPLY_PREFIX + handle, correlationId: toUtf8(shown) },
-      settled: () => (role === 'responder' ? this.#revoke(grant) : this.#extend(grant)),
+      packet: { ...packet, headers, replyTo: REPLY_PREFIX + handle, correlationId: toUtf8(visibleId) },
+      onSettled: () => (role === 'responder' ? this.#revoke(grant) : this.#keepForRelay(grant)),
     };
   }
 
@@ -82,24 +82,24 @@ export class Answers {
    *
    * @param packet What may go to the broker of the reply as it was `given`.
    */
-  address(given: Packet, packet: OutgoingPacket): OutgoingPacket | undefined {
+  addressReply(given: Packet, packet: OutgoingPacket): OutgoingPacket | undefined {
     if (!given.channel.startsWith(REPLY_PREFIX)) {
-      throw new Refusal('AUTH', 'A reply may go only to the "replyTo" of a request that this client was given.');
+      throw new ClientError('AUTH', 'A reply may go only to the "replyTo" of a request that this client was given.');
     }
     const grant = this.#byAddress.get(given.channel);
     if (!grant) return undefined;
     const metadata = readReplyMetadata(given);
     if (isLastReply(grant.metadata, metadata) && this.#relayed.has(grant)) this.#revoke(grant);
     // With the handle in front, the client cannot pass for another responder to the same request.
-    const ownMetadata = metadata && JSON.stringify({ ...metadata, from: grant.handle + metadata.from });
-    const headers = ownMetadata ? { ...packet.headers, [REPLY_HEADER]: ownMetadata } : packet.headers;
+    const rewritten = metadata && JSON.stringify({ ...metadata, from: grant.handle + metadata.from });
+    const headers = rewritten ? { ...packet.headers, [REPLY_HEADER]: rewritten } : packet.headers;
     return { ...packet, channel: grant.replyTo, correlationId: grant.correlationId, headers, retain: false };
   }
 
   /** Passes on the cancellations and credits for the requests that came through the client's consumers of `pattern`. */
   async openControl(pattern: string, receiver: ClientReceiver): Promise<Consumer> {
-    const { extension, ended } = this.#parts;
-    const consumer = extension.consumeControl(pattern, (control) => this.#obey(control, pattern, receiver));
+    const { extension, ended } = this.#context;
+    const consumer = extension.consumeControl(pattern, (control) => this.#forwardControl(control, pattern, receiver));
     // Counted at once: after a reconnection, a relay's subscriber does not wait for this to open.
     this.#countControl(pattern, 1);
     await consumer.open(ended).catch((error) => {
@@ -115,30 +115,30 @@ export class Answers {
   }
 
   #countControl(pattern: string, change: number): void {
-    const count = (this.#controlled.get(pattern) ?? 0) + change;
-    if (count > 0) this.#controlled.set(pattern, count);
-    else this.#controlled.delete(pattern);
+    const count = (this.#controlConsumers.get(pattern) ?? 0) + change;
+    if (count > 0) this.#controlConsumers.set(pattern, count);
+    else this.#controlConsumers.delete(pattern);
   }
 
-  #obey(control: Control, pattern: string, receiver: ClientReceiver): void {
+  #forwardControl(control: Control, pattern: string, receiver: ClientReceiver): void {
     if ('cancel' in control) this.#cancelled.add(control.id);
     for (const grant of this.#byRequest.get(control.id) ?? []) {
       const { handle: id, channel } = grant;
       if (grant.pattern !== pattern || ('to' in control && !control.to.startsWith(id))) continue;
-      const own = 'to' in control ? { ...control, id, to: control.to.slice(id.length) } : { ...control, id };
-      receiver.deliver({ packet: visible(controlPacket(channel, own)) });
+      const translated = 'to' in control ? { ...control, id, to: control.to.slice(id.length) } : { ...control, id };
+      receiver.deliver({ packet: redactForClient(controlPacket(channel, translated)) });
     }
   }
 
-  #extend(grant: Grant): void {
+  #keepForRelay(grant: ReplyGrant): void {
     this.#relayed.add(grant);
     for (const oldest of this.#relayed) {
-      if (this.#relayed.size <= this.#parts.settings.maxRequests) break;
+      if (this.#relayed.size <= this.#context.settings.maxRequests) break;
       this.#revoke(oldest);
     }
   }
 
-  #revoke(grant: Grant): void {
+  #revoke(grant: ReplyGrant): void {
     const { handle, metadata } = grant;
     this.#byAddress.delete(REPLY_PREFIX + handle);
     this.#relayed.delete(grant);

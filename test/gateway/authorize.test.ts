@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import { deferred } from 'patchbus/adapter';
 import { describe, expect, it } from 'vitest';
-import { RawClient } from './raw-client.js';
-import { arrived, codeOf, codesOf, collect, dataOf, failureOf, range, start } from './setup.js';
+import { arrived, codeOf, codesOf, collect, dataOf, failureOf, range, start } from './fixture.js';
+import { RawClient } from './native/raw-client.js';
 
 describe('authorize', () => {
   it('is asked for each action, with the user and the pattern as given, and again for each delivery', async () => {

@@ -1,9 +1,9 @@
 import type { Capabilities, Packet } from '../../core/adapter/contract.js';
 import type { PacketInput } from '../../core/extension.js';
-import type { ClientReceiver, Grounds } from './grounds.js';
+import type { ClientReceiver, GatewayContext } from './client.js';
 
 /** What a session gives the parts that do its work. */
-export interface SessionParts extends Grounds {
+export interface SessionContext extends GatewayContext {
   readonly capabilities: Capabilities;
   /** Aborts when the client has gone. */
   readonly ended: AbortSignal;
@@ -15,9 +15,9 @@ export interface SessionParts extends Grounds {
   /** Sends to the broker, unchecked. */
   send(packet: PacketInput): Promise<void>;
   /** Counts the bytes of unacknowledged messages, up or down, and cuts the client off past its limit. */
-  hold(bytes: number): void;
+  trackUnacked(bytes: number): void;
   /** Closes the receiver's consumer, and tells the client why. */
-  lose(receiver: ClientReceiver, pattern: string, cause: unknown): void;
+  dropConsumer(receiver: ClientReceiver, pattern: string, cause: unknown): void;
   /** Says that some work in flight has finished. */
-  progressed(): void;
+  onProgress(): void;
 }

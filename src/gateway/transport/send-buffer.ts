@@ -8,27 +8,27 @@ const FRAME_OVERHEAD = 64;
 const READ_CHECKS = 12;
 const READ_CHECK_INTERVAL = 250;
 
-interface Reader<Frame> {
+interface FrameSink<Frame> {
   write(frame: Frame): void;
   /** It must `clear` the queue. */
   cutOff(reason: string): void;
 }
 
 /** What waits for one client to read it. Kept out of the socket, so that pings can overtake it and a cut-off frees it. */
-export class Unsent<Frame extends { readonly length: number }> {
+export class SendBuffer<Frame extends { readonly length: number }> {
   readonly #settings: Settings;
   readonly #stream: Writable;
-  readonly #reader: Reader<Frame>;
+  readonly #sink: FrameSink<Frame>;
   readonly #frames = new Fifo<Frame>();
   #bytes = 0;
-  #readWatch: NodeJS.Timeout | undefined;
+  #readTimer: NodeJS.Timeout | undefined;
   #checksWithoutReading = 0;
 
-  /** @param stream What `reader` writes to in the end. */
-  constructor(settings: Settings, stream: Writable, reader: Reader<Frame>) {
+  /** @param stream What `sink` writes to in the end. */
+  constructor(settings: Settings, stream: Writable, sink: FrameSink<Frame>) {
     this.#settings = settings;
     this.#stream = stream;
-    this.#reader = reader;
+    this.#sink = sink;
     stream.on('drain', () => {
       this.#checksWithoutReading = 0;
       this.#flush();
@@ -44,7 +44,7 @@ export class Unsent<Frame extends { readonly length: number }> {
     this.#bytes += frame.length + FRAME_OVERHEAD;
     this.#flush();
     const { maxUnsentBytes, maxHeldBytes } = this.#settings;
-    if (this.#bytes > maxHeldBytes) this.#reader.cutOff('too much is unsent; read faster');
+    if (this.#bytes > maxHeldBytes) this.#sink.cutOff('too much is unsent; read faster');
     else if (this.#bytes > maxUnsentBytes) this.#watchReading();
   }
 
@@ -59,22 +59,22 @@ export class Unsent<Frame extends { readonly length: number }> {
     while (this.#frames.size > 0 && !this.#stream.writableNeedDrain) {
       const frame = this.#frames.shift() as Frame;
       this.#bytes -= frame.length + FRAME_OVERHEAD;
-      this.#reader.write(frame);
+      this.#sink.write(frame);
     }
   }
 
   /** A burst may put a healthy client over the limit. What sets it apart is that it goes on reading. */
   #watchReading(): void {
-    if (this.#readWatch) return;
+    if (this.#readTimer) return;
     this.#checksWithoutReading = 0;
-    this.#readWatch = setInterval(() => {
+    this.#readTimer = setInterval(() => {
       if (this.#bytes <= this.#settings.maxUnsentBytes) this.#stopWatching();
-      else if (++this.#checksWithoutReading >= READ_CHECKS) this.#reader.cutOff('it has stopped reading');
+      else if (++this.#checksWithoutReading >= READ_CHECKS) this.#sink.cutOff('it has stopped reading');
     }, READ_CHECK_INTERVAL);
   }
 
   #stopWatching(): void {
-    clearInterval(this.#readWatch);
-    this.#readWatch = undefined;
+    clearInterval(this.#readTimer);
+    this.#readTimer = undefined;
   }
 }

@@ -1,0 +1,199 @@
+import type { Consumer, ConsumerSpec, Delivery, Packet } from '../../core/adapter/contract.js';
+import { isInternal } from '../../core/channels/names.js';
+import { MessagingError } from '../../core/errors/messaging-error.js';
+import { quote } from '../../core/errors/text.js';
+import type { PacketConsumer } from '../../core/extension.js';
+import { ClientError } from '../client-error.js';
+import type { ClientReceiver, Settlement } from './client.js';
+import type { SessionContext } from './context.js';
+import type { PreparedMessage } from './incoming-requests.js';
+import { OrderedSteps } from './ordered-steps.js';
+import { UndeliverableMessages } from './undeliverable.js';
+
+/** A delivery that the broker has not had back. */
+interface Unsettled {
+  readonly delivery: Delivery;
+  readonly bytes: number;
+  /** Set while the client has it. */
+  prepared?: PreparedMessage | undefined;
+}
+
+/** Roughly what the objects around one message take. */
+const MESSAGE_OVERHEAD = 256;
+
+/** One subscription or responder of a client: a consumer on the broker, behind the `'receive'` check. */
+export class ClientSubscription implements Consumer {
+  /** How many deliveries the client has yet to settle. */
+  unacked = 0;
+  readonly #context: SessionContext;
+  readonly #spec: ConsumerSpec;
+  readonly #durable: boolean;
+  readonly #receiver: ClientReceiver;
+  readonly #present: (packet: Packet) => PreparedMessage | undefined;
+  readonly #consumer: PacketConsumer;
+  readonly #steps = new OrderedSteps();
+  readonly #unsettled = new Set<Unsettled>();
+  #undeliverable: UndeliverableMessages | undefined;
+  #ackTimer: NodeJS.Timeout | undefined;
+  #opened = false;
+  #stopped: Promise<void> | undefined;
+  #closed: Promise<void> | undefined;
+
+  /** @param present Returns nothing for a message that is of no use any more. */
+  constructor(
+    context: SessionContext,
+    spec: ConsumerSpec,
+    receiver: ClientReceiver,
+    present: (packet: Packet) => PreparedMessage | undefined,
+  ) {
+    this.#context = context;
+    this.#spec = spec;
+    this.#durable = spec.role === 'subscriber' && spec.group !== undefined;
+    this.#receiver = receiver;
+    this.#present = present;
+    this.#consumer = context.extension.consumePackets(spec, {
+      deliver: (delivery) => this.#onDelivery(delivery),
+      // The consumer would restore itself, but the client has to know that what it holds is no longer its own.
+      interrupted: (error) =>
+        (this.#opened || this.#unsettled.size > 0) && context.dropConsumer(receiver, spec.pattern, error),
+    });
+  }
+
+  async open(): Promise<void> {
+    await this.#consumer.open(this.#context.ended);
+    this.#opened = true;
+  }
+
+  async stop(drain: boolean): Promise<void> {
+    this.#stopped ??= this.#consumer.stop(drain);
+    await this.#stopped;
+    await this.#steps.idle.wait();
+  }
+
+  close(): Promise<void> {
+    this.#closed ??= this.#close();
+    return this.#closed;
+  }
+
+  async #close(): Promise<void> {
+    this.#stopped ??= this.#consumer.stop(false);
+    this.#undeliverable?.close();
+    for (const message of this.#unsettled) this.#release(message);
+    clearTimeout(this.#ackTimer);
+    await this.#consumer.close();
+  }
+
+  #onDelivery(delivery: Delivery): void {
+    if (this.#closed) return;
+    const { packet } = delivery;
+    if (isInternal(packet.channel)) {
+      delivery.ack();
+      return;
+    }
+    const { pattern, group, from, memo } = this.#spec;
+    const message: Unsettled = { delivery, bytes: sizeOf(packet) };
+    this.#unsettled.add(message);
+    this.#startAckTimer();
+    this.#context.trackUnacked(message.bytes);
+    const position =
+      from === 'earliest' && group === undefined ? this.#context.resumeTokens.encrypt(pattern, memo) : undefined;
+    if (this.#closed) return;
+    this.#steps.add(this.#context.mayReceive(packet.channel), (allowed) => {
+      if (!this.#unsettled.has(message)) return;
+      if (!allowed) this.#onForbidden(message);
+      else if (!this.#context.fits(packet, packet.channel))
+        void this.#reject(message, 'It is too large for the client');
+      else this.#deliver(message, position);
+    });
+  }
+
+  #deliver(message: Unsettled, position: string | undefined): void {
+    const { delivery } = message;
+    message.prepared = this.#present(delivery.packet);
+    if (!message.prepared) {
+      this.#ack(message);
+      return;
+    }
+    this.unacked++;
+    const settlement: Settlement = {
+      ack: () => this.#ack(message),
+      requeue: delivery.requeue && (() => this.#settle(message) && delivery.requeue?.()),
+      reject: (reason) => this.#reject(message, reason),
+    };
+    this.#receiver.deliver({
+      packet: message.prepared.packet,
+      redeliveries: delivery.redeliveries,
+      position,
+      settlement,
+    });
+  }
+
+  /** Without a group the copy is this client's alone. In a group it may be meant for another member. */
+  #onForbidden(message: Unsettled): void {
+    const { delivery } = message;
+    if (this.#spec.group === undefined) this.#ack(message);
+    else if (!delivery.requeue) void this.#reject(message, 'The client that got it may not receive it');
+    else this.#undeliverableMessages().requeueLater(() => this.#release(message) && delivery.requeue?.());
+  }
+
+  async #reject(message: Unsettled, reason: string): Promise<void> {
+    if (!this.#unsettled.has(message)) return;
+    const { packet, redeliveries } = message.delivery;
+    const ack = (): void => this.#ack(message);
+    if (this.#durable)
+      await this.#undeliverableMessages().deadLetter(
+        { packet, redeliveries, ack },
+        new MessagingError('REJECTED', reason),
+      );
+    else ack();
+  }
+
+  #undeliverableMessages(): UndeliverableMessages {
+    this.#undeliverable ??= new UndeliverableMessages(this.#context.extension, this.#spec);
+    return this.#undeliverable;
+  }
+
+  #ack(message: Unsettled): void {
+    if (this.#settle(message)) message.delivery.ack();
+  }
+
+  /** Releases a delivery in a way that makes room for a new one. */
+  #settle(message: Unsettled): boolean {
+    if (!this.#release(message)) return false;
+    clearTimeout(this.#ackTimer);
+    this.#ackTimer = undefined;
+    return true;
+  }
+
+  #release(message: Unsettled): boolean {
+    if (!this.#unsettled.delete(message)) return false;
+    if (message.prepared) this.unacked--;
+    message.prepared?.onSettled?.();
+    this.#context.trackUnacked(-message.bytes);
+    this.#context.onProgress();
+    return true;
+  }
+
+  /** A group's backlog is meant to wait. Any other would grow in the broker for as long as the client liked. */
+  #startAckTimer(): void {
+    const { pattern, prefetch } = this.#spec;
+    if (this.#ackTimer || this.#unsettled.size < prefetch || this.#durable) return;
+    const { ackTimeout } = this.#context.settings;
+    this.#ackTimer = setTimeout(() => {
+      this.#ackTimer = undefined;
+      if (this.#unsettled.size < prefetch) return;
+      const text = `The gateway dropped the backlog of ${quote(pattern)}: nothing was acknowledged for ${ackTimeout} ms.`;
+      this.#context.dropConsumer(
+        this.#receiver,
+        pattern,
+        new ClientError('OVERFLOW', `${text} Use a group to have it kept.`),
+      );
+    }, ackTimeout);
+  }
+}
+
+function sizeOf({ channel, body, headers, key }: Packet): number {
+  let bytes = MESSAGE_OVERHEAD + channel.length + body.length + (key?.length ?? 0);
+  for (const name in headers) bytes += name.length + (headers[name] as string).length;
+  return bytes;
+}
