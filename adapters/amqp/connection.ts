@@ -13,7 +13,7 @@ import {
   quote,
   type Receiver,
 } from '../../src/core/adapter/index.js';
-import { notEncrypted } from '../shared/tls.js';
+import { notEncrypted } from '../shared/errors.js';
 import { type ConsumerDeps, QueueConsumer } from './consumer.js';
 import { consumeDirectReplies, type Inbox } from './direct-replies.js';
 import { exchangeDeleted, NOT_FOUND, replyCode } from './errors.js';

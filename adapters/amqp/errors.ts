@@ -1,5 +1,5 @@
-import { type ErrorCode, MessagingError, quote, reasonOf } from '../../src/core/adapter/index.js';
-import { tlsHint } from '../shared/tls.js';
+import { MessagingError, quote, reasonOf } from '../../src/core/adapter/index.js';
+import { BAD_CREDENTIALS, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
@@ -27,29 +27,24 @@ export function exchangeDeleted(exchange: string, cause: unknown): Error {
 export function connectError(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const text = reasonOf(cause);
-  const failure = (code: ErrorCode, reason: string, hint: string): MessagingError =>
-    new MessagingError(code, `Cannot connect to ${url}: ${reason}. ${hint}.`, { cause });
+  const what = `Cannot connect to ${url}`;
   // During the handshake, amqplib gives its errors no code.
   if (/^Handshake terminated by server: 403|^SASL mechanism/.test(text)) {
-    return failure('AUTH', replyText(cause), 'Check the user name and password');
+    return diagnosed(what, cause, BAD_CREDENTIALS, replyText(cause));
   }
-  if (text.startsWith('Expected ConnectionOpenOk')) {
-    const hint = 'Check that it exists, that the user has permissions on it, and that it takes more connections';
-    return failure('AUTH', 'the broker refused the virtual host', hint);
-  }
-  const hint = tlsHint(replyCode(cause)) ?? 'Check the address, and that the broker is running';
-  return failure('CONNECTION', text, hint);
+  if (!text.startsWith('Expected ConnectionOpenOk')) return diagnosed(what, cause, unreachable(replyCode(cause)));
+  const hint = 'Check that it exists, that the user has permissions on it, and that it takes more connections';
+  return diagnosed(what, cause, ['AUTH', hint], 'the broker refused the virtual host');
 }
 
 /** @param what Completes "The broker refused …". */
 export function toMessagingError(what: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const text = replyText(cause);
-  const [code, hint] = diagnose(cause, text);
-  return new MessagingError(code, `The broker refused ${what}: ${text}. ${hint}.`, { cause });
+  return diagnosed(`The broker refused ${what}`, cause, diagnose(cause, text), text);
 }
 
-function diagnose(cause: unknown, text: string): [ErrorCode, string] {
+function diagnose(cause: unknown, text: string): Diagnosis {
   const code = replyCode(cause);
   if (code === NOT_FOUND) return ['REJECTED', 'Create it, or check its name'];
   if (code === ACCESS_REFUSED && / - (\w+ )?access to /.test(text)) {
@@ -59,5 +54,5 @@ function diagnose(cause: unknown, text: string): [ErrorCode, string] {
   if (text.includes(' - message size '))
     return ['TOO_LARGE', "Make it smaller, or raise the broker's max_message_size"];
   if (text.includes(' - invalid arg ')) return ['INVALID_OPTION', 'Check the option "queueArguments"'];
-  return ['REJECTED', "See the broker's log"];
+  return UNKNOWN_REFUSAL;
 }

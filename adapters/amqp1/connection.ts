@@ -13,7 +13,7 @@ import {
   type Receiver,
 } from '../../src/core/adapter/index.js';
 import { toDotted } from '../shared/dotted-names.js';
-import { notEncrypted } from '../shared/tls.js';
+import { notEncrypted } from '../shared/errors.js';
 import { loadRhea } from './client-internals.js';
 import { LinkConsumer } from './consumer.js';
 import { BrokerError, connectError, toMessagingError } from './errors.js';

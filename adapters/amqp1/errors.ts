@@ -1,5 +1,5 @@
-import { type ErrorCode, MessagingError, printable, reasonOf } from '../../src/core/adapter/index.js';
-import { tlsHint } from '../shared/tls.js';
+import { type MessagingError, printable, reasonOf } from '../../src/core/adapter/index.js';
+import { BAD_CREDENTIALS, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 
 /** An error from the broker. rhea's own errors refer to the connection, so logging one would show the password. */
 export class BrokerError extends Error {
@@ -19,20 +19,17 @@ function isUnauthorized(cause: unknown): boolean {
 }
 
 export function connectError(url: string, cause: unknown): MessagingError {
-  const failure = (code: ErrorCode, hint: string): MessagingError =>
-    new MessagingError(code, `Cannot connect to ${url}: ${reasonOf(cause)}. ${hint}.`, { cause });
-  if (isUnauthorized(cause)) return failure('AUTH', 'Check the user name and password');
-  const hint = tlsHint((cause as NodeJS.ErrnoException).code);
-  return failure('CONNECTION', hint ?? 'Check the address, and that the broker is running and speaks AMQP 1.0');
+  const hint = 'Check the address, and that the broker is running and speaks AMQP 1.0';
+  const diagnosis = isUnauthorized(cause) ? BAD_CREDENTIALS : unreachable((cause as NodeJS.ErrnoException).code, hint);
+  return diagnosed(`Cannot connect to ${url}`, cause, diagnosis);
 }
 
 /** @param what Completes "The broker refused …". */
 export function toMessagingError(what: string, cause: BrokerError): MessagingError {
-  const [code, hint] = diagnose(cause);
-  return new MessagingError(code, `The broker refused ${what}: ${reasonOf(cause)}. ${hint}.`, { cause });
+  return diagnosed(`The broker refused ${what}`, cause, diagnose(cause));
 }
 
-function diagnose(cause: BrokerError): [ErrorCode, string] {
+function diagnose(cause: BrokerError): Diagnosis {
   if (isUnauthorized(cause)) return ['AUTH', "Check the user's permissions"];
   switch (cause.condition) {
     case 'amqp:not-found':
@@ -44,6 +41,6 @@ function diagnose(cause: BrokerError): [ErrorCode, string] {
     case 'amqp:link:message-size-exceeded':
       return ['TOO_LARGE', "Make it smaller, or raise the broker's limit"];
     default:
-      return ['REJECTED', "See the broker's log"];
+      return UNKNOWN_REFUSAL;
   }
 }

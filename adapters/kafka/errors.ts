@@ -1,5 +1,5 @@
-import { type ErrorCode, MessagingError, reasonOf } from '../../src/core/adapter/index.js';
-import { tlsHint } from '../shared/tls.js';
+import { MessagingError } from '../../src/core/adapter/index.js';
+import { type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 import { describeCode } from './client/client-internals.js';
 
 /** The error codes of Kafka's protocol that the adapter acts on. */
@@ -39,7 +39,7 @@ export const Code = {
 const DENIED = ['AUTH', "Check the broker's access rules"] as const;
 const TOO_LARGE = ['TOO_LARGE', 'Make it smaller, or raise the topic\'s "max.message.bytes"'] as const;
 
-const CODES_AND_HINTS: Readonly<Record<number, readonly [ErrorCode, string]>> = {
+const CODES_AND_HINTS: Readonly<Record<number, Diagnosis>> = {
   [Code.messageTooLarge]: TOO_LARGE,
   [Code.batchTooLarge]: TOO_LARGE,
   [Code.invalidTopic]: ['INVALID_CHANNEL', 'Use another name: Kafka counts "." and "_" as the same letter'],
@@ -102,21 +102,16 @@ export function isRetriable(error: unknown): boolean {
 export function toMessagingError(what: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   if (isRetriable(cause)) {
-    const text = `Kafka is not ready for ${what}: ${reasonOf(cause)}. Check that its brokers are running.`;
-    return new MessagingError('CONNECTION', text, { cause });
+    return diagnosed(`Kafka is not ready for ${what}`, cause, ['CONNECTION', 'Check that its brokers are running']);
   }
   const known = cause instanceof BrokerError ? CODES_AND_HINTS[cause.errorCode] : undefined;
-  const [code, hint] = known ?? ['REJECTED', "See the broker's log"];
-  return new MessagingError(code, `Kafka refused ${what}: ${reasonOf(cause)}. ${hint}.`, { cause });
+  return diagnosed(`Kafka refused ${what}`, cause, known ?? UNKNOWN_REFUSAL);
 }
 
 export function toConnectError(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const code = String(((cause as Error).cause as { code?: unknown } | undefined)?.code);
-  const hint =
-    tlsHint(code) ??
-    (/REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code)
-      ? 'Check the address, and that the broker is running'
-      : 'Check the address, and whether this port needs kafkas:// or a user and password');
-  return new MessagingError('CONNECTION', `Cannot connect to ${url}: ${reasonOf(cause)}. ${hint}.`, { cause });
+  const answered = !/REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code);
+  const hint = answered ? 'Check the address, and whether this port needs kafkas:// or a user and password' : undefined;
+  return diagnosed(`Cannot connect to ${url}`, cause, unreachable(code, hint));
 }

@@ -9,7 +9,7 @@ import {
   onAbort,
   type Receiver,
 } from '../../src/core/adapter/index.js';
-import { notEncrypted } from '../shared/tls.js';
+import { notEncrypted } from '../shared/errors.js';
 import { ClientConnection, type Qos } from './client-connection.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';

@@ -1,6 +1,6 @@
 import mqtt from 'mqtt';
-import { type ErrorCode, MessagingError, reasonOf } from '../../src/core/adapter/index.js';
-import { tlsHint } from '../shared/tls.js';
+import { MessagingError } from '../../src/core/adapter/index.js';
+import { BAD_CREDENTIALS, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 
 /** "Bad user name or password" and "not authorized" in 3.1.1 and in 5, "banned", "bad authentication method". */
 const AUTH_CODES: readonly unknown[] = [4, 5, 0x86, 0x87, 0x8a, 0x8c];
@@ -8,7 +8,7 @@ const AUTH_CODES: readonly unknown[] = [4, 5, 0x86, 0x87, 0x8a, 0x8c];
 const VERSION_CODES: readonly unknown[] = [1, 0x84];
 
 /** The error code and the hint for a reason code in a PUBACK or SUBACK. */
-const BY_REASON_CODE: Readonly<Record<number, readonly [ErrorCode, string]>> = {
+const BY_REASON_CODE: Readonly<Record<number, Diagnosis>> = {
   135: ['AUTH', "Check the broker's access rules"],
   143: ['INVALID_CHANNEL', 'Use another name'],
   144: ['INVALID_CHANNEL', 'Use another name'],
@@ -31,17 +31,17 @@ export function disconnectError(reasonCode: number): Error {
 export function connectError(url: string, cause: unknown): MessagingError {
   if (cause instanceof MessagingError) return cause;
   const code = (cause as { code?: unknown } | undefined)?.code;
-  const text = `Cannot connect to ${url}: ${reasonOf(cause)}.`;
-  if (AUTH_CODES.includes(code))
-    return new MessagingError('AUTH', `${text} Check the user name and password.`, { cause });
   const hint = VERSION_CODES.includes(code)
     ? 'For a broker without MQTT 5, add "?version=3.1.1" to the URL'
-    : (tlsHint(code) ?? 'Check the address, and that the broker is running');
-  return new MessagingError('CONNECTION', `${text} ${hint}.`, { cause });
+    : undefined;
+  return diagnosed(
+    `Cannot connect to ${url}`,
+    cause,
+    AUTH_CODES.includes(code) ? BAD_CREDENTIALS : unreachable(code, hint),
+  );
 }
 
 /** For a failed PUBACK or SUBACK. `what` completes the sentence "The broker refused …". */
 export function toMessagingError(what: string, cause: unknown, reasonCode: number | undefined): MessagingError {
-  const [code, hint] = BY_REASON_CODE[reasonCode ?? 0] ?? ['REJECTED', "See the broker's log"];
-  return new MessagingError(code, `The broker refused ${what}: ${reasonOf(cause)}. ${hint}.`, { cause });
+  return diagnosed(`The broker refused ${what}`, cause, BY_REASON_CODE[reasonCode ?? 0] ?? UNKNOWN_REFUSAL);
 }

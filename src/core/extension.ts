@@ -19,6 +19,7 @@ import { MessagingError } from './errors/messaging-error.js';
 import type { Reporter } from './errors/reporter.js';
 
 export type { Bus, Subscription } from './bus/bus.js';
+export { closable } from './bus/closable.js';
 export { RELEASE_TIMEOUT } from './bus/connection/reconnecting-connection.js';
 export { consumerSpec } from './bus/connection/reconnecting-consumer.js';
 export * from './bus/option-rules.js';

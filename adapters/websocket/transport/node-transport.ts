@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { type ClientOptions, WebSocket } from 'ws';
 import { corkUntil } from '../../shared/cork.js';
-import { notEncrypted } from '../../shared/tls.js';
+import { notEncrypted } from '../../shared/errors.js';
 import { type Dial, NO_GATEWAY } from './socket.js';
 
 export const dialNode: Dial = ({ address, url, plain, headers, native }, { tls }, options, events) => {

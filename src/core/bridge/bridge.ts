@@ -2,7 +2,7 @@ import type { ChannelLike } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { bridgePort } from '../events/bridge-port.js';
 import type { EventAdmin } from '../events/event-admin.js';
-import { type Bus, type CloseOptions, connectRules, extensionOf } from '../extension.js';
+import { type Bus, type CloseOptions, closable, connectRules, extensionOf } from '../extension.js';
 import { checkOptions, type Rules, rule } from '../options/check-options.js';
 import { type AddedRoutes, expand, type RouteStatus, RouteTable } from '../routing/route-table.js';
 import { BridgeOrigin } from './bridge-origin.js';
@@ -90,9 +90,9 @@ export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOption
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     await table.close(closeOptions);
     outboundQueue.close();
-    for (const remove of watchers) remove();
+    for (const remove of removers) remove();
   };
-  const watchers = [
+  const removers = [
     bus.on('state', (state) => state === 'closed' && close({ timeout: 0 })),
     port.onClosing(() => {
       context.closing = true;
@@ -112,7 +112,6 @@ export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOption
     add,
     flush: () => outboundQueue.flush(),
     status: () => ({ state: table.state, node, pending: outboundQueue.pending, routes: table.status() }),
-    close,
-    [Symbol.asyncDispose]: () => close(),
+    ...closable(close),
   };
 }

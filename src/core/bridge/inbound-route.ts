@@ -6,9 +6,9 @@ import type { EventProperties } from '../events/event.js';
 import { isPlain } from '../events/snapshot.js';
 import { type CloseOptions, CONSUMER_GONE, type Message, ORIGIN_HEADER } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
-import { type Rules, rule } from '../options/check-options.js';
+import type { Rules } from '../options/check-options.js';
 import { ExpectedEchoes } from '../routing/echo-filter.js';
-import { type Rename, renameRule, renamer } from '../routing/rename.js';
+import { type Rename, renamer } from '../routing/rename.js';
 import { RouteSubscription } from '../routing/route-subscription.js';
 import {
   type ActiveRoute,
@@ -16,6 +16,7 @@ import {
   consumingRules,
   newCounters,
   type RouteCounters,
+  routeRules,
 } from '../routing/route-table.js';
 import { type CloudEventAttributes, readCloudEvent } from './cloud-events.js';
 import type { BridgeContext } from './outbound-route.js';
@@ -43,12 +44,7 @@ export interface InboundRoute extends ConsumingOptions {
 
 type InboundOptions = Omit<InboundRoute, 'channels'>;
 
-export const inboundRules: Rules<InboundOptions> = {
-  ...consumingRules,
-  filter: rule.either(rule.text, rule.function),
-  to: renameRule,
-  transform: rule.function,
-};
+export const inboundRules: Rules<InboundOptions> = { ...consumingRules, ...routeRules };
 
 /** What the inbound routes of one bridge share. */
 export interface InboundContext extends BridgeContext {

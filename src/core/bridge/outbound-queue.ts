@@ -1,6 +1,6 @@
 import { type Deferred, deferred, settlesWithin } from '../async/waiting.js';
 import { Matcher } from '../channels/matcher.js';
-import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
+import { hasCode, MessagingError, wrapError } from '../errors/messaging-error.js';
 import { quote, reasonOf } from '../errors/text.js';
 import type { BridgePort, LocalSubscription } from '../events/bridge-port.js';
 import type { TopicEvent } from '../events/event.js';
@@ -16,7 +16,7 @@ const MAX_IN_FLIGHT = 1000;
 export class OutboundQueue implements Drainable {
   readonly #context: BridgeContext;
   readonly #events: EventAdmin;
-  readonly #forwarder: LocalSubscription;
+  readonly #subscription: LocalSubscription;
   readonly #matcher = new Matcher<OutboundMapping>();
   /** Each with its sequence number. Where two would send one event to one channel, only the older does. */
   readonly #mappings = new Map<OutboundMapping, number>();
@@ -32,7 +32,7 @@ export class OutboundQueue implements Drainable {
   constructor(context: BridgeContext, events: EventAdmin, port: BridgePort, maxPending: number | undefined) {
     this.#context = context;
     this.#events = events;
-    this.#forwarder = port.subscribeLocal([], (event) => this.#forward(event), {
+    this.#subscription = port.subscribeLocal([], (event) => this.#forward(event), {
       ordered: false,
       concurrency: Math.min(MAX_IN_FLIGHT, context.extension.maxPending),
       maxPending,
@@ -43,7 +43,7 @@ export class OutboundQueue implements Drainable {
   }
 
   get pending(): number {
-    return this.#forwarder.registration.pending;
+    return this.#subscription.registration.pending;
   }
 
   get busy(): boolean {
@@ -73,7 +73,7 @@ export class OutboundQueue implements Drainable {
   async drained(): Promise<void> {
     const waiter = { upTo: this.#taken + this.pending - this.#inFlight.size, finished: deferred() };
     this.#waiters.add(waiter);
-    await Promise.race([waiter.finished.promise, this.#forwarder.drained()]);
+    await Promise.race([waiter.finished.promise, this.#subscription.drained()]);
     this.#waiters.delete(waiter);
   }
 
@@ -95,14 +95,14 @@ export class OutboundQueue implements Drainable {
     const { extension } = this.#context;
     const queued = this.pending - this.#inFlight.size;
     this.#removeFromBus();
-    this.#forwarder.registration.close();
+    this.#subscription.registration.close();
     if (queued <= 0) return;
     const text = `The bridge to ${extension.adapter.url} closed with ${queued} event(s) unsent. Flush it first.`;
     extension.reporter.report(new MessagingError('CLOSED', text));
   }
 
   #listen(): void {
-    const { registration } = this.#forwarder;
+    const { registration } = this.#subscription;
     if (registration.state === 'closed') return;
     registration.update({ topics: [...this.#mappings.keys()].map(({ counters }) => counters.pattern) });
   }
@@ -164,8 +164,7 @@ export class OutboundQueue implements Drainable {
   }
 
   #failed(mapping: OutboundMapping, event: TopicEvent, channel: string | undefined, cause: unknown): MessagingError {
-    const text = `The event ${quote(event.topic)} was not forwarded: ${reasonOf(cause)}.`;
-    const error = new MessagingError(codeOf(cause), text, { cause });
+    const error = wrapError(`The event ${quote(event.topic)} was not forwarded`, cause);
     mapping.counters.failed++;
     this.#context.extension.reporter.report(error);
     this.#postStatus(mapping, event, channel, error);

@@ -13,8 +13,8 @@ import {
 } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
-import { type Rename, renameRule, renamer } from '../routing/rename.js';
-import { newCounters, type RouteCounters } from '../routing/route-table.js';
+import { type Rename, renamer } from '../routing/rename.js';
+import { newCounters, type RouteCounters, routeRules } from '../routing/route-table.js';
 import type { BridgeOrigin } from './bridge-origin.js';
 import { type CloudEventsOptions, type CloudEventWriter, cloudEventWriter } from './cloud-events.js';
 
@@ -51,9 +51,7 @@ export type OutboundOptions = Omit<OutboundRoute, 'topics'>;
 const { headers, delivery, retain, ttl, timeout } = publishRules;
 export const outboundRules: Rules<OutboundOptions> = {
   ...{ headers, delivery, retain, ttl, timeout },
-  filter: rule.either(rule.text, rule.function),
-  to: renameRule,
-  transform: rule.function,
+  ...routeRules,
   key: rule.function,
   status: rule.text,
   cloudEvents: rule.either(rule.oneOf('binary', 'structured'), rule.object),

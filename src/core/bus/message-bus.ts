@@ -11,6 +11,7 @@ import {
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
 import { PushStream } from '../streams/push-stream.js';
 import type { Bus, BusState, BusStatus, Handler, Subscription } from './bus.js';
+import { closable } from './closable.js';
 import type { BusContext } from './context.js';
 import { createExtension } from './create-extension.js';
 import { Lifecycle } from './lifecycle.js';
@@ -174,9 +175,6 @@ export class MessageBus implements Bus {
 /** Lets an open runner's handlers run, and returns its public handle. */
 function start(runner: ConsumerRunner, drainOnClose = false): Subscription {
   runner.start();
-  const close = async (options?: Options.CloseOptions): Promise<void> => {
-    checkOptions('close()', options, rules.closeRules);
-    await runner.close(drainOnClose, options?.timeout);
-  };
-  return { pattern: runner.spec.pattern, closed: runner.closed, close, [Symbol.asyncDispose]: () => close() };
+  const handle = closable((options) => runner.close(drainOnClose, options?.timeout));
+  return { pattern: runner.spec.pattern, closed: runner.closed, ...handle };
 }

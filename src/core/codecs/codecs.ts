@@ -1,5 +1,5 @@
-import { MessagingError } from '../errors/messaging-error.js';
-import { quote, reasonOf } from '../errors/text.js';
+import { wrapError } from '../errors/messaging-error.js';
+import { quote } from '../errors/text.js';
 import { type Rule, rule } from '../options/check-options.js';
 import { bomCharset, decodeText } from './charset.js';
 import { BYTES_TYPE, JSON_TYPE, parseContentType, TEXT_TYPE } from './content-type.js';
@@ -53,8 +53,8 @@ export class Codecs {
       const type = contentType ?? (typeof data === 'string' ? TEXT_TYPE : JSON_TYPE);
       return { body: this.#encodeAs(type, data), contentType: type };
     } catch (cause) {
-      const text = `The data for ${quote(channel)} cannot be encoded: ${reasonOf(cause)}.`;
-      throw new MessagingError('ENCODE', `${text} Send plain data or bytes, or add a codec.`, { cause });
+      const hint = 'Send plain data or bytes, or add a codec';
+      throw wrapError(`The data for ${quote(channel)} cannot be encoded`, cause, 'ENCODE', hint);
     }
   }
 
@@ -69,8 +69,8 @@ export class Codecs {
       const text = decodeText(body, charset);
       return form === 'text' ? text : text === '' ? undefined : JSON.parse(text);
     } catch (cause) {
-      const text = `The message on ${quote(channel)} is not valid ${quote(contentType)}: ${reasonOf(cause)}.`;
-      throw new MessagingError('DECODE', `${text} Fix its sender, or read the bytes from message.body.`, { cause });
+      const hint = 'Fix its sender, or read the bytes from message.body';
+      throw wrapError(`The message on ${quote(channel)} is not valid ${quote(contentType)}`, cause, 'DECODE', hint);
     }
   }
 

@@ -1,3 +1,5 @@
+import { reasonOf } from './text.js';
+
 /** What kind of failure a {@link MessagingError} is. */
 export type ErrorCode =
   | 'INVALID_CHANNEL'
@@ -45,4 +47,21 @@ export function codeOf(cause: unknown, otherwise: ErrorCode = 'REJECTED'): Error
 /** Whether `error` is a {@link MessagingError} with one of these codes. */
 export function hasCode(error: unknown, ...codes: ErrorCode[]): error is MessagingError {
   return error instanceof MessagingError && codes.includes(error.code);
+}
+
+/**
+ * An error that reads "<what>: <the cause's text>. <hint>.", and keeps the cause.
+ *
+ * @param code Default: that of the cause.
+ */
+export function wrapError(what: string, cause: unknown, code = codeOf(cause), hint?: string): MessagingError {
+  return new MessagingError(code, `${what}: ${reasonOf(cause)}.${hint ? ` ${hint}.` : ''}`, { cause });
+}
+
+/** A rejection handler for the `import()` of an optional peer, which says what to install. */
+export function missingPackage(feature: string, name: string): (cause: unknown) => never {
+  return (cause) => {
+    const text = `${feature} needs the package ${name}. Run "npm install ${name}". (${reasonOf(cause)})`;
+    throw new MessagingError('UNSUPPORTED', text, { cause });
+  };
 }

@@ -1,7 +1,6 @@
 import { Condition, settlesWithin } from '../async/waiting.js';
-import { MessagingError } from '../errors/messaging-error.js';
+import { MessagingError, wrapError } from '../errors/messaging-error.js';
 import { Reporter } from '../errors/reporter.js';
-import { reasonOf } from '../errors/text.js';
 import { type Binding, BindingTable, FALLBACK, HANDLER, MONITOR } from './bindings.js';
 import { DeliveryTracker } from './delivery-tracker.js';
 import { describeEvent, type PostedEvent, type TopicEvent } from './event.js';
@@ -136,8 +135,7 @@ export class Dispatcher implements QueueContext {
   }
 
   #reportFailure(who: string, event: TopicEvent, cause: unknown): MessagingError {
-    const text = `${who} failed on ${describeEvent(event)}: ${reasonOf(cause)}.`;
-    const error = new MessagingError('REJECTED', text, { cause });
+    const error = wrapError(`${who} failed on ${describeEvent(event)}`, cause, 'REJECTED');
     this.reporter.report(error);
     return error;
   }

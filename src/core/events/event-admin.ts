@@ -2,8 +2,8 @@ import { synchronous } from '../async/synchronous.js';
 import { onAbort } from '../async/waiting.js';
 import { checkChannel, checkPattern } from '../channels/names.js';
 import { type ChannelLike, nameOf, patternOf } from '../channels/typed-channel.js';
-import { hasCode, MessagingError } from '../errors/messaging-error.js';
-import { quote, reasonOf } from '../errors/text.js';
+import { hasCode, MessagingError, wrapError } from '../errors/messaging-error.js';
+import { quote } from '../errors/text.js';
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
 import type { PushStream } from '../streams/push-stream.js';
 import { FALLBACK, HANDLER, MONITOR, type Role } from './bindings.js';
@@ -174,9 +174,8 @@ export class EventAdmin implements AsyncDisposable {
         const properties = map ? map(...(args as never[])) : read(args);
         if (properties !== undefined) this.postEvent<string>(topic as string, properties as object);
       } catch (cause) {
-        const text = `publishFrom() could not post ${quote(name)}: ${reasonOf(cause)}.`;
         const code = hasCode(cause, 'VALIDATION', 'UNSUPPORTED') ? cause.code : 'REJECTED';
-        dispatcher.reporter.report(new MessagingError(code, text, { cause }));
+        dispatcher.reporter.report(wrapError(`publishFrom() could not post ${quote(name)}`, cause, code));
       }
     });
     const stop = (): void => {

@@ -14,7 +14,7 @@ import { predicateOf } from '../filters/predicate.js';
 import { randomId } from '../ids/random-id.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { EchoFilter, ExpectedEchoes } from '../routing/echo-filter.js';
-import { type Rename, renameRule, renamer } from '../routing/rename.js';
+import { type Rename, renamer } from '../routing/rename.js';
 import { RouteSubscription } from '../routing/route-subscription.js';
 import {
   type ActiveRoute,
@@ -22,6 +22,7 @@ import {
   consumingRules,
   newCounters,
   type RouteCounters,
+  routeRules,
 } from '../routing/route-table.js';
 import { MAX_HOPS } from './hop-list.js';
 import { forwardableFields, RequestRelay } from './request-relay.js';
@@ -41,13 +42,7 @@ export interface RelayRoute extends Omit<ConsumingOptions, 'concurrency'> {
 type RelayRouteOptions = Omit<RelayRoute, 'channels'>;
 
 const { concurrency: _concurrency, ...consuming } = consumingRules;
-export const relayRules: Rules<RelayRouteOptions> = {
-  ...consuming,
-  filter: rule.either(rule.text, rule.function),
-  to: renameRule,
-  transform: rule.function,
-  retain: rule.boolean,
-};
+export const relayRules: Rules<RelayRouteOptions> = { ...consuming, ...routeRules, retain: rule.boolean };
 
 /** One side of a relay. */
 export interface RelayEnd {
@@ -154,14 +149,8 @@ export class ActiveRelayRoute implements ActiveRoute {
     }
     extension.checkSize(channel, content.body);
     const headers = { ...content.headers, [VIA_HEADER]: via.join() };
-    const packet = {
-      ...content,
-      headers,
-      kind: 'event',
-      channel,
-      confirm: delivery !== 'at-most-once',
-      retain,
-    } as const;
+    const confirm = delivery !== 'at-most-once';
+    const packet = { ...content, headers, kind: 'event', channel, confirm, retain } as const;
     const { signal } = message;
     // Unbounded, to outlast any outage of the target: giving up on one message would let later ones overtake its retry.
     const sending =

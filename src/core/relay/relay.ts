@@ -1,13 +1,13 @@
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
-import { type Bus, type CloseOptions, extensionOf } from '../extension.js';
+import { type Bus, type CloseOptions, closable, extensionOf } from '../extension.js';
 import { checkOptions, type Rules, rule } from '../options/check-options.js';
 import { type AddedRoutes, expand, type RouteStatus, RouteTable } from '../routing/route-table.js';
 import { hopIdsOf } from './hop-list.js';
 import { ActiveRelayRoute, type RelayEnd, type RelayRoute, relayRules } from './relay-route.js';
 
 /**
- * Names for the two brokers. Where relays in different processes form a ring, call each broker the same in all of
+ * Names for the two brokers. Where relays in different processes form a loop, call each broker the same in all of
  * them, and no message returns to where it has been. Without names it returns once, and stops there.
  */
 export interface RelayOptions {
@@ -61,9 +61,9 @@ export async function relay(
   };
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
     await table.close(closeOptions);
-    for (const remove of watchers) remove();
+    for (const remove of removers) remove();
   };
-  const watchers = [source, target].map((bus) => bus.on('state', (state) => state === 'closing' && close()));
+  const removers = [source, target].map((bus) => bus.on('state', (state) => state === 'closing' && close()));
 
   await add(routes).catch(async (error) => {
     await close();
@@ -73,8 +73,7 @@ export async function relay(
     add,
     flush: async () => void (await Promise.allSettled(inFlight)),
     status: () => ({ state: table.state, pending: inFlight.size, routes: table.status() }),
-    close,
-    [Symbol.asyncDispose]: () => close(),
+    ...closable(close),
   };
 }
 

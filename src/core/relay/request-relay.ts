@@ -1,8 +1,8 @@
 import type { Packet } from '../adapter/contract.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
 import { toUtf8 } from '../codecs/utf8.js';
-import { codeOf, hasCode, MessagingError } from '../errors/messaging-error.js';
-import { quote, reasonOf } from '../errors/text.js';
+import { hasCode, wrapError } from '../errors/messaging-error.js';
+import { quote } from '../errors/text.js';
 import {
   type BusExtension,
   type Control,
@@ -85,8 +85,7 @@ export class RequestRelay {
   #forwardReply({ channel, replyTo, correlationId }: Packet, reply: Packet): void {
     const packet = { ...forwardableFields(reply), kind: 'reply', channel: replyTo as string, correlationId } as const;
     this.#source.sendPacket(packet).catch((cause) => {
-      const text = `A reply to the request on ${quote(channel)} was not relayed: ${reasonOf(cause)}.`;
-      this.#source.reporter.report(new MessagingError(codeOf(cause), text, { cause }));
+      this.#source.reporter.report(wrapError(`A reply to the request on ${quote(channel)} was not relayed`, cause));
     });
   }
 

@@ -1,15 +1,12 @@
 import { checkPattern } from '../channels/names.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
-import { rule } from '../options/check-options.js';
 
 /**
  * The name on the other side: a pattern that repeats the source's wildcards, one fixed name, or a function of the
  * source's name. Default: the same name.
  */
 export type Rename<Context> = string | ((name: string, context: Context) => string);
-
-export const renameRule = rule.either(rule.text, rule.function);
 
 const isWildcard = (level: string): boolean => level === '+' || level === '*' || level === '#';
 

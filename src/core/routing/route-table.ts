@@ -1,7 +1,7 @@
 import { synchronous } from '../async/synchronous.js';
 import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
-import { type CloseOptions, closeRules, type SubscribeOptions, subscribeRules } from '../extension.js';
+import { type CloseOptions, closable, type SubscribeOptions, subscribeRules } from '../extension.js';
 import { checkArgument, checkOptions, type Rule, type Rules, rule } from '../options/check-options.js';
 
 /** One pattern of a route, in `status()`. */
@@ -36,6 +36,13 @@ export interface ActiveRoute {
 
 /** The options of `subscribe` that a route passes on. */
 export type ConsumingOptions = Omit<SubscribeOptions, 'filter' | 'ack' | 'signal'>;
+
+/** The options that every kind of route has. */
+export const routeRules = {
+  filter: rule.either(rule.text, rule.function),
+  to: rule.either(rule.text, rule.function),
+  transform: rule.function,
+};
 
 const { filter: _filter, ack: _ack, signal: _signal, ...rest } = subscribeRules;
 export const consumingRules: Rules<ConsumingOptions> = rest;
@@ -87,7 +94,7 @@ export class RouteTable {
     if (refused || this.#closed) await close();
     if (refused) throw refused.reason;
     this.#checkOpen();
-    return { close, [Symbol.asyncDispose]: () => close() };
+    return closable(close);
   }
 
   status(): RouteStatus[] {
@@ -96,13 +103,11 @@ export class RouteTable {
 
   /** Inbound routes go first: what their handlers post in response must still get out. */
   async close(options?: CloseOptions): Promise<void> {
-    checkOptions('close()', options, closeRules);
     this.#closed = true;
     await this.#remove([...this.#routes], options);
   }
 
   async #remove(routes: readonly ActiveRoute[], options?: CloseOptions): Promise<void> {
-    checkOptions('close()', options, closeRules);
     for (const outbound of [false, true]) {
       const now = routes.filter(({ counters }) => (counters.direction === 'outbound') === outbound);
       await Promise.all(now.map((route) => route.close(options)));

@@ -1,7 +1,7 @@
-import { Fifo } from '../async/fifo.js';
 import { synchronous } from '../async/synchronous.js';
 import { abortable, isPromiseLike } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
+import { BoundedSet } from '../ids/bounded-set.js';
 import { DEFAULT_BOUND, type DistinctOptions } from './options.js';
 import { andThen, overflowError } from './outcome.js';
 import type { Stage } from './stage.js';
@@ -28,18 +28,13 @@ export function filter<T>(upstream: Stage<T>, accepts: (value: T) => unknown): S
 
 export function distinct<T>(upstream: Stage<T>, { key, size = DEFAULT_BOUND, overflow }: DistinctOptions<T>): Stage<T> {
   const keyOf = key ? synchronous('key', key) : (value: T) => value;
-  const seen = new Set<unknown>();
-  // Finding a Set's first key gets slower with every key deleted before it.
-  const byAge = new Fifo<unknown>();
+  const seen = new BoundedSet<unknown>(size);
   return filter(upstream, (value) => {
     const id = keyOf(value);
     if (seen.has(id)) return false;
-    if (seen.size >= size) {
-      if (overflow !== 'discard-oldest') throw overflowError('distinct()', 'size', size);
-      seen.delete(byAge.shift());
-    }
-    byAge.push(id);
-    return seen.add(id);
+    if (seen.full && overflow !== 'discard-oldest') throw overflowError('distinct()', 'size', size);
+    seen.add(id);
+    return true;
   });
 }
 

@@ -1,6 +1,6 @@
 import { mkdir, readdir, realpath } from 'node:fs/promises';
 import type { ClassicLevel } from 'classic-level';
-import { MessagingError } from '../../core/errors/messaging-error.js';
+import { MessagingError, missingPackage } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import { FORMAT_KEY, FORMAT_VERSION } from './record.js';
 
@@ -17,10 +17,7 @@ const openFolders = new Set<string>();
 
 /** Opens the LevelDB in `folder`, or makes one, and checks that it is an outbox in a format that we know. */
 export async function openDatabase(folder: string): Promise<Database> {
-  const { ClassicLevel } = await import('classic-level').catch((cause) => {
-    const text = `The disk outbox needs the package classic-level. Run "npm install classic-level". (${reasonOf(cause)})`;
-    throw new MessagingError('UNSUPPORTED', text, { cause });
-  });
+  const { ClassicLevel } = await import('classic-level').catch(missingPackage('The disk outbox', 'classic-level'));
   let database: Database | undefined;
   let release = (): void => {};
   try {

@@ -1,36 +1,33 @@
-import { MessagingError } from '../../core/errors/messaging-error.js';
+import { type MessagingError, missingPackage } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import { invalid } from './options.js';
 
-/** The first tick after a time, or nothing if there is none. Times are milliseconds since the epoch. */
+/** The first tick after a time, or `undefined` if there is none. Times are milliseconds since the epoch. */
 export type Timetable = (after: number) => number | undefined;
 
 /** Also keeps out the dates that croner would take in place of an expression. */
 const CHARACTERS = /^[\w\s*?,/#@-]{1,1000}$/;
-/** A number that stands for a day, and not for a step or for the n-th such day of the month. */
+/** A number that means a weekday, and not for a step or for the n-th such day of the month. */
 const NUMBERED_DAY = /(?:^|[,-])\d/;
 
 /** Throws `INVALID_OPTION` for an expression or a zone that is not valid. */
 export async function cronTimetable(expression: string, timeZone: string | undefined): Promise<Timetable> {
-  const refusal = (why: string, cause?: unknown): MessagingError =>
+  const invalidCron = (why: string, cause?: unknown): MessagingError =>
     invalid(`The cron expression ${quote(expression)} is not valid: ${why}.`, cause);
   const fields = expression.trim().split(/\s+/);
   const nickname = fields.length === 1 && expression.includes('@');
   const quartz = fields.length === 6 || fields.length === 7;
-  if (!CHARACTERS.test(expression)) throw refusal('it holds a character that cron does not have');
+  if (!CHARACTERS.test(expression)) throw invalidCron('it holds a character that cron does not have');
   if (!nickname && !quartz && fields.length !== 5)
-    throw refusal("it needs Unix's five fields, or Quartz's six or seven");
+    throw invalidCron("it needs Unix's five fields, or Quartz's six or seven");
   if (quartz && NUMBERED_DAY.test(fields[5] as string) && fields[3] !== '?') {
     // Quartz would refuse it, so it comes from one of the tools that have six fields and count from 0.
-    throw refusal(
+    throw invalidCron(
       'its weekday is ambiguous. Write names, such as MON-FRI, or "?" as the day of the month for Sunday = 1',
     );
   }
   checkZone(timeZone);
-  const { Cron } = await import('croner').catch((cause) => {
-    const text = `The option "cron" needs the package croner. Run "npm install croner". (${reasonOf(cause)})`;
-    throw new MessagingError('UNSUPPORTED', text, { cause });
-  });
+  const { Cron } = await import('croner').catch(missingPackage('The option "cron"', 'croner'));
   // Quartz's name for the last day of the week, which croner lacks.
   if (quartz && fields[5]?.toUpperCase() === 'L') fields[5] = 'SAT';
   try {
@@ -44,7 +41,7 @@ export async function cronTimetable(expression: string, timeZone: string | undef
     });
     return (after) => cron.nextRun(new Date(after))?.getTime();
   } catch (cause) {
-    throw refusal(reasonOf(cause).replace(/^CronPattern: /, ''), cause);
+    throw invalidCron(reasonOf(cause).replace(/^CronPattern: /, ''), cause);
   }
 }
 

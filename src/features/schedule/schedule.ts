@@ -1,15 +1,8 @@
 import { Condition, deferred, onAbort } from '../../core/async/waiting.js';
-import { codeOf, MessagingError } from '../../core/errors/messaging-error.js';
-import { quote, reasonOf } from '../../core/errors/text.js';
-import {
-  type BusExtension,
-  CLOSE_TIMEOUT,
-  type CloseOptions,
-  closeRules,
-  type Drainable,
-} from '../../core/extension.js';
+import { MessagingError, wrapError } from '../../core/errors/messaging-error.js';
+import { quote } from '../../core/errors/text.js';
+import { type BusExtension, CLOSE_TIMEOUT, type CloseOptions, closable, type Drainable } from '../../core/extension.js';
 import { fingerprint } from '../../core/ids/fingerprint.js';
-import { checkOptions } from '../../core/options/check-options.js';
 import { Election } from './election.js';
 import { checkSchedule, invalid, type ScheduleOptions } from './options.js';
 import { type Host, type Target, targetOf } from './target.js';
@@ -42,17 +35,12 @@ export async function schedule(target: Host, options: ScheduleOptions): Promise<
   options.signal?.throwIfAborted();
   const runner = new ScheduleRunner(targetOf(target, options), await Ticker.of(options), options);
   await runner.start(options.signal);
-  const close = async (closeOptions?: CloseOptions): Promise<void> => {
-    checkOptions('close()', closeOptions, closeRules);
-    await runner.close(closeOptions?.timeout);
-  };
   return {
     get next() {
       return runner.next;
     },
     closed: runner.drained(),
-    close,
-    [Symbol.asyncDispose]: () => close(),
+    ...closable((closeOptions) => runner.close(closeOptions?.timeout)),
   };
 }
 
@@ -188,8 +176,6 @@ class ScheduleRunner implements Drainable {
   }
 
   #report(what: string, cause: unknown): void {
-    const code = codeOf(cause);
-    const text = `The schedule ${this.#label} ${what}: ${reasonOf(cause)}.`;
-    this.#target.reporter.report(new MessagingError(code, text, { cause }));
+    this.#target.reporter.report(wrapError(`The schedule ${this.#label} ${what}`, cause));
   }
 }

@@ -2,7 +2,7 @@ import { quote } from '../../core/errors/text.js';
 import { cronTimetable, type Timetable } from './cron.js';
 import { invalid, type ScheduleOptions } from './options.js';
 
-/** Timers hold 31 bits, and heed neither a clock that is set nor a machine that sleeps. So look at the clock this often. */
+/** The clock is read at least this often: a timer's delay is limited, and it ignores clock changes and machine sleep. */
 const LONGEST_WAIT = 60_000;
 /** So that `at: new Date()` counts as now. */
 const GRACE = 1000;
@@ -33,7 +33,7 @@ export class Ticker {
     this.next = timetable(after);
   }
 
-  /** Gives up the ticks that have passed, except a last one. */
+  /** Skips the ticks that have passed, unless the schedule has no later one. */
   skipPast(): void {
     const now = Date.now();
     if (this.next !== undefined && this.next <= now) this.next = this.#timetable(now) ?? this.next;

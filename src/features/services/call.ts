@@ -1,5 +1,5 @@
-import { codeOf, MessagingError } from '../../core/errors/messaging-error.js';
-import { quote, reasonOf } from '../../core/errors/text.js';
+import { MessagingError, wrapError } from '../../core/errors/messaging-error.js';
+import { quote } from '../../core/errors/text.js';
 import {
   type Bus,
   extensionOf,
@@ -32,9 +32,7 @@ export class Call implements Promise<unknown>, AsyncIterable<unknown> {
     this.#firstReply = this.#readFirst(channel, options.timeout ?? REQUEST_TIMEOUT);
     this.#firstReply.catch((cause) => {
       if (this.#observed || options.signal?.aborted) return;
-      const code = codeOf(cause);
-      const text = `A call of ${quote(channel)} failed while nobody awaited it: ${reasonOf(cause)}.`;
-      extensionOf(bus).reporter.report(new MessagingError(code, text, { cause }));
+      extensionOf(bus).reporter.report(wrapError(`A call of ${quote(channel)} failed while nobody awaited it`, cause));
     });
   }
 

@@ -1,6 +1,6 @@
 import type { Schema } from '../../core/channels/standard-schema.js';
-import { MessagingError } from '../../core/errors/messaging-error.js';
-import { quote, reasonOf } from '../../core/errors/text.js';
+import { MessagingError, wrapError } from '../../core/errors/messaging-error.js';
+import { quote } from '../../core/errors/text.js';
 import { unescaped } from '../../core/options/broker-url.js';
 import { isRecord } from '../../core/options/check-options.js';
 import type { AsyncApiOptions } from './options.js';
@@ -32,8 +32,8 @@ export function jsonSchemaOf(schema: Schema, subject: string, convert: AsyncApiO
     // Copy it through JSON, which also removes any methods or symbols that the schema library attached.
     if (isRecord(result) && !(result instanceof Promise)) return JSON.parse(JSON.stringify(result));
   } catch (cause) {
-    const text = `${subject} cannot be written as JSON Schema: ${reasonOf(cause)}.`;
-    throw new MessagingError('UNSUPPORTED', `${text} Describe it with the option "toJsonSchema".`, { cause });
+    const hint = 'Describe it with the option "toJsonSchema"';
+    throw wrapError(`${subject} cannot be written as JSON Schema`, cause, 'UNSUPPORTED', hint);
   }
   if (result !== undefined) {
     const text = `${subject} was not converted: "toJsonSchema" must return a plain object.`;

@@ -2,7 +2,7 @@ import { matches } from '../../core/channels/matcher.js';
 import { hasWildcard } from '../../core/channels/names.js';
 import { type ChannelLike, channel, isTyped } from '../../core/channels/typed-channel.js';
 
-/** A plain name may hold an id, and each new one costs the metrics a series for good. */
+/** A plain name may hold an id, and each new one adds a time series that never goes away. */
 const MAX_PLAIN_NAMES = 100;
 
 /** Where a message goes. */
@@ -12,7 +12,7 @@ export interface Destination {
   readonly label: string | undefined;
 }
 
-/** Finds labels of which there are few, however many channels there are. */
+/** Maps any number of channels to a small set of labels. */
 export class Destinations {
   readonly #known: readonly { readonly pattern: string; readonly template: string }[];
   readonly #plain = new Set<string>();

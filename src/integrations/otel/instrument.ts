@@ -1,7 +1,6 @@
 import type { MeterProvider, TextMapPropagator, TracerProvider } from '@opentelemetry/api';
 import type { ChannelLike } from '../../core/channels/typed-channel.js';
-import { MessagingError } from '../../core/errors/messaging-error.js';
-import { reasonOf } from '../../core/errors/text.js';
+import { MessagingError, missingPackage } from '../../core/errors/messaging-error.js';
 import { EventAdmin } from '../../core/events/event-admin.js';
 import { type Bus, findExtension } from '../../core/extension.js';
 import { checkArgument, checkOptions, type Rules, rule } from '../../core/options/check-options.js';
@@ -53,10 +52,7 @@ export async function instrument(target: Bus | EventAdmin, options: InstrumentOp
   });
   checkOptions('instrument()', options, rules);
   const destinations = new Destinations(options.channels ?? []);
-  const api = await import('@opentelemetry/api').catch((cause) => {
-    const text = 'instrument() needs the package @opentelemetry/api. Run "npm install @opentelemetry/api".';
-    throw new MessagingError('UNSUPPORTED', `${text} (${reasonOf(cause)})`, { cause });
-  });
+  const api = await import('@opentelemetry/api').catch(missingPackage('instrument()', '@opentelemetry/api'));
   // By its extension, so that a bus counts as one however it is wrapped.
   const key = extension ?? target;
   if (instrumented.has(key)) {

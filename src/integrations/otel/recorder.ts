@@ -19,7 +19,7 @@ export interface Setup {
   readonly propagator?: Api.TextMapPropagator;
 }
 
-/** One step of a message's way. */
+/** One send, receive or handler run. */
 export interface Operation {
   readonly type: keyof typeof SPAN_KINDS;
   readonly name: string;
@@ -103,7 +103,7 @@ export class Recorder {
   }
 
   #measure({ type, repeat }: Operation, seconds: number, attributes: Api.Attributes): void {
-    // Unlike a tracer, a meter that was taken before the SDK started stays idle for good.
+    // Unlike a tracer, a meter that was taken before the SDK started never records.
     const provider = this.#setup.meterProvider ?? this.#setup.api.metrics.getMeterProvider();
     if (this.#metrics?.provider !== provider) this.#metrics = metricsOf(provider);
     const { sent, consumed, operating, processing } = this.#metrics;

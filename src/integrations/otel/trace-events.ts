@@ -14,8 +14,8 @@ export function traceEvents(events: EventAdmin, setup: Setup): () => void {
   const contexts = new WeakMap<TopicEvent, Context>();
 
   // A `post` hook would miss the event that a later interceptor puts in its place. A filter sees the final one, still
-  // inside the post; and since this one accepts nothing, it does not count as a handler.
-  const witness = events.subscribe('#', () => {}, {
+  // inside the post; and since this one accepts no event, it does not count as a handler.
+  const observer = events.subscribe('#', () => {}, {
     filter(event) {
       contexts.set(event, api.context.active());
       return false;
@@ -41,6 +41,6 @@ export function traceEvents(events: EventAdmin, setup: Setup): () => void {
 
   return () => {
     remove();
-    witness.close();
+    observer.close();
   };
 }

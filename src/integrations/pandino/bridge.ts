@@ -1,12 +1,12 @@
 import { sleep } from '../../core/async/waiting.js';
 import { type Bridge, type BridgeOptions, bridge as bridgeEvents } from '../../core/bridge/bridge.js';
 import { BridgeOrigin } from '../../core/bridge/bridge-origin.js';
-import { codeOf, hasCode, MessagingError } from '../../core/errors/messaging-error.js';
+import { hasCode, wrapError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import { EventAdmin } from '../../core/events/event-admin.js';
-import { type Bus, type CloseOptions, closeRules, extensionOf } from '../../core/extension.js';
+import { type Bus, closable, extensionOf } from '../../core/extension.js';
 import { BoundedSet } from '../../core/ids/bounded-set.js';
-import { checkArgument, checkOptions, rule } from '../../core/options/check-options.js';
+import { checkArgument, rule } from '../../core/options/check-options.js';
 import { Framework, type PandinoContext, propertiesOf } from './framework.js';
 
 const CONTEXT_RULE = rule.withMethods('getServiceReference', 'getService', 'registerService');
@@ -45,8 +45,7 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
     } catch (cause) {
       // Pandino allows any topic, so a bundle may well go on using it.
       if (hasCode(cause, 'INVALID_CHANNEL')) badTopics.add(topic);
-      const text = `The Pandino event ${quote(topic)} cannot be bridged: ${reasonOf(cause)}.`;
-      reporter.report(new MessagingError(codeOf(cause), text, { cause }));
+      reporter.report(wrapError(`The Pandino event ${quote(topic)} cannot be bridged`, cause));
     }
   });
 
@@ -73,16 +72,14 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
     await release();
     throw error;
   });
-  const close = async (closeOptions?: CloseOptions): Promise<void> => {
-    checkOptions('close()', closeOptions, closeRules);
+  const handle = closable(async (closeOptions) => {
     await postedEventsArrive();
     await running.close(closeOptions);
     await release();
-  };
+  });
   return {
     ...running,
     flush: () => postedEventsArrive().then(running.flush),
-    close,
-    [Symbol.asyncDispose]: () => close(),
+    ...handle,
   };
 }

@@ -27,7 +27,7 @@ interface EventFactory {
 
 /** What the names of the services start with: in the rewritten API, and in 0.8. */
 const PREFIXES = ['', '@pandino/event-admin/'];
-/** Where Pandino shows filters the topic. */
+/** The properties in which Pandino repeats the topic, for its filters. */
 const TOPIC_PROPERTIES = ['event.topic', 'event.topics'];
 
 /** The events that any bridge has brought in. A marker among the properties would be copied into handlers' responses. */
@@ -45,7 +45,7 @@ export class Framework {
     this.#prefix = prefix;
   }
 
-  /** Hears every event that `deliver` did not make. Returns the remover. */
+  /** Listens for every event that `deliver` did not make. Returns the remover. */
   listen(listener: (event: PandinoEvent) => void): () => unknown {
     const handleEvent = (event: PandinoEvent): void => void (delivered.has(event) || listener(event));
     // The routes choose among them, because Pandino's "a/*" also matches "a".
@@ -57,9 +57,9 @@ export class Framework {
   deliver({ topic, properties, origin }: TopicEvent): void {
     const event = this.#prefix
       ? this.#using('EventFactory', (factory: EventFactory) => factory.build(topic, { ...properties }))
-      : lookAlike(topic, properties, origin);
+      : compatibleEvent(topic, properties, origin);
     delivered.add(event);
-    // Sent where it can be, so that the broker is acknowledged only after the handlers have been called.
+    // Sent where it can be, so that the message is acknowledged only after the handlers have been called.
     this.#using('EventAdmin', (admin: PandinoEventAdmin) => (admin.sendEvent ?? admin.postEvent).call(admin, event));
   }
 
@@ -81,7 +81,11 @@ export function propertiesOf(event: PandinoEvent): object {
 }
 
 /** Pandino does not export its `Event` class, and does not check for it. */
-function lookAlike(topic: string, properties: TopicEvent['properties'], origin: string | undefined): PandinoEvent {
+function compatibleEvent(
+  topic: string,
+  properties: TopicEvent['properties'],
+  origin: string | undefined,
+): PandinoEvent {
   const event = {
     origin,
     getTopic: () => topic,

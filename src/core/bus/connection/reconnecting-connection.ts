@@ -1,7 +1,7 @@
 import type { Adapter, Capabilities, ConnectContext, Connection, Credentials } from '../../adapter/contract.js';
 import { Backoff, STABLE_AFTER } from '../../async/backoff.js';
 import { abortable, Condition, onAbort, settlesWithin, sleep } from '../../async/waiting.js';
-import { hasCode, MessagingError } from '../../errors/messaging-error.js';
+import { hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
 import { Listeners, type Reporter } from '../../errors/reporter.js';
 import { reasonOf } from '../../errors/text.js';
 import { randomId } from '../../ids/random-id.js';
@@ -143,9 +143,7 @@ export class ReconnectingConnection {
   /** Gives up on `connection`, unless that has happened already. */
   markLost(connection: Connection, cause: unknown): void {
     if (connection !== this.current) return;
-    const error = new MessagingError('CONNECTION', `Lost the connection to ${this.adapter.url}: ${reasonOf(cause)}.`, {
-      cause,
-    });
+    const error = wrapError(`Lost the connection to ${this.adapter.url}`, cause, 'CONNECTION');
     this.#release(connection);
     for (const listener of [...this.listeners]) listener.detach(error);
     if (performance.now() - this.#connectedAt > STABLE_AFTER) this.#failures = 0;
@@ -213,8 +211,8 @@ export class ReconnectingConnection {
     } catch (cause) {
       pending.then((late) => late.close()).catch(() => {});
       if (cause instanceof MessagingError) throw cause;
-      const text = `Cannot connect to ${this.adapter.url}: ${reasonOf(cause)}.`;
-      throw new MessagingError('CONNECTION', `${text} Check the address, and that the broker is running.`, { cause });
+      const hint = 'Check the address, and that the broker is running';
+      throw wrapError(`Cannot connect to ${this.adapter.url}`, cause, 'CONNECTION', hint);
     } finally {
       clearTimeout(timer);
       removeListener();
@@ -247,8 +245,7 @@ export class ReconnectingConnection {
       if (!credentialsRule.accepts(fresh)) throw new TypeError('it must return { username, password }');
       return fresh;
     } catch (cause) {
-      const text = `The credentials function for ${this.adapter.url} failed: ${reasonOf(cause)}.`;
-      throw new MessagingError('AUTH', text, { cause });
+      throw wrapError(`The credentials function for ${this.adapter.url} failed`, cause, 'AUTH');
     }
   }
 }

@@ -1,7 +1,7 @@
 import type { Connection, Consumer, ConsumerSpec, Delivery } from '../../adapter/contract.js';
 import { STABLE_AFTER } from '../../async/backoff.js';
 import { abortable, Condition, settlesWithin } from '../../async/waiting.js';
-import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
 import type { Reporter } from '../../errors/reporter.js';
 import { quote, reasonOf } from '../../errors/text.js';
 import {
@@ -145,8 +145,8 @@ export class ReconnectingConsumer implements ConnectionListener {
     this.#attempt = undefined;
     this.#latestFailure = cause;
     const code = codeOf(cause, retriable ? 'CONNECTION' : 'REJECTED');
-    const text = `The subscription to ${quote(this.spec.pattern)} at ${this.#connection.adapter.url} failed: ${reasonOf(cause)}.`;
-    const error = new MessagingError(code, retriable ? `${text} It will be restored.` : text, { cause });
+    const text = `The subscription to ${quote(this.spec.pattern)} at ${this.#connection.adapter.url} failed`;
+    const error = wrapError(text, cause, code, retriable ? 'It will be restored' : undefined);
     this.#sink.interrupted?.(error);
     if (!retriable || this.#ended) {
       this.#end(cause instanceof MessagingError ? cause : error);

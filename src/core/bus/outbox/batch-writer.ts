@@ -1,7 +1,7 @@
 import type { OutgoingPacket } from '../../adapter/contract.js';
 import { Condition, onAbort } from '../../async/waiting.js';
-import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
-import { quote, reasonOf } from '../../errors/text.js';
+import { hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
+import { quote } from '../../errors/text.js';
 import type { OutboxMessage } from './store.js';
 
 const MAX_BATCH_MESSAGES = 1000;
@@ -103,8 +103,7 @@ export class OutboxBatchWriter {
         return this.#writeBatch(batch.slice(half));
       }
       for (const { message, reject } of batch) {
-        const text = `The outbox did not take the message for ${quote(message.channel)}: ${reasonOf(cause)}.`;
-        reject(new MessagingError(codeOf(cause), text, { cause }));
+        reject(wrapError(`The outbox did not take the message for ${quote(message.channel)}`, cause));
       }
     }
   }

@@ -1,7 +1,7 @@
 import type { OutgoingPacket } from '../../adapter/contract.js';
 import { Mutex } from '../../async/mutex.js';
 import { abortable, Condition, sleep } from '../../async/waiting.js';
-import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
+import { codeOf, hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
 import { quote, reasonOf } from '../../errors/text.js';
 import type { BusContext } from '../context.js';
 import { isRejectedByDisconnect, PUBLISH_TIMEOUT } from '../publish/send-queue.js';
@@ -96,8 +96,12 @@ export class OutboxForwarder {
     this.#stopping.abort(reason);
     this.#pass.abort(reason);
     await Promise.all([this.#running, this.#writer.idle.wait()]);
-    await this.#removeConfirmed().catch((cause) => this.#report('remove sent messages from the outbox', cause));
-    await this.#mutex.run(async () => this.#outbox.close?.()).catch((cause) => this.#report('close the outbox', cause));
+    await this.#removeConfirmed().catch((cause) =>
+      this.#report('Could not remove sent messages from the outbox', cause),
+    );
+    await this.#mutex
+      .run(async () => this.#outbox.close?.())
+      .catch((cause) => this.#report('Could not close the outbox', cause));
     inUse.delete(this.#outbox);
   }
 
@@ -128,7 +132,7 @@ export class OutboxForwarder {
         failures = 0;
       } catch (cause) {
         if (signal.aborted) return;
-        if (++failures === 1) this.#report('read from the outbox', cause, ' Retrying.');
+        if (++failures === 1) this.#report('Could not read from the outbox', cause, 'Retrying');
         await sleep(this.#context.connection.backoff.jittered(failures), signal);
       }
     }
@@ -204,19 +208,16 @@ export class OutboxForwarder {
   }
 
   async #setAside(position: string, { channel }: OutboxMessage, cause: unknown): Promise<void> {
-    const code = codeOf(cause);
     try {
-      await this.#mutex.run(() => this.#outbox.setAside(position, `${code}: ${reasonOf(cause)}`));
-      const text = `The message for ${quote(channel)} was refused, and is set aside in the outbox: ${reasonOf(cause)}.`;
-      this.#context.reporter.report(new MessagingError(code, text, { cause }));
+      await this.#mutex.run(() => this.#outbox.setAside(position, `${codeOf(cause)}: ${reasonOf(cause)}`));
+      this.#report(`The message for ${quote(channel)} was refused, and is set aside in the outbox`, cause);
     } catch (failure) {
-      const what = `set aside a refused message for ${quote(channel)}`;
-      this.#report(what, failure, ' The next bus on this outbox will try it again.');
+      const what = `Could not set aside a refused message for ${quote(channel)}`;
+      this.#report(what, failure, 'The next bus on this outbox will try it again');
     }
   }
 
-  #report(what: string, cause: unknown, outcome = ''): void {
-    const text = `Could not ${what}: ${reasonOf(cause)}.${outcome}`;
-    this.#context.reporter.report(new MessagingError(codeOf(cause), text, { cause }));
+  #report(what: string, cause: unknown, outcome?: string): void {
+    this.#context.reporter.report(wrapError(what, cause, codeOf(cause), outcome));
   }
 }

@@ -1,8 +1,8 @@
 import type { Connection, OutgoingPacket } from '../../adapter/contract.js';
 import type { Timer, TimerHeap } from '../../async/timer-heap.js';
 import { Condition, onAbort } from '../../async/waiting.js';
-import { hasCode, MessagingError } from '../../errors/messaging-error.js';
-import { quote, reasonOf } from '../../errors/text.js';
+import { hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
+import { quote } from '../../errors/text.js';
 import type { ReconnectingConnection } from '../connection/reconnecting-connection.js';
 
 export const PUBLISH_TIMEOUT = 30_000;
@@ -159,11 +159,12 @@ export class SendQueue {
   }
 
   #transmit(connection: Connection, entry: PendingSend): void {
+    const { adapter } = this.#connection;
     let { packet } = entry;
     if (packet.ttl !== undefined) {
       const left = Math.ceil(packet.ttl - (performance.now() - entry.queuedAt));
       if (left < 1) {
-        const text = `The message for ${quote(packet.channel)} expired while it waited for ${this.#connection.adapter.url}.`;
+        const text = `The message for ${quote(packet.channel)} expired while it waited for ${adapter.url}.`;
         this.cancel(entry, new MessagingError('TIMEOUT', text));
         return;
       }
@@ -181,7 +182,9 @@ export class SendQueue {
       if (connection !== this.#current) return;
       this.#inFlight--;
       if (hasCode(error, 'CONNECTION')) this.#connection.markLost(connection, error.cause ?? error);
-      else this.cancel(entry, this.#toMessagingError(packet, error));
+      else if (error instanceof MessagingError) this.cancel(entry, error);
+      else
+        this.cancel(entry, wrapError(`${adapter.name} did not take the message for ${quote(packet.channel)}`, error));
       this.#flush();
     };
     try {
@@ -218,11 +221,5 @@ export class SendQueue {
     const outcome = sent ? 'It may still have arrived' : 'It was not sent';
     const text = `The message for ${quote(packet.channel)} was not confirmed within ${timeout} ms: ${why}.`;
     return new MessagingError('TIMEOUT', `${text} ${outcome}.`);
-  }
-
-  #toMessagingError(packet: OutgoingPacket, cause: unknown): MessagingError {
-    if (cause instanceof MessagingError) return cause;
-    const text = `${this.#connection.adapter.name} did not take the message for ${quote(packet.channel)}`;
-    return new MessagingError('REJECTED', `${text}: ${reasonOf(cause)}.`, { cause });
   }
 }

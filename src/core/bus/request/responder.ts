@@ -1,8 +1,8 @@
 import { Roster } from '../../async/roster.js';
 import { isPromiseLike } from '../../async/waiting.js';
 import type { ChannelLike } from '../../channels/typed-channel.js';
-import { codeOf, MessagingError } from '../../errors/messaging-error.js';
-import { quote, reasonOf } from '../../errors/text.js';
+import { MessagingError, wrapError } from '../../errors/messaging-error.js';
+import { quote } from '../../errors/text.js';
 import { BoundedSet } from '../../ids/bounded-set.js';
 import type { Handler } from '../bus.js';
 import { consumerSpec, type ReconnectingConsumer } from '../connection/reconnecting-consumer.js';
@@ -126,7 +126,6 @@ export class Responder implements ResponderContext {
   }
 
   #report(channel: string, what: string, cause: unknown): void {
-    const text = `The responder on ${quote(channel)} ${what}: ${reasonOf(cause)}.`;
-    this.context.reporter.report(new MessagingError(codeOf(cause), text, { cause }));
+    this.context.reporter.report(wrapError(`The responder on ${quote(channel)} ${what}`, cause));
   }
 }

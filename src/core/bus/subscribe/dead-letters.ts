@@ -1,8 +1,8 @@
 import type { Connection, Packet } from '../../adapter/contract.js';
 import { sleep } from '../../async/waiting.js';
 import { DEAD_LETTER_GROUP, hasWildcard } from '../../channels/names.js';
-import { codeOf, hasCode, MessagingError } from '../../errors/messaging-error.js';
-import { printable, quote, reasonOf } from '../../errors/text.js';
+import { codeOf, hasCode, wrapError } from '../../errors/messaging-error.js';
+import { printable, quote } from '../../errors/text.js';
 import type { BusContext } from '../context.js';
 import type { SubscribeOptions } from '../options.js';
 import { contentOf, type PacketInput } from '../publish/packet.js';
@@ -81,9 +81,8 @@ export class DeadLetters {
       return true;
     } catch (cause) {
       if (signal.aborted) return false;
-      const text = `Cannot send a dead letter to ${quote(this.channel)}: ${reasonOf(cause)}.`;
-      const outcome = 'The message is held, and will be tried again.';
-      context.reporter.report(new MessagingError(codeOf(cause), `${text} ${outcome}`, { cause }));
+      const what = `Cannot send a dead letter to ${quote(this.channel)}`;
+      context.reporter.report(wrapError(what, cause, codeOf(cause), 'The message is held, and will be tried again'));
       return false;
     }
   }

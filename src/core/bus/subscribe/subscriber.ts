@@ -2,7 +2,7 @@ import type { ConsumerSpec } from '../../adapter/contract.js';
 import { Backoff } from '../../async/backoff.js';
 import { abortable, isPromiseLike, sleep } from '../../async/waiting.js';
 import type { ChannelLike } from '../../channels/typed-channel.js';
-import { hasCode, MessagingError } from '../../errors/messaging-error.js';
+import { hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
 import { quote, reasonOf } from '../../errors/text.js';
 import { predicateOf } from '../../filters/predicate.js';
 import type { Handler } from '../bus.js';
@@ -161,8 +161,8 @@ export class Subscriber implements Acknowledger {
     try {
       await store.add(id);
     } catch (cause) {
-      const text = `The dedupe store did not take the id ${quote(id)}: ${reasonOf(cause)}. A repeat would be handled.`;
-      this.#context.reporter.report(new MessagingError('REJECTED', text, { cause }));
+      const text = `The dedupe store did not take the id ${quote(id)}`;
+      this.#context.reporter.report(wrapError(text, cause, 'REJECTED', 'A repeat would be handled'));
     }
     if (!inFlight.consumerSignal.aborted) inFlight.delivery.ack();
   }

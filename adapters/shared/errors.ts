@@ -1,0 +1,29 @@
+/** The wording of the errors that every adapter has. */
+import { type ErrorCode, MessagingError, reasonOf } from '../../src/core/adapter/index.js';
+
+/** An error's code, and the advice that ends its text. */
+export type Diagnosis = readonly [ErrorCode, string];
+
+export const BAD_CREDENTIALS: Diagnosis = ['AUTH', 'Check the user name and password'];
+export const UNKNOWN_REFUSAL: Diagnosis = ['REJECTED', "See the broker's log"];
+
+/** An error that reads "<what>: <reason>. <advice>.", and keeps the cause. */
+export function diagnosed(
+  what: string,
+  cause: unknown,
+  [code, hint]: Diagnosis,
+  reason = reasonOf(cause),
+): MessagingError {
+  return new MessagingError(code, `${what}: ${reason}. ${hint}.`, { cause });
+}
+
+/** For a failure to connect. It points to the TLS settings if the code of Node's error does. */
+export function unreachable(code: unknown, hint = 'Check the address, and that the broker is running'): Diagnosis {
+  const isTls = /CERT|SSL|TLS|SIGNATURE/.test(String(code));
+  return ['CONNECTION', isTls ? 'Check the option "tls", and the host name in the URL' : hint];
+}
+
+/** @param schemes The adapter's encrypted URL schemes, to suggest in the error. */
+export function notEncrypted(url: string, schemes: string): MessagingError {
+  return new MessagingError('INVALID_OPTION', `The option "tls" is set, but ${url} is not encrypted. Use ${schemes}.`);
+}
