@@ -16,12 +16,12 @@ async function setUp(options, broker = memory()) {
     events.subscribe(pattern, (event) => seen.push(event));
     return seen;
   };
-  return { bus, peer, events, eventErrors, spy, heard, link: await bridge(events, bus, options) };
+  return { bus, peer, events, eventErrors, spy, heard, running: await bridge(events, bus, options) };
 }
 
 describe('outbound routes', () => {
   it('filter, rename, transform and key events', async () => {
-    const { events, peer, link } = await setUp({
+    const { events, peer, running } = await setUp({
       node: 'shop-1',
       outbound: [
         { topics: 'audit/*', filter: '(level>=3)', to: 'shop/audit/*' },
@@ -41,7 +41,7 @@ describe('outbound routes', () => {
     events.postEvent('temp', { room: 'hall', c: 21 });
     events.postEvent('temp', { room: 'attic' });
     events.postEvent('unrouted');
-    await link.flush();
+    await running.flush();
     await expect
       .poll(() => received.map(({ channel, data, key }) => [channel, data, key]))
       .toEqual([
@@ -51,7 +51,7 @@ describe('outbound routes', () => {
         ['temp/hall', 21, undefined],
       ]);
     expect(received[1].headers).toEqual({ a: 'b', 'patchbus-origin': 'shop-1' });
-    expect(link.status()).toEqual({
+    expect(running.status()).toEqual({
       state: 'open',
       node: 'shop-1',
       pending: 0,
@@ -64,32 +64,32 @@ describe('outbound routes', () => {
   });
 
   it('keep the order of posting across routes, and send an event once where routes overlap', async () => {
-    const { events, peer, link } = await setUp({ outbound: ['a', 'b', '#'] });
+    const { events, peer, running } = await setUp({ outbound: ['a', 'b', '#'] });
     const received = await collect(peer, '#');
     for (const n of range(3000)) events.postEvent(n % 3 ? 'a' : 'b', { n });
-    await link.flush();
+    await running.flush();
     await expect.poll(() => received.map(({ data }) => data.n)).toEqual(range(3000));
   });
 
   it('report an event that cannot be encoded or named, and block nothing', async () => {
     const picky = { ...memory(), checkName: (name) => (name.includes(' ') ? 'it has a space' : undefined) };
-    const { events, bus, peer, link } = await setUp({ outbound: ['#'] }, picky);
+    const { events, bus, peer, running } = await setUp({ outbound: ['#'] }, picky);
     const received = await collect(peer, '#');
     events.postEvent('a', { n: 1n });
     events.postEvent('a b', { n: 2 });
     events.postEvent('a', { n: 3 });
-    await link.flush();
+    await running.flush();
     await expect.poll(() => dataOf(received)).toEqual([{ n: 3 }]);
     expect(bus.errors.map(({ code }) => code).sort()).toEqual(['ENCODE', 'INVALID_CHANNEL']);
   });
 
   it('post a status event for each event, which itself stays local', async () => {
-    const { events, peer, link, heard } = await setUp({ outbound: [{ topics: '#', status: 'sent' }] });
+    const { events, peer, running, heard } = await setUp({ outbound: [{ topics: '#', status: 'sent' }] });
     const [statuses, received] = [heard('sent'), await collect(peer, '#')];
     await events.sendEvent('good', { n: 1 });
     await events.sendEvent('bad', { n: new Map() });
     await events.flush();
-    await link.flush();
+    await running.flush();
     expect(statuses.map(({ properties }) => properties)).toEqual([
       { topic: 'good', channel: 'good', properties: { n: 1 }, confirmed: true },
       {
@@ -105,38 +105,38 @@ describe('outbound routes', () => {
   });
 
   it('hold events through an outage, and reject flush() for those that did not arrive', async () => {
-    const { events, peer, link, spy } = await setUp({ outbound: ['patient', { topics: 'hasty', timeout: 5 }] });
+    const { events, peer, running, spy } = await setUp({ outbound: ['patient', { topics: 'hasty', timeout: 5 }] });
     const received = await collect(peer, '#');
     spy.cut();
     events.postEvent('patient');
     events.postEvent('hasty');
-    const flushes = [link.flush(), link.flush()].map((flush) => flush.catch((error) => error));
-    await expect.poll(() => link.status().routes[1].failed).toBe(1);
+    const flushes = [running.flush(), running.flush()].map((flush) => flush.catch((error) => error));
+    await expect.poll(() => running.status().routes[1].failed).toBe(1);
     spy.allowReconnect();
     expect(await Promise.all(flushes)).toEqual(range(2).map(() => failure('TIMEOUT', /1 event\(s\) did not reach/)));
-    await link.flush();
+    await running.flush();
     await expect.poll(() => received.map(({ channel }) => channel)).toEqual(['patient']);
   });
 
   it('drop the oldest past maxPending, and say so', async () => {
-    const { events, eventErrors, peer, link, heard } = await setUp({
+    const { events, eventErrors, peer, running, heard } = await setUp({
       outbound: [{ topics: 'a', status: 'sent' }],
       maxPending: 10,
     });
     const [received, statuses] = [await collect(peer, 'a'), heard('sent')];
     for (const n of range(15)) events.postEvent('a', { n });
-    await expect(link.flush()).rejects.toEqual(failure('OVERFLOW', /5 event/));
+    await expect(running.flush()).rejects.toEqual(failure('OVERFLOW', /5 event/));
     await expect.poll(() => received.map(({ data }) => data.n)).toEqual(range(15).slice(5));
     expect(statuses.filter(({ properties }) => properties.code === 'OVERFLOW')).toHaveLength(5);
     expect(eventErrors).toEqual([failure('OVERFLOW')]);
   });
 
   it('let flush() resolve while posting goes on', async () => {
-    const { events, link } = await setUp({ outbound: [{ topics: 'a', status: 'sent' }] });
+    const { events, running } = await setUp({ outbound: [{ topics: 'a', status: 'sent' }] });
     const pump = events.subscribe('sent', () => events.postEvent('a'));
     for (const _ of range(50)) events.postEvent('a');
-    await link.flush();
-    expect(link.status().routes[0].carried).toBeGreaterThanOrEqual(50);
+    await running.flush();
+    expect(running.status().routes[0].carried).toBeGreaterThanOrEqual(50);
     pump.close();
   });
 });
@@ -166,11 +166,11 @@ describe('inbound routes', () => {
   });
 
   it('make one event of a message that two plain routes match', async () => {
-    const { peer, heard, link } = await setUp({ inbound: ['a/+', 'a/#', { channels: 'a/b', to: 'other' }] });
+    const { peer, heard, running } = await setUp({ inbound: ['a/+', 'a/#', { channels: 'a/b', to: 'other' }] });
     const seen = heard('#');
     await peer.publish('a/b', {});
     await expect
-      .poll(() => link.status().routes.map(({ carried, skipped }) => [carried, skipped]))
+      .poll(() => running.status().routes.map(({ carried, skipped }) => [carried, skipped]))
       .toEqual([
         [1, 0],
         [0, 1],
@@ -180,9 +180,9 @@ describe('inbound routes', () => {
   });
 
   it('lose nothing when the older of two overlapping routes is removed', async () => {
-    const { peer, events, link } = await setUp({});
-    const older = await link.add({ inbound: ['d/a'] });
-    await link.add({ inbound: ['d/*'] });
+    const { peer, events, running } = await setUp({});
+    const older = await running.add({ inbound: ['d/a'] });
+    await running.add({ inbound: ['d/*'] });
     const seen = new Set();
     events.subscribe('d/a', ({ properties }) => seen.add(properties.n) && new Promise((done) => setTimeout(done)));
     await Promise.all(range(50).map((n) => peer.publish('d/a', { n })));
@@ -230,11 +230,11 @@ describe('inbound routes', () => {
   });
 
   it("leave a group's messages with the broker when the EventAdmin closes", async () => {
-    const { peer, events, link, heard } = await setUp({ inbound: [{ channels: 'a', group: 'shop' }] });
+    const { peer, events, running, heard } = await setUp({ inbound: [{ channels: 'a', group: 'shop' }] });
     const seen = heard('a');
     events.subscribe('a', () => void events.close());
     await Promise.all(range(20).map((n) => peer.publish('a', { n })));
-    await expect.poll(() => link.status()).toMatchObject({ state: 'closed', routes: [] });
+    await expect.poll(() => running.status()).toMatchObject({ state: 'closed', routes: [] });
     const rest = await collect(peer, 'a', { group: 'shop' });
     await expect
       .poll(() => [...seen.map(({ properties }) => properties.n), ...rest.map(({ data }) => data.n)])
@@ -244,17 +244,17 @@ describe('inbound routes', () => {
 
 describe('a bridge', () => {
   it('takes and drops routes while running, all of a batch or none', async () => {
-    const { events, peer, link, bus } = await setUp({});
+    const { events, peer, running, bus } = await setUp({});
     const received = await collect(peer, '#');
-    const added = await link.add({ outbound: ['a'], inbound: ['b'] });
+    const added = await running.add({ outbound: ['a'], inbound: ['b'] });
     events.postEvent('a', { n: 1 });
     await added.close();
     events.postEvent('a', { n: 2 });
-    const refused = link.add({ outbound: ['a'], inbound: ['b', { channels: 'c', exclusive: true }] });
+    const refused = running.add({ outbound: ['a'], inbound: ['b', { channels: 'c', exclusive: true }] });
     await expect(refused).rejects.toEqual(failure('INVALID_OPTION'));
     events.postEvent('a', { n: 3 });
-    await link.flush();
-    expect([dataOf(received), link.status().routes, bus.status().subscriptions]).toEqual([[{ n: 1 }], [], []]);
+    await running.flush();
+    expect([dataOf(received), running.status().routes, bus.status().subscriptions]).toEqual([[{ n: 1 }], [], []]);
   });
 
   it('does not echo between two bridges of one EventAdmin, nor mistake a namesake for itself', async () => {
@@ -268,13 +268,13 @@ describe('a bridge', () => {
     expect(here).toHaveLength(1);
   });
 
-  it.each(['link', 'bus', 'events'])('sends what was posted when %s closes, and closes with it', async (which) => {
+  it.each(['running', 'bus', 'events'])('sends what was posted when %s closes, and closes with it', async (which) => {
     const parts = await setUp({ outbound: ['a'] });
     const received = await collect(parts.peer, 'a');
     for (const n of range(2500)) parts.events.postEvent('a', { n });
     await parts[which].close();
-    await expect.poll(() => [received.length, parts.link.status().state]).toEqual([2500, 'closed']);
-    await expect(parts.link.add({ outbound: ['b'] })).rejects.toEqual(failure('CLOSED'));
+    await expect.poll(() => [received.length, parts.running.status().state]).toEqual([2500, 'closed']);
+    await expect(parts.running.add({ outbound: ['b'] })).rejects.toEqual(failure('CLOSED'));
     expect([parts.bus.errors, parts.eventErrors]).toEqual([[], []]);
   });
 

@@ -267,15 +267,15 @@ describe('requests', () => {
     await expect.poll(() => bus.errors).toEqual([failure('REJECTED', /nobody asked/)]);
   });
 
-  it('from a foreign client get at most 15 s of a stream, since it cannot cancel', async () => {
+  it('from a third-party client get at most 15 s of a stream, since it cannot cancel', async () => {
     vi.useFakeTimers();
     const broker = memory();
-    const [bus, foreign] = [await openBus(broker), await broker.connect({})];
+    const [bus, thirdParty] = [await openBus(broker), await broker.connect({})];
     let produced = 0;
     await bus.respond('a', async function* () {
       for (;;) yield await new Promise((done) => setTimeout(done, 2000, produced++));
     });
-    await foreign.send({ kind: 'request', channel: 'a', body: new Uint8Array(), headers: {}, replyTo: 'gone' });
+    await thirdParty.send({ kind: 'request', channel: 'a', body: new Uint8Array(), headers: {}, replyTo: 'gone' });
     await vi.advanceTimersByTimeAsync(60_000);
     expect([produced, bus.status().subscriptions[0].running]).toEqual([8, 0]);
   });

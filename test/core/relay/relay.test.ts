@@ -7,7 +7,7 @@ import { collect, dataOf, failure, openBus, range } from '../../support/bus.js';
 const buses = (count) => Promise.all(range(count).map(() => openBus()));
 
 describe('relay', () => {
-  it('passes on a body that it cannot decode, with its labels', async () => {
+  it('passes on a body that it cannot decode, with its metadata', async () => {
     const [a, b] = await buses(2);
     const received = await collect(b, 'x');
     await relay(a, b, ['x']);
@@ -22,21 +22,44 @@ describe('relay', () => {
     expect([body, contentType, id, key, headers.h]).toEqual([Uint8Array.of(0x7b), 'application/json', 'i', 'k', 'v']);
   });
 
+  it('leaves no group on the broker when another of the routes is refused', async () => {
+    const [a, b] = await buses(2);
+    const routes = [
+      { channels: 'x', group: 'g' },
+      { channels: 'y', exclusive: true },
+    ];
+    await expect(relay(a, b, routes)).rejects.toEqual(failure('INVALID_OPTION', /set "group" too/));
+    await a.publish('x', 'before the group exists');
+    const received = await collect(a, 'x', { group: 'g' });
+    await a.publish('x', 'after');
+    await expect.poll(() => dataOf(received)).toEqual(['after']);
+  });
+
+  it('rejects add() with CLOSED if it closes while the route opens', async () => {
+    const [a, b] = await buses(2);
+    const running = await relay(a, b, []);
+    const adding = running.add(['x']).catch((error) => error);
+    while (running.status().routes.length === 0) await undefined;
+    await running.close();
+    expect(await adding).toEqual(failure('CLOSED'));
+    expect(a.status().subscriptions).toEqual([]);
+  });
+
   it('filters, transforms and retains, with routes added and removed while running', async () => {
     const [a, b] = await buses(2);
-    const link = await relay(a, b, []);
+    const running = await relay(a, b, []);
     const route = { channels: 'in/+', to: 'out/+', filter: '(n>=2)', retain: true };
-    const added = await link.add([{ ...route, transform: ({ data }) => (data.n === 4 ? undefined : data.n * 10) }]);
+    const added = await running.add([{ ...route, transform: ({ data }) => (data.n === 4 ? undefined : data.n * 10) }]);
     for (const n of [1, 3, 4]) await a.publish('in/x', { n });
     await expect
-      .poll(() => link.status().routes)
+      .poll(() => running.status().routes)
       .toEqual([{ direction: 'relay', pattern: 'in/+', carried: 1, skipped: 2, failed: 0 }]);
     await added.close();
     await a.publish('in/x', { n: 5 });
-    await link.flush();
+    await running.flush();
     const received = await collect(b, 'out/x');
     await expect.poll(() => dataOf(received)).toEqual([30]);
-    expect(link.status()).toEqual({ state: 'open', pending: 0, routes: [] });
+    expect(running.status()).toEqual({ state: 'open', pending: 0, routes: [] });
   });
 
   it.each([2, 3, 5])('shows a message once on each of %i buses in a ring', async (count) => {
@@ -44,7 +67,7 @@ describe('relay', () => {
     const received = await Promise.all(ring.map((bus) => collect(bus, '#')));
     const links = await Promise.all(ring.map((bus, index) => relay(bus, ring[(index + 1) % count], ['#'])));
     await Promise.all(ring.map((bus, index) => bus.publish('x', index)));
-    await expect.poll(() => links.map((link) => link.status().routes[0].skipped)).toEqual(ring.map(() => 1));
+    await expect.poll(() => links.map((running) => running.status().routes[0].skipped)).toEqual(ring.map(() => 1));
     expect(received.map((messages) => dataOf(messages).sort())).toEqual(ring.map(() => range(count)));
   });
 
@@ -62,21 +85,21 @@ describe('relay', () => {
     const [broker, a] = [memory(), await openBus()];
     const spy = new SpyAdapter(broker);
     const b = await openBus(spy.adapter, { maxPending: 5, reconnect: { delay: 1 } });
-    const [received, link] = [await collect(await openBus(broker), 'x'), await relay(a, b, ['x'])];
+    const [received, running] = [await collect(await openBus(broker), 'x'), await relay(a, b, ['x'])];
     spy.cut();
     await Promise.all(range(60).map((n) => a.publish('x', n)));
-    await expect.poll(() => link.status().pending).toBe(60);
+    await expect.poll(() => running.status().pending).toBe(60);
     spy.allowReconnect();
-    await link.flush();
+    await running.flush();
     await expect.poll(() => dataOf(received)).toEqual(range(60));
   });
 
   it('stops a message whose name grows at each pass', async () => {
     const [a] = await buses(1);
     const received = await collect(a, '#');
-    const link = await relay(a, a, [{ channels: 'x/#', to: 'x/more/#' }]);
+    const running = await relay(a, a, [{ channels: 'x/#', to: 'x/more/#' }]);
     await a.publish('x', 1);
-    await expect.poll(() => link.status().routes[0].skipped).toBe(1);
+    await expect.poll(() => running.status().routes[0].skipped).toBe(1);
     expect(received.map(({ channel }) => channel)).toEqual(['x', 'x/more']);
   });
 
@@ -103,11 +126,11 @@ describe('relay', () => {
 
   it("closes with its target, and leaves the group's messages with the source", async () => {
     const [a, b] = await buses(2);
-    const link = await relay(a, b, [{ channels: 'x', group: 'relay' }]);
+    const running = await relay(a, b, [{ channels: 'x', group: 'relay' }]);
     await b.close();
     await a.publish('x', 1);
     const kept = await collect(a, 'x', { group: 'relay' });
-    await expect.poll(() => [dataOf(kept), link.status().state, a.errors]).toEqual([[1], 'closed', []]);
+    await expect.poll(() => [dataOf(kept), running.status().state, a.errors]).toEqual([[1], 'closed', []]);
     await expect(relay(a, b, ['x'])).rejects.toEqual(failure('CLOSED'));
   });
 

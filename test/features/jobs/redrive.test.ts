@@ -9,15 +9,15 @@ import { startScript } from '../../support/processes.js';
 const group = 'workers';
 const QUICK = { idle: 40 };
 const fail = () => expect.fail('broken');
-const lettersSent = (bus, count) => expect.poll(() => bus.status().counters.deadLettered).toBe(count);
+const deadLettersSent = (bus, count) => expect.poll(() => bus.status().counters.deadLettered).toBe(count);
 
 /** A broker on which the group has failed on that many jobs, and has gone. */
-async function withLetters(count, options = {}) {
+async function withDeadLetters(count, options = {}) {
   const broker = memory();
   const bus = await openBus(broker);
   await bus.subscribe('jobs/+', fail, { group, retry: false, ...options });
   await Promise.all(range(count).map((n) => bus.publish('jobs/mail', n)));
-  await lettersSent(bus, count);
+  await deadLettersSent(bus, count);
   await bus.close();
   return broker;
 }
@@ -39,8 +39,8 @@ const altered = (broker, change) => ({
   },
 });
 
-it('hands back more letters than fit in memory, in order, and only once', async () => {
-  const broker = await withLetters(1200);
+it('hands back more dead letters than fit in memory, in order, and only once', async () => {
+  const broker = await withDeadLetters(1200);
   const [jobs, admin] = [await worker(broker), await openBus(broker)];
   expect([await redrive(admin, group, QUICK), await redrive(admin, group, QUICK)]).toEqual([1200, 0]);
   await expect.poll(() => dataOf(jobs)).toEqual(range(1200));
@@ -48,7 +48,7 @@ it('hands back more letters than fit in memory, in order, and only once', async 
 });
 
 it('reaches a member on its own bus unasked, and shows wildcards nothing', async () => {
-  const bus = await openBus(await withLetters(1));
+  const bus = await openBus(await withDeadLetters(1));
   const bystanders = [await collect(bus, '#'), await collect(bus, '#', { group: 'audit' })];
   const jobs = await collect(bus, 'jobs/+', { group });
   expect(await redrive(bus, group, QUICK)).toBe(1);
@@ -57,19 +57,19 @@ it('reaches a member on its own bus unasked, and shows wildcards nothing', async
   expect([jobs[0].headers, bystanders]).toEqual([{}, [[], []]]);
 });
 
-it('does not chase letters that fail again, even if the clock of the worker is behind', async () => {
-  const bus = await openBus(await withLetters(3));
+it('does not chase dead letters that fail again, even if the clock of the worker is behind', async () => {
+  const bus = await openBus(await withDeadLetters(3));
   const stamp = vi.spyOn(Date.prototype, 'toISOString').mockReturnValue('2000-01-01T00:00:00.000Z');
   await bus.subscribe('jobs/+', fail, { group, retry: false });
   for (const round of [1, 2]) {
     expect(await redrive(bus, group, QUICK)).toBe(3);
-    await lettersSent(bus, 3 * round);
+    await deadLettersSent(bus, 3 * round);
   }
   stamp.mockRestore();
 });
 
 it('ends although new jobs go on failing', async () => {
-  const bus = await openBus(await withLetters(3));
+  const bus = await openBus(await withDeadLetters(3));
   await bus.subscribe('jobs/+', fail, { group, retry: false });
   const running = redrive(bus, group, QUICK);
   const start = Date.now();
@@ -82,7 +82,7 @@ it.each([
   ['its bus closes', ({ bus }) => void bus.close({ timeout: 0 }), { code: 'CLOSED' }],
   ['the broker refuses', fail, { message: expect.stringMatching(/broken/) }],
 ])('loses nothing when %s', async (_, interrupt, error) => {
-  const [broker, stop] = [await withLetters(300), new AbortController()];
+  const [broker, stop] = [await withDeadLetters(300), new AbortController()];
   let sends = 0;
   const bus = await openBus(
     altered(broker, (inner) => ({
@@ -99,7 +99,7 @@ it.each([
 });
 
 it('waits out a lost connection', async () => {
-  const broker = await withLetters(300);
+  const broker = await withDeadLetters(300);
   const spy = new SpyAdapter(broker);
   let sends = 0;
   const flaky = altered(spy.adapter, (inner) => ({
@@ -114,12 +114,12 @@ it('waits out a lost connection', async () => {
   await expect.poll(() => new Set(dataOf(jobs)).size).toBe(300);
 });
 
-it("takes only the group's letters from a channel that others use too", async () => {
+it("takes only the group's dead letters from a channel that others use too", async () => {
   const broker = memory();
   const warn = vi.fn();
   const bus = await openBus(broker, { logger: { warn, error() {} } });
   await bus.declare('failed', { group: 'dead-letter' });
-  await bus.publish('failed', 'foreign');
+  await bus.publish('failed', 'unrelated');
   for (const name of [group, 'others']) {
     await bus.subscribe('jobs/+', vi.fn().mockImplementationOnce(fail), {
       group: name,
@@ -128,20 +128,20 @@ it("takes only the group's letters from a channel that others use too", async ()
     });
   }
   await bus.publish('jobs/mail', 'job');
-  await lettersSent(bus, 2);
+  await deadLettersSent(bus, 2);
   expect(await redrive(bus, group, { ...QUICK, deadLetter: 'failed' })).toBe(1);
   const left = await collect(bus, 'failed', { group: 'dead-letter' });
   await expect
     .poll(() => left.map(({ data, headers }) => headers['dead-letter-group'] ?? data))
-    .toEqual(['foreign', 'others']);
+    .toEqual(['unrelated', 'others']);
   expect(warn).toHaveBeenCalledWith(expect.stringMatching(/^2 message\(s\) on "failed"/));
 });
 
 it('gives a reader of dead letters back the letter that it failed on', async () => {
-  const bus = await openBus(await withLetters(1));
+  const bus = await openBus(await withDeadLetters(1));
   const archive = vi.fn().mockImplementationOnce(fail);
   await bus.subscribe('dead-letter/workers', archive, { group: 'dead-letter', retry: false });
-  await lettersSent(bus, 1);
+  await deadLettersSent(bus, 1);
   expect(await redrive(bus, 'dead-letter', QUICK)).toBe(1);
   await expect
     .poll(() => archive.mock.calls[1]?.[0])
@@ -151,8 +151,8 @@ it('gives a reader of dead letters back the letter that it failed on', async () 
     });
 });
 
-it('keeps to the concurrency of the subscription, and leaves unfinished letters to the next member', async () => {
-  const broker = await withLetters(2);
+it('keeps to the concurrency of the subscription, and leaves unfinished dead letters to the next member', async () => {
+  const broker = await withDeadLetters(2);
   const bus = await openBus(broker);
   const stuck = vi.fn(() => new Promise(() => {}));
   await bus.subscribe('jobs/+', stuck, { group });
@@ -164,8 +164,8 @@ it('keeps to the concurrency of the subscription, and leaves unfinished letters 
   await expect.poll(() => dataOf(jobs).sort()).toEqual([0, 1, 'live']);
 });
 
-it('still handles returned letters that were waiting when the subscription lost its own consumer', async () => {
-  const broker = await withLetters(3);
+it('still handles redriven messages that were waiting when the subscription lost its own consumer', async () => {
+  const broker = await withDeadLetters(3);
   let lose;
   const bus = await openBus(
     altered(broker, (inner) => ({
@@ -185,13 +185,53 @@ it('still handles returned letters that were waiting when the subscription lost 
   await expect.poll(() => seen).toEqual([0, 1, 2]);
 });
 
+it('keeps waiting jobs, and takes redriven ones again, when only the consumer of the redrive channel is lost', async () => {
+  const broker = await withDeadLetters(2);
+  let lose;
+  const bus = await openBus(
+    altered(broker, (inner) => ({
+      async consume(spec, receiver) {
+        const consumer = await inner.consume(spec, receiver);
+        if (spec.pattern.includes('redrive'))
+          lose = () => consumer.close().then(() => receiver.lost(new Error('deleted')));
+        return consumer;
+      },
+    })),
+  );
+  const seen = [];
+  const lost = Promise.resolve().then(async () => {
+    await bus.subscribe('jobs/+', ({ data }) => seen.push(data) === 1 && lost, { group });
+    for (const job of ['running', 'waiting']) await bus.publish('jobs/mail', job);
+    await redrive(bus, group, QUICK);
+    await lose();
+  });
+  await expect.poll(() => seen).toEqual(['running', 'waiting', 0, 1]);
+  await bus.close();
+  expect(seen).toHaveLength(4);
+});
+
+it('resolves acceptRedrives() if the subscription closes while the broker has not answered', async () => {
+  const consume = vi.fn(() => new Promise(() => {}));
+  const bus = await openBus(
+    altered(memory(), (inner) => ({
+      consume: (spec, receiver) => (spec.pattern.includes('redrive') ? consume() : inner.consume(spec, receiver)),
+    })),
+  );
+  const subscription = await bus.subscribe('jobs/+', fail, { group });
+  const accepting = acceptRedrives(bus, group);
+  await expect.poll(() => consume).toHaveBeenCalled();
+  await subscription.close();
+  await expect(accepting).resolves.toBeUndefined();
+  expect([bus.status().subscriptions, bus.errors]).toEqual([[], []]);
+});
+
 it("reaches a stream and a bridge's route", async () => {
-  const streaming = await openBus(await withLetters(1));
+  const streaming = await openBus(await withDeadLetters(1));
   const stream = await streaming.stream('jobs/+', { group });
   await redrive(streaming, group, QUICK);
   expect((await stream.first()).data).toBe(0);
 
-  const [bridged, events, seen] = [await openBus(await withLetters(1)), new EventAdmin(), []];
+  const [bridged, events, seen] = [await openBus(await withDeadLetters(1)), new EventAdmin(), []];
   events.subscribe('jobs/mail', ({ properties }) => seen.push(properties));
   await bridge(events, bridged, { inbound: [{ channels: 'jobs/+', group }] });
   await redrive(bridged, group, QUICK);
@@ -206,7 +246,7 @@ it('costs a group nothing until it accepts redrives, and then one consumer howev
   await collect(bus, 'jobs/+', { group });
   expect(patterns).toEqual(['jobs/+']);
   await Promise.all([acceptRedrives(bus, group), acceptRedrives(bus, group)]);
-  // Brokers hold letters under this name, so it may never change.
+  // Brokers hold dead letters under this name, so it may never change.
   expect(patterns).toEqual(['jobs/+', 'dead-letter/workers/redrive/05p2mwn13xkvo7']);
 });
 

@@ -34,10 +34,10 @@ it("runs each poster's own trace over the bridge and the broker to the remote ha
   });
 });
 
-it('speaks W3C trace context with a foreign client, and starts afresh without a valid one', async () => {
+it('speaks W3C trace context with a third-party client, and starts afresh without a valid one', async () => {
   const sdk = startSdk();
   const name = randomUUID();
-  const foreign = await thirdPartyClient(broker.url, `${name}/out`);
+  const thirdParty = await thirdPartyClient(broker.url, `${name}/out`);
   await inSpan('start-up', async () => {
     const bus = await tracedBus(broker.url);
     await bus.subscribe(name, () => bus.publish(`${name}/out`, 1));
@@ -48,10 +48,10 @@ it('speaks W3C trace context with a foreign client, and starts afresh without a 
     { traceparent: 'junk' },
     { a: 'b' },
   ]) {
-    await foreign.publishAsync(name, '1', { qos: 1, properties: { userProperties } });
+    await thirdParty.publishAsync(name, '1', { qos: 1, properties: { userProperties } });
   }
   await sdk.expectPaths(`process ${name}`, `? > process ${name}`, `process ${name}`, `process ${name}`);
-  await expect.poll(() => foreign.received[0]?.properties.userProperties.traceparent).toMatch(`00-${traceId}-`);
+  await expect.poll(() => thirdParty.received[0]?.properties.userProperties.traceparent).toMatch(`00-${traceId}-`);
 });
 
 it('keeps the trace of an event and of a request through a relay', async () => {
