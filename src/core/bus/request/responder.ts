@@ -69,7 +69,7 @@ export class Responder implements ResponderContext {
         throw error;
       }
       this.receivesControl = false;
-      const text = `The responder on ${quote(this.runner.spec.pattern)} will hear no cancellations: ${error.message}`;
+      const text = `The responder on ${quote(this.runner.spec.pattern)} will get no cancellations: ${error.message}`;
       this.context.reporter.log(error.code === 'UNSUPPORTED' ? 'debug' : 'warn', text);
     }
     await this.runner.open(signal);
