@@ -3,11 +3,11 @@
  * integrations. They import nothing from `bus/`, and the package does not export this file.
  */
 import type { Adapter, Capabilities, ConsumerSpec, Packet } from './adapter/contract.js';
-import type { Bus, SubscriptionStatus } from './bus/bus.js';
+import type { Bus, Handler, SubscriptionStatus } from './bus/bus.js';
 import type { DeliverySink, PartialSpec } from './bus/connection/reconnecting-consumer.js';
 import type { Drainable, SendOptions } from './bus/context.js';
 import type { Message } from './bus/message.js';
-import type { PublishOptions, SubscribeOptions } from './bus/options.js';
+import type { CloseOptions, PublishOptions, SubscribeOptions } from './bus/options.js';
 import type { PacketInput } from './bus/publish/packet.js';
 import type { ReplyInbox } from './bus/request/inbox.js';
 import type { Control } from './bus/request/protocol.js';
@@ -35,10 +35,11 @@ export { packetOf } from './bus/subscribe/received-message.js';
 export { CONSUMER_GONE } from './bus/subscribe/subscriber.js';
 export type { DeliveryAttempt, Drainable, Message, PacketInput, ProxiedRequest, ReplyInbox, SourceDelivery };
 
-/** What a layer may do with a bus beyond its public API. Packets pass through no schema, middleware or outbox. */
+/**
+ * What a layer may do with a bus beyond its public API. It reaches the bus itself, past any wrapper that the user has
+ * put around it. Packets pass through no schema, middleware or outbox.
+ */
 export interface BusExtension {
-  /** The bus itself, without any Proxy or decorator that the user has put around it. */
-  readonly bus: Bus;
   readonly adapter: Pick<Adapter, 'url'>;
   readonly clientId: string;
   /** Those of the latest connection. Until `ready` resolves, every capability is assumed. */
@@ -61,10 +62,22 @@ export interface BusExtension {
   require(capability: keyof Capabilities, feature: string, hint?: string): void;
   /** Throws `TOO_LARGE` for a body beyond `maxMessageBytes`. */
   checkSize(channel: string, body: Uint8Array): void;
-  /** Throws what `subscribe` would for these options, without subscribing. */
-  checkSubscription(pattern: ChannelLike, options: SubscribeOptions): void;
   /** Makes `bus.close()` wait for `work`, which may publish meanwhile. Returns the remover. */
   onDrain(work: Drainable): () => void;
+
+  /** As `bus.publish`. `onSend` sees the packet as the middleware and the codecs left it, in the tick in which it is sent. */
+  publish(channel: string, data: unknown, options: PublishOptions, onSend: SendListener): Promise<void>;
+  /**
+   * As `bus.subscribe`, in two steps: this checks the options and starts nothing.
+   *
+   * @param pipelined Handlers only start in order, so those for one key may overlap.
+   */
+  prepareSubscription(
+    pattern: ChannelLike,
+    handler: Handler,
+    options: SubscribeOptions,
+    pipelined?: boolean,
+  ): PreparedSubscription;
 
   /** Resolves when the broker has the packet. It is sent again after a lost connection. */
   sendPacket(packet: PacketInput, options?: SendOptions): Promise<void>;
@@ -92,6 +105,14 @@ export interface BusExtension {
   inbox(channel?: string): ReplyInbox;
   /** Prepares a request on another requester's behalf, and listens for its replies. */
   proxyRequest(request: Omit<PacketInput, 'kind'>, options: ProxyOptions): ProxiedRequest;
+}
+
+export type SendListener = (packet: Packet, sent: Promise<void>) => void;
+
+export interface PreparedSubscription {
+  open(): Promise<void>;
+  /** First handles the waiting messages that the broker would not deliver again. It may be called while it opens. */
+  close(options?: CloseOptions): Promise<void>;
 }
 
 /** A consumer that is restored after each loss. */
@@ -130,35 +151,30 @@ export interface DeadLetterTarget {
   send(attempt: DeliveryAttempt, failure: unknown): Promise<void>;
 }
 
-/** The key of the options that only layers give to `publish` and `subscribe`. A decorator passes it on with the rest. */
-export const INTERNAL = Symbol.for('patchbus.options');
+/** Each bus adds itself here. */
+export const extensions = new WeakMap<object, BusExtension>();
 
-export interface InternalPublishOptions extends PublishOptions {
-  /** Sees the packet as the middleware and the codecs have left it, in the tick in which it is sent. */
-  [INTERNAL]?: { onSend(packet: Packet, sent: Promise<void>): void };
+/** While `findExtension` calls a wrapper's `status()`, the buses whose own `status()` that call has reached. */
+let reached: Bus[] | undefined;
+
+export function noteStatusCall(bus: Bus): void {
+  reached?.push(bus);
 }
 
-export interface InternalSubscribeOptions extends SubscribeOptions {
-  [INTERNAL]?: {
-    /** Closing the subscription first handles the waiting messages that the broker would not deliver again. */
-    drainOnClose?: boolean;
-    /** Handlers only start in order, so those for one key may overlap. */
-    pipelined?: boolean;
-  };
-}
-
-/** The key of a bus's extension. A Proxy, a spread and `Object.create` all pass it on. */
-export const EXTENSION = Symbol.for('patchbus.extension');
-
-/** A decorator that forwards only the public methods has no `EXTENSION`, but its `status()` is the bus's. */
-export const extensionsByCapabilities = new WeakMap<Capabilities, BusExtension>();
-
-/** The extension of a bus, wrapped or not, or `undefined` for anything else. */
+/**
+ * The extension of a bus, wrapped or not, or `undefined` for anything else. A decorator that is written by hand forwards
+ * only the public methods, so no hidden property would reach us. Instead this calls `status()`, and sees which bus answers.
+ */
 export function findExtension(value: unknown): BusExtension | undefined {
-  const bus = value as (Partial<Bus> & { [EXTENSION]?: BusExtension }) | undefined;
-  const extension = bus?.[EXTENSION];
-  if (typeof extension === 'object') return extension;
-  return typeof bus?.status === 'function' ? extensionsByCapabilities.get(bus.status()?.capabilities) : undefined;
+  const wrapper = value as Bus;
+  if (extensions.has(wrapper) || typeof wrapper?.status !== 'function') return extensions.get(wrapper);
+  reached = [];
+  try {
+    wrapper.status();
+    return reached[0] && extensions.get(reached[0]);
+  } finally {
+    reached = undefined;
+  }
 }
 
 /** As {@link findExtension}, but throws `INVALID_OPTION` for what is not a bus. */

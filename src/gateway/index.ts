@@ -56,7 +56,7 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
   const extension = extensionOf(bus);
   const settings = readSettings(options as GatewayOptions);
   // Tracked here, since `status()` lists every subscription and is too slow to call for each connection.
-  let { state } = extension.bus.status();
+  let { state } = bus.status();
   const admission = new Admission(extension, settings, () => state === 'connected');
   const wamp = settings.wamp
     ? (await import('./protocols/wamp/subprotocols.js')).wampSubprotocols(admission)
@@ -74,14 +74,14 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
   };
   // Clients are sent away while the broker is out of reach. Their own buses then hold their publishes, restore their
   // subscriptions and fail their requests, just as they would on a connection of their own to the broker.
-  const stopWatchingBus = extension.bus.on('state', (latest) => {
+  const stopWatchingBus = bus.on('state', (latest) => {
     state = latest;
     if (state === 'reconnecting') admission.disconnectAll('no broker');
     if (state !== 'closing') return;
     admission.disconnectAll('closing');
     void close();
   });
-  state = extension.bus.status().state;
+  state = bus.status().state;
   if (extension.closing) {
     await close();
     throw new MessagingError('CLOSED', 'serve() was given a bus that is closed. Connect again for a new one.');

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import { bridge, EventAdmin, relay } from 'patchbus';
 import { serve } from 'patchbus/gateway';
 import { acceptRedrives, redrive } from 'patchbus/jobs';
@@ -13,14 +14,15 @@ import { collect, dataOf, failure, openBus } from '../support/bus.js';
 const METHODS = 'publish subscribe stream declare request requestMany respond use on status close'.split(' ');
 
 /** A decorator as it is written by hand: it forwards the public methods, and knows of nothing else. */
-const forwarding = (bus) => Object.fromEntries(METHODS.map((name) => [name, (...args) => bus[name](...args)]));
+const forwarding = (bus, names = METHODS) =>
+  Object.fromEntries(names.map((name) => [name, (...args) => bus[name](...args)]));
 
-/** Wraps the objects that it reaches too, unless they are frozen, as a reactive store does. */
+/** Wraps the objects that it reaches too, as a reactive store does. */
 const deepProxy = (object) =>
   new Proxy(object, {
     get(target, name) {
       const value = target[name];
-      return typeof value === 'object' && Object.isExtensible(value) ? deepProxy(value) : value;
+      return typeof value === 'object' ? deepProxy(value) : value;
     },
   });
 
@@ -40,7 +42,9 @@ const WRAPPERS = {
   'a spread': (bus) => ({ ...bus }),
   'Object.create': (bus) => Object.create(bus),
   'a decorator of the public methods': forwarding,
-  'a decorator that adds to status()': (bus) => ({ ...forwarding(bus), status: () => ({ ...bus.status(), zone: 1 }) }),
+  'a decorator that copies status()': (bus) => ({ ...forwarding(bus), status: () => structuredClone(bus.status()) }),
+  "a decorator of the prototype's methods": (bus) =>
+    forwarding(bus, Object.getOwnPropertyNames(Object.getPrototypeOf(bus))),
   'two wrappers': (bus) => new Proxy(forwarding({ ...bus }), {}),
 };
 
@@ -150,20 +154,24 @@ describe.each(Object.entries(WRAPPERS))('a bus behind %s', (_, wrap) => {
   });
 });
 
-it("takes a bridge's routes through a decorator's publish and subscribe", async () => {
-  const broker = memory();
-  const [inner, peer, events, inbound] = [await openBus(broker), await openBus(broker), eventAdmin(), []];
-  const tenant = {
-    ...inner,
-    publish: (channel, data, options) => inner.publish(`acme/${channel}`, data, { ...options }),
-    subscribe: (pattern, handler, options) => inner.subscribe(`acme/${pattern}`, handler, { ...options }),
-  };
-  events.subscribe('in', ({ properties }) => inbound.push(properties));
-  const outbound = await collect(peer, 'acme/out');
-  await bridge(events, tenant, { outbound: ['out'], inbound: [{ channels: 'in', to: 'in' }] });
+it('runs a bridge on the bus underneath, and a remote call through the decorator', async () => {
+  const [inner, events] = [await openBus(), eventAdmin()];
+  const calls = [];
+  const logged = new Proxy(inner, { get: (bus, name) => calls.push(name) && bus[name] });
+  const outbound = await collect(inner, 'out');
+  await bridge(events, logged, { outbound: ['out'], inbound: ['in'] });
   events.postEvent('out', { n: 1 });
-  await peer.publish('acme/in', { n: 2 });
-  await expect.poll(() => [dataOf(outbound), inbound]).toEqual([[{ n: 1 }], [{ n: 2 }]]);
+  await expect.poll(() => dataOf(outbound)).toEqual([{ n: 1 }]);
+  await expose(logged, 'calc', { one: () => 1 });
+  expect(await remote(logged, 'calc').one()).toBe(1);
+  expect(calls.filter((name) => name !== 'status' && name !== 'on')).toEqual(['respond', 'requestMany']);
+});
+
+it("disposes of a spread decorator through the decorator's close()", async () => {
+  const inner = await openBus();
+  const close = vi.fn(inner.close);
+  await { ...inner, close }[Symbol.asyncDispose]();
+  expect([close.mock.calls.length, inner.status().state]).toEqual([1, 'closed']);
 });
 
 it.each([
@@ -177,9 +185,7 @@ it.each([
   await expect(schedule(value, { every: 10, channel: 'a' })).rejects.toEqual(failure('INVALID_OPTION', /takes a bus/));
 });
 
-it('shows nothing of the extension in status()', async () => {
-  const bus = await openBus();
-  const status = bus.status();
-  expect(structuredClone(status)).toStrictEqual(status);
-  expect([status, status.capabilities].flatMap(Object.getOwnPropertySymbols)).toEqual([]);
+it('shows no part of its adapter when it is logged', async () => {
+  const bus = await openBus({ ...memory(), password: 'hunter2' });
+  expect(inspect(bus, { depth: null, showHidden: true })).not.toContain('hunter2');
 });

@@ -67,7 +67,6 @@ export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOption
   checkOptions('bridge()', options, RULES);
   const { node = extension.clientId, maxPending, ...routes } = options;
   const context: InboundContext = {
-    bus,
     extension,
     node,
     port,

@@ -4,12 +4,17 @@ import { hasCode } from '../errors/messaging-error.js';
 import type { BridgePort } from '../events/bridge-port.js';
 import type { EventProperties } from '../events/event.js';
 import { isPlain } from '../events/snapshot.js';
-import { type CloseOptions, CONSUMER_GONE, type Message, ORIGIN_HEADER } from '../extension.js';
+import {
+  type CloseOptions,
+  CONSUMER_GONE,
+  type Message,
+  ORIGIN_HEADER,
+  type PreparedSubscription,
+} from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import type { Rules } from '../options/check-options.js';
 import { ExpectedEchoes } from '../routing/echo-filter.js';
 import { type Rename, renamer } from '../routing/rename.js';
-import { RouteSubscription } from '../routing/route-subscription.js';
 import {
   type ActiveRoute,
   type ConsumingOptions,
@@ -66,7 +71,7 @@ export class ActiveInboundRoute implements ActiveRoute {
   readonly #rename: (channel: string, event: InboundEvent) => string;
   readonly #transform: InboundRoute['transform'];
   readonly #echoes: ExpectedEchoes<true>;
-  readonly #subscription = new RouteSubscription();
+  #subscription: PreparedSubscription | undefined;
   /** Whether it takes every message as it is, and so leaves out those that an older plain route delivers too. */
   #plain: boolean;
 
@@ -84,9 +89,11 @@ export class ActiveInboundRoute implements ActiveRoute {
   }
 
   async open(): Promise<void> {
-    const { bus, origin, plainRoutes } = this.#context;
+    const { extension, origin, plainRoutes } = this.#context;
     origin.echoFilter.subscriptions.add(this.#echoes);
-    await this.#subscription.open(bus, this.#target, (message) => this.#handle(message), this.#options);
+    if (!extension.connected) await extension.ready();
+    this.#subscription = extension.prepareSubscription(this.#target, (message) => this.#handle(message), this.#options);
+    await this.#subscription.open();
     if (this.#plain) plainRoutes.add(this);
   }
 
@@ -94,7 +101,7 @@ export class ActiveInboundRoute implements ActiveRoute {
     this.#context.plainRoutes.delete(this);
     // It must deliver all of its waiting messages: a newer route has skipped them because this one has them.
     this.#plain = false;
-    await this.#subscription.close(options);
+    await this.#subscription?.close(options);
     this.#context.origin.echoFilter.subscriptions.delete(this.#echoes);
   }
 

@@ -1,16 +1,7 @@
-import type { Packet } from '../adapter/contract.js';
 import { checkChannel, checkPattern } from '../channels/names.js';
 import { type ChannelLike, patternOf } from '../channels/typed-channel.js';
 import type { TopicEvent } from '../events/event.js';
-import {
-  type Bus,
-  type BusExtension,
-  INTERNAL,
-  type InternalPublishOptions,
-  ORIGIN_HEADER,
-  type PublishOptions,
-  publishRules,
-} from '../extension.js';
+import { type BusExtension, ORIGIN_HEADER, type PublishOptions, publishRules } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { type Rename, renamer } from '../routing/rename.js';
@@ -59,8 +50,6 @@ export const outboundRules: Rules<OutboundOptions> = {
 
 /** What the routes of one bridge share. */
 export interface BridgeContext {
-  /** As the user gave it, so that a decorator's `publish` and `subscribe` apply to the routes too. */
-  readonly bus: Bus;
   readonly extension: BusExtension;
   readonly origin: BridgeOrigin;
   readonly node: string;
@@ -108,16 +97,14 @@ export class OutboundMapping {
 
   /** Returns `undefined` if the transform leaves the event out. */
   publish(event: TopicEvent, channel: string): Promise<void> | undefined {
-    const { bus, extension, origin } = this.#context;
+    const { extension, origin } = this.#context;
     const { transform, key, delivery, retain, ttl, timeout } = this.#options;
     const plain = transform ? transform(event) : event.properties;
     if (plain === undefined) return undefined;
     const id = origin.nextId();
     const wrapped = this.#wrap?.(event.topic, id, plain);
     const data = wrapped ? wrapped.data : plain;
-    const onSend = (packet: Packet, sent: Promise<void>): void =>
-      origin.echoFilter.record(extension, packet, true, sent);
-    const options: InternalPublishOptions = { [INTERNAL]: { onSend } };
+    const options: PublishOptions = {};
     // Only what is set, since `publish` checks each option that it is given.
     if (delivery || retain || ttl || timeout) Object.assign(options, { delivery, retain, ttl, timeout });
     if (extension.capabilities.headers) {
@@ -126,6 +113,8 @@ export class OutboundMapping {
       if (wrapped) options.contentType = wrapped.contentType;
       options.headers = wrapped?.headers ? { ...this.#headers, ...wrapped.headers } : this.#headers;
     }
-    return bus.publish(channel, data, options);
+    return extension.publish(channel, data, options, (packet, sent) =>
+      origin.echoFilter.record(extension, packet, true, sent),
+    );
   }
 }

@@ -1,5 +1,4 @@
 import type { BusExtension } from '../extension.js';
-import type { Bus } from './bus.js';
 import { consumerSpec, ReconnectingConsumer } from './connection/reconnecting-consumer.js';
 import type { BusContext } from './context.js';
 import type { Lifecycle } from './lifecycle.js';
@@ -10,13 +9,25 @@ import { DeadLetters } from './subscribe/dead-letters.js';
 import { Subscriber } from './subscribe/subscriber.js';
 
 /** Implements {@link BusExtension} on the parts of one bus. */
-export function createExtension(bus: Bus, context: BusContext, lifecycle: Lifecycle): BusExtension {
-  const { connection, channels, codecs, reporter, maxPending, drainables } = context;
-  const { adapter, clientId, maxMessageBytes } = connection;
+export function createExtension(
+  context: BusContext,
+  lifecycle: Lifecycle,
+  publish: BusExtension['publish'],
+): BusExtension {
+  const { connection, drainables } = context;
   const packetRunners = new WeakSet<ConsumerRunner>();
-  // Frozen, which keeps a Proxy that wraps nested objects, as Vue's does, from reaching the parts.
-  return Object.freeze<BusExtension>({
-    ...{ bus, adapter, clientId, maxPending, maxMessageBytes, channels, codecs, reporter },
+  const start = async (runner: ConsumerRunner, signal?: AbortSignal): Promise<void> => {
+    await lifecycle.add(runner).open(signal);
+    runner.start();
+  };
+  return {
+    adapter: connection.adapter,
+    clientId: connection.clientId,
+    maxMessageBytes: connection.maxMessageBytes,
+    maxPending: context.maxPending,
+    channels: context.channels,
+    codecs: context.codecs,
+    reporter: context.reporter,
     get capabilities() {
       return connection.capabilities;
     },
@@ -29,10 +40,14 @@ export function createExtension(bus: Bus, context: BusContext, lifecycle: Lifecy
     ready: (signal) => connection.awaitFirstConnection(signal),
     require: (capability, feature, hint) => connection.require(capability, feature, hint),
     checkSize: (channel, body) => context.checkSize(channel, body),
-    checkSubscription: (pattern, options) => void new Subscriber(context, pattern, () => {}, options),
     onDrain(work) {
       drainables.add(work);
       return () => void drainables.delete(work);
+    },
+    publish,
+    prepareSubscription(pattern, handler, options, pipelined) {
+      const { runner } = new Subscriber(context, pattern, handler, options, pipelined);
+      return { open: () => start(runner), close: (closeOptions) => runner.close(true, closeOptions?.timeout) };
     },
     sendPacket: (packet, options) => context.sendPacket(packet, options),
     declare: (pattern, group, signal) => connection.withConnection((one) => one.declare(pattern, group), signal),
@@ -41,8 +56,7 @@ export function createExtension(bus: Bus, context: BusContext, lifecycle: Lifecy
     async subscribePackets(spec, handler, { concurrency, signal }) {
       const runner = new ConsumerRunner(context, consumerSpec(spec), { concurrency, pipelined: true }, handler);
       packetRunners.add(runner);
-      await lifecycle.add(runner).open(signal);
-      runner.start();
+      await start(runner, signal);
       return runner;
     },
     membersOf: (group) =>
@@ -56,5 +70,5 @@ export function createExtension(bus: Bus, context: BusContext, lifecycle: Lifecy
     deadLetters: (pattern, group) => DeadLetters.of(context, pattern, { group }),
     inbox: (channel) => context.inboxes.get(channel),
     proxyRequest: (request, options) => proxyRequest(context, request, options),
-  });
+  };
 }

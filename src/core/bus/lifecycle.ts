@@ -5,6 +5,7 @@ import type { BusState } from './bus.js';
 import { type ConnectionChange, RELEASE_TIMEOUT } from './connection/reconnecting-connection.js';
 import type { BusContext } from './context.js';
 import type { OutboxForwarder } from './outbox/forwarder.js';
+import type { PublishPipeline } from './publish/pipeline.js';
 import type { Requester } from './request/requester.js';
 import type { ConsumerRunner } from './subscribe/consumer-runner.js';
 
@@ -15,14 +16,21 @@ export class Lifecycle {
   /** Those of the open subscriptions and responders. */
   readonly runners = new Set<ConsumerRunner>();
   readonly #context: BusContext;
+  readonly #pipeline: PublishPipeline;
   readonly #requester: Requester;
   readonly #forwarder: OutboxForwarder | undefined;
   readonly #timedOut = deferred();
   readonly #closed = deferred();
   #closeReason: MessagingError | undefined;
 
-  constructor(context: BusContext, requester: Requester, forwarder: OutboxForwarder | undefined) {
+  constructor(
+    context: BusContext,
+    pipeline: PublishPipeline,
+    requester: Requester,
+    forwarder: OutboxForwarder | undefined,
+  ) {
     this.#context = context;
+    this.#pipeline = pipeline;
     this.#requester = requester;
     this.#forwarder = forwarder;
     this.stateListeners = new Listeners((thrown) => context.reporter.listenerThrew(thrown));
@@ -72,7 +80,7 @@ export class Lifecycle {
     await untilTimeout(Promise.all([...drainables].map((work) => work.drained())));
     await untilTimeout(this.#requester.idle.wait());
     this.#requester.failAll(reason);
-    await untilTimeout(this.#requester.pipeline.idle.wait());
+    await untilTimeout(this.#pipeline.idle.wait());
     if (this.#forwarder) {
       await untilTimeout(this.#forwarder.drained());
       await settlesWithin(this.#forwarder.close(reason), RELEASE_TIMEOUT);

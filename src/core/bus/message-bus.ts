@@ -1,13 +1,6 @@
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
-import {
-  type BusExtension,
-  EXTENSION,
-  extensionsByCapabilities,
-  INTERNAL,
-  type InternalPublishOptions,
-  type InternalSubscribeOptions,
-} from '../extension.js';
+import { extensions, noteStatusCall, type SendListener } from '../extension.js';
 import { checkArgument, checkOptions, rule } from '../options/check-options.js';
 import { PushStream } from '../streams/push-stream.js';
 import type { Bus, BusState, BusStatus, Handler, Subscription } from './bus.js';
@@ -16,6 +9,7 @@ import type { BusContext } from './context.js';
 import { createExtension } from './create-extension.js';
 import { Lifecycle } from './lifecycle.js';
 import type { Message } from './message.js';
+import type { Middleware } from './middleware.js';
 import * as rules from './option-rules.js';
 import type * as Options from './options.js';
 import type { OutboxForwarder } from './outbox/forwarder.js';
@@ -27,14 +21,12 @@ import { CLOSE_TIMEOUT, type ConsumerRunner } from './subscribe/consumer-runner.
 import { messageStream } from './subscribe/message-stream.js';
 import { Subscriber } from './subscribe/subscriber.js';
 
+type Listener<T> = (value: T) => unknown;
+
 const NO_OPTIONS = {};
 
-/**
- * Checks each call and passes it to the part that does the work. The methods are arrow functions, so that they work
- * with any `this`: through a Proxy, or copied into a decorator.
- */
+/** Checks each call and passes it to the part that does the work. */
 export class MessageBus implements Bus {
-  readonly [EXTENSION]: BusExtension;
   readonly #context: BusContext;
   readonly #forwarder: OutboxForwarder | undefined;
   readonly #pipeline: PublishPipeline;
@@ -46,47 +38,65 @@ export class MessageBus implements Bus {
     this.#forwarder = forwarder;
     this.#pipeline = new PublishPipeline(context);
     this.#requester = new Requester(context, this.#pipeline);
-    this.#lifecycle = new Lifecycle(context, this.#requester, forwarder);
-    this[EXTENSION] = createExtension(this, context, this.#lifecycle);
+    this.#lifecycle = new Lifecycle(context, this.#pipeline, this.#requester, forwarder);
+    extensions.set(this, createExtension(context, this.#lifecycle, this.#publish.bind(this)));
+    // Bound, since `this` is another object in a call through a Proxy; and own, so that a spread copies them.
+    const { constructor: _, ...methods } = Object.getOwnPropertyDescriptors(MessageBus.prototype);
+    for (const [name, { value }] of Object.entries(methods)) Object.assign(this, { [name]: value.bind(this) });
   }
 
-  publish = async (target: ChannelLike, data: unknown, options: InternalPublishOptions = NO_OPTIONS): Promise<void> => {
+  /** Not bound, so that `await using` of a decorator calls the decorator's `close`. */
+  readonly [Symbol.asyncDispose] = function (this: Bus): Promise<void> {
+    return this.close();
+  };
+
+  publish(target: ChannelLike, data: unknown, options: Options.PublishOptions = NO_OPTIONS): Promise<void> {
+    return this.#publish(target, data, options);
+  }
+
+  async #publish(
+    target: ChannelLike,
+    data: unknown,
+    options: Options.PublishOptions,
+    onSend?: SendListener,
+  ): Promise<void> {
     checkOptions('publish()', options, rules.publishRules);
     this.#lifecycle.checkSending();
     const { channels, sendQueue, counters } = this.#context;
     const forwarder = options.delivery === 'at-most-once' ? undefined : this.#forwarder;
     await this.#pipeline.run('event', target, channels.channel(target), data, options, (packet) => {
       const sent = (forwarder ?? sendQueue).send(packet, options.timeout, options.signal);
-      options[INTERNAL]?.onSend(packet, sent);
+      onSend?.(packet, sent);
       return sent;
     });
     counters.published++;
-  };
+  }
 
-  subscribe: Bus['subscribe'] = async (
+  async subscribe(
     target: ChannelLike,
     handler: Handler,
-    options: InternalSubscribeOptions = NO_OPTIONS,
-  ) => {
+    options: Options.SubscribeOptions = NO_OPTIONS,
+  ): Promise<Subscription> {
     checkArgument('The handler of subscribe()', handler, rule.function);
     checkOptions('subscribe()', options, rules.subscribeRules);
     const { connection } = this.#context;
+    // Awaited only if it must be, so that a `close()` right after this call finds the subscription.
     if (!connection.hasConnected) await connection.awaitFirstConnection(options.signal);
-    const { runner } = new Subscriber(this.#context, target, handler, options, options[INTERNAL]?.pipelined);
+    const { runner } = new Subscriber(this.#context, target, handler, options);
     await this.#lifecycle.add(runner).open(options.signal);
-    return start(runner, options[INTERNAL]?.drainOnClose);
-  };
+    return start(runner);
+  }
 
-  stream: Bus['stream'] = async (target: ChannelLike, options: Options.SubscribeOptions = NO_OPTIONS) => {
+  async stream(target: ChannelLike, options: Options.SubscribeOptions = NO_OPTIONS): Promise<PushStream<Message>> {
     checkOptions('stream()', options, rules.subscribeRules);
     const { connection } = this.#context;
     if (!connection.hasConnected) await connection.awaitFirstConnection(options.signal);
     const { runner, stream } = messageStream(this.#context, target, options);
     await this.#lifecycle.add(runner).open(options.signal);
     return stream;
-  };
+  }
 
-  declare: Bus['declare'] = async (target, options) => {
+  async declare(target: ChannelLike, options: { group: string }): Promise<void> {
     checkOptions('declare()', options, { group: rules.groupRule });
     checkArgument('The option "group" of declare()', options?.group, rules.groupRule);
     this.#lifecycle.checkOpen();
@@ -95,9 +105,9 @@ export class MessageBus implements Bus {
     const pattern = channels.pattern(target);
     connection.require('durableGroups', 'declare()', 'On MQTT 5, connect with a stable "clientId"');
     await connection.withConnection((current) => current.declare(pattern, options.group));
-  };
+  }
 
-  request: Bus['request'] = (target: ChannelLike, data?: unknown, options: Options.RequestOptions = NO_OPTIONS) => {
+  request(target: ChannelLike, data?: unknown, options: Options.RequestOptions = NO_OPTIONS): Promise<Message> {
     try {
       checkOptions('request()', options, rules.requestRules);
       this.#lifecycle.checkSending();
@@ -105,24 +115,25 @@ export class MessageBus implements Bus {
       return Promise.reject(error);
     }
     return this.#requester.request(target, data, options);
-  };
+  }
 
-  requestMany: Bus['requestMany'] = (
+  requestMany(
     target: ChannelLike,
     data?: unknown,
     options: Options.RequestManyOptions = NO_OPTIONS,
-  ) =>
-    new PushStream<Message>(async (emit, stop) => {
+  ): PushStream<Message> {
+    return new PushStream<Message>(async (emit, stop) => {
       checkOptions('requestMany()', options, rules.requestManyRules);
       this.#lifecycle.checkSending();
       await new ReplyCollector(this.#requester, target, data, options).run(emit, stop);
     });
+  }
 
-  respond: Bus['respond'] = async (
+  async respond(
     target: ChannelLike,
     handler: Handler,
     options: Options.RespondOptions = NO_OPTIONS,
-  ) => {
+  ): Promise<Subscription> {
     checkArgument('The handler of respond()', handler, rule.function);
     checkOptions('respond()', options, rules.respondRules);
     const { connection } = this.#context;
@@ -131,29 +142,27 @@ export class MessageBus implements Bus {
     this.#lifecycle.add(responder.runner);
     await responder.open(options.signal);
     return start(responder.runner);
-  };
+  }
 
-  use: Bus['use'] = (middleware) => this.#context.middleware.use(middleware);
+  use(middleware: Middleware): () => void {
+    return this.#context.middleware.use(middleware);
+  }
 
-  on: Bus['on'] = (
-    ...[name, listener]: ['state', (state: BusState) => unknown] | ['error', (error: MessagingError) => unknown]
-  ) => {
+  on(...[name, listener]: ['state', Listener<BusState>] | ['error', Listener<MessagingError>]): () => void {
     checkArgument('The name given to on()', name, rule.oneOf('state', 'error'));
     checkArgument('The listener given to on()', listener, rule.function);
-    return name === 'state'
-      ? this.#lifecycle.stateListeners.add(listener)
-      : this.#context.reporter.listeners.add(listener);
-  };
+    if (name === 'state') return this.#lifecycle.stateListeners.add(listener);
+    return this.#context.reporter.listeners.add(listener);
+  }
 
-  status = (): BusStatus => {
+  status(): BusStatus {
     const { connection, sendQueue, counters } = this.#context;
-    const capabilities = { ...connection.capabilities };
-    extensionsByCapabilities.set(capabilities, this[EXTENSION]);
+    noteStatusCall(this);
     return {
       state: this.#lifecycle.state,
       url: connection.adapter.url,
       clientId: connection.clientId,
-      capabilities,
+      capabilities: { ...connection.capabilities },
       subscriptions: [...this.#lifecycle.runners].map((runner) => runner.status()),
       counters: {
         ...counters,
@@ -161,20 +170,18 @@ export class MessageBus implements Bus {
         pendingRequests: this.#requester.pending,
       },
     };
-  };
+  }
 
-  close: Bus['close'] = async (options = NO_OPTIONS) => {
+  async close(options: Options.CloseOptions = NO_OPTIONS): Promise<void> {
     checkOptions('close()', options, rules.closeRules);
     const text = `The bus on ${this.#context.connection.adapter.url} is closed. Connect again for a new one.`;
     await this.#lifecycle.close(new MessagingError('CLOSED', text), options.timeout ?? CLOSE_TIMEOUT);
-  };
-
-  [Symbol.asyncDispose] = (): Promise<void> => this.close();
+  }
 }
 
 /** Lets an open runner's handlers run, and returns its public handle. */
-function start(runner: ConsumerRunner, drainOnClose = false): Subscription {
+function start(runner: ConsumerRunner): Subscription {
   runner.start();
-  const handle = closable((options) => runner.close(drainOnClose, options?.timeout));
+  const handle = closable((options) => runner.close(false, options?.timeout));
   return { pattern: runner.spec.pattern, closed: runner.closed, ...handle };
 }

@@ -4,8 +4,8 @@ import {
   type BusExtension,
   type CloseOptions,
   CONSUMER_GONE,
-  INTERNAL,
   type Message,
+  type PreparedSubscription,
   packetOf,
   type SubscribeOptions,
   VIA_HEADER,
@@ -15,7 +15,6 @@ import { randomId } from '../ids/random-id.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { EchoFilter, ExpectedEchoes } from '../routing/echo-filter.js';
 import { type Rename, renamer } from '../routing/rename.js';
-import { RouteSubscription } from '../routing/route-subscription.js';
 import {
   type ActiveRoute,
   type ConsumingOptions,
@@ -59,9 +58,7 @@ export class ActiveRelayRoute implements ActiveRoute {
   readonly #source: RelayEnd;
   readonly #target: RelayEnd;
   readonly #inFlight: Set<Promise<unknown>>;
-  readonly #subscription = new RouteSubscription();
-  readonly #channels: ChannelLike;
-  readonly #subscribeOptions: SubscribeOptions;
+  readonly #subscription: PreparedSubscription;
   readonly #requests: RequestRelay | undefined;
   readonly #echoes: ExpectedEchoes<readonly string[]>;
   readonly #accepts: ((message: Message) => boolean) | undefined;
@@ -89,18 +86,15 @@ export class ActiveRelayRoute implements ActiveRoute {
     this.#rename = renamer(pattern, to);
     const bothHaveRequests = source.extension.capabilities.requests && target.extension.capabilities.requests;
     this.#requests = bothHaveRequests ? new RequestRelay(source.extension, target.extension, pattern) : undefined;
-    this.#channels = channels;
-    this.#subscribeOptions = { ...subscribe, prefetch, concurrency: prefetch };
-    source.extension.checkSubscription(channels, this.#subscribeOptions);
+    // Pipelined: the target keeps the order in which it is given messages, so none need wait for the one before.
+    const settings = { ...subscribe, prefetch, concurrency: prefetch };
+    this.#subscription = source.extension.prepareSubscription(channels, (one) => this.#handle(one), settings, true);
   }
 
   async open(): Promise<void> {
     echoFilter.subscriptions.add(this.#echoes);
     await this.#requests?.open();
-    // The target keeps the order in which it is given messages, so none need wait for the one before.
-    const options = { ...this.#subscribeOptions, [INTERNAL]: { pipelined: true } };
-    const { bus } = this.#source.extension;
-    await this.#subscription.open(bus, this.#channels, (message) => this.#handle(message), options);
+    await this.#subscription.open();
   }
 
   async close(options?: CloseOptions): Promise<void> {

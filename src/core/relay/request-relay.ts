@@ -54,16 +54,20 @@ export class RequestRelay {
 
     const end = (): unknown => this.#open.get(id) === request && this.#end(id);
     const ttl = metadata && target.capabilities.ttl ? Math.max(1, Math.ceil(metadata.timeout)) : undefined;
-    const request: ProxiedRequest = target.proxyRequest(
-      { ...packet, ttl },
-      {
-        ...{ metadata, correlationId, signal, inbox: target.inbox(), unbounded: true, onTimeout: end },
-        onReply: (reply, last) => {
-          if (last) end();
-          this.#forwardReply(received, reply);
-        },
-      },
-    );
+    const onReply = (reply: Packet, last: boolean): void => {
+      if (last) end();
+      this.#forwardReply(received, reply);
+    };
+    const options = {
+      metadata,
+      correlationId,
+      signal,
+      inbox: target.inbox(),
+      unbounded: true,
+      onReply,
+      onTimeout: end,
+    };
+    const request: ProxiedRequest = target.proxyRequest({ ...packet, ttl }, options);
     this.#open.set(id, request);
     await request.send().catch((error) => {
       end();

@@ -60,9 +60,8 @@ export async function instrument(target: Bus | EventAdmin, options: InstrumentOp
     throw new MessagingError('INVALID_OPTION', text);
   }
   const setup = { ...options, api, destinations };
-  let remove: (() => void) | undefined = extension
-    ? traceBus(extension, setup)
-    : traceEvents(target as EventAdmin, setup);
+  let remove: (() => void) | undefined =
+    target instanceof EventAdmin ? traceEvents(target, setup) : traceBus(target, setup);
   instrumented.add(key);
   return () => {
     if (remove) instrumented.delete(key);

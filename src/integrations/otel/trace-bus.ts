@@ -1,5 +1,5 @@
 import type { Attributes, Context, SpanContext, TextMapGetter } from '@opentelemetry/api';
-import { type BusExtension, ORIGIN_HEADER, packetOf } from '../../core/extension.js';
+import { type Bus, extensionOf, ORIGIN_HEADER, packetOf } from '../../core/extension.js';
 import { parseBrokerUrl } from '../../core/options/broker-url.js';
 import { Recorder, type Setup } from './recorder.js';
 import { DELIVERING } from './trace-events.js';
@@ -24,7 +24,8 @@ const getter: TextMapGetter<Headers> = {
 };
 
 /** Adds the middleware that records a bus's messages and carries their context in headers. Returns the remover. */
-export function traceBus(extension: BusExtension, setup: Setup): () => void {
+export function traceBus(bus: Bus, setup: Setup): () => void {
+  const extension = extensionOf(bus);
   const { api, destinations } = setup;
   const propagator = setup.propagator ?? api.propagation;
   const recorder = new Recorder(setup, brokerAttributes(extension.adapter.url, setup.system));
@@ -53,7 +54,7 @@ export function traceBus(extension: BusExtension, setup: Setup): () => void {
     Object.assign(headers, fresh);
   };
 
-  return extension.bus.use({
+  return bus.use({
     outgoing({ kind, channel, template, headers, id }, next) {
       const isReply = kind === 'reply';
       const details = {

@@ -20,7 +20,7 @@ export interface RequestMetadata {
   readonly timeout: number;
   /** How many replies may be sent before credit comes. Absent when the requester wants only one. */
   readonly window?: number | undefined;
-  /** The correlation id that the requester chose, where a gateway has put its own on the wire. */
+  /** The correlation id that the requester chose, if a gateway has replaced it on the packet with its own. */
   readonly label?: string | undefined;
 }
 

@@ -36,6 +36,7 @@ export class ConsumerRunner {
   /** The subscription's own consumer, and those of `addSource`. */
   readonly #sources = new Set<Source>();
   readonly #queue: KeyedQueue<InFlightMessage>;
+  /** Aborted by `stopDispatch`: at the start of closing, or, if it drains, at the end. */
   readonly #stopping = new AbortController();
   readonly #timedOut = deferred();
   readonly #closed = deferred();
