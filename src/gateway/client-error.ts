@@ -5,7 +5,7 @@ import { quote, reasonOf } from '../core/errors/text.js';
 /** An error that the gateway wrote for a client. No other error's text may reach one. */
 export class ClientError extends MessagingError {}
 
-/** The codes that a client's own message can earn. They are no news to the operator. */
+/** The failures that a client's own message can cause. They are logged, but not reported as errors of the bus. */
 const CAUSED_BY_CLIENT: Partial<Record<ErrorCode, string>> = {
   NO_RESPONDER: 'nobody responds there. Check the name, or start a responder',
   INVALID_CHANNEL: 'its broker cannot carry that name',
@@ -15,17 +15,15 @@ const CAUSED_BY_CLIENT: Partial<Record<ErrorCode, string>> = {
 };
 
 export function overLimit(what: string, option: string, limit: number): ClientError {
-  return new ClientError(
-    'OVERFLOW',
-    `The gateway allows at most ${limit} ${what}. Use fewer, or raise its "${option}".`,
-  );
+  const text = `The gateway allows at most ${limit} ${what}. Use fewer, or raise its "${option}".`;
+  return new ClientError('OVERFLOW', text);
 }
 
 export function goingAway(): ClientError {
   return new ClientError('CONNECTION', 'The gateway is closing this connection.');
 }
 
-/** Runs one of the core's checks, whose errors speak only of what the client gave. */
+/** Runs one of the core's checks. Its error may be shown to the client, since it mentions only the client's input. */
 export function checkInput<T>(check: () => T): T {
   try {
     return check();
@@ -34,7 +32,7 @@ export function checkInput<T>(check: () => T): T {
   }
 }
 
-/** What a client may know of a failure behind the gateway: its code, but not its text, which names the broker. */
+/** Keeps the code of a failure behind the gateway, but replaces its text, which may name the broker. */
 export function toClientError(cause: unknown, channel: string, reporter: Reporter): ClientError {
   if (cause instanceof ClientError) return cause;
   const code = codeOf(cause);
@@ -45,8 +43,6 @@ export function toClientError(cause: unknown, channel: string, reporter: Reporte
     return new ClientError(code, `${prefix}: ${explanation}.`);
   }
   reporter.report(new MessagingError(code, `${prefix}: ${reasonOf(cause)}.`, { cause }));
-  return new ClientError(
-    code === 'CLOSED' ? 'CONNECTION' : code,
-    `${prefix}: its broker failed. The gateway's log says how.`,
-  );
+  const text = `${prefix}: its broker failed. The gateway's log says how.`;
+  return new ClientError(code === 'CLOSED' ? 'CONNECTION' : code, text);
 }

@@ -21,7 +21,7 @@ export type {
 
 /** A snapshot of a gateway, fit for a health check or a log. */
 export interface GatewayStatus {
-  /** Those that count against `maxConnections`. */
+  /** The connections that count against `maxConnections`. */
   readonly connections: number;
   /** The subscriptions and responders of all clients. */
   readonly subscriptions: number;
@@ -33,8 +33,8 @@ export interface Gateway extends AsyncDisposable {
   readonly url: string;
   status(): GatewayStatus;
   /**
-   * Takes no more clients, lets each finish the messages and requests it has in hand, up to `timeout` (5 s), and
-   * disconnects them. The bus and your server stay as they are. Twice is harmless.
+   * Accepts no more clients, gives each up to `timeout` (5 s) to finish its messages and requests, and disconnects
+   * them. The bus and your server stay open. Calling it again is harmless.
    */
   close(options?: CloseOptions): Promise<void>;
 }
@@ -72,11 +72,11 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
     await Promise.all([disconnected, unmounted]);
     stopWatchingBus();
   };
-  // Clients are sent away while the broker is out of reach. Their own buses then hold their publishes, restore their
+  // Clients are disconnected while the broker is unreachable. Their own buses then hold their publishes, restore their
   // subscriptions and fail their requests, just as they would on a connection of their own to the broker.
   const stopWatchingBus = bus.on('state', (latest) => {
     state = latest;
-    if (state === 'reconnecting') admission.disconnectAll('no broker');
+    if (state === 'reconnecting') admission.disconnectAll('noBroker');
     if (state !== 'closing') return;
     admission.disconnectAll('closing');
     void close();
@@ -91,13 +91,11 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
     get url() {
       return mounted.url();
     },
-    status: () => ({
-      connections: admission.slots.size,
-      subscriptions: [...admission.slots].reduce(
-        (sum, { session }) => sum + (session?.consumers.subscriptions ?? 0),
-        0,
-      ),
-    }),
+    status() {
+      let subscriptions = 0;
+      for (const { session } of admission.slots) subscriptions += session?.consumers.subscriptions ?? 0;
+      return { connections: admission.slots.size, subscriptions };
+    },
     close,
     [Symbol.asyncDispose]: () => close(),
   };

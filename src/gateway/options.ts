@@ -51,13 +51,13 @@ export interface GatewayLimits {
   ackTimeout?: number;
   /** How long a client may take to say hello, and each call of `authenticate` or `authorize`. Default: 10 s. */
   accessTimeout?: number;
-  /** The time between heartbeats. Either end gives up after three without a sign of life. Default: 15 s. */
+  /** The time between heartbeats. Either end gives up after three intervals of silence. Default: 15 s. */
   heartbeat?: number;
 }
 
-/** A WAMP client that has been let in. */
+/** An authenticated WAMP client. */
 export interface WampSession<User = unknown> {
-  /** What exclude and eligible lists know it by. Version 2 clients see it as a number. */
+  /** Names the session in exclude and eligible lists. Version 2 clients see it as a number. */
   readonly id: string;
   /** What `authenticate` returned. */
   readonly user: User;
@@ -70,9 +70,9 @@ export interface WampOptions<User = unknown> {
   realm?: string;
   /** How long a call waits for its result, unless the caller says otherwise. Default: 15 s. */
   callTimeout?: number;
-  /** Told of each session as it is welcomed. A failure goes to the bus's `'error'` listeners. */
+  /** Called when a session has been welcomed. A failure goes to the bus's `'error'` listeners. */
   onJoin?: (session: WampSession<User>) => unknown;
-  /** Told of the same object when the session has ended. */
+  /** Called with the same object when the session has ended. */
   onLeave?: (session: WampSession<User>) => unknown;
 }
 
@@ -88,7 +88,7 @@ export interface GatewayOptions<User = unknown> extends GatewayLimits {
   path?: string;
   /** The pages that may connect besides same-origin ones, such as `['https://app.example.com']`, or `'*'` for any. */
   origins?: readonly string[] | '*';
-  /** Returns the user, or nothing to refuse the connection. Default: everybody is let in. */
+  /** Returns the user, or anything falsy to refuse the connection. Default: everybody is let in. */
   authenticate?: (request: GatewayRequest) => User | Refused | PromiseLike<User | Refused>;
   /** Returns `true` to allow. Anything else refuses, as does a throw. Default: everything is allowed. */
   authorize?: (access: AccessRequest<User>) => boolean | PromiseLike<boolean>;

@@ -5,7 +5,7 @@ import type { Reporter } from '../../core/errors/reporter.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import type { AccessRequest, GatewayRequest, Settings } from '../options.js';
 
-/** Calls the application's two hooks. One that throws or does not answer refuses, and is reported. */
+/** Calls `authenticate` and `authorize`. A hook that throws or times out counts as a refusal, and is reported. */
 export class Hooks {
   readonly #settings: Settings;
   readonly #reporter: Reporter;
@@ -15,7 +15,7 @@ export class Hooks {
     this.#reporter = reporter;
   }
 
-  /** Resolves with the user in a box, or with nothing for a refusal. It never rejects. */
+  /** Resolves with `{ user }`, or with `undefined` if the client is refused. It never rejects. */
   async authenticate(incoming: IncomingMessage): Promise<{ user: unknown } | undefined> {
     const { authenticate } = this.#settings;
     if (!authenticate) return { user: undefined };
@@ -35,7 +35,7 @@ export class Hooks {
     return user ? { user } : undefined;
   }
 
-  /** Synchronous if the hook is. It never throws or rejects. */
+  /** Asks `authorize`. It is synchronous if the hook is, and never throws or rejects. */
   allows(access: AccessRequest): boolean | Promise<boolean> {
     const { authorize } = this.#settings;
     if (!authorize) return true;

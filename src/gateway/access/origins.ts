@@ -35,7 +35,7 @@ export class Origins {
     return !mayBeDnsRebinding(socket, pageOrigin);
   }
 
-  /** For a plain HTTP request. A page's own GET has no `Origin`, so there the `Host` says which page it may be. */
+  /** For a plain HTTP request. A same-origin GET has no `Origin`, so its `Host` is checked instead. */
   allowHttp(request: IncomingMessage): boolean {
     const { origin, host } = request.headers;
     const listed = this.#listed;

@@ -12,10 +12,10 @@ interface Entry {
   closed?: Promise<void>;
 }
 
-/** A client's core keeps its own inbox open, and up to 16 idle ones. */
+/** A patchbus client keeps its own inbox open, and up to 16 idle ones. */
 const MAX_INBOXES = 64;
 
-/** The consumers of one client, each of which counts against its limit until the broker has let go of it. */
+/** The consumers of one client. Each counts against its limit until it has been closed on the broker. */
 export class Consumers {
   readonly #limit: number;
   readonly #entries = new Map<ClientReceiver, Entry>();
@@ -31,7 +31,7 @@ export class Consumers {
 
   /** Whether the client holds a delivery that it has not settled. */
   get hasUnacked(): boolean {
-    return this.#clientSubscriptions().some((subscription) => subscription.unacked > 0);
+    return this.#subscriptions().some((subscription) => subscription.unacked > 0);
   }
 
   async open(
@@ -41,10 +41,8 @@ export class Consumers {
   ): Promise<Consumer> {
     const kind = role === 'inbox' || role === 'control' ? role : 'subscription';
     if (kind === 'inbox' && this.#counts.inbox >= MAX_INBOXES) {
-      throw new ClientError(
-        'OVERFLOW',
-        `A client may use at most ${MAX_INBOXES} "replyTo" channels at once. Use fewer.`,
-      );
+      const text = `A client may use at most ${MAX_INBOXES} "replyTo" channels at once. Use fewer.`;
+      throw new ClientError('OVERFLOW', text);
     }
     if (kind !== 'inbox' && this.#counts[kind] >= this.#limit) {
       throw overLimit('subscriptions and responders of one client', 'maxSubscriptions', this.#limit);
@@ -54,7 +52,7 @@ export class Consumers {
     this.#counts[kind]++;
     try {
       const created = create();
-      // An outlet delivers while it opens, so it must be closable from the start.
+      // A subscription delivers while it opens, so it must be closable from the start.
       const consumer = created instanceof ClientSubscription ? created : await created;
       entry.consumer = consumer;
       if (entry.closed) await consumer.close();
@@ -69,8 +67,8 @@ export class Consumers {
     }
   }
 
-  /** One that is still opening fails its call instead. */
-  dropConsumer(receiver: ClientReceiver, error: ClientError): void {
+  /** Closes a consumer and tells its receiver. If it is still opening, `open` rejects instead. */
+  drop(receiver: ClientReceiver, error: ClientError): void {
     const entry = this.#entries.get(receiver);
     if (!entry || entry.closed) return;
     void this.#close(receiver);
@@ -79,7 +77,7 @@ export class Consumers {
 
   /** Stops the subscriptions and responders. Replies and cancellations still flow. */
   async stop(): Promise<void> {
-    await Promise.all(this.#clientSubscriptions().map((subscription) => subscription.stop(false)));
+    await Promise.all(this.#subscriptions().map((subscription) => subscription.stop(false)));
   }
 
   async close(): Promise<void> {
@@ -97,7 +95,7 @@ export class Consumers {
     await entry.closed;
   }
 
-  #clientSubscriptions(): ClientSubscription[] {
+  #subscriptions(): ClientSubscription[] {
     return [...this.#entries.values()]
       .map(({ consumer }) => consumer)
       .filter((one) => one instanceof ClientSubscription);

@@ -1,23 +1,34 @@
 import type { Capabilities, Packet } from '../../core/adapter/contract.js';
-import type { PacketInput } from '../../core/extension.js';
-import type { ClientReceiver, GatewayContext } from './client.js';
+import type { BusExtension } from '../../core/extension.js';
+import type { Hooks } from '../access/hooks.js';
+import type { Settings } from '../options.js';
+import type { ClientReceiver } from './client.js';
+import type { Groups } from './groups.js';
+import type { ResumeTokens } from './resume-tokens.js';
 
-/** What a session gives the parts that do its work. */
+/** What all the sessions of one gateway share. */
+export interface GatewayContext {
+  readonly extension: BusExtension;
+  readonly settings: Settings;
+  readonly hooks: Hooks;
+  readonly groups: Groups;
+  readonly resumeTokens: ResumeTokens;
+}
+
+/** What a session shares with its subscriptions and requests. */
 export interface SessionContext extends GatewayContext {
   readonly capabilities: Capabilities;
-  /** Aborts when the client has gone. */
+  /** Aborts when the session ends. */
   readonly ended: AbortSignal;
-  /** Aborts when what the client has sent is no longer to go to the broker. */
-  readonly abandoned: AbortSignal;
+  /** Aborts when the client's messages that have not reached the broker are to be dropped. */
+  readonly sendSignal: AbortSignal;
   mayReceive(channel: string): boolean | Promise<boolean>;
-  /** Whether the client can take a body this large. If not, it has been told. */
+  /** Whether the client can take a body this large. If not, this also notifies the client. */
   fits(packet: Packet, channel: string): boolean;
-  /** Sends to the broker, unchecked. */
-  send(packet: PacketInput): Promise<void>;
-  /** Counts the bytes of unacknowledged messages, up or down, and cuts the client off past its limit. */
+  /** Adds to the bytes of unacknowledged messages, or subtracts. Cuts the client off past `maxHeldBytes`. */
   trackUnacked(bytes: number): void;
   /** Closes the receiver's consumer, and tells the client why. */
   dropConsumer(receiver: ClientReceiver, pattern: string, cause: unknown): void;
-  /** Says that some work in flight has finished. */
+  /** Call it when a delivery or a request has finished, since a drain may be waiting for that. */
   onProgress(): void;
 }

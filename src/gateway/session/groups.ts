@@ -4,10 +4,10 @@ import { overLimit } from '../client-error.js';
 const PREFIX = 'patchbus-client';
 const MAX_GROUP_LENGTH = 100;
 
-/** The groups of clients, which live on the broker apart from the server's own. */
+/** Names the clients' groups on the broker, with a prefix that keeps them apart from the server's own. */
 export class Groups {
   readonly #limit: number;
-  /** Never forgotten: the broker keeps a group after its last member has left. */
+  /** Entries are never removed, since the broker keeps a group after its last member has left. */
   readonly #used = new Set<string>();
 
   constructor(limit: number) {

@@ -23,11 +23,11 @@ const CANCELLATIONS_KEPT = 1000;
 
 /** The right to answer one request. */
 interface ReplyGrant extends Pick<Packet, 'channel' | 'correlationId'> {
-  /** Stands for the request's id and reply address before the client, and for the client before the requester. */
+  /** A random id. The client sees it as the request's id and reply address, and the requester as the responder's. */
   readonly handle: string;
   readonly replyTo: string;
   readonly metadata: RequestMetadata | undefined;
-  /** Of the consumer that got the request. */
+  /** The pattern of the consumer that got the request. */
   readonly pattern: string;
 }
 
@@ -42,7 +42,7 @@ export class IncomingRequests {
   readonly #context: SessionContext;
   readonly #byAddress = new Map<string, ReplyGrant>();
   readonly #byRequest = new Map<string, Set<ReplyGrant>>();
-  /** Those whose request a relay has passed on and acknowledged, oldest first. The replies are still to come. */
+  /** The grants for requests that a relay has forwarded and acknowledged, but not yet answered. Oldest first. */
   readonly #relayed = new Set<ReplyGrant>();
   /** How many control consumers each pattern has. Opening one takes the right to `'respond'`. */
   readonly #controlConsumers = new Map<string, number>();
@@ -52,11 +52,11 @@ export class IncomingRequests {
     this.#context = context;
   }
 
-  /** Nothing, for a request that has been cancelled already. */
+  /** Redacts a message, and grants the right to answer it. Returns `undefined` for a cancelled request. */
   prepare(message: Packet, { role, pattern }: ConsumerSpec): PreparedMessage | undefined {
     const packet = redactForClient(message);
     const { channel, replyTo, correlationId } = message;
-    // A relay is a subscriber that answers. It has a control consumer, which a mere subscriber has not.
+    // A relay subscribes and also answers. Unlike an ordinary subscriber, it has a control consumer for the pattern.
     if (replyTo === undefined || (role !== 'responder' && !this.#controlConsumers.has(pattern))) return { packet };
     const metadata = readRequestMetadata(message);
     if (role === 'responder' && metadata && this.#cancelled.has(metadata.id)) return undefined;
@@ -68,9 +68,9 @@ export class IncomingRequests {
 
     const rewritten = metadata && JSON.stringify({ id: handle, timeout: metadata.timeout, window: metadata.window });
     const headers = rewritten ? { ...packet.headers, [REQUEST_HEADER]: rewritten } : packet.headers;
-    // An id that the requester chose is the application's data, and opens no door: replies go by the handle alone.
-    const userId = metadata?.label ?? (correlationId && fromUtf8(correlationId));
-    const visibleId = userId === undefined || userId === metadata?.id ? handle : userId;
+    // A correlation id that the requester chose is safe to show, since only the handle routes replies.
+    const requesterId = metadata?.label ?? (correlationId && fromUtf8(correlationId));
+    const visibleId = requesterId === undefined || requesterId === metadata?.id ? handle : requesterId;
     return {
       packet: { ...packet, headers, replyTo: REPLY_PREFIX + handle, correlationId: toUtf8(visibleId) },
       onSettled: () => (role === 'responder' ? this.#revoke(grant) : this.#keepForRelay(grant)),
@@ -78,9 +78,9 @@ export class IncomingRequests {
   }
 
   /**
-   * Addresses a reply to its requester. Nothing, if the request is no longer this client's to answer.
+   * Addresses a reply to its requester. Returns `undefined` if this client may no longer answer the request.
    *
-   * @param packet What may go to the broker of the reply as it was `given`.
+   * @param packet The validated copy of `given`.
    */
   addressReply(given: Packet, packet: OutgoingPacket): OutgoingPacket | undefined {
     if (!given.channel.startsWith(REPLY_PREFIX)) {
@@ -90,7 +90,7 @@ export class IncomingRequests {
     if (!grant) return undefined;
     const metadata = readReplyMetadata(given);
     if (isLastReply(grant.metadata, metadata) && this.#relayed.has(grant)) this.#revoke(grant);
-    // With the handle in front, the client cannot pass for another responder to the same request.
+    // Prefixing the handle keeps the client from impersonating another responder to the same request.
     const rewritten = metadata && JSON.stringify({ ...metadata, from: grant.handle + metadata.from });
     const headers = rewritten ? { ...packet.headers, [REPLY_HEADER]: rewritten } : packet.headers;
     return { ...packet, channel: grant.replyTo, correlationId: grant.correlationId, headers, retain: false };
@@ -142,7 +142,8 @@ export class IncomingRequests {
     const { handle, metadata } = grant;
     this.#byAddress.delete(REPLY_PREFIX + handle);
     this.#relayed.delete(grant);
-    const grants = metadata && this.#byRequest.get(metadata.id);
-    if (grants?.delete(grant) && grants.size === 0) this.#byRequest.delete(metadata?.id as string);
+    if (!metadata) return;
+    const grants = this.#byRequest.get(metadata.id);
+    if (grants?.delete(grant) && grants.size === 0) this.#byRequest.delete(metadata.id);
   }
 }

@@ -2,14 +2,14 @@ import { Fifo } from '../../core/async/fifo.js';
 import { Condition } from '../../core/async/waiting.js';
 
 /**
- * Runs steps in the order they were added, each once its verdict is in. The verdicts are awaited side by side, so a
- * slow `authorize` adds latency and costs neither order nor throughput. Callers bound how many steps they add.
+ * Runs steps in the order they were added, each once its input has resolved. The inputs are awaited concurrently, so a
+ * slow `authorize` adds latency but neither reorders steps nor lowers throughput. Callers limit how many they add.
  */
 export class OrderedSteps {
   readonly idle = new Condition(() => this.#waiting.size === 0);
   readonly #waiting = new Fifo<{ run?: () => void }>();
 
-  /** The verdict must not reject, nor the step throw. */
+  /** The input must not reject, nor the step throw. */
   add<T>(input: T | Promise<T>, step: (input: T) => void): void {
     if (!(input instanceof Promise)) {
       if (this.#waiting.size === 0) step(input);

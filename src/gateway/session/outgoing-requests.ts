@@ -12,7 +12,6 @@ import {
   readControl,
   readReplyMetadata,
   readRequestMetadata,
-  withoutProtocolHeaders,
 } from '../../core/extension.js';
 import { randomId } from '../../core/ids/random-id.js';
 import { ClientError, overLimit } from '../client-error.js';
@@ -21,13 +20,13 @@ import type { SessionContext } from './context.js';
 import { redactBrokerAddress, redactForClient } from './redact.js';
 
 const MAX_ID_LENGTH = 255;
-/** A client does not say when it has had its one reply, and its middleware may have dropped the first. */
+/** This many answered requests still pass on replies, since the client's middleware may have dropped the first. */
 const ANSWERED_KEPT = 32;
 
-/** What a client believes to be its inbox. Its replies really come through one of the bus's own. */
+/** A client's inbox. Its name is private to the connection: the replies really come through an inbox of the bus. */
 export interface ClientInbox {
   readonly name: string;
-  /** The application's channel, if the client chose one. */
+  /** The ordinary channel that the replies travel on, if the client chose one. */
   readonly userChannel: string | undefined;
   readonly busInbox: ReplyInbox;
   readonly receiver: ClientReceiver;
@@ -35,7 +34,7 @@ export interface ClientInbox {
 }
 
 interface OutgoingRequest {
-  /** What the client's control messages know it by. */
+  /** Identifies it in the client's control messages. */
   readonly key: string;
   readonly channel: string;
   readonly inbox: ClientInbox;
@@ -86,26 +85,19 @@ export class OutgoingRequests {
   inbox(name: string | undefined): ClientInbox {
     const inbox = this.#inboxes.get(name ?? '');
     if (inbox) return inbox;
-    throw new ClientError(
-      'INVALID_OPTION',
-      'The "replyTo" of a request must be the pattern of an open inbox consumer.',
-    );
+    const text = 'The "replyTo" of a request must be the pattern of an open inbox consumer.';
+    throw new ClientError('INVALID_OPTION', text);
   }
 
-  /** @param packet What may go to the broker of the request as it was `given`. */
+  /** @param packet The validated copy of `given`. */
   async send(given: Packet, packet: OutgoingPacket, inbox: ClientInbox): Promise<void> {
     const { correlationId } = given;
     if (inbox.closed) throw new ClientError('CLOSED', 'The inbox of this request was closed before it could be sent.');
     if (!correlationId?.length || correlationId.length > MAX_ID_LENGTH) {
       throw new ClientError('INVALID_OPTION', `A request needs a "correlationId" of 1 to ${MAX_ID_LENGTH} bytes.`);
     }
-    const userChannel = fromUtf8(correlationId);
-    const {
-      id = userChannel,
-      label = userChannel,
-      timeout = REQUEST_TIMEOUT,
-      window,
-    } = readRequestMetadata(given) ?? {};
+    const givenId = fromUtf8(correlationId);
+    const { id = givenId, label = givenId, timeout = REQUEST_TIMEOUT, window } = readRequestMetadata(given) ?? {};
     const key = keyOf(CONTROL_PREFIX + given.channel, id);
     const earlier = this.#requests.get(key);
     if (earlier) this.#cancel(earlier);
@@ -117,7 +109,7 @@ export class OutgoingRequests {
     const request = this.#context.extension.proxyRequest(
       { ...packet, headers },
       {
-        ...{ metadata, correlationId: metadata.id, inbox: inbox.busInbox, signal: this.#context.abandoned },
+        ...{ metadata, correlationId: metadata.id, inbox: inbox.busInbox, signal: this.#context.sendSignal },
         onReply: (reply, last) => this.#forwardReply(entry, reply, correlationId, last),
         onTimeout: () => this.#cancel(entry),
       },
@@ -142,10 +134,10 @@ export class OutgoingRequests {
 
   #forwardReply(entry: OutgoingRequest, packet: Packet, correlationId: Uint8Array, last: boolean): void {
     const metadata = readReplyMetadata(packet);
-    const headers = withoutProtocolHeaders(packet.headers);
-    if (metadata) headers[REPLY_HEADER] = JSON.stringify(metadata);
+    const redacted = redactForClient(packet);
+    const headers = metadata ? { ...redacted.headers, [REPLY_HEADER]: JSON.stringify(metadata) } : redacted.headers;
     const body = metadata?.status === 'error' ? redactBrokerAddress(packet, this.#context.extension) : packet.body;
-    const reply = { ...redactForClient(packet), channel: entry.inbox.name, headers, body, correlationId };
+    const reply = { ...redacted, channel: entry.inbox.name, headers, body, correlationId };
     if (this.#context.fits(reply, entry.channel)) entry.inbox.receiver.deliver({ packet: reply });
     if (!last || !entry.open) return;
     this.#markFinished(entry);
@@ -153,11 +145,11 @@ export class OutgoingRequests {
     if (this.#answered.size > ANSWERED_KEPT) this.#forget(this.#answered.shift() as OutgoingRequest);
   }
 
-  /** Forgets a request, and tells its responders unless they have answered. */
+  /** Forgets a request, and sends a cancellation to its responders unless they have answered. */
   #cancel(entry: OutgoingRequest): void {
     const { open, request } = entry;
     this.#forget(entry);
-    // If it is lost, the responder goes on until the request's deadline.
+    // If the cancellation is lost, the responder goes on until the request's deadline.
     if (open) request.control({ cancel: true }).catch(() => {});
   }
 

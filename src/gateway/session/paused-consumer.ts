@@ -3,27 +3,25 @@
 import type { Consumer } from '../../core/adapter/contract.js';
 import { consumerSpec, PRIVATE_HEADER } from '../../core/extension.js';
 import type { ClientDelivery, ClientReceiver } from './client.js';
-import type { ClientSpec, Session } from './session.js';
+import { type ClientSpec, DEFAULT_PREFETCH, type Session } from './session.js';
 
-const PREFETCH = 100;
+type PartialClientSpec = Pick<ClientSpec, 'role' | 'pattern'> & Partial<ClientSpec>;
 
-/** A consumer that runs, and whose deliveries wait until the client has been told so. */
+/** An open consumer whose deliveries are buffered until `start`, so that it can be confirmed to the client first. */
 export interface PausedConsumer extends Consumer {
   start(): void;
 }
 
-export type PartialClientSpec = Pick<ClientSpec, 'role' | 'pattern'> & Partial<ClientSpec>;
-
-/** Rejects with a `ClientError`. What waits for `start` is unsettled, so the prefetch bounds it. */
+/** Rejects with a `ClientError`. The buffered deliveries are unsettled, so the prefetch limits their number. */
 export async function openPaused(
   session: Session,
   spec: PartialClientSpec,
   receiver: ClientReceiver,
 ): Promise<PausedConsumer> {
   let buffered: ClientDelivery[] | undefined = [];
-  const consumer = await session.consume(consumerSpec({ prefetch: PREFETCH, ...spec }), {
+  const consumer = await session.consume(consumerSpec({ prefetch: DEFAULT_PREFETCH, ...spec }), {
     deliver: (delivery) => {
-      // These clients have no core of their own to drop the library's messages.
+      // A patchbus client drops the library's private messages itself. These clients would not.
       if (delivery.packet.headers[PRIVATE_HEADER] !== undefined) delivery.settlement?.ack();
       else if (buffered) buffered.push(delivery);
       else receiver.deliver(delivery);
@@ -31,7 +29,7 @@ export async function openPaused(
     lost: (error) => receiver.lost(error),
   });
   const start = (): void => {
-    // Settling one may bring the next at once, which has to queue behind the rest.
+    // Settling one may deliver the next synchronously, which must be buffered behind the rest.
     for (const delivery of buffered ?? []) receiver.deliver(delivery);
     buffered = undefined;
   };

@@ -1,4 +1,4 @@
-/** What of a broker's packet a client gets to see. */
+/** Removes from a broker's packet what a client must not see. */
 
 import type { Packet } from '../../core/adapter/contract.js';
 import { toUtf8 } from '../../core/codecs/utf8.js';
@@ -9,7 +9,7 @@ export function redactForClient({ channel, body, contentType, headers, key, id, 
   return { channel, body, contentType, headers: withoutProtocolHeaders(headers), key, id, tombstone };
 }
 
-/** The body of a responder's failure. One that let its own bus's error escape has quoted the broker's address. */
+/** The body of a responder's failure, without the broker's address, which the errors of the responder's bus quote. */
 export function redactBrokerAddress(packet: Packet, { adapter }: BusExtension): Uint8Array {
   const { url } = adapter;
   const hosts = /:\/\/([^/]*)/.exec(url)?.[1]?.split(',') ?? [];

@@ -9,14 +9,14 @@ const IV_BYTES = 12;
 const TAG_BYTES = 16;
 
 /**
- * Lets a client carry a consumer's place in a log from one connection to the next. It is sealed, since an adapter
- * trusts its memo, and since that may name channels which the client is not to know of.
+ * Lets a client carry a consumer's place in a log (the adapter's memo) from one connection to the next, as `position`.
+ * It is encrypted and authenticated, since an adapter trusts its memo, and a memo may name forbidden channels.
  */
 export class ResumeTokens {
   readonly #key = randomBytes(32);
   readonly #maxBytes: number;
 
-  /** A position must fit in the frame that brings it back, base64 and the pattern included. */
+  /** A token must fit in the frame that brings it back, in base64 and together with the pattern. */
   constructor(maxFrameBytes: number) {
     this.#maxBytes = maxFrameBytes / 4;
   }
@@ -26,7 +26,7 @@ export class ResumeTokens {
     try {
       plain = serialize(memo);
     } catch {
-      // An adapter may keep more than data there. Its clients then replay from the start.
+      // An adapter's memo may not be serializable. Its clients then replay from the start.
       return undefined;
     }
     if (plain.length > this.#maxBytes) return undefined;
@@ -35,7 +35,7 @@ export class ResumeTokens {
     return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]).toString('base64url');
   }
 
-  /** An empty memo for anything but what this gateway sealed for this pattern. */
+  /** Returns an empty memo unless this gateway issued the token, for this pattern. */
   decrypt(pattern: string, token: string): Memo {
     try {
       const encrypted = Buffer.from(token, 'base64url');

@@ -1,34 +1,38 @@
-import type { Capabilities, Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
+import type { Capabilities, Consumer, ConsumerSpec, Packet } from '../../core/adapter/contract.js';
 import { Condition } from '../../core/async/waiting.js';
 import { CONTROL_PREFIX, DEAD_LETTER_GROUP, MAX_NAME_LENGTH } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
-import { REPLY_PREFIX } from '../../core/extension.js';
+import { type PacketInput, REPLY_PREFIX } from '../../core/extension.js';
 import { ClientError, checkInput, goingAway, toClientError } from '../client-error.js';
 import type { AccessRequest } from '../options.js';
-import type { ClientReceiver, GatewayContext, Peer } from './client.js';
+import type { ClientReceiver, Peer } from './client.js';
 import { Consumers } from './consumers.js';
-import type { SessionContext } from './context.js';
+import type { GatewayContext, SessionContext } from './context.js';
 import { IncomingRequests } from './incoming-requests.js';
 import { OrderedSteps } from './ordered-steps.js';
 import { OutgoingRequests } from './outgoing-requests.js';
 import { ClientSubscription } from './subscription.js';
 import { requireCapability, validateConsumer, validateGroup, validatePacket } from './validation.js';
 
+export const DEFAULT_PREFETCH = 100;
+
 /** A consumer as a client asks for it. */
 export interface ClientSpec extends Omit<ConsumerSpec, 'memo'> {
   readonly position?: string | undefined;
 }
 
-/** What a call needs the right to, and what it then does. */
+type Right = Omit<AccessRequest, 'user'>;
+
+/** A validated call: the rights that `authorize` must grant, and the work to do if it does. */
 interface Operation<T> {
-  readonly rights: readonly Omit<AccessRequest, 'user'>[];
+  readonly rights: readonly Right[];
   run(): T | Promise<T>;
 }
 
 /**
  * One authenticated client's use of the bus, under the access rules and limits, whatever protocol it speaks. It has
  * the shape of an adapter's `Connection`. Calls take effect in the order they are made, and reject only with a
- * `ClientError`. The protocol bounds how many are unsettled.
+ * `ClientError`. The protocol limits how many are pending.
  */
 export class Session {
   readonly capabilities: Capabilities;
@@ -40,7 +44,7 @@ export class Session {
   readonly #outgoing: OutgoingRequests;
   readonly #incoming: IncomingRequests;
   readonly #ended = new AbortController();
-  readonly #abandoned = new AbortController();
+  readonly #sends = new AbortController();
   readonly #drained = new Condition(
     () => this.#ended.signal.aborted || (this.#calls === 0 && this.#outgoing.open === 0 && !this.consumers.hasUnacked),
   );
@@ -49,34 +53,32 @@ export class Session {
   #heldBytes = 0;
   #draining = false;
 
-  constructor(gateway: GatewayContext, user: unknown, peer: Peer) {
-    const { extension, settings, hooks } = gateway;
-    const brokerCapabilities = extension.capabilities;
-    // Unless the broker keeps a group, what a client holds when it dies would go with the gateway's consumer.
-    const groups = brokerCapabilities.durableGroups && settings.maxGroups > 0;
-    this.capabilities = groups
-      ? { ...brokerCapabilities }
-      : { ...brokerCapabilities, groups, durableGroups: false, exclusive: false };
+  constructor(gateway: GatewayContext, user: unknown, peer: Peer, cutOff: (reason: string) => void) {
+    const { extension, settings, hooks, groups, resumeTokens } = gateway;
+    const broker = extension.capabilities;
+    // Groups must be durable here. Otherwise a dead client's unacknowledged messages would be lost with its consumer.
+    const hasGroups = broker.durableGroups && settings.maxGroups > 0;
+    this.capabilities = hasGroups
+      ? { ...broker }
+      : { ...broker, groups: false, durableGroups: false, exclusive: false };
     this.consumers = new Consumers(settings.maxSubscriptions);
     this.user = user;
     this.#peer = peer;
     this.#context = {
-      ...gateway,
+      ...{ extension, settings, hooks, groups, resumeTokens },
       capabilities: this.capabilities,
       ended: this.#ended.signal,
-      abandoned: this.#abandoned.signal,
+      sendSignal: this.#sends.signal,
       mayReceive: (channel) => hooks.allows({ user, action: 'receive', channel }),
-      fits: (packet, channel) => fits(packet, channel, Math.min(peer.maxBodyBytes, extension.maxMessageBytes), peer),
-      send: (packet) => extension.sendPacket(packet, { signal: this.#abandoned.signal }),
+      fits: (packet, channel) => fits(packet, channel, extension.maxMessageBytes, peer),
       trackUnacked: (bytes) => {
         this.#heldBytes += bytes;
         const tooMuch = bytes > 0 && this.#heldBytes > settings.maxHeldBytes;
-        if (tooMuch) peer.cutOff('too much is unacknowledged; lower prefetch');
+        if (tooMuch) cutOff('too much is unacknowledged; lower prefetch');
       },
       dropConsumer: (receiver, pattern, cause) => {
         // If the whole connection to the broker has gone, the session is about to end.
-        if (extension.connected)
-          this.consumers.dropConsumer(receiver, toClientError(cause, pattern, extension.reporter));
+        if (extension.connected) this.consumers.drop(receiver, toClientError(cause, pattern, extension.reporter));
       },
       onProgress: () => this.#drained.check(),
     };
@@ -84,7 +86,7 @@ export class Session {
     this.#incoming = new IncomingRequests(this.#context);
   }
 
-  send(given: OutgoingPacket): Promise<void> {
+  send(given: PacketInput): Promise<void> {
     return this.#call(given.channel, () => this.#prepareSend(given));
   }
 
@@ -94,7 +96,7 @@ export class Session {
       validateConsumer(this.capabilities, spec);
       const { rights, run } = this.#prepareConsumer(spec, receiver);
       const open = (): Promise<Consumer> => {
-        // A handler that is being waited for may still need to ask something.
+        // An inbox may open during a drain, since a handler that the drain waits for may make its first request.
         if ((this.#draining && spec.role !== 'inbox') || this.#ended.signal.aborted) throw goingAway();
         return this.consumers.open(spec.role, receiver, run);
       };
@@ -108,69 +110,66 @@ export class Session {
       const channel = this.#normalizePattern(given);
       validateGroup(this.capabilities, group);
       requireCapability(this.capabilities, 'durableGroups');
-      // Whoever may send dead letters must be able to have them kept, though perhaps not to read them.
+      // A client that may publish dead letters may also have the broker store them, even if it may not read them.
       const storesDeadLetters = group === DEAD_LETTER_GROUP && /^dead-letter\/[^+*#]+$/.test(channel);
       const run = (): Promise<void> => {
         const name = groups.register(group, channel);
         return extension.declare(channel, name, this.#ended.signal);
       };
-      return {
-        rights: [storesDeadLetters ? { action: 'publish', channel } : { action: 'subscribe', channel, group }],
-        run,
-      };
+      const right: Right = storesDeadLetters ? { action: 'publish', channel } : { action: 'subscribe', channel, group };
+      return { rights: [right], run };
     });
   }
 
-  /** Stops new deliveries, and resolves when the client has settled what it holds and has had its answers. */
+  /** Stops new deliveries, and resolves when the client has settled its deliveries and its requests are answered. */
   async drain(): Promise<void> {
     this.#draining = true;
     await this.consumers.stop();
     await this.#drained.wait();
   }
 
-  /** Hands back what the client held. What it had sent still goes to the broker; see `finished`. */
+  /** Closes the client's consumers. The messages that it has sent still go to the broker; see `finished`. */
   end(): Promise<void> {
     this.#ended.abort(goingAway());
     this.#drained.check();
     return this.consumers.close();
   }
 
-  /** Gives up on what has not reached the broker. The client sends it again, so it would come twice. */
-  abandon(): void {
-    this.#abandoned.abort(goingAway());
+  /** Drops the messages that have not reached the broker. The client will resend them, so they would arrive twice. */
+  abortSends(): void {
+    this.#sends.abort(goingAway());
   }
 
-  /** Resolves when no call is unsettled. */
+  /** Resolves when no call is pending. */
   finished(): Promise<void> {
     return this.#noCalls.wait();
   }
 
-  #prepareSend(given: OutgoingPacket): Operation<void> {
-    const { extension, send } = this.#context;
+  #prepareSend(given: PacketInput): Operation<void> {
+    const { extension } = this.#context;
     if (given.kind === 'event' && given.channel.startsWith(CONTROL_PREFIX)) {
       return { rights: [], run: () => this.#outgoing.control(given) };
     }
     if (given.kind === 'reply') {
-      const reply = this.#incoming.addressReply(
-        given,
-        validatePacket(extension, this.capabilities, given, given.channel),
-      );
-      return { rights: [], run: () => reply && send(reply) };
+      const reply = this.#incoming.addressReply(given, validatePacket(this.#context, given, given.channel));
+      return { rights: [], run: () => reply && this.#sendToBroker(reply) };
     }
     const channel = checkInput(() => extension.channels.channel(given.channel));
-    const packet = validatePacket(extension, this.capabilities, given, channel, this.#peer.wampSession);
-    if (given.kind === 'event') return { rights: [{ action: 'publish', channel }], run: () => send(packet) };
+    const packet = validatePacket(this.#context, given, channel, this.#peer.wampSession);
+    if (given.kind === 'event')
+      return { rights: [{ action: 'publish', channel }], run: () => this.#sendToBroker(packet) };
 
     const inbox = this.#outgoing.inbox(given.replyTo);
-    // The responder will publish on a chosen channel in this client's stead, and a retained request stays as an event.
-    const published = [inbox.userChannel, packet.retain ? channel : undefined].filter((one) => one !== undefined);
-    return {
-      rights: [
-        { action: 'request', channel },
-        ...published.map((one) => ({ action: 'publish', channel: one }) as const),
-      ],
-      run: () => this.#outgoing.send(given, packet, inbox),
-    };
+    const rights: Right[] = [{ action: 'request', channel }];
+    // The responder will publish on the chosen reply channel on this client's behalf.
+    if (inbox.userChannel !== undefined) rights.push({ action: 'publish', channel: inbox.userChannel });
+    // A retained request stays on its channel as an event.
+    if (packet.retain) rights.push({ action: 'publish', channel });
+    return { rights, run: () => this.#outgoing.send(given, packet, inbox) };
+  }
+
+  #sendToBroker(packet: PacketInput): Promise<void> {
+    return this.#context.extension.sendPacket(packet, { signal: this.#sends.signal });
   }
 
   #prepareConsumer(given: ClientSpec, receiver: ClientReceiver): Operation<Consumer> {
@@ -184,10 +183,8 @@ export class Session {
     }
     if (role === 'control') {
       if (!given.pattern.startsWith(CONTROL_PREFIX)) {
-        throw new ClientError(
-          'INVALID_CHANNEL',
-          `The pattern of a control consumer must start with "${CONTROL_PREFIX}".`,
-        );
+        const text = `The pattern of a control consumer must start with "${CONTROL_PREFIX}".`;
+        throw new ClientError('INVALID_CHANNEL', text);
       }
       const channel = this.#normalizePattern(given.pattern.slice(CONTROL_PREFIX.length));
       return { rights: [{ action: 'respond', channel }], run: () => this.#incoming.openControl(channel, receiver) };
@@ -201,14 +198,14 @@ export class Session {
       const resumes = position !== undefined && from === 'earliest' && group === undefined;
       const memo = resumes ? resumeTokens.decrypt(pattern, position) : {};
       const spec = { role, pattern, group: name, exclusive, from, prefetch, acknowledge, manual, memo };
-      return new ClientSubscription(this.#context, spec, receiver, (packet) => this.#incoming.prepare(packet, spec));
+      return new ClientSubscription(this.#context, spec, receiver, this.#incoming);
     };
     const inGroup = isResponder || group === undefined ? undefined : { group };
     return { rights: [{ action: isResponder ? 'respond' : 'subscribe', channel: pattern, ...inGroup }], run };
   }
 
-  /** Asks for the rights at once, and acts when the earlier calls have acted. */
-  #call<T>(subject: string, prepare: () => Operation<T>): Promise<T> {
+  /** Validates and authorizes a call at once, and runs it when all earlier calls have started. */
+  #call<T>(channel: string, prepare: () => Operation<T>): Promise<T> {
     this.#calls++;
     return new Promise<T>((resolve, reject) => {
       const succeed = (value: T): void => {
@@ -216,7 +213,7 @@ export class Session {
         this.#callFinished();
       };
       const fail = (cause: unknown): void => {
-        reject(toClientError(cause, subject, this.#context.extension.reporter));
+        reject(toClientError(cause, channel, this.#context.extension.reporter));
         this.#callFinished();
       };
       try {
@@ -241,10 +238,8 @@ export class Session {
     this.#drained.check();
   }
 
-  #authorize(
-    rights: Operation<unknown>['rights'],
-    index = 0,
-  ): ClientError | undefined | Promise<ClientError | undefined> {
+  /** Asks for the rights one by one, and returns the error for the first that is denied. */
+  #authorize(rights: readonly Right[], index = 0): ClientError | undefined | Promise<ClientError | undefined> {
     const right = rights[index];
     if (!right) return undefined;
     const next = (allowed: boolean) => {
@@ -257,13 +252,14 @@ export class Session {
     return typeof decision === 'boolean' ? next(decision) : decision.then(next);
   }
 
-  /** In the one spelling that the broker goes by, so that no other spelling gets past `authorize`. */
+  /** Returns the broker's canonical spelling, so that another spelling of a name cannot get past `authorize`. */
   #normalizePattern(given: string): string {
     return checkInput(() => this.#context.extension.channels.pattern(given));
   }
 }
 
-function fits({ body }: Packet, channel: string, limit: number, peer: Peer): boolean {
+function fits({ body }: Packet, channel: string, maxMessageBytes: number, peer: Peer): boolean {
+  const limit = Math.min(peer.maxBodyBytes ?? maxMessageBytes, maxMessageBytes);
   if (body.length <= limit) return true;
   const text = `The gateway withheld a message of ${body.length} bytes on ${quote(channel)}: the limit is ${limit}.`;
   peer.notify(new ClientError('TOO_LARGE', `${text} Raise "maxMessageBytes" on the client and on the gateway's bus.`));

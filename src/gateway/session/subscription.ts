@@ -1,16 +1,15 @@
 import type { Consumer, ConsumerSpec, Delivery, Packet } from '../../core/adapter/contract.js';
 import { isInternal } from '../../core/channels/names.js';
-import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
 import type { PacketConsumer } from '../../core/extension.js';
 import { ClientError } from '../client-error.js';
 import type { ClientReceiver, Settlement } from './client.js';
 import type { SessionContext } from './context.js';
-import type { PreparedMessage } from './incoming-requests.js';
+import type { IncomingRequests, PreparedMessage } from './incoming-requests.js';
 import { OrderedSteps } from './ordered-steps.js';
 import { UndeliverableMessages } from './undeliverable.js';
 
-/** A delivery that the broker has not had back. */
+/** A delivery from the broker that has been neither acknowledged nor requeued. */
 interface Unsettled {
   readonly delivery: Delivery;
   readonly bytes: number;
@@ -29,7 +28,7 @@ export class ClientSubscription implements Consumer {
   readonly #spec: ConsumerSpec;
   readonly #durable: boolean;
   readonly #receiver: ClientReceiver;
-  readonly #present: (packet: Packet) => PreparedMessage | undefined;
+  readonly #requests: IncomingRequests;
   readonly #consumer: PacketConsumer;
   readonly #steps = new OrderedSteps();
   readonly #unsettled = new Set<Unsettled>();
@@ -39,21 +38,15 @@ export class ClientSubscription implements Consumer {
   #stopped: Promise<void> | undefined;
   #closed: Promise<void> | undefined;
 
-  /** @param present Returns nothing for a message that is of no use any more. */
-  constructor(
-    context: SessionContext,
-    spec: ConsumerSpec,
-    receiver: ClientReceiver,
-    present: (packet: Packet) => PreparedMessage | undefined,
-  ) {
+  constructor(context: SessionContext, spec: ConsumerSpec, receiver: ClientReceiver, requests: IncomingRequests) {
     this.#context = context;
     this.#spec = spec;
     this.#durable = spec.role === 'subscriber' && spec.group !== undefined;
     this.#receiver = receiver;
-    this.#present = present;
+    this.#requests = requests;
     this.#consumer = context.extension.consumePackets(spec, {
       deliver: (delivery) => this.#onDelivery(delivery),
-      // The consumer would restore itself, but the client has to know that what it holds is no longer its own.
+      // The consumer would reconnect by itself, but the client must learn that it can no longer settle its deliveries.
       interrupted: (error) =>
         (this.#opened || this.#unsettled.size > 0) && context.dropConsumer(receiver, spec.pattern, error),
     });
@@ -101,15 +94,14 @@ export class ClientSubscription implements Consumer {
     this.#steps.add(this.#context.mayReceive(packet.channel), (allowed) => {
       if (!this.#unsettled.has(message)) return;
       if (!allowed) this.#onForbidden(message);
-      else if (!this.#context.fits(packet, packet.channel))
-        void this.#reject(message, 'It is too large for the client');
-      else this.#deliver(message, position);
+      else if (this.#context.fits(packet, packet.channel)) this.#deliver(message, position);
+      else void this.#reject(message, 'It is too large for the client');
     });
   }
 
   #deliver(message: Unsettled, position: string | undefined): void {
     const { delivery } = message;
-    message.prepared = this.#present(delivery.packet);
+    message.prepared = this.#requests.prepare(delivery.packet, this.#spec);
     if (!message.prepared) {
       this.#ack(message);
       return;
@@ -120,12 +112,8 @@ export class ClientSubscription implements Consumer {
       requeue: delivery.requeue && (() => this.#settle(message) && delivery.requeue?.()),
       reject: (reason) => this.#reject(message, reason),
     };
-    this.#receiver.deliver({
-      packet: message.prepared.packet,
-      redeliveries: delivery.redeliveries,
-      position,
-      settlement,
-    });
+    const { packet } = message.prepared;
+    this.#receiver.deliver({ packet, redeliveries: delivery.redeliveries, position, settlement });
   }
 
   /** Without a group the copy is this client's alone. In a group it may be meant for another member. */
@@ -140,11 +128,7 @@ export class ClientSubscription implements Consumer {
     if (!this.#unsettled.has(message)) return;
     const { packet, redeliveries } = message.delivery;
     const ack = (): void => this.#ack(message);
-    if (this.#durable)
-      await this.#undeliverableMessages().deadLetter(
-        { packet, redeliveries, ack },
-        new MessagingError('REJECTED', reason),
-      );
+    if (this.#durable) await this.#undeliverableMessages().deadLetter({ packet, redeliveries, ack }, reason);
     else ack();
   }
 
@@ -157,7 +141,7 @@ export class ClientSubscription implements Consumer {
     if (this.#settle(message)) message.delivery.ack();
   }
 
-  /** Releases a delivery in a way that makes room for a new one. */
+  /** As `#release`, but it counts as progress by the client, so the `ackTimeout` starts over. */
   #settle(message: Unsettled): boolean {
     if (!this.#release(message)) return false;
     clearTimeout(this.#ackTimer);
@@ -165,6 +149,7 @@ export class ClientSubscription implements Consumer {
     return true;
   }
 
+  /** Stops tracking a delivery. Returns false if it was released before. */
   #release(message: Unsettled): boolean {
     if (!this.#unsettled.delete(message)) return false;
     if (message.prepared) this.unacked--;
@@ -174,7 +159,7 @@ export class ClientSubscription implements Consumer {
     return true;
   }
 
-  /** A group's backlog is meant to wait. Any other would grow in the broker for as long as the client liked. */
+  /** A group's backlog is meant to be kept. Any other must not grow in the broker for as long as a client likes. */
   #startAckTimer(): void {
     const { pattern, prefetch } = this.#spec;
     if (this.#ackTimer || this.#unsettled.size < prefetch || this.#durable) return;
@@ -183,11 +168,8 @@ export class ClientSubscription implements Consumer {
       this.#ackTimer = undefined;
       if (this.#unsettled.size < prefetch) return;
       const text = `The gateway dropped the backlog of ${quote(pattern)}: nothing was acknowledged for ${ackTimeout} ms.`;
-      this.#context.dropConsumer(
-        this.#receiver,
-        pattern,
-        new ClientError('OVERFLOW', `${text} Use a group to have it kept.`),
-      );
+      const error = new ClientError('OVERFLOW', `${text} Use a group to have it kept.`);
+      this.#context.dropConsumer(this.#receiver, pattern, error);
     }, ackTimeout);
   }
 }

@@ -7,7 +7,7 @@ import type { BusExtension, DeadLetterTarget } from '../../core/extension.js';
 const MAX_DELAY = 1000;
 const BACKOFF = new Backoff({ delay: 20, maxDelay: MAX_DELAY });
 
-/** A group's messages that one member cannot be given, and that must not be lost for it. */
+/** Requeues or dead-letters the messages of a group that one member cannot be given, so that they are not lost. */
 export class UndeliverableMessages {
   readonly #extension: BusExtension;
   readonly #spec: ConsumerSpec;
@@ -24,7 +24,7 @@ export class UndeliverableMessages {
     this.#spec = spec;
   }
 
-  /** With no other member to take them they come straight back, so each round waits longer than the last. */
+  /** If no other member takes them they are redelivered at once, so each round of requeues waits longer. */
   requeueLater(requeue: () => void): void {
     this.#waiting.push(requeue);
     if (!this.#timer) {
@@ -33,13 +33,15 @@ export class UndeliverableMessages {
     }
   }
 
-  /** Acknowledges the message once the group's dead letters have it. Resolves after the first attempt. */
-  async deadLetter(delivery: Delivery, failure: MessagingError): Promise<void> {
+  /** Acknowledges the message once the broker has its dead letter. Resolves after the first attempt. */
+  async deadLetter(delivery: Delivery, reason: string): Promise<void> {
+    const failure = new MessagingError('REJECTED', reason);
+    const { packet } = delivery;
     const { pattern, group } = this.#spec;
     this.#deadLetters ??= this.#extension.deadLetters(pattern, group);
-    const target = this.#deadLetters?.accepts(delivery.packet) ? this.#deadLetters : undefined;
+    const target = this.#deadLetters?.accepts(packet) ? this.#deadLetters : undefined;
     const outcome = target ? `It goes to ${quote(target.channel)}` : 'It is a dead letter already, and is dropped';
-    const text = `A message on ${quote(delivery.packet.channel)} failed at a client of the gateway: ${reasonOf(failure)}.`;
+    const text = `A message on ${quote(packet.channel)} failed at a client of the gateway: ${reasonOf(failure)}.`;
     this.#extension.reporter.report(new MessagingError('REJECTED', `${text} ${outcome}.`));
     const attempt = (delivery.redeliveries ?? 0) + 1;
     if (target) await target.send({ delivery, consumerSignal: this.#closing.signal, attempt }, failure);

@@ -1,17 +1,18 @@
-/** A client's packets and consumers are checked again here: the core that made them runs on the client's machine. */
+/** Validates a client's packets and consumers. A patchbus client does so too, but the gateway cannot trust it. */
 
 import type { Capabilities, ConsumerSpec, OutgoingPacket } from '../../core/adapter/contract.js';
 import { copyHeaders } from '../../core/adapter/headers.js';
 import { toUtf8 } from '../../core/codecs/utf8.js';
 import {
-  type BusExtension,
   groupRule,
+  type PacketInput,
   RESPONDER_GROUP,
   validateMetadata,
   withoutProtocolHeaders,
 } from '../../core/extension.js';
 import { checkArgument } from '../../core/options/check-options.js';
 import { ClientError, checkInput } from '../client-error.js';
+import type { SessionContext } from './context.js';
 
 /** Names the WAMP session that a message came from. Applications trust it, so only the gateway may set it. */
 const SESSION_HEADER = 'wamp-session';
@@ -20,25 +21,20 @@ const NULL_BODY = toUtf8('null');
 
 export function requireCapability(capabilities: Capabilities, capability: keyof Capabilities): void {
   if (capabilities[capability]) return;
-  throw new ClientError(
-    'UNSUPPORTED',
-    `The bus behind the gateway lacks the capability "${capability}". Do without it.`,
-  );
+  const text = `The bus behind the gateway lacks the capability "${capability}". Do without it.`;
+  throw new ClientError('UNSUPPORTED', text);
 }
 
-/** The packet as it may go to the broker, without any of the request protocol. Throws a `ClientError`. */
+/** Copies the fields that a client may set, which excludes those of request and reply. Throws a `ClientError`. */
 export function validatePacket(
-  extension: BusExtension,
-  capabilities: Capabilities,
-  packet: OutgoingPacket,
+  { extension, capabilities }: SessionContext,
+  packet: PacketInput,
   channel: string,
   wampSession?: string,
 ): OutgoingPacket {
-  const { kind, key, id, contentType, tombstone, confirm, retain, ttl } = packet;
-  const headers = copyHeaders(
-    kind === 'event' ? packet.headers : withoutProtocolHeaders(packet.headers),
-    SESSION_HEADER,
-  );
+  const { kind, key, id, contentType, tombstone, confirm = capabilities.confirms, retain, ttl } = packet;
+  const given = kind === 'event' ? packet.headers : withoutProtocolHeaders(packet.headers);
+  const headers = copyHeaders(given, SESSION_HEADER);
   if (wampSession !== undefined) headers[SESSION_HEADER] = wampSession;
   if (kind !== 'event') requireCapability(capabilities, 'requests');
   if (confirm) requireCapability(capabilities, 'confirms');
@@ -68,8 +64,8 @@ export function validateConsumer(capabilities: Capabilities, spec: Omit<Consumer
     return;
   }
   requireCapability(capabilities, 'requests');
-  const shares = role === 'responder' && group === RESPONDER_GROUP;
-  if (exclusive || from !== 'latest' || (group !== undefined && !shares)) {
+  const isShared = role === 'responder' && group === RESPONDER_GROUP;
+  if (exclusive || from !== 'latest' || (group !== undefined && !isShared)) {
     const text = `Only a subscriber takes "exclusive", "from" or a group; a responder may join "${RESPONDER_GROUP}".`;
     throw new ClientError('INVALID_OPTION', text);
   }

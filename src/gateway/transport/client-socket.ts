@@ -1,53 +1,76 @@
+import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { WebSocket } from 'ws';
 import { corkUntil } from '../../../adapters/shared/cork.js';
-import { CloseCode, type FrameData, MAX_MISSED_HEARTBEATS } from '../../../adapters/websocket/protocol/frames.js';
+import {
+  CloseCode,
+  type FrameData,
+  MAX_MISSED_HEARTBEATS,
+  MalformedFrame,
+} from '../../../adapters/websocket/protocol/frames.js';
 import { deferred } from '../../core/async/waiting.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
-import type { Reporter } from '../../core/errors/reporter.js';
 import { reasonOf } from '../../core/errors/text.js';
-import type { DisconnectReason } from '../access/admission.js';
-import type { Settings } from '../options.js';
+import type { Admission, ClientTransport, ConnectionSlot, DisconnectReason } from '../access/admission.js';
+import type { Peer } from '../session/client.js';
+import type { Session } from '../session/session.js';
 import { SendBuffer } from './send-buffer.js';
 
+/** A WebSocket that has just opened, with its HTTP request and its TCP or TLS socket. */
+export interface Upgrade {
+  readonly request: IncomingMessage;
+  readonly ws: WebSocket;
+  readonly socket: Socket;
+}
+
 /** The protocol that is spoken on a socket. Its methods never throw. */
-export interface SocketListener {
-  frame(data: FrameData): void;
-  /** It is time for a heartbeat, in a protocol that has its own. */
-  beat(): void;
-  /** No more frames will be read or sent, though the socket may take a moment to close. */
-  closing(): void;
+export interface SocketProtocol {
+  onFrame(data: FrameData): void;
+  /** For a protocol that sends heartbeats of its own. */
+  onHeartbeat?(): void;
+  /** The last chance to send something before the gateway disconnects the client. */
+  beforeDisconnect(reason: DisconnectReason): void;
+  /** These two are called once, when no more frames will be read or sent. The socket may take a moment to close. */
+  beforeSessionEnd?(): void;
+  afterSessionEnd?(): void;
 }
 
 /** How much of one client's work may be unfinished before the gateway stops reading from it. */
 const MAX_OPEN_FRAMES = 1024;
 const MAX_OPEN_BYTES = 4 * 1024 * 1024;
-/** What a stranger may make the gateway read. The limit on a frame is for clients that it knows. */
-const MAX_BYTES_OF_STRANGER = 32 * 1024;
+/** How much a client may send in all before it is authenticated. `maxFrameBytes` would be too much for that. */
+const MAX_UNAUTHENTICATED_BYTES = 32 * 1024;
 
-/** A client's WebSocket under the gateway's limits: on what it has unread, on what it has started, and on silence. */
-export class ClientSocket {
+/** A client's WebSocket, in any subprotocol: its authentication, its flow control in both directions, and its close. */
+export class ClientSocket implements ClientTransport {
   readonly closed: Promise<void>;
   readonly #ws: WebSocket;
   readonly #socket: Socket;
-  readonly #reporter: Reporter;
-  readonly #listener: SocketListener;
+  readonly #admission: Admission;
+  readonly #protocol: SocketProtocol;
+  readonly #slot: ConnectionSlot;
+  readonly #helloTimer: NodeJS.Timeout;
   readonly #heartbeat: NodeJS.Timeout;
   readonly #sendBuffer: SendBuffer<FrameData>;
-  #allowance = MAX_BYTES_OF_STRANGER;
+  /** Released on authentication, so that the client's secret does not stay in memory. */
+  #request: IncomingMessage | undefined;
+  #unauthenticatedBytesLeft = MAX_UNAUTHENTICATED_BYTES;
   #bytesRead = 0;
-  #silentBeats = 0;
+  #missedHeartbeats = 0;
   #openFrames = 0;
   #openBytes = 0;
   #closing = false;
 
-  constructor(ws: WebSocket, socket: Socket, settings: Settings, reporter: Reporter, listener: SocketListener) {
+  constructor(admission: Admission, { request, ws, socket }: Upgrade, protocol: SocketProtocol) {
+    const { settings, extension } = admission;
     const closed = deferred();
     this.closed = closed.promise;
     this.#ws = ws;
     this.#socket = socket;
-    this.#reporter = reporter;
-    this.#listener = listener;
+    this.#request = request;
+    this.#admission = admission;
+    this.#protocol = protocol;
+    this.#helloTimer = setTimeout(() => this.refuse(CloseCode.tooSlow, 'no hello came'), settings.accessTimeout);
     this.#sendBuffer = new SendBuffer(settings, socket, {
       write: (data) => {
         corkUntil(socket, process.nextTick);
@@ -55,18 +78,19 @@ export class ClientSocket {
       },
       cutOff: (reason) => this.cutOff(reason),
     });
-    this.#heartbeat = setInterval(() => this.#beat(), settings.heartbeat);
-    ws.on('message', (data: Buffer, isBinary) => this.#closing || listener.frame(isBinary ? data : data.toString()));
+    this.#heartbeat = setInterval(() => this.#checkHeartbeat(), settings.heartbeat);
+    ws.on('message', (data: Buffer, isBinary) => this.#closing || protocol.onFrame(isBinary ? data : data.toString()));
     // `ws` closes the connection itself, with the fitting code.
     ws.on('error', (cause) => {
-      reporter.log('info', `The gateway closed the connection from ${this.address}: ${reasonOf(cause)}.`);
+      extension.reporter.log('info', `The gateway closed the connection from ${this.address}: ${reasonOf(cause)}.`);
       this.#stop();
     });
     ws.on('close', () => {
       this.#stop();
       closed.resolve();
     });
-    socket.on('data', this.#meter);
+    socket.on('data', this.#limitUnauthenticated);
+    this.#slot = admission.admit(this);
   }
 
   get address(): string {
@@ -82,12 +106,24 @@ export class ClientSocket {
     this.#sendBuffer.push(data);
   }
 
-  /** Lifts the limit on what a client may send before it is authenticated. */
-  trust(): void {
-    this.#socket.off('data', this.#meter);
+  /**
+   * Resolves with `undefined` if the client is refused. Throws `MalformedFrame` if it is called a second time.
+   *
+   * @param authorization Replaces the HTTP header of that name, which a browser cannot set.
+   */
+  authenticate(peer: Peer, authorization: string | undefined): Promise<Session | undefined> {
+    const request = this.#request;
+    if (!request) throw new MalformedFrame('hello may come only once');
+    this.#request = undefined;
+    clearTimeout(this.#helloTimer);
+    if (authorization !== undefined) request.headers.authorization = authorization;
+    return this.#slot.authenticate(request, peer).then((session) => {
+      if (session) this.#socket.off('data', this.#limitUnauthenticated);
+      return session;
+    });
   }
 
-  /** Counts each call of one WebSocket message against the client until it settles, and its size until the last has. */
+  /** Counts each call in one WebSocket message as open work until it settles, and the message's size until all have. */
   trackCalls(bytes: number, ...calls: Promise<unknown>[]): void {
     let left = calls.length;
     if (left === 0) return;
@@ -96,7 +132,7 @@ export class ClientSocket {
     for (const call of calls) call.then(done, done);
   }
 
-  /** Sends what waits, and closes. `ws` ends a socket that takes too long over it. The reason must be short ASCII. */
+  /** Sends what is buffered, and closes. `ws` destroys a socket that takes too long. The reason must be short ASCII. */
   close(code: number, reason: string): void {
     if (this.#closing) return;
     for (const data of this.#sendBuffer.clear()) this.#ws.send(data);
@@ -105,26 +141,27 @@ export class ClientSocket {
   }
 
   disconnect(reason: DisconnectReason): void {
+    this.#protocol.beforeDisconnect(reason);
     if (reason === 'closing') this.close(CloseCode.goingAway, 'the gateway is closing');
     else this.close(CloseCode.tryLater, 'the gateway has lost its broker');
   }
 
-  /** Only logged, and below the level of a warning: a stranger can cause any number of these. */
+  /** Closes the connection because of something that the client did. `detail` goes only to the log. */
   refuse(code: number, reason: string, detail = ''): void {
-    this.#reporter.log('info', `The gateway refused ${this.address}: ${reason}${detail}.`);
+    this.#admission.logRefusal(this.address, `${reason}${detail}.`);
     this.close(code, reason);
   }
 
   /** Ends the connection after a fault of the gateway's own. */
   fail(cause: unknown): void {
     const text = `The gateway failed on a frame from ${this.address}: ${reasonOf(cause)}.`;
-    this.#reporter.report(new MessagingError('REJECTED', text, { cause }));
+    this.#admission.extension.reporter.report(new MessagingError('REJECTED', text, { cause }));
     this.close(CloseCode.internal, 'the gateway failed');
   }
 
   cutOff(reason: string): void {
     if (this.#closing) return;
-    this.#reporter.log('warn', `The gateway cut off the client at ${this.address}: ${reason}.`);
+    this.#admission.logCutOff(this.address, reason);
     this.#sendBuffer.clear();
     this.close(CloseCode.tooSlow, reason);
   }
@@ -134,14 +171,17 @@ export class ClientSocket {
     this.#closing = true;
     this.#sendBuffer.clear();
     clearInterval(this.#heartbeat);
+    clearTimeout(this.#helloTimer);
     // The client's answer to the close has to be read.
     this.#ws.resume();
-    this.#listener.closing();
+    this.#protocol.beforeSessionEnd?.();
+    void this.#slot.endSession();
+    this.#protocol.afterSessionEnd?.();
   }
 
-  readonly #meter = (chunk: Buffer): void => {
-    this.#allowance -= chunk.length;
-    if (this.#allowance < 0) this.#ws.terminate();
+  readonly #limitUnauthenticated = (chunk: Buffer): void => {
+    this.#unauthenticatedBytesLeft -= chunk.length;
+    if (this.#unauthenticatedBytesLeft < 0) this.#ws.terminate();
   };
 
   #count(frames: number, bytes: number): void {
@@ -153,16 +193,17 @@ export class ClientSocket {
     else this.#ws.resume();
   }
 
-  #beat(): void {
+  #checkHeartbeat(): void {
     // Pongs go unread while the socket is paused, which is no fault of the client's.
-    if (this.#socket.bytesRead !== this.#bytesRead || this.#ws.isPaused) this.#silentBeats = 0;
+    if (this.#socket.bytesRead !== this.#bytesRead || this.#ws.isPaused) this.#missedHeartbeats = 0;
     this.#bytesRead = this.#socket.bytesRead;
-    if (++this.#silentBeats > MAX_MISSED_HEARTBEATS) {
-      this.#reporter.log('info', `The gateway dropped the client at ${this.address}, which had gone silent.`);
+    if (++this.#missedHeartbeats > MAX_MISSED_HEARTBEATS) {
+      const text = `The gateway dropped the client at ${this.address}, which had gone silent.`;
+      this.#admission.extension.reporter.log('info', text);
       this.#ws.terminate();
     } else {
       this.#ws.ping();
-      if (this.#sendBuffer.size === 0) this.#listener.beat();
+      if (this.#sendBuffer.size === 0) this.#protocol.onHeartbeat?.();
     }
   }
 }

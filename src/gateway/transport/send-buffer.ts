@@ -4,17 +4,17 @@ import type { Settings } from '../options.js';
 
 /** Roughly what a waiting frame takes beyond its own bytes. */
 const FRAME_OVERHEAD = 64;
-/** The 3 s for which a client may read nothing, in steps, so that a stall of this process does not count. */
+/** A client may read nothing for 3 s. That is counted in checks, so that a stall of this process does not count. */
 const READ_CHECKS = 12;
 const READ_CHECK_INTERVAL = 250;
 
 interface FrameSink<Frame> {
   write(frame: Frame): void;
-  /** It must `clear` the queue. */
+  /** Must call `clear` on the buffer. */
   cutOff(reason: string): void;
 }
 
-/** What waits for one client to read it. Kept out of the socket, so that pings can overtake it and a cut-off frees it. */
+/** One client's unsent frames. They stay out of the socket, so that pings overtake them and a cut-off frees them. */
 export class SendBuffer<Frame extends { readonly length: number }> {
   readonly #settings: Settings;
   readonly #stream: Writable;
@@ -24,7 +24,7 @@ export class SendBuffer<Frame extends { readonly length: number }> {
   #readTimer: NodeJS.Timeout | undefined;
   #checksWithoutReading = 0;
 
-  /** @param stream What `sink` writes to in the end. */
+  /** @param stream The stream behind `sink`. Frames wait here while it needs to drain. */
   constructor(settings: Settings, stream: Writable, sink: FrameSink<Frame>) {
     this.#settings = settings;
     this.#stream = stream;
@@ -48,7 +48,7 @@ export class SendBuffer<Frame extends { readonly length: number }> {
     else if (this.#bytes > maxUnsentBytes) this.#watchReading();
   }
 
-  /** Returns what was waiting. */
+  /** Empties the buffer, and returns its frames. */
   clear(): Iterable<Frame> {
     this.#bytes = 0;
     this.#stopWatching();
@@ -63,7 +63,7 @@ export class SendBuffer<Frame extends { readonly length: number }> {
     }
   }
 
-  /** A burst may put a healthy client over the limit. What sets it apart is that it goes on reading. */
+  /** A burst may put a healthy client over `maxUnsentBytes`, so a client is cut off only if it also stops reading. */
   #watchReading(): void {
     if (this.#readTimer) return;
     this.#checksWithoutReading = 0;

@@ -1,19 +1,15 @@
-import type { IncomingMessage } from 'node:http';
-import type { Socket } from 'node:net';
-import { type ServerOptions, type WebSocket, WebSocketServer } from 'ws';
+import { type ServerOptions, WebSocketServer } from 'ws';
 import { SUBPROTOCOL } from '../../../adapters/websocket/protocol/frames.js';
 import type { Admission } from '../access/admission.js';
 import { NativeConnection } from '../protocols/native/connection.js';
-import { rejectUpgrade, type UpgradeHandler } from './mount.js';
+import type { Upgrade } from './client-socket.js';
+import { rejectUpgrade, type UpgradeHandler } from './routes.js';
 
 /** How long a client may take to read what is left and answer a close. */
 export const CLOSE_TIMEOUT = 1000;
 
-/** Starts to speak with a client whose origin is allowed. */
-export type SubprotocolHandler = (request: IncomingMessage, ws: WebSocket, socket: Socket) => unknown;
-
-/** Further subprotocols by name, the preferred one first. The name `''` serves clients that offer none. */
-export type Subprotocols = ReadonlyMap<string, SubprotocolHandler>;
+/** What starts each optional subprotocol, by name, the preferred one first. `''` serves clients that offer none. */
+export type Subprotocols = ReadonlyMap<string, (upgrade: Upgrade) => unknown>;
 
 /** Turns upgrade requests into WebSockets, and hands each to the protocol that it offered. */
 export function upgradeHandler(admission: Admission, others: Subprotocols = new Map()): UpgradeHandler {
@@ -30,15 +26,15 @@ export function upgradeHandler(admission: Admission, others: Subprotocols = new 
 
   return (request, socket, head) => {
     const offered = request.headers['sec-websocket-protocol']?.split(',').map((name) => name.trim()) ?? [];
-    const other = offered.length === 0 ? '' : names.find((name) => offered.includes(name));
-    const speak = other === undefined ? undefined : others.get(other);
+    const chosen = offered.length === 0 ? '' : names.find((name) => offered.includes(name));
+    const start = chosen === undefined ? undefined : others.get(chosen);
     const { unavailable } = admission;
     if (unavailable) rejectUpgrade(socket, 503, unavailable);
-    // A browser cannot read an HTTP error, so this protocol turns a foreign page away itself, with a close code.
+    // A page cannot read an upgrade's HTTP error, so this protocol checks the origin itself and uses a close code.
     else if (offered.includes(SUBPROTOCOL)) {
-      server.handleUpgrade(request, socket, head, (ws) => new NativeConnection(admission, request, ws, socket));
+      server.handleUpgrade(request, socket, head, (ws) => new NativeConnection(admission, { request, ws, socket }));
     } else if (!admission.origins.allow(request)) rejectUpgrade(socket, 403, 'This origin is not allowed.');
-    else if (speak) server.handleUpgrade(request, socket, head, (ws) => speak(request, ws, socket));
+    else if (start) server.handleUpgrade(request, socket, head, (ws) => start({ request, ws, socket }));
     else rejectUpgrade(socket, 400, `Offer the subprotocol ${names.join(' or ')}.`);
   };
 }

@@ -6,17 +6,15 @@ import { fromUtf8, toUtf8 } from '../../../core/codecs/utf8.js';
 import { printable } from '../../../core/errors/text.js';
 import type { ClientError } from '../../client-error.js';
 import type { ClientDelivery, Settlement } from '../../session/client.js';
-import type { Session } from '../../session/session.js';
+import { DEFAULT_PREFETCH, type Session } from '../../session/session.js';
 import type { Command } from './commands.js';
 
 interface ConsumerState {
-  /** Absent until the client has been told that it runs. */
+  /** Absent until the "consume" has been answered. */
   consumer?: Consumer;
   stopped?: boolean;
   readonly tags: Set<number>;
 }
-
-const DEFAULT_PREFETCH = 100;
 
 /** Carries an authenticated client's commands to its session, and the answers and deliveries back. */
 export class CommandHandler {
@@ -31,7 +29,7 @@ export class CommandHandler {
     this.#batcher = batcher;
   }
 
-  /** Returns the work that counts against the client. Throws `MalformedFrame` for a command that makes no sense now. */
+  /** Returns the work to count for flow control. Throws `MalformedFrame` for a command that is not allowed now. */
   handle(command: Exclude<Command, { type: 'hello' }>): Promise<void> | undefined {
     if ('tags' in command) {
       for (const tag of command.tags) this.#settle(command.type, tag);
@@ -42,16 +40,16 @@ export class CommandHandler {
       () => this.#batcher.add(`{"type":"ok","ref":${ref}}`),
       ({ code, message }: ClientError) => this.#send({ type: 'error', ref, code, message }),
     );
-    // A drain waits for acknowledgements, so it must not be what keeps them from being read.
+    // A "stop" may wait for acknowledgements, so it must not count towards pausing the socket that they come on.
     return command.type === 'stop' ? undefined : answered;
   }
 
   #execute(command: Extract<Command, { ref: number }>): Promise<unknown> {
     switch (command.type) {
       case 'send': {
-        const { kind = 'event', headers = {}, confirm = this.#session.capabilities.confirms } = command;
+        const { kind = 'event', headers = {} } = command;
         const correlationId = command.correlationId === undefined ? undefined : toUtf8(command.correlationId);
-        const { channel, body, contentType, key, id, replyTo, tombstone, retain, ttl } = command;
+        const { channel, body, contentType, key, id, replyTo, tombstone, confirm, retain, ttl } = command;
         // Field by field: a spread with additions costs more than the rest of the frame.
         return this.#session.send({
           kind,
@@ -74,13 +72,13 @@ export class CommandHandler {
       case 'declare':
         return this.#session.declare(command.pattern, command.group);
       case 'stop': {
-        const state = this.#running(command.consumer);
+        const state = this.#openConsumer(command.consumer);
         if (state?.stopped) throw new MalformedFrame('a consumer may be stopped only once');
         if (state) state.stopped = true;
         return state?.consumer?.stop(command.drain ?? false) ?? Promise.resolve();
       }
       case 'close': {
-        const state = this.#running(command.consumer);
+        const state = this.#openConsumer(command.consumer);
         this.#forget(command.consumer);
         return state?.consumer?.close() ?? Promise.resolve();
       }
@@ -153,7 +151,7 @@ export class CommandHandler {
     settle();
   }
 
-  /** Nothing for a tag that is settled, or whose consumer has gone: the client may not have known yet. */
+  /** Returns `undefined` for a tag that is settled, or whose consumer is closed: the client may not have known yet. */
   #take(tag: number): Settlement | undefined {
     const unsettled = this.#unsettled.get(tag);
     this.#unsettled.delete(tag);
@@ -161,7 +159,7 @@ export class CommandHandler {
     return unsettled?.settlement;
   }
 
-  #running(consumer: number): ConsumerState | undefined {
+  #openConsumer(consumer: number): ConsumerState | undefined {
     const state = this.#consumers.get(consumer);
     if (state && !state.consumer) throw new MalformedFrame('wait for the answer to "consume"');
     return state;

@@ -14,7 +14,7 @@ import type { ClientSpec } from '../../session/session.js';
 type SendFields = Omit<OutgoingPacket, 'kind' | 'channel' | 'body' | 'correlationId' | 'binary'>;
 type Send = Partial<SendFields & { kind: OutgoingPacket['kind']; correlationId: string }>;
 
-/** A client's frame, with every field of the right type. What the values mean is the session's to check. */
+/** A client's frame, with every field of the right type. The session validates the values. */
 export type Command =
   | { type: 'hello'; authorization?: string; maxBodyBytes?: number; bundles?: boolean }
   | ({ type: 'send'; ref: number; channel: string; body: Uint8Array } & Send)
@@ -84,7 +84,7 @@ const SHAPES: Readonly<Record<Command['type'], readonly [FieldRules, FieldRules]
   reject: [{ ref: number, tag: number }, { reason: string }],
 };
 
-/** Throws `MalformedFrame`, and nothing else. Fields that it does not know are left behind. */
+/** Throws `MalformedFrame`, and nothing else. Fields that it does not know are dropped. */
 export function readCommands(data: FrameData): Command[] {
   return unbundle(decodeFrame(data)).map(commandOf);
 }

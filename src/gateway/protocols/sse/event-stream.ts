@@ -1,17 +1,23 @@
 import type { ServerResponse } from 'node:http';
 import type { ErrorCode } from '../../../core/errors/messaging-error.js';
-import type { Admission, ClientTransport, ConnectionSlot, DisconnectReason } from '../../access/admission.js';
+import {
+  type Admission,
+  type ClientTransport,
+  type ConnectionSlot,
+  DISCONNECT_TEXT,
+  type DisconnectReason,
+} from '../../access/admission.js';
 import { useQueryToken } from '../../access/query.js';
 import type { ClientError } from '../../client-error.js';
-import type { ClientReceiver } from '../../session/client.js';
+import type { ClientReceiver, Peer } from '../../session/client.js';
 import { openPaused } from '../../session/paused-consumer.js';
 import type { ClientSpec } from '../../session/session.js';
 import { SendBuffer } from '../../transport/send-buffer.js';
 import { CLOSE_TIMEOUT } from '../../transport/upgrades.js';
 import { HEARTBEAT, messageEvent, noticeEvent } from './events.js';
-import { askToRetry, beginStream, respondWithError } from './responses.js';
+import { askToRetry, beginStream, sendError } from './responses.js';
 
-/** The refusals that trying again would not cure. */
+/** The HTTP status for each error that a retry would not fix. */
 const STATUSES: Partial<Record<ErrorCode, number>> = {
   AUTH: 403,
   INVALID_CHANNEL: 400,
@@ -21,8 +27,7 @@ const STATUSES: Partial<Record<ErrorCode, number>> = {
 };
 
 /** One response of server-sent events, from the request until either end closes it. */
-export class EventStream implements ClientTransport {
-  readonly maxBodyBytes = Number.POSITIVE_INFINITY;
+export class EventStream implements ClientTransport, Peer {
   readonly closed: Promise<void>;
   readonly #admission: Admission;
   readonly #response: ServerResponse;
@@ -46,12 +51,12 @@ export class EventStream implements ClientTransport {
     response.setTimeout(0);
   }
 
-  /** The response begins only when every subscription runs, so that `open` means what a resolved `subscribe` does. */
+  /** The response begins only when every subscription is open, so that the client's `open` event guarantees that. */
   async subscribe(patterns: readonly string[], from: ClientSpec['from']): Promise<void> {
     const response = this.#response;
     const { req: request } = response;
     useQueryToken(request);
-    const session = await this.#slot.authenticate(request);
+    const session = await this.#slot.authenticate(request, this);
     if (!session) return this.#refuse(401, 'Not authenticated.');
     const position = request.headers['last-event-id']?.toString();
     const opening = patterns.map((pattern) =>
@@ -62,10 +67,8 @@ export class EventStream implements ClientTransport {
     );
     if (!consumers || this.#ended) return;
     beginStream(response);
-    this.#heartbeat = setInterval(
-      () => this.#sendBuffer.size === 0 && this.#send(HEARTBEAT),
-      this.#admission.settings.heartbeat,
-    );
+    const { heartbeat } = this.#admission.settings;
+    this.#heartbeat = setInterval(() => this.#sendBuffer.size === 0 && this.#send(HEARTBEAT), heartbeat);
     for (const consumer of consumers) consumer.start();
   }
 
@@ -75,13 +78,13 @@ export class EventStream implements ClientTransport {
 
   cutOff(reason: string): void {
     if (this.#ended) return;
-    this.#admission.extension.reporter.log('warn', `The gateway cut off the client at ${this.#address}: ${reason}.`);
+    this.#admission.logCutOff(this.#address, reason);
     this.#stop();
     this.#response.destroy();
   }
 
   disconnect(reason: DisconnectReason): void {
-    this.#end(reason === 'closing' ? 'The gateway is closing.' : 'The gateway has lost its broker.');
+    this.#end(DISCONNECT_TEXT[reason]);
   }
 
   #receiver(): ClientReceiver {
@@ -102,18 +105,18 @@ export class EventStream implements ClientTransport {
   }
 
   #refuse(status: number | undefined, text: string): void {
-    if (!this.#ended) this.#admission.extension.reporter.log('info', `The gateway refused ${this.#address}: ${text}`);
+    if (!this.#ended) this.#admission.logRefusal(this.#address, text);
     this.#end(text, status);
   }
 
-  /** Without a status, the client is to come back. */
+  /** Ends the response. Without a `status`, it does so in a way that makes the client reconnect. */
   #end(text: string, status?: number): void {
     if (this.#ended) return;
     const response = this.#response;
     if (response.headersSent) {
       for (const event of this.#sendBuffer.clear()) response.write(event);
       response.end();
-    } else if (status) respondWithError(response, status, text);
+    } else if (status) sendError(response, status, text);
     else askToRetry(response, text);
     const timer = setTimeout(() => response.destroy(), CLOSE_TIMEOUT);
     void this.closed.then(() => clearTimeout(timer));
@@ -124,6 +127,6 @@ export class EventStream implements ClientTransport {
     this.#ended = true;
     this.#sendBuffer.clear();
     clearInterval(this.#heartbeat);
-    void this.#slot.leave();
+    void this.#slot.endSession();
   }
 }

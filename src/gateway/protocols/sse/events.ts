@@ -1,11 +1,11 @@
-/** The text of events. Whatever a publisher chose is inside one line of JSON, so it can end no line and start none. */
+/** Formats events. All that a publisher controls is inside one line of JSON, so it cannot inject a line or an event. */
 import type { Packet } from '../../../core/adapter/contract.js';
 import type { Codecs } from '../../../core/codecs/codecs.js';
 import type { ClientError } from '../../client-error.js';
 import type { ClientDelivery } from '../../session/client.js';
 
 export const HEARTBEAT = ':\n\n';
-/** It comes back as a header, and Node takes 16 KiB of those in all. */
+/** The client sends it back as the header `Last-Event-ID`, and Node allows 16 KiB of headers in all. */
 const MAX_POSITION_LENGTH = 4096;
 
 export function messageEvent({ packet, position }: ClientDelivery, codecs: Codecs): string {
@@ -23,7 +23,7 @@ function toJson({ channel, body, contentType, headers, key, id, tombstone }: Pac
     const data = tombstone ? null : codecs.decode(channel, body, contentType);
     if (!(data instanceof Uint8Array)) return JSON.stringify({ channel, data, ...metadata });
   } catch {
-    // What is not what its content type says, or has no JSON form, still reaches the client as bytes.
+    // A body that cannot be decoded, or whose data has no JSON form, is sent as bytes.
   }
   return JSON.stringify({ channel, base64: Buffer.from(body).toString('base64'), contentType, ...metadata });
 }

@@ -9,18 +9,18 @@ export function beginStream(response: ServerResponse): void {
   response.write(`retry: ${1000 + Math.floor(Math.random() * 1000)}\n\n`);
 }
 
-export function respondWithError(response: ServerResponse, status: number, text: string): void {
+export function sendError(response: ServerResponse, status: number, text: string): void {
   const challenge = status === 401 ? { 'www-authenticate': 'Bearer' } : undefined;
   response.writeHead(status, { ...COMMON, ...challenge, 'content-type': 'text/plain; charset=utf-8' });
   response.end(`${text}\n`);
 }
 
-/** An `EventSource` gives up for good after any status but 200, and comes back after a stream that ends. */
+/** An `EventSource` never retries after a status other than 200, but it does after a stream that ends. */
 export function askToRetry(response: ServerResponse, text: string): void {
   if (response.req.headers.accept?.includes('text/event-stream')) {
     beginStream(response);
     response.end(`: ${JSON.stringify(text)}\n\n`);
   } else {
-    respondWithError(response, 503, text);
+    sendError(response, 503, text);
   }
 }

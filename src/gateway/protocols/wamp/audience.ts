@@ -1,8 +1,8 @@
-/** Exclude and eligible lists. They travel with the message, so every gateway on the broker obeys them. */
+/** Exclude and eligible lists. They travel with the message, so every gateway on the broker applies them. */
 import { isRecord } from '../../../core/options/check-options.js';
 import type { Content } from './payloads.js';
 
-/** As headers, and as properties of the data, which is all that a bridged event has. */
+/** The names of two headers, and of two properties of the data, since a bridged event has no headers of its own. */
 const EXCLUDE = 'wamp-exclude';
 const ELIGIBLE = 'wamp-eligible';
 
@@ -19,7 +19,7 @@ export function withAudience({ data, headers: given }: Content, { exclude, eligi
   return { data, headers };
 }
 
-/** The event without its lists, or nothing if it is not for this session. A list that is garbled admits nobody. */
+/** The event without its lists, or `undefined` if it is not for this session. A malformed list allows nobody. */
 export function filterForSession(session: string, content: Content): Content | undefined {
   const { data, headers } = content;
   if (!isAllowed(session, parse(headers[EXCLUDE]), parse(headers[ELIGIBLE]))) return undefined;

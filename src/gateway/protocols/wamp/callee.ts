@@ -51,10 +51,8 @@ export class Callee {
   /** `confirm` is called before any invocation. */
   async register(channel: string, confirm: (id: number) => void): Promise<void> {
     if (this.#byChannel.has(channel)) {
-      throw new WampError(
-        'wamp.error.procedure_already_exists',
-        `This session has registered ${quote(channel)} already.`,
-      );
+      const text = `This session has registered ${quote(channel)} already.`;
+      throw new WampError('wamp.error.procedure_already_exists', text);
     }
     const idle = new Condition(() => registration.unsettled === 0);
     const registration: Registration = { id: ++this.#latestRegistration, channel, idle, unsettled: 0 };
@@ -62,7 +60,7 @@ export class Callee {
     registration.consumer = await openPaused(
       this.#session,
       { role: 'responder', pattern: channel, group: RESPONDER_GROUP },
-      { deliver: (delivery) => this.#deliver(registration, delivery), lost: () => this.#connection.lost() },
+      { deliver: (delivery) => this.#deliver(registration, delivery), lost: () => this.#connection.onConsumerLost() },
     ).catch((error) => {
       this.#byChannel.delete(channel);
       throw error;
@@ -71,7 +69,7 @@ export class Callee {
     registration.consumer.start();
   }
 
-  /** Resolves when no more invocations will come. Those in hand can still be answered. */
+  /** Resolves when no more invocations will come. Those in progress can still be answered. */
   async unregister(id: number): Promise<void> {
     const registration = [...this.#byChannel.values()].find((one) => one.id === id);
     if (!registration?.consumer)
@@ -90,24 +88,24 @@ export class Callee {
     // A result that cannot be sent must not leave its caller waiting.
     await this.#reply(invocation, result)
       .catch((cause) => this.#reply(invocation, WampError.from(cause)))
-      .catch((cause) => this.#connection.logRejection(cause));
+      .catch((cause) => this.#connection.logError(cause));
     this.#settle(invocation);
   }
 
-  /** Fails the calls in hand. They may have had their effect, so no other responder is to run them again. */
+  /** Fails the invocations in progress. They may have had their effect, so no other responder may run them again. */
   end(): void {
     this.#ended = true;
     const error = new WampError('wamp.error.canceled', 'The callee left before it had answered.');
     for (const id of this.#invocations.keys()) {
       const invocation = this.#take(id) as Invocation;
-      // If it is lost, the caller waits for its deadline.
+      // If the reply is lost, the caller waits for its deadline.
       this.#reply(invocation, error).catch(() => {});
       this.#settle(invocation);
     }
   }
 
   #deliver(registration: Registration, delivery: ClientDelivery): void {
-    // Left unsettled, it goes back to the broker with the session.
+    // Left unsettled, the request is returned to the broker when the session ends.
     if (this.#ended) return;
     const id = ++this.#latestInvocation;
     const timeout = readRequestMetadata(delivery.packet)?.timeout ?? REQUEST_TIMEOUT;
@@ -115,11 +113,7 @@ export class Callee {
     registration.unsettled++;
     this.#invocations.set(id, { registration, delivery, timer });
     try {
-      this.#invoke(
-        id,
-        registration.id,
-        payloadOf(decode(this.#connection.admission.extension.codecs, delivery.packet), true),
-      );
+      this.#invoke(id, registration.id, payloadOf(decode(this.#connection.codecs, delivery.packet), true));
     } catch (error) {
       void this.answer(id, WampError.from(error));
     }
@@ -129,12 +123,11 @@ export class Callee {
     if (packet.replyTo === undefined) return;
     const failed = result instanceof WampError;
     const content = failed ? { data: result.failure, headers: {} } : result;
-    const reply = encode(this.#connection.admission.extension.codecs, registration.channel, content);
+    const reply = encode(this.#connection.codecs, registration.channel, content);
     const metadata: ReplyMetadata = { status: failed ? 'error' : 'last', from: '', seq: 0 };
     const plain = !failed && readRequestMetadata(packet)?.window === undefined;
     const headers = plain ? reply.headers : { ...reply.headers, [REPLY_HEADER]: JSON.stringify(metadata) };
-    const confirm = this.#session.capabilities.confirms;
-    await this.#session.send({ ...reply, kind: 'reply', channel: packet.replyTo, headers, confirm });
+    await this.#session.send({ ...reply, kind: 'reply', channel: packet.replyTo, headers });
   }
 
   #take(id: number): Invocation | undefined {

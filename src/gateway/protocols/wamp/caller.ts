@@ -11,7 +11,7 @@ import { type Content, decode, encode } from './payloads.js';
 
 const INBOX = `${REPLY_PREFIX}wamp`;
 
-/** How a call ends. Exactly one is called, and `fail` after a `succeed` that throws. */
+/** Exactly one of these is called, except that `fail` is also called if `succeed` throws. */
 export interface CallCallbacks {
   succeed(result: Content): void;
   fail(error: WampError): void;
@@ -22,7 +22,7 @@ export class Caller {
   readonly #connection: WampConnection;
   readonly #session: Session;
   readonly #pending = new Map<string, { callbacks: CallCallbacks; channel: string; timer: NodeJS.Timeout }>();
-  /** Opened by the first call: the broker may allow a gateway events and no replies. */
+  /** Opened only by the first call, since the broker may allow the gateway events but not replies. */
   #inbox: Promise<void> | undefined;
   #open = false;
   #latestId = 0;
@@ -37,25 +37,21 @@ export class Caller {
     const timeout = given ?? this.#connection.options.callTimeout ?? REQUEST_TIMEOUT;
     const id = String(++this.#latestId);
     const timer = setTimeout(() => {
-      this.#fail(
-        id,
-        new ClientError('TIMEOUT', `The call of ${quote(channel)} was not answered within ${timeout} ms.`),
-      );
+      const text = `The call of ${quote(channel)} was not answered within ${timeout} ms.`;
+      this.#fail(id, new ClientError('TIMEOUT', text));
     }, timeout);
     this.#pending.set(id, { callbacks, channel, timer });
     try {
-      const packet = encode(this.#connection.admission.extension.codecs, channel, content);
+      const packet = encode(this.#connection.codecs, channel, content);
       if (!this.#open) await this.#connection.blockUntil(this.#openInbox());
       if (!this.#pending.has(id)) return;
-      const { confirms, ttl } = this.#session.capabilities;
       await this.#session.send({
         ...packet,
         kind: 'request',
         headers: { ...packet.headers, [REQUEST_HEADER]: JSON.stringify({ id, timeout }) },
         correlationId: toUtf8(id),
         replyTo: INBOX,
-        confirm: confirms,
-        ttl: ttl ? Math.ceil(timeout) : undefined,
+        ttl: this.#session.capabilities.ttl ? Math.ceil(timeout) : undefined,
       });
     } catch (cause) {
       this.#fail(id, cause);
@@ -94,7 +90,7 @@ export class Caller {
     if (!call) return;
     try {
       if (readReplyMetadata(reply)?.status === 'error') throw WampError.fromReply(reply);
-      call.callbacks.succeed(decode(this.#connection.admission.extension.codecs, { ...reply, channel: call.channel }));
+      call.callbacks.succeed(decode(this.#connection.codecs, { ...reply, channel: call.channel }));
       this.#take(id);
     } catch (cause) {
       this.#fail(id, cause);

@@ -1,76 +1,59 @@
-import type { IncomingMessage } from 'node:http';
-import type { Socket } from 'node:net';
-import type { WebSocket } from 'ws';
 import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
+import type { Codecs } from '../../../core/codecs/codecs.js';
 import { MessagingError } from '../../../core/errors/messaging-error.js';
+import type { Reporter } from '../../../core/errors/reporter.js';
 import { reasonOf } from '../../../core/errors/text.js';
-import type { Admission, ClientTransport, ConnectionSlot, DisconnectReason } from '../../access/admission.js';
+import { type Admission, DISCONNECT_TEXT, type DisconnectReason } from '../../access/admission.js';
 import { useQueryToken } from '../../access/query.js';
 import { ClientError } from '../../client-error.js';
 import type { WampOptions, WampSession } from '../../options.js';
+import type { Peer } from '../../session/client.js';
 import type { Session } from '../../session/session.js';
-import { ClientSocket } from '../../transport/client-socket.js';
+import { ClientSocket, type SocketProtocol, type Upgrade } from '../../transport/client-socket.js';
 import { WampError } from './errors.js';
-import { randomWampId } from './ids.js';
-import { readMessage, type WampMessage } from './messages.js';
+import { randomWampId, readMessage, type WampMessage } from './messages.js';
 
-/** Why the gateway ends a session. */
-export type Parting = 'closing' | 'violation';
-
-/** One version of WAMP. */
+/** What differs between the versions of WAMP. */
 export interface WampVersion {
+  /** The message types that subscribe or register. Consecutive ones go to the broker concurrently. */
+  readonly concurrentTypes: readonly number[];
   /** Called once, before any message. */
-  begin(): void;
-  /** Whether it starts a subscription or a registration. A run of those goes to the broker side by side. */
-  isSubscribeOrRegister(message: WampMessage): boolean;
+  begin?(): void;
   /** Resolves when the gateway has done its part. Throws `MalformedFrame` for a violation of the protocol. */
   handle(message: WampMessage): Promise<unknown> | undefined;
-  /** The last chance to tell the client something. */
-  part?(reason: Parting, text: string): void;
+  /** Tells the client why it is being refused. */
+  sendAbort?(uri: string, text: string): void;
+  /** Tells the client that the gateway is closing. */
+  sendShutdown?(text: string): void;
   /** The connection is closing, and the session is about to end. */
   end(): void;
 }
 
-export type DialectClass = new (connection: WampConnection) => WampVersion;
+const MAX_CONCURRENT = 100;
 
-const MAX_SIDE_BY_SIDE = 100;
-
-/** One WAMP connection: what both versions share of its admission, the order of its messages, and its end. */
-export class WampConnection implements ClientTransport {
-  readonly maxBodyBytes = Number.POSITIVE_INFINITY;
+/** What both versions of WAMP share: authentication, the order in which messages are handled, and closing. */
+export class WampConnection implements SocketProtocol, Peer {
   readonly wampSession = String(randomWampId());
-  readonly admission: Admission;
+  readonly codecs: Codecs;
   readonly options: WampOptions;
   readonly socket: ClientSocket;
-  readonly #slot: ConnectionSlot;
-  readonly #dialect: WampVersion;
-  readonly #helloTimer: NodeJS.Timeout;
-  /** Let go of once it is authenticated, and the client's secret with it. */
-  #request: IncomingMessage | undefined;
+  readonly #reporter: Reporter;
+  readonly #version: WampVersion;
   #joined: WampSession | undefined;
-  #latest: Promise<unknown> = Promise.resolve();
-  #unfinished: Promise<unknown>[] = [];
-  #opening = false;
-  #deaf = false;
+  #lastStarted: Promise<unknown> = Promise.resolve();
+  #blocking: Promise<unknown>[] = [];
+  #lastWasConcurrent = false;
+  #discarding = false;
 
-  constructor(admission: Admission, request: IncomingMessage, ws: WebSocket, socket: Socket, Version: DialectClass) {
+  constructor(admission: Admission, upgrade: Upgrade, Version: new (connection: WampConnection) => WampVersion) {
     const { settings, extension } = admission;
-    this.admission = admission;
+    this.codecs = extension.codecs;
     this.options = typeof settings.wamp === 'object' ? settings.wamp : {};
-    this.#request = request;
-    this.#helloTimer = setTimeout(() => this.refuse(CloseCode.tooSlow, 'no hello came'), settings.accessTimeout);
-    this.socket = new ClientSocket(ws, socket, settings, extension.reporter, {
-      frame: (data) => this.#enqueue(data),
-      beat: () => {},
-      closing: () => this.#closing(),
-    });
-    this.#slot = admission.admit(this);
-    this.#dialect = new Version(this);
-    this.#dialect.begin();
-  }
-
-  get closed(): Promise<void> {
-    return this.socket.closed;
+    this.#reporter = extension.reporter;
+    useQueryToken(upgrade.request);
+    this.socket = new ClientSocket(admission, upgrade, this);
+    this.#version = new Version(this);
+    this.#version.begin?.();
   }
 
   /** Throws a `ClientError` for data that has no JSON form, such as what is nested too deeply. */
@@ -84,119 +67,100 @@ export class WampConnection implements ClientTransport {
     this.socket.send(text);
   }
 
-  /** Resolves with nothing if the client is refused. */
-  async authenticate(ticket?: string): Promise<Session | undefined> {
-    const request = this.#request as IncomingMessage;
-    this.#request = undefined;
-    clearTimeout(this.#helloTimer);
-    if (ticket === undefined) useQueryToken(request);
-    else request.headers.authorization = `Bearer ${ticket}`;
-    const session = await this.#slot.authenticate(request);
-    if (session) this.socket.trust();
-    return session;
-  }
-
-  /** Tells the application of the session. */
-  join({ user }: Session, version: 1 | 2): void {
-    this.#joined = Object.freeze({ id: this.wampSession, user, version });
-    void this.#announce('onJoin', this.#joined);
+  /** Authenticates the client, and either refuses it or calls `welcome` and `onJoin`. Later messages wait for this. */
+  join(version: 1 | 2, welcome: (session: Session) => void, ticket?: string): Promise<void> {
+    const authorization = ticket === undefined ? undefined : `Bearer ${ticket}`;
+    const joining = this.socket.authenticate(this, authorization).then((session) => {
+      if (!session) return this.refuse(CloseCode.unauthenticated, 'wamp.error.not_authorized', 'not authenticated');
+      welcome(session);
+      this.#joined = Object.freeze({ id: this.wampSession, user: session.user, version });
+      void this.#callHook('onJoin', this.#joined);
+    });
+    return this.blockUntil(joining);
   }
 
   /**
-   * Keeps later messages waiting until `work` has settled. Version 1 confirms no subscription, so only this lets a
-   * client count on hearing what its next message causes.
+   * Keeps later messages waiting until `work` has settled. Version 1 does not confirm a subscription, so this is a
+   * client's only guarantee that it receives the events that its next message causes.
    */
   blockUntil<T>(work: Promise<T>): Promise<T> {
-    this.#unfinished.push(work.catch(() => {}));
+    this.#blocking.push(work.catch(() => {}));
     return work;
   }
 
-  /** Logs a refusal that the protocol has no message for. Anything else is thrown again. */
-  logRejection(cause: unknown): void {
+  /** Logs an error for which WAMP has no message to the client. Rethrows a failure of the gateway's own. */
+  logError(cause: unknown): void {
     const text = `The gateway refused a message of the WAMP client at ${this.socket.address}`;
-    this.admission.extension.reporter.log('info', `${text}: ${reasonOf(WampError.from(cause))}.`);
+    this.#reporter.log('info', `${text}: ${reasonOf(WampError.from(cause))}.`);
   }
 
   notify({ message }: ClientError): void {
-    this.admission.extension.reporter.log(
-      'warn',
-      `The WAMP client at ${this.socket.address} missed a message. ${message}`,
-    );
+    this.#reporter.log('warn', `The WAMP client at ${this.socket.address} missed a message. ${message}`);
   }
 
-  /** WAMP cannot say that one subscription or registration has gone, so the client has to start afresh. */
-  lost(): void {
+  /** WAMP cannot say that one subscription or registration has been lost, so the client has to reconnect. */
+  onConsumerLost(): void {
     this.socket.close(CloseCode.tryLater, 'a subscription or registration was lost');
   }
 
-  /** Ends the connection, and drops the messages that still wait their turn. */
-  refuse(code: number, reason: string): void {
-    this.#deaf = true;
+  /** Ends the connection, and drops the messages that have not been started. */
+  refuse(code: number, uri: string, reason: string): void {
+    this.#version.sendAbort?.(uri, reason);
+    this.#discarding = true;
     this.socket.refuse(code, reason);
   }
 
-  /** Likewise, at the client's own wish. */
+  /** As `refuse`, but at the client's request. */
   close(): void {
-    this.#deaf = true;
+    this.#discarding = true;
     this.socket.close(CloseCode.normal, 'goodbye');
   }
 
-  cutOff(reason: string): void {
-    this.socket.cutOff(reason);
-  }
-
-  disconnect(reason: DisconnectReason): void {
-    // Clients may take a goodbye as final, so an outage is a mere close.
-    if (reason === 'closing') this.#dialect.part?.(reason, 'The gateway is closing.');
-    this.socket.disconnect(reason);
-  }
-
-  #enqueue(data: FrameData): void {
-    // In a box, so that the next message waits for this one to start and not to finish.
-    const started = this.#latest.then(() => this.#start(data));
-    const finished = started.then((box) => box?.work).catch((cause) => this.#fail(cause));
-    this.#latest = started.catch(() => {
-      this.#deaf = true;
+  onFrame(data: FrameData): void {
+    const started = this.#lastStarted.then(() => this.#start(data));
+    const finished = started.then((result) => result?.work).catch((cause) => this.#fail(cause));
+    this.#lastStarted = started.catch(() => {
+      this.#discarding = true;
     });
     this.socket.trackCalls(data.length, finished);
   }
 
+  beforeDisconnect(reason: DisconnectReason): void {
+    // A client may not reconnect after a GOODBYE, so during a broker's outage the socket is only closed.
+    if (reason === 'closing') this.#version.sendShutdown?.(DISCONNECT_TEXT.closing);
+  }
+
+  beforeSessionEnd(): void {
+    this.#version.end();
+  }
+
+  afterSessionEnd(): void {
+    if (this.#joined) void this.#callHook('onLeave', this.#joined);
+  }
+
+  /** The work is wrapped in an object, so that the next message waits only for this one to start. */
   async #start(data: FrameData): Promise<{ work: unknown } | undefined> {
-    if (this.#deaf) return undefined;
+    if (this.#discarding) return undefined;
     const message = readMessage(data);
-    const isSubscribeOrRegister = this.#dialect.isSubscribeOrRegister(message);
-    if (
-      this.#unfinished.length > 0 &&
-      !(isSubscribeOrRegister && this.#opening && this.#unfinished.length < MAX_SIDE_BY_SIDE)
-    ) {
-      await Promise.all(this.#unfinished.splice(0));
-    }
-    this.#opening = isSubscribeOrRegister;
-    return this.#deaf ? undefined : { work: this.#dialect.handle(message) };
+    const concurrent = this.#version.concurrentTypes.includes(message[0]);
+    const mayOverlap = concurrent && this.#lastWasConcurrent && this.#blocking.length < MAX_CONCURRENT;
+    if (this.#blocking.length > 0 && !mayOverlap) await Promise.all(this.#blocking.splice(0));
+    this.#lastWasConcurrent = concurrent;
+    return this.#discarding ? undefined : { work: this.#version.handle(message) };
   }
 
   #fail(cause: unknown): void {
-    if (cause instanceof MalformedFrame) {
-      this.#dialect.part?.('violation', cause.message);
-      this.refuse(CloseCode.malformed, cause.message);
-    } else {
-      this.socket.fail(cause);
-    }
+    if (cause instanceof MalformedFrame)
+      this.refuse(CloseCode.malformed, 'wamp.error.protocol_violation', cause.message);
+    else this.socket.fail(cause);
   }
 
-  #closing(): void {
-    clearTimeout(this.#helloTimer);
-    this.#dialect.end();
-    void this.#slot.leave();
-    if (this.#joined) void this.#announce('onLeave', this.#joined);
-  }
-
-  async #announce(hook: 'onJoin' | 'onLeave', session: WampSession): Promise<void> {
+  async #callHook(hook: 'onJoin' | 'onLeave', session: WampSession): Promise<void> {
     try {
       await this.options[hook]?.(session);
     } catch (cause) {
       const text = `"${hook}" failed for a WAMP session: ${reasonOf(cause)}.`;
-      this.admission.extension.reporter.report(new MessagingError('REJECTED', text, { cause }));
+      this.#reporter.report(new MessagingError('REJECTED', text, { cause }));
     }
   }
 }

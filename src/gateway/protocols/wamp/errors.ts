@@ -1,4 +1,4 @@
-/** Errors, as WAMP clients get and give them. */
+/** Converts between WAMP's errors and those of the bus. */
 
 import type { Packet } from '../../../core/adapter/contract.js';
 import { fromUtf8 } from '../../../core/codecs/utf8.js';
@@ -34,7 +34,7 @@ export class WampError extends Error {
     this.payload = payload;
   }
 
-  /** Throws anything else again: it is the gateway's own failure, and its text is not for clients. */
+  /** Rethrows anything but a `ClientError`: that is the gateway's own failure, whose text a client must not see. */
   static from(cause: unknown): WampError {
     if (cause instanceof WampError) return cause;
     if (!(cause instanceof ClientError)) throw cause;

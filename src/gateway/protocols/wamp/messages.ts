@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { type Rule, rule } from '../../../core/options/check-options.js';
 
@@ -11,6 +12,15 @@ export const optional = ({ expected, accepts }: Rule): Rule => ({
   accepts: (value) => value === undefined || accepts(value),
 });
 
+/** From 1 to 2^53 - 1, and random, so that several gateways need not coordinate their ids. */
+export function randomWampId(): number {
+  return Number(randomBytes(8).readBigUInt64BE() >> 11n) || 1;
+}
+
+export function isWampId(value: unknown): value is number {
+  return Number.isInteger(value) && (value as number) >= 0 && (value as number) <= 2 ** 53;
+}
+
 /** Throws `MalformedFrame`. */
 export function readMessage(data: FrameData): WampMessage {
   let message: unknown;
@@ -23,7 +33,7 @@ export function readMessage(data: FrameData): WampMessage {
   throw new MalformedFrame('a message must be a JSON array in a text frame, with its type first');
 }
 
-/** The fields after the type, once each follows its rule. Throws `MalformedFrame`. */
+/** Checks the fields after the type, each against its rule, and returns them. Throws `MalformedFrame`. */
 export function fieldsOf<Fields extends unknown[]>([type, ...fields]: WampMessage, ...rules: Rule[]): Fields {
   rules.forEach(({ accepts, expected }, index) => {
     if (!accepts(fields[index]))

@@ -1,4 +1,4 @@
-/** Between WAMP's arguments and the plain bodies of the bus. A header says what the body alone does not. */
+/** Converts between WAMP's arguments and a message's data. A header records their shape where the data does not. */
 import type { Packet } from '../../../core/adapter/contract.js';
 import type { Codecs } from '../../../core/codecs/codecs.js';
 import { isRecord } from '../../../core/options/check-options.js';
@@ -26,7 +26,7 @@ export function asArguments(payload: Payload): Content {
   return { data: [...args, kwargs], headers: { [FORM_HEADER]: 'args+kwargs' } };
 }
 
-/** For an event or a result: a lone argument is the data itself, and so are keyword arguments on their own. */
+/** For an event or a result: a single argument is the data itself, and so are keyword arguments on their own. */
 export function asValue(payload: Payload): Content {
   const { args, kwargs } = payload;
   if (!hasKeywords(payload)) {

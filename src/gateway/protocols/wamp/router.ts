@@ -6,8 +6,7 @@ import { Callee } from './callee.js';
 import { type CallCallbacks, Caller } from './caller.js';
 import type { WampConnection } from './connection.js';
 import { WampError } from './errors.js';
-import { isWampId, randomWampId } from './ids.js';
-import { fieldsOf, optional, string, type WampMessage } from './messages.js';
+import { fieldsOf, isWampId, optional, randomWampId, string, type WampMessage } from './messages.js';
 import { asArguments, asValue, type Content, payloadElements, payloadOf } from './payloads.js';
 import { Topics } from './topics.js';
 import { channelOfDotted } from './uris.js';
@@ -29,18 +28,22 @@ const UNREGISTERED = 67;
 const INVOCATION = 68;
 const YIELD = 70;
 
+export const CONCURRENT_TYPES = [SUBSCRIBE, REGISTER];
+
 const PUBLICATION_HEADER = 'wamp-publication';
 
 type Dict = Record<string, unknown>;
 type UriRequest = [request: number, options: Dict, uri: string, args?: unknown[], kwargs?: Dict];
+type Yield = [request: number, options: Dict, args?: unknown[], kwargs?: Dict];
 
 const id: Rule = { expected: 'an id', accepts: isWampId };
 const ids: Rule = { expected: 'an array of ids', accepts: (value) => Array.isArray(value) && value.every(isWampId) };
 const absent: Rule = { expected: 'left out: the gateway lacks it', accepts: () => false };
 const PAYLOAD = [optional(rule.array), optional(rule.object)];
 const URI_REQUEST = [id, rule.object, string, ...PAYLOAD];
+const INVOCATION_ERROR = [rule.oneOf(INVOCATION), ...URI_REQUEST];
 
-/** WAMP has unknown options ignored. Ignoring the ones refused here would send a message to the wrong peers. */
+/** WAMP says to ignore unknown options. The `absent` ones are refused: ignoring them would misdirect a message. */
 const PUBLISH_OPTIONS = {
   exclude_me: rule.boolean,
   exclude: ids,
@@ -69,10 +72,6 @@ export class Router {
     );
   }
 
-  static isSubscribeOrRegister([type]: WampMessage): boolean {
-    return type === SUBSCRIBE || type === REGISTER;
-  }
-
   /** Throws `MalformedFrame` at once, and answers any other failure with an error message. */
   handle(message: WampMessage): Promise<void> {
     const [type, request] = message;
@@ -90,7 +89,7 @@ export class Router {
       case PUBLISH: {
         const fields = fieldsOf<UriRequest>(message, ...URI_REQUEST);
         const published = this.#publish(fields);
-        return fields[1].acknowledge === true ? published : published.catch((cause) => connection.logRejection(cause));
+        return fields[1].acknowledge === true ? published : published.catch((cause) => connection.logError(cause));
       }
       case SUBSCRIBE:
         return connection.blockUntil(this.#subscribe(fieldsOf(message, ...URI_REQUEST)));
@@ -100,31 +99,16 @@ export class Router {
         return this.#call(fieldsOf(message, ...URI_REQUEST));
       case REGISTER:
         return connection.blockUntil(this.#register(fieldsOf(message, ...URI_REQUEST)));
-      case UNREGISTER: {
-        const [request, registration] = fieldsOf<[number, number]>(message, id, id);
-        return connection.blockUntil(
-          this.#callee.unregister(registration).then(() => connection.send(UNREGISTERED, request)),
-        );
-      }
+      case UNREGISTER:
+        return connection.blockUntil(this.#unregister(fieldsOf(message, id, id)));
       case YIELD: {
-        const [request, , args = [], kwargs] = fieldsOf<[number, Dict, unknown[]?, Dict?]>(
-          message,
-          id,
-          rule.object,
-          ...PAYLOAD,
-        );
+        const [request, , args = [], kwargs] = fieldsOf<Yield>(message, id, rule.object, ...PAYLOAD);
         return this.#callee.answer(request, asValue({ args, kwargs }));
       }
       case ERROR: {
-        const [, request, , uri, args = [], kwargs] = fieldsOf<[number, ...UriRequest]>(
-          message,
-          rule.oneOf(INVOCATION),
-          ...URI_REQUEST,
-        );
-        return this.#callee.answer(
-          request,
-          new WampError(uri, typeof args[0] === 'string' ? args[0] : uri, { args, kwargs }),
-        );
+        const [, request, , uri, args = [], kwargs] = fieldsOf<[number, ...UriRequest]>(message, ...INVOCATION_ERROR);
+        const text = typeof args[0] === 'string' ? args[0] : uri;
+        return this.#callee.answer(request, new WampError(uri, text, { args, kwargs }));
       }
       default:
         throw new MalformedFrame('a WAMP 2 client may not send this type of message now');
@@ -152,9 +136,8 @@ export class Router {
       const publication = isWampId(given) && given > 0 ? given : randomWampId();
       this.#connection.send(EVENT, subscription, publication, {}, ...payloadElements(payloadOf(content)));
     };
-    await this.#topics.subscribe(uri, channelOfDotted(uri), onEvent, (one) =>
-      this.#connection.send(SUBSCRIBED, request, one),
-    );
+    const confirm = (subscription: number): void => this.#connection.send(SUBSCRIBED, request, subscription);
+    await this.#topics.subscribe(uri, channelOfDotted(uri), onEvent, confirm);
   }
 
   async #unsubscribe([request, subscription]: [number, number]): Promise<void> {
@@ -178,6 +161,11 @@ export class Router {
   async #register([request, options, uri]: UriRequest): Promise<void> {
     checkKnownOptions(options, MATCH_OPTIONS);
     await this.#callee.register(channelOfDotted(uri), (one) => this.#connection.send(REGISTERED, request, one));
+  }
+
+  async #unregister([request, registration]: [number, number]): Promise<void> {
+    await this.#callee.unregister(registration);
+    this.#connection.send(UNREGISTERED, request);
   }
 
   #sendError(type: number, request: number, { uri, payload }: WampError): void {

@@ -16,7 +16,7 @@ interface Subscription {
 export class Topics {
   readonly #connection: WampConnection;
   readonly #session: Session;
-  /** The session's `maxSubscriptions` bounds it: one that is refused leaves at once. */
+  /** `maxSubscriptions` limits its size, since a subscription that the session refuses is removed at once. */
   readonly #byUri = new Map<string, Subscription>();
   #latestId = 0;
 
@@ -26,11 +26,11 @@ export class Topics {
   }
 
   async publish(channel: string, content: Content, audience: Audience): Promise<void> {
-    const packet = encode(this.#connection.admission.extension.codecs, channel, withAudience(content, audience));
-    await this.#session.send({ ...packet, kind: 'event', confirm: this.#session.capabilities.confirms });
+    const packet = encode(this.#connection.codecs, channel, withAudience(content, audience));
+    await this.#session.send({ ...packet, kind: 'event' });
   }
 
-  /** A second subscription to one URI is the first again. `confirm` is called before any event is shown. */
+  /** Subscribing twice to one URI gives the same subscription. `confirm` is called before any `onEvent`. */
   async subscribe(
     uri: string,
     channel: string,
@@ -66,7 +66,7 @@ export class Topics {
           if (!subscription.closed) this.#deliver(packet, (content) => onEvent(content, id));
           settlement?.ack();
         },
-        lost: () => this.#connection.lost(),
+        lost: () => this.#connection.onConsumerLost(),
       },
     );
     const subscription: Subscription = { id, consumer };
@@ -78,7 +78,7 @@ export class Topics {
   #deliver(packet: Packet, onEvent: (content: Content) => void): void {
     const connection = this.#connection;
     try {
-      const content = filterForSession(connection.wampSession, decode(connection.admission.extension.codecs, packet));
+      const content = filterForSession(connection.wampSession, decode(connection.codecs, packet));
       if (content) onEvent(content);
     } catch (error) {
       connection.notify(error as ClientError);

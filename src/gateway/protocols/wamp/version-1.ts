@@ -1,4 +1,4 @@
-import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
+import { MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { type Rule, rule } from '../../../core/options/check-options.js';
 import { type CallCallbacks, Caller } from './caller.js';
 import type { WampConnection, WampVersion } from './connection.js';
@@ -18,9 +18,11 @@ const UNSUBSCRIBE = 6;
 const PUBLISH = 7;
 const EVENT = 8;
 
+type Publish = [uri: string, event: unknown, exclude?: boolean | string[], eligible?: string[]];
+
 const callId: Rule = {
   expected: 'a string of at most 255 characters',
-  // Some clients count their calls.
+  // Some clients use numbers as call ids.
   accepts: (value) => (typeof value === 'string' ? value.length <= 255 : typeof value === 'number'),
 };
 const present: Rule = { expected: 'present', accepts: (value) => value !== undefined };
@@ -32,6 +34,7 @@ const PUBLISH_FIELDS = [string, present, optional(rule.either(rule.boolean, sess
 
 /** WAMP version 1. The server speaks first, and only calls are answered. */
 export class Version1 implements WampVersion {
+  readonly concurrentTypes = [SUBSCRIBE];
   readonly #connection: WampConnection;
   readonly #prefixes = new Prefixes();
   /** Set by the welcome, which every message waits for. */
@@ -43,16 +46,17 @@ export class Version1 implements WampVersion {
   }
 
   begin(): void {
-    void this.#connection.blockUntil(this.#welcome());
-  }
-
-  isSubscribeOrRegister([type]: WampMessage): boolean {
-    return type === SUBSCRIBE;
+    const connection = this.#connection;
+    void connection.join(1, (session) => {
+      this.#topics = new Topics(connection, session);
+      this.#caller = new Caller(connection, session);
+      connection.send(WELCOME, connection.wampSession, 1, 'patchbus');
+    });
   }
 
   handle(message: WampMessage): Promise<unknown> | undefined {
     const connection = this.#connection;
-    const logFailure = (work: Promise<void>): Promise<void> => work.catch((cause) => connection.logRejection(cause));
+    const logFailure = (work: Promise<void>): Promise<void> => work.catch((cause) => connection.logError(cause));
     switch (message[0]) {
       case PREFIX:
         this.#prefixes.set(...fieldsOf<[string, string]>(message, string, string));
@@ -74,16 +78,6 @@ export class Version1 implements WampVersion {
     this.#caller?.end();
   }
 
-  async #welcome(): Promise<void> {
-    const connection = this.#connection;
-    const session = await connection.authenticate();
-    if (!session) return connection.refuse(CloseCode.unauthenticated, 'not authenticated');
-    this.#topics = new Topics(connection, session);
-    this.#caller = new Caller(connection, session);
-    connection.send(WELCOME, connection.wampSession, 1, 'patchbus');
-    connection.join(session, 1);
-  }
-
   #uriIn(message: WampMessage): string {
     return this.#prefixes.expand(fieldsOf<[string]>(message, string)[0]);
   }
@@ -92,12 +86,7 @@ export class Version1 implements WampVersion {
     await this.#topics.subscribe(uri, channelOfUrl(uri), ({ data }) => this.#connection.send(EVENT, uri, data));
   }
 
-  async #publish([name, event, exclusion = false, eligible]: [
-    string,
-    unknown,
-    (boolean | string[])?,
-    string[]?,
-  ]): Promise<void> {
+  async #publish([name, event, exclusion = false, eligible]: Publish): Promise<void> {
     const exclude = exclusion === true ? [this.#connection.wampSession] : exclusion || [];
     const channel = channelOfUrl(this.#prefixes.expand(name));
     await this.#topics.publish(channel, asValue({ args: [event] }), { exclude, eligible });

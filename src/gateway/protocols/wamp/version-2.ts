@@ -1,8 +1,9 @@
 import { CloseCode, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import { rule } from '../../../core/options/check-options.js';
-import type { Parting, WampConnection, WampVersion } from './connection.js';
+import type { Session } from '../../session/session.js';
+import type { WampConnection, WampVersion } from './connection.js';
 import { fieldsOf, string, type WampMessage } from './messages.js';
-import { Router } from './router.js';
+import { CONCURRENT_TYPES, Router } from './router.js';
 
 const HELLO = 1;
 const WELCOME = 2;
@@ -16,20 +17,15 @@ const ROLES = {
   dealer: { features: { call_timeout: true } },
 };
 
-/** WAMP version 2, from hello to goodbye. What lies between is for its `Router`. */
+/** Opens and closes a session of WAMP version 2. The `Router` handles all other messages. */
 export class Version2 implements WampVersion {
+  readonly concurrentTypes = CONCURRENT_TYPES;
   readonly #connection: WampConnection;
   #realm: string | undefined;
   #router: Router | undefined;
 
   constructor(connection: WampConnection) {
     this.#connection = connection;
-  }
-
-  begin(): void {}
-
-  isSubscribeOrRegister(message: WampMessage): boolean {
-    return Router.isSubscribeOrRegister(message);
   }
 
   handle(message: WampMessage): Promise<unknown> | undefined {
@@ -42,15 +38,16 @@ export class Version2 implements WampVersion {
     }
     if (this.#router) return this.#router.handle(message);
     if (type === HELLO && this.#realm === undefined) return this.#hello(fieldsOf(message, rule.text, rule.object));
-    if (type === AUTHENTICATE && this.#realm !== undefined) {
-      return connection.blockUntil(this.#welcome(fieldsOf<[string]>(message, string)[0]));
-    }
+    if (type === AUTHENTICATE && this.#realm !== undefined) return this.#join(fieldsOf<[string]>(message, string)[0]);
     throw new MalformedFrame('say hello once, and wait for the welcome');
   }
 
-  part(reason: Parting, message: string): void {
-    if (reason === 'violation') this.#connection.send(ABORT, { message }, 'wamp.error.protocol_violation');
-    else this.#connection.send(this.#router ? GOODBYE : ABORT, { message }, 'wamp.close.system_shutdown');
+  sendAbort(uri: string, message: string): void {
+    this.#connection.send(ABORT, { message }, uri);
+  }
+
+  sendShutdown(message: string): void {
+    this.#connection.send(this.#router ? GOODBYE : ABORT, { message }, 'wamp.close.system_shutdown');
   }
 
   end(): void {
@@ -60,24 +57,19 @@ export class Version2 implements WampVersion {
   #hello([realm, { authmethods }]: [string, Record<string, unknown>]): Promise<void> | undefined {
     const connection = this.#connection;
     this.#realm = realm;
-    if (realm !== (connection.options.realm ?? realm))
-      this.#abort('wamp.error.no_such_realm', 'there is no such realm');
-    else if (Array.isArray(authmethods) && authmethods.includes('ticket')) connection.send(CHALLENGE, 'ticket', {});
-    else return connection.blockUntil(this.#welcome());
+    if (realm !== (connection.options.realm ?? realm)) {
+      connection.refuse(CloseCode.unauthenticated, 'wamp.error.no_such_realm', 'there is no such realm');
+    } else if (Array.isArray(authmethods) && authmethods.includes('ticket')) connection.send(CHALLENGE, 'ticket', {});
+    else return this.#join();
     return undefined;
   }
 
-  async #welcome(ticket?: string): Promise<void> {
+  #join(ticket?: string): Promise<void> {
     const connection = this.#connection;
-    const session = await connection.authenticate(ticket);
-    if (!session) return this.#abort('wamp.error.not_authorized', 'not authenticated');
-    this.#router = new Router(connection, session);
-    connection.send(WELCOME, Number(connection.wampSession), { realm: this.#realm, agent: 'patchbus', roles: ROLES });
-    connection.join(session, 2);
-  }
-
-  #abort(uri: string, message: string): void {
-    this.#connection.send(ABORT, { message }, uri);
-    this.#connection.refuse(CloseCode.unauthenticated, message);
+    const welcome = (session: Session): void => {
+      this.#router = new Router(connection, session);
+      connection.send(WELCOME, Number(connection.wampSession), { realm: this.#realm, agent: 'patchbus', roles: ROLES });
+    };
+    return connection.join(2, welcome, ticket);
   }
 }
