@@ -44,8 +44,8 @@ describe('authenticate', () => {
     expect([requests[0].headers.cookie, requests[0].token]).toEqual(['session=7', 'by-header']);
   });
 
-  it.each([undefined, null, false, ''])('refuses with AUTH when it returns %s', async (nothing) => {
-    const { gateway } = await start({ authenticate: async () => nothing });
+  it.each([undefined, null, false, ''])('refuses with AUTH when it returns %s', async (falsy) => {
+    const { gateway } = await start({ authenticate: async () => falsy });
     const error = await failureOf(connect(websocket({ url: gateway.url, token: 'hush' })));
     expect(error.code).toBe('AUTH');
     expect(inspect(error, { depth: 9 })).not.toMatch(/hush/);
@@ -89,19 +89,19 @@ describe('authenticate', () => {
 
   it('refuses when it does not answer, and a client that says no hello is dropped', async () => {
     const { bus, gateway } = await start({ accessTimeout: 1000, authenticate: () => new Promise(() => {}) });
-    const mute = await RawClient.open(gateway.url);
+    const silent = await RawClient.open(gateway.url);
     expect(await codeOf(connect(gateway.url))).toBe('AUTH');
     expect((await arrived(bus.errors, 1))[0].message).toMatch(/did not answer within 1000 ms/);
-    expect((await mute.closed).code).toBe(4408);
+    expect((await silent.closed).code).toBe(4408);
     await expect.poll(() => gateway.status().connections).toBe(0);
   });
 
-  it('survives a client that resets its socket meanwhile, which keeps its place until the hook is done', async () => {
+  it('survives a client that resets its socket meanwhile, which keeps its slot until the hook is done', async () => {
     const answers = [];
     const { bus, gateway } = await start({ authenticate: () => new Promise((resolve) => answers.push(resolve)) });
     const proxy = await startProxy(gateway.url);
     const client = await RawClient.open(proxy.url);
-    client.tell({ type: 'hello' });
+    client.send({ type: 'hello' });
     await arrived(answers, 1);
     await proxy.close();
     await client.closed;

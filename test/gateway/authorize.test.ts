@@ -51,7 +51,7 @@ describe('authorize', () => {
     expect([codesOf(ada.errors), ada.status().subscriptions]).toEqual([['AUTH'], []]);
   });
 
-  it.each([1, 'yes', {}, undefined])('takes nothing but true for a yes: %s', async (answer) => {
+  it.each([1, 'yes', {}, undefined])('allows only on exactly true: %s', async (answer) => {
     const { as } = await start({ authorize: ({ channel }) => (channel === 'now' ? answer : Promise.resolve(answer)) });
     const ada = await as('ada');
     expect([await codeOf(ada.publish('now', 1)), await codeOf(ada.publish('later', 1))]).toEqual(['AUTH', 'AUTH']);
@@ -60,7 +60,7 @@ describe('authorize', () => {
   it('lets a wildcard reveal nothing forbidden: live, retained, replayed, or to a responder', async () => {
     const { bus, gateway } = await start({ authorize: ({ channel }) => !channel.startsWith('secret') });
     await bus.publish('secret/retained', 1, { retain: true });
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     await client.consume({ pattern: '#', prefetch: 2 });
     await client.consume({ pattern: '+/+', from: 'earliest', prefetch: 2 });
     await client.consume({ pattern: '#', role: 'responder', prefetch: 2 });
@@ -89,7 +89,7 @@ describe('authorize', () => {
   it('needs the right to publish for a retained request', async () => {
     const { bus, gateway } = await start({ authorize: ({ action }) => action === 'request' });
     await bus.respond('a', () => 1);
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const request = { type: 'send', kind: 'request', channel: 'a', replyTo: '_patchbus/reply/me', correlationId: 'c' };
     await client.consume({ role: 'inbox', pattern: request.replyTo });
     expect((await client.call(request)).type).toBe('ok');
@@ -126,13 +126,13 @@ describe('authorize', () => {
     const authorize = ({ user }) => user === 'ada' || (++pending && release.promise);
     const { bus, gateway, as } = await start({ authorize, heartbeat: 300, accessTimeout: 600_000 });
     const received = await collect(bus, 'flood');
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const text = (value) => String(value).padEnd(200);
-    for (const ref of range(5000)) client.tell({ type: 'send', ref, channel: 'flood' }, text(ref));
+    for (const ref of range(5000)) client.send({ type: 'send', ref, channel: 'flood' }, text(ref));
     await expect.poll(() => pending).toBeGreaterThanOrEqual(1024);
     await client.frame({ type: 'heartbeat' }, client.matching({ type: 'heartbeat' }).length + 5);
     await (await as('ada')).publish('other', 1);
-    // What one read of the socket held is worked off before the pause takes effect.
+    // What one read of the socket held is processed before the pause takes effect.
     expect(pending).toBeLessThan(2000);
 
     release.resolve(true);

@@ -5,8 +5,8 @@ import { memory } from 'patchbus/memory';
 import { websocket } from 'patchbus/websocket';
 import { expect, onTestFinished } from 'vitest';
 
-export const range = (count) => Array.from({ length: count }, (_, index) => index);
-export const dataOf = (messages) => messages.map(({ data }) => data);
+export { collect, dataOf, range } from '../support/bus.js';
+
 export const codesOf = (errors) => errors.map(({ code }) => code);
 
 /** The error that a call rejects with. */
@@ -34,13 +34,6 @@ export async function open(target, options = {}) {
   bus.on('error', (error) => errors.push(error));
   onTestFinished(() => bus.close({ timeout: 0 }));
   return Object.assign(bus, { errors, log });
-}
-
-/** Subscribes, and returns the array that the messages will arrive in. */
-export async function collect(bus, pattern, options = undefined) {
-  const messages = [];
-  await bus.subscribe(pattern, (message) => messages.push(message), options);
-  return messages;
 }
 
 /** A gateway whose users are their tokens, on a new memory broker unless given a bus. It closes with the test. */

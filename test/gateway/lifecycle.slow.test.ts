@@ -113,7 +113,7 @@ describe("on the caller's server", () => {
 describe('heartbeats', () => {
   it('make both ends give up on a connection that has gone silent, and keep a quiet one', async () => {
     const { bus, gateway } = await start({ heartbeat: 250 });
-    const quiet = await RawClient.greet(gateway.url);
+    const quiet = await RawClient.connect(gateway.url);
     const proxy = await startProxy(gateway.url);
     onTestFinished(() => proxy.close());
     const ada = await open(proxy.url);
@@ -132,7 +132,7 @@ describe('heartbeats', () => {
 describe('gateway.close()', () => {
   it('lets clients finish their messages and requests, takes nothing new, and then says it is going away', async () => {
     const { bus, gateway, as } = await start();
-    const [ada, idle] = [await as('ada'), await RawClient.greet(gateway.url)];
+    const [ada, idle] = [await as('ada'), await RawClient.connect(gateway.url)];
     const release = deferred();
     const started = [];
     const results = await collect(bus, 'done');
@@ -171,13 +171,13 @@ describe('gateway.close()', () => {
 
   it('does not wait past its timeout for a client that neither acknowledges nor reads', async () => {
     const { bus, gateway } = await start();
-    const stuck = await RawClient.greet(gateway.url);
+    const stuck = await RawClient.connect(gateway.url);
     await stuck.consume({ pattern: 'jobs', group: 'g' });
     await bus.publish('jobs', 1);
     await stuck.frame({ type: 'deliver' });
     stuck.ws.pause();
-    const patient = gateway.close({ timeout: 600_000 });
-    await Promise.all([gateway.close({ timeout: 10 }), patient]);
+    const slowClose = gateway.close({ timeout: 600_000 });
+    await Promise.all([gateway.close({ timeout: 10 }), slowClose]);
     await arrived(await collect(bus, 'jobs', { group: 'patchbus-client-g' }), 1);
   }, 20_000);
 

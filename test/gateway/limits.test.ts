@@ -23,29 +23,29 @@ describe('the limit on a frame', () => {
 
   it('closes a connection that ignores it, or sends a frame in endless tiny pieces', async () => {
     const { gateway } = await start();
-    const large = await RawClient.greet(gateway.url);
-    large.tell({ type: 'send', ref: 1, channel: 'a' }, Buffer.alloc(MIB));
+    const large = await RawClient.connect(gateway.url);
+    large.send({ type: 'send', ref: 1, channel: 'a' }, Buffer.alloc(MIB));
     expect((await large.closed).code).toBe(1009);
-    const crumbs = await RawClient.greet(gateway.url);
-    for (const _ of range(20_000)) crumbs.ws.send(' ', { fin: false });
-    expect((await crumbs.closed).code).toBe(1008);
+    const fragmented = await RawClient.connect(gateway.url);
+    for (const _ of range(20_000)) fragmented.ws.send(' ', { fin: false });
+    expect((await fragmented.closed).code).toBe(1008);
   });
 
   it('is far lower until a client is authenticated', async () => {
     const { gateway } = await start({ accessTimeout: 600_000 });
-    const stranger = await RawClient.open(gateway.url);
-    stranger.ws.send(' '.repeat(40 * KIB), { fin: false });
-    expect((await stranger.closed).code).toBe(1006);
+    const unauthenticated = await RawClient.open(gateway.url);
+    unauthenticated.ws.send(' '.repeat(40 * KIB), { fin: false });
+    expect((await unauthenticated.closed).code).toBe(1006);
   });
 
-  it("holds a body to the bus's own maxMessageBytes in both directions, and says so", async () => {
+  it("limits a body to the bus's own maxMessageBytes in both directions, and says so", async () => {
     const broker = memory();
     const { as } = await start({}, await open(broker, { maxMessageBytes: 100 }));
     const ada = await as('ada');
     expect(await codeOf(ada.publish('a', 'x'.repeat(101)))).toBe('TOO_LARGE');
     const received = await collect(ada, 'a', { prefetch: 1 });
-    const stranger = await open(broker);
-    for (const text of ['x'.repeat(101), 'small']) await stranger.publish('a', text);
+    const direct = await open(broker);
+    for (const text of ['x'.repeat(101), 'small']) await direct.publish('a', text);
     expect([dataOf(await arrived(received, 1)), codesOf(ada.errors)]).toEqual([['small'], ['TOO_LARGE']]);
   });
 
@@ -59,9 +59,9 @@ describe('the limit on a frame', () => {
     expect((await arrived(kept, 1))[0].body.length).toBe(18 * MIB);
   });
 
-  it('is not got round by compression, which the gateway does not agree to', async () => {
+  it('cannot be bypassed with compression, which the gateway does not agree to', async () => {
     const { gateway } = await start();
-    expect((await RawClient.greet(gateway.url, {}, { perMessageDeflate: true })).ws.extensions).toBe('');
+    expect((await RawClient.connect(gateway.url, {}, { perMessageDeflate: true })).ws.extensions).toBe('');
   });
 });
 
@@ -83,7 +83,7 @@ describe('the limits on counts', () => {
 
   it('counts consumers that are still starting, and those for replies and cancellations', async () => {
     const { gateway } = await start({ maxSubscriptions: 3, authorize: async () => true });
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const opened = async (role, prefix) => {
       const calls = range(70).map((index) => client.call({ type: 'consume', role, pattern: prefix + index }));
       return (await Promise.all(calls)).filter(({ type }) => type === 'ok').length;
@@ -96,12 +96,12 @@ describe('the limits on counts', () => {
     ]).toEqual([3, 3, 64]);
   });
 
-  it('turns a client away past maxConnections, counting those that have not said hello', async () => {
+  it('refuses a client past maxConnections, counting those that have not said hello', async () => {
     const { gateway, as } = await start({ maxConnections: 2 });
     await as('ada');
-    const mute = await RawClient.open(gateway.url);
+    const silent = await RawClient.open(gateway.url);
     expect([await upgradeStatus(gateway.url), await codeOf(connect(gateway.url))]).toEqual([503, 'CONNECTION']);
-    mute.ws.close();
+    silent.ws.close();
     await expect.poll(() => gateway.status().connections).toBe(1);
     await as('bob');
   });
@@ -127,7 +127,7 @@ describe('the limits on counts', () => {
 
   it('lowers a prefetch to maxPrefetch', async () => {
     const { bus, gateway } = await start({ maxPrefetch: 3 });
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     await client.consume({ pattern: 'a', prefetch: 1000 });
     for (const value of range(10)) await bus.publish('a', value);
     await client.call({ type: 'send', channel: 'nowhere' });
@@ -138,7 +138,7 @@ describe('the limits on counts', () => {
 describe('a slow client', () => {
   it('is cut off when it stops reading, while the others get everything, and its group loses nothing', async () => {
     const { bus, gateway, as } = await start({ maxUnsentBytes: MIB });
-    const stuck = await RawClient.greet(gateway.url);
+    const stuck = await RawClient.connect(gateway.url);
     await stuck.consume({ pattern: 'a', group: 'g' });
     stuck.ws.pause();
     const healthy = await collect(await as('ada'), 'a');
@@ -160,12 +160,12 @@ describe('a slow client', () => {
 
   it('is cut off at once when it holds more than maxHeldBytes unacknowledged', async () => {
     const { bus, gateway } = await start({ maxHeldBytes: 100 * KIB });
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     await client.consume({ pattern: 'a' });
     for (const tag of range(20).map((index) => index + 1)) {
       await bus.publish('a', new Uint8Array(30 * KIB));
       await client.frame({ tag });
-      client.tell({ type: 'ack', tags: [tag] });
+      client.send({ type: 'ack', tags: [tag] });
       await client.call({ type: 'send', channel: 'nowhere' });
     }
     for (const _ of range(4)) await bus.publish('a', new Uint8Array(30 * KIB));
@@ -175,12 +175,12 @@ describe('a slow client', () => {
   it('is cut off when replies that it does not read pass maxHeldBytes', async () => {
     const { bus, gateway } = await start({ maxHeldBytes: MIB });
     await bus.respond('big', () => new Uint8Array(MIB / 2));
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const replyTo = '_patchbus/reply/me';
     await client.consume({ role: 'inbox', pattern: replyTo });
     client.ws.pause();
     for (const ref of range(60)) {
-      client.tell({ type: 'send', ref, kind: 'request', channel: 'big', replyTo, correlationId: `${ref}` });
+      client.send({ type: 'send', ref, kind: 'request', channel: 'big', replyTo, correlationId: `${ref}` });
     }
     await expect.poll(() => bus.log.join()).toMatch(/too much is unsent/);
   });

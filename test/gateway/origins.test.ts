@@ -26,7 +26,7 @@ describe('origins', () => {
     expect(asked).toBe(3);
   });
 
-  it('says how to let a page in, and answers a stranger without the subprotocol with 403', async () => {
+  it('says how to let a page in, and answers another origin without the subprotocol with 403', async () => {
     const { bus, gateway } = await start();
     const origin = 'https://other.example';
     const { message } = await failureOf(connect(websocket({ url: gateway.url, headers: { origin } })));

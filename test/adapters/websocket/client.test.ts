@@ -141,7 +141,7 @@ describe('a connection to a gateway', () => {
     const { gateway, as } = await start();
     const ada = await as('ada');
     const received = await collect(ada, 'a');
-    const onTheWire = await RawClient.greet(gateway.url);
+    const onTheWire = await RawClient.connect(gateway.url);
     await onTheWire.consume({ pattern: 'a' });
     const headers = JSON.parse('{"__proto__":"a","toJSON":"b","patchbus-origin":"c","patchbus-via":"d"}');
     await ada.publish('a', 1, { headers });

@@ -8,23 +8,23 @@ import { RawClient } from './raw-client.js';
 
 const send = (ref, channel = 'a') => ({ type: 'send', ref, channel, contentType: 'text/plain' });
 
-describe('a bundler', () => {
+describe('a frame batcher', () => {
   it('keeps frames whole and in order, and no bundle outgrows the limit', async () => {
     const head = fc.record({ type: fc.constant('send'), note: fc.string({ unit: 'grapheme', maxLength: 30 }) });
     const body = fc.oneof(fc.constantFrom(undefined, new Uint8Array(5000).fill(7)), fc.uint8Array());
     let bundles = 0;
     const check = async (frames, limit) => {
       const messages = [];
-      const bundler = new FrameBatcher((data) => messages.push(data));
-      bundler.enable(limit);
-      for (const [head, body] of frames) bundler.add(JSON.stringify(head), body);
+      const batcher = new FrameBatcher((data) => messages.push(data));
+      batcher.enable(limit);
+      for (const [head, body] of frames) batcher.add(JSON.stringify(head), body);
       await new Promise(setImmediate);
       const read = messages.map((data) => unbundle(decodeFrame(data)));
       const flat = read.flat().map(({ head, body }) => [head, Buffer.from(body).toString('hex')]);
       expect(flat).toEqual(frames.map(([head, body = []]) => [head, Buffer.from(body).toString('hex')]));
-      const joint = messages.filter((_, index) => read[index].length > 1);
-      expect(joint.filter((data) => Buffer.byteLength(data) > limit)).toEqual([]);
-      bundles += joint.length;
+      const bundled = messages.filter((_, index) => read[index].length > 1);
+      expect(bundled.filter((data) => Buffer.byteLength(data) > limit)).toEqual([]);
+      bundles += bundled.length;
     };
     const frames = fc.array(fc.tuple(head, body), { maxLength: 60, size: 'max' });
     await fc.assert(fc.asyncProperty(frames, fc.constantFrom(1024, 8000, 2 ** 20), check), { seed: 6, numRuns: 60 });
@@ -33,10 +33,10 @@ describe('a bundler', () => {
 
   it('puts no more frames in a bundle than the other end takes', () => {
     const counts = [];
-    const bundler = new FrameBatcher((data) => counts.push(unbundle(decodeFrame(data)).length));
-    bundler.enable();
-    for (let count = 0; count < 600; count++) bundler.add('{}');
-    bundler.flush();
+    const batcher = new FrameBatcher((data) => counts.push(unbundle(decodeFrame(data)).length));
+    batcher.enable();
+    for (let count = 0; count < 600; count++) batcher.add('{}');
+    batcher.flush();
     expect(counts).toEqual([256, 256, 88]);
   });
 });
@@ -46,9 +46,9 @@ describe('the gateway', () => {
     const { bus, gateway } = await start();
     const received = [];
     await bus.subscribe('a', ({ data }) => received.push(data));
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     expect(client.welcome.bundles).toBe(true);
-    client.tell(
+    client.send(
       { type: 'bundle', heads: [send(1), send(2, 'a/#'), send(3), send(4)], sizes: [3, 1, 0, 4] },
       'one?four',
     );
@@ -60,7 +60,7 @@ describe('the gateway', () => {
 
   it('bundles a burst for a client that asked for that', async () => {
     const { bus, gateway } = await start();
-    const client = await RawClient.greet(gateway.url, { bundles: true });
+    const client = await RawClient.connect(gateway.url, { bundles: true });
     await client.consume({ pattern: 'a' });
     await Promise.all(['one', 'three'].map((word) => bus.publish('a', word)));
     const { heads, sizes, body } = await client.frame({ type: 'bundle' });
@@ -73,31 +73,31 @@ describe('the gateway', () => {
 
   it('asks authorize about each frame of a bundle', async () => {
     const { gateway } = await start({ authorize: ({ channel }) => channel === 'a' });
-    const client = await RawClient.greet(gateway.url);
-    client.tell({ type: 'bundle', heads: [send(1), send(2, 'b'), send(3)], sizes: [0, 0, 0] });
+    const client = await RawClient.connect(gateway.url);
+    client.send({ type: 'bundle', heads: [send(1), send(2, 'b'), send(3)], sizes: [0, 0, 0] });
     const answers = await Promise.all([1, 2, 3].map((ref) => client.frame({ ref })));
     expect(answers.map(({ type, code }) => code ?? type)).toEqual(['ok', 'AUTH', 'ok']);
   });
 
   it('counts all of a bundle against the client while any of its calls is unfinished', async () => {
-    const verdict = deferred();
+    const decision = deferred();
     let asked = 0;
-    const authorize = ({ channel }) => channel !== 'a' || (++asked && verdict.promise);
+    const authorize = ({ channel }) => channel !== 'a' || (++asked && decision.promise);
     const { gateway } = await start({ authorize });
-    const [client, other] = [await RawClient.greet(gateway.url), await RawClient.greet(gateway.url)];
+    const [client, other] = [await RawClient.connect(gateway.url), await RawClient.connect(gateway.url)];
     const body = Buffer.alloc(1_000_000);
     const padding = Array(255).fill({ type: 'ack', tags: [] });
     for (let ref = 0; ref < 12; ref++) {
-      client.tell(
+      client.send(
         { type: 'bundle', heads: [send(ref), ...padding], sizes: [body.length, ...padding.map(() => 0)] },
         body,
       );
     }
-    // Each round trip gives the gateway a turn in which to read on.
+    // Each round trip gives the gateway a chance to read more.
     await expect.poll(() => asked).toBeGreaterThanOrEqual(5);
-    for (let turn = 0; turn < 200; turn++) await other.call({ type: 'send', channel: 'b' });
+    for (let round = 0; round < 200; round++) await other.call({ type: 'send', channel: 'b' });
     expect(asked).toBe(5);
-    verdict.resolve(true);
+    decision.resolve(true);
     expect((await client.frame({ ref: 11 })).type).toBe('ok');
   });
 
@@ -112,12 +112,12 @@ describe('the gateway', () => {
     [{ heads: [send(1), { type: 'send' }], sizes: [2, 0] }],
     [{ heads: [{ type: 'bundle', heads: [send(1)], sizes: [2] }], sizes: [2] }],
     [{ heads: Array(257).fill(send(1)), sizes: [2, ...Array(256).fill(0)] }],
-  ])('closes the connection over a malformed bundle, and obeys none of it (%#)', async (fields) => {
+  ])('closes the connection over a malformed bundle, and runs none of it (%#)', async (fields) => {
     const { bus, gateway } = await start();
     const received = [];
     await bus.subscribe('a', ({ data }) => received.push(data));
-    const client = await RawClient.greet(gateway.url);
-    client.tell({ type: 'bundle', ...fields }, 'xy');
+    const client = await RawClient.connect(gateway.url);
+    client.send({ type: 'bundle', ...fields }, 'xy');
     expect((await client.closed).code).toBe(4400);
     await bus.publish('a', 'end');
     await expect.poll(() => received).toEqual(['end']);

@@ -10,7 +10,7 @@ const names = fc.constantFrom(
   ...['a', 'a/b', 'a/+', '#', '', '_patchbus/reply/x', '_patchbus/control/a', '_patchbus/control/#', 'dead-letter/g'],
 );
 const small = fc.integer({ min: 1, max: 6 });
-const terms = fc.constantFrom('{"id":"c","timeout":50,"window":1}', '{"status":"more","from":"f","seq":0}', '{', '');
+const metadata = fc.constantFrom('{"id":"c","timeout":50,"window":1}', '{"status":"more","from":"f","seq":0}', '{', '');
 const FIELDS = {
   type: fc.constantFrom('send', 'send', 'consume', 'consume', 'declare', 'stop', 'close', 'ack', 'requeue', 'reject'),
   ref: fc.nat(),
@@ -24,7 +24,7 @@ const FIELDS = {
   role: fc.constantFrom('subscriber', 'responder', 'inbox', 'control'),
   replyTo: names,
   correlationId: fc.constantFrom('c', ''),
-  headers: fc.dictionary(fc.constantFrom('patchbus-request', 'patchbus-reply', '__proto__', 'x'), terms, {
+  headers: fc.dictionary(fc.constantFrom('patchbus-request', 'patchbus-reply', '__proto__', 'x'), metadata, {
     maxKeys: 1,
   }),
   from: fc.constantFrom('latest', 'latest', 'earliest'),
@@ -34,7 +34,7 @@ const FIELDS = {
   tombstone: fc.boolean(),
 };
 const wellTyped = fc.record(FIELDS);
-const spoilt = fc
+const corrupted = fc
   .tuple(wellTyped, fc.constantFrom(...Object.keys(FIELDS)), fc.jsonValue())
   .map(([head, name, value]) => ({ ...head, [name]: value }));
 const bodies = fc.oneof(fc.uint8Array(), fc.constant('{"id":"c","cancel":true}'));
@@ -47,7 +47,7 @@ const anything = fc.oneof(
   fc.uint8Array(),
   fc.string({ unit: 'binary' }),
   fc.json(),
-  spoilt.map((head) => JSON.stringify(head)),
+  corrupted.map((head) => JSON.stringify(head)),
   flipped,
 );
 
@@ -85,13 +85,13 @@ describe('the frame parser', () => {
   it('reads all of a bundle, with bodies that add up to its own, or throws MalformedFrame', () => {
     const sends = wellTyped.map((head) => ({ ...head, type: 'send' }));
     const parts = fc.array(fc.tuple(sends, fc.uint8Array()), { minLength: 1, maxLength: 4 });
-    const damage = fc.option(fc.tuple(fc.constantFrom('heads', 'sizes'), fc.nat(4), fc.oneof(fc.jsonValue(), small)), {
+    const damages = fc.option(fc.tuple(fc.constantFrom('heads', 'sizes'), fc.nat(4), fc.oneof(fc.jsonValue(), small)), {
       freq: 2,
     });
     const outcomes = { read: 0, refused: 0 };
-    const parses = (frames, spoil) => {
+    const parses = (frames, damage) => {
       const head = { type: 'bundle', heads: frames.map(([one]) => one), sizes: frames.map(([, one]) => one.length) };
-      if (spoil) head[spoil[0]][spoil[1]] = spoil[2];
+      if (damage) head[damage[0]][damage[1]] = damage[2];
       const body = Buffer.concat(frames.map(([, one]) => one));
       try {
         const commands = readCommands(binaryFrame(head, body));
@@ -99,10 +99,10 @@ describe('the frame parser', () => {
         return commands.length === frames.length && Buffer.concat(commands.map((one) => one.body)).equals(body);
       } catch (error) {
         outcomes.refused++;
-        return Boolean(spoil) && error instanceof MalformedFrame && /^[ -~]{1,123}$/.test(error.message);
+        return Boolean(damage) && error instanceof MalformedFrame && /^[ -~]{1,123}$/.test(error.message);
       }
     };
-    fc.assert(fc.property(parts, damage, parses), { seed, numRuns: 1000 });
+    fc.assert(fc.property(parts, damages, parses), { seed, numRuns: 1000 });
     expect(Math.min(outcomes.read, outcomes.refused)).toBeGreaterThan(200);
   });
 
@@ -118,11 +118,11 @@ describe('a gateway given random commands', () => {
     await bus.respond('a', ({ data }) => data);
     let answered = 0;
     for (const commands of fc.sample(fc.array(fc.tuple(wellTyped, bodies), { minLength: 30 }), { seed, numRuns: 60 })) {
-      const client = await RawClient.greet(gateway.url);
+      const client = await RawClient.connect(gateway.url);
       try {
         for (const [head, body] of commands) {
           // A drain may rightly wait for ever for acknowledgements that this client never sends.
-          if (['ack', 'requeue', 'stop'].includes(head.type)) client.tell({ ...head, ref: 0 }, body);
+          if (['ack', 'requeue', 'stop'].includes(head.type)) client.send({ ...head, ref: 0 }, body);
           else answered += (await client.call(head, body)).type === 'ok';
         }
         client.ws.terminate();

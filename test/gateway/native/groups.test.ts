@@ -26,11 +26,11 @@ describe("clients' groups", () => {
     await bus.respond('ask', () => 'server');
 
     const ada = await as('ada');
-    const letters = await collect(ada, 'dead-letter/billing', { group: 'dead-letter' });
+    const deadLetters = await collect(ada, 'dead-letter/billing', { group: 'dead-letter' });
     await collect(ada, 'ask', { group: 'patchbus-responders' });
     expect(dataOf(await Promise.all(range(6).map(() => bus.request('ask'))))).toEqual(Array(6).fill('server'));
     await arrived(await collect(bus, 'dead-letter/billing', { group: 'dead-letter' }), 1);
-    expect(letters).toEqual([]);
+    expect(deadLetters).toEqual([]);
   });
 
   it('are shared across clients and gateways, and the server joins one only by its full name', async () => {
@@ -76,19 +76,19 @@ describe("clients' groups", () => {
 
     const off = await start({ maxGroups: 0 });
     expect(await codeOf(collect(await off.as('ada'), 'a', { group: 'one' }))).toBe('UNSUPPORTED');
-    const raw = await RawClient.greet(off.gateway.url);
+    const raw = await RawClient.connect(off.gateway.url);
     expect((await raw.call({ type: 'declare', pattern: 'a', group: 'one' })).code).toBe('UNSUPPORTED');
   });
 
   it('get back what a client held when it died', async () => {
     const { bus, gateway, as } = await start();
-    const doomed = await RawClient.greet(gateway.url);
-    await doomed.consume({ pattern: 'jobs', group: 'workers' });
+    const dying = await RawClient.connect(gateway.url);
+    await dying.consume({ pattern: 'jobs', group: 'workers' });
     await bus.publish('jobs', 'half done');
-    await doomed.frame({ type: 'deliver' });
-    const heir = await collect(await as('heir'), 'jobs', { group: 'workers' });
-    doomed.ws.terminate();
-    expect((await arrived(heir, 1)).map(({ data, attempt }) => [data, attempt])).toEqual([['half done', 2]]);
+    await dying.frame({ type: 'deliver' });
+    const successor = await collect(await as('successor'), 'jobs', { group: 'workers' });
+    dying.ws.terminate();
+    expect((await arrived(successor, 1)).map(({ data, attempt }) => [data, attempt])).toEqual([['half done', 2]]);
   });
 });
 

@@ -17,12 +17,12 @@ describe.skipIf(!broker)('Mosquitto behind a gateway', () => {
   it('refuses $share/, which would join a server-side group', async () => {
     const { gateway, as } = await start({}, await open(broker.url));
     expect(await codeOf(collect(await as('ada'), '$share/billing/orders'))).toBe('INVALID_CHANNEL');
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const answer = await client.call({ type: 'consume', role: 'responder', pattern: '$share/billing/#' });
     expect(answer.code).toBe('INVALID_CHANNEL');
   });
 
-  it('passes on what the broker lacks, and holds a client to it', async () => {
+  it('passes on what the broker lacks, and enforces that', async () => {
     const { bus, gateway, as } = await start({}, await open(`${broker.url}?version=3.1.1`));
     const ada = await as('ada');
     expect(ada.status().capabilities).toEqual(bus.status().capabilities);
@@ -30,28 +30,28 @@ describe.skipIf(!broker)('Mosquitto behind a gateway', () => {
     const received = await collect(ada, 'old');
     await ada.publish('old', { still: 'works' });
     expect(dataOf(await arrived(received, 1))).toEqual([{ still: 'works' }]);
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     expect((await client.call({ type: 'send', channel: 'a', key: 'k' })).code).toBe('UNSUPPORTED');
   });
 
   it("carries a client's failures, streams, cancellations and relayed replies over a broker without confirms", async () => {
     const { as } = await start({}, await open(`${broker.url}?qos=0`));
-    const [asker, answerer, far] = [await as('ada'), await as('bob'), await open('memory://')];
+    const [requester, responder, far] = [await as('ada'), await as('bob'), await open('memory://')];
     const [failing, counting, waiting, relayed] = range(4).map(() => randomUUID());
-    await answerer.respond(failing, () => Promise.reject(new Error('no stock')));
-    await answerer.respond(counting, async function* () {
+    await responder.respond(failing, () => Promise.reject(new Error('no stock')));
+    await responder.respond(counting, async function* () {
       yield* range(200);
     });
     const signals = [];
-    await answerer.respond(waiting, ({ signal }) => signals.push(signal) && once(signal, 'abort'));
+    await responder.respond(waiting, ({ signal }) => signals.push(signal) && once(signal, 'abort'));
     await far.respond(relayed, () => 'from afar');
-    await relay(answerer, far, [{ channels: relayed }]);
+    await relay(responder, far, [{ channels: relayed }]);
 
-    expect(await codeOf(asker.request(failing))).toBe('REMOTE');
-    expect(dataOf(await asker.requestMany(counting).toArray())).toEqual(range(200));
-    expect((await asker.request(relayed)).data).toBe('from afar');
+    expect(await codeOf(requester.request(failing))).toBe('REMOTE');
+    expect(dataOf(await requester.requestMany(counting).toArray())).toEqual(range(200));
+    expect((await requester.request(relayed)).data).toBe('from afar');
     const stop = new AbortController();
-    const asking = asker.request(waiting, 1, { signal: stop.signal, timeout: 600_000 });
+    const asking = requester.request(waiting, 1, { signal: stop.signal, timeout: 600_000 });
     await arrived(signals, 1);
     stop.abort('enough');
     await expect(asking).rejects.toBe('enough');
@@ -75,20 +75,20 @@ describe.skipIf(!broker)('Mosquitto behind a gateway', () => {
 
   it("offers groups only with a stable clientId, under which a dead client's message comes back", async () => {
     const name = randomUUID();
-    const fleeting = await start({}, await open(broker.url));
-    expect(await codeOf(collect(await fleeting.as('ada'), name, { group: 'g' }))).toBe('UNSUPPORTED');
+    const withoutId = await start({}, await open(broker.url));
+    expect(await codeOf(collect(await withoutId.as('ada'), name, { group: 'g' }))).toBe('UNSUPPORTED');
 
     const { bus, gateway, as } = await start({}, await open(broker.url, { clientId: name }));
-    const doomed = await RawClient.greet(gateway.url);
-    await doomed.consume({ pattern: name, group: 'g' });
+    const dying = await RawClient.connect(gateway.url);
+    await dying.consume({ pattern: name, group: 'g' });
     await bus.publish(name, 'half done');
-    await doomed.frame({ type: 'deliver' });
-    doomed.ws.terminate();
+    await dying.frame({ type: 'deliver' });
+    dying.ws.terminate();
     await expect.poll(() => gateway.status().connections).toBe(0);
-    expect(dataOf(await arrived(await collect(await as('heir'), name, { group: 'g' }), 1))).toEqual(['half done']);
+    expect(dataOf(await arrived(await collect(await as('successor'), name, { group: 'g' }), 1))).toEqual(['half done']);
   });
 
-  it('keeps a message that a member may not receive as a dead letter, since MQTT cannot hand it back', async () => {
+  it('keeps a message that a member may not receive as a dead letter, since MQTT cannot requeue it', async () => {
     const name = randomUUID();
     const authorize = ({ channel }) => !channel.endsWith('secret');
     const { bus, as } = await start({ authorize }, await open(broker.url, { clientId: name }));

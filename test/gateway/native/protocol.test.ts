@@ -7,7 +7,7 @@ const JSON_TYPE = 'application/json';
 describe('a client written from the protocol page', () => {
   it('is welcomed with the capabilities and the limits', async () => {
     const { bus, gateway } = await start({ authenticate: ({ token }) => token === 'sesame' });
-    const client = await RawClient.greet(gateway.url, { authorization: 'Bearer sesame' });
+    const client = await RawClient.connect(gateway.url, { authorization: 'Bearer sesame' });
     expect(client.ws.protocol).toBe('patchbus.v1');
     expect(client.welcome).toMatchObject({
       capabilities: bus.status().capabilities,
@@ -20,75 +20,77 @@ describe('a client written from the protocol page', () => {
     });
   });
 
-  it('publishes and receives bytes as bytes, with their labels', async () => {
+  it('publishes and receives bytes as bytes, with their metadata', async () => {
     const { bus, gateway } = await start();
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const atServer = await collect(bus, 'files/+');
     const consumer = await client.consume({ pattern: 'files/*' });
     const bytes = Buffer.of(0, 255, 254, 10);
-    const labels = { channel: 'files/a', headers: { from: 'räw' }, key: 'k', id: 'i', contentType: 'image/png' };
-    expect(await client.call({ type: 'send', ...labels }, bytes)).toEqual({ type: 'ok', ref: 2 });
+    const metadata = { channel: 'files/a', headers: { from: 'räw' }, key: 'k', id: 'i', contentType: 'image/png' };
+    expect(await client.call({ type: 'send', ...metadata }, bytes)).toEqual({ type: 'ok', ref: 2 });
 
     expect(await client.frame({ type: 'deliver' })).toEqual({
       type: 'deliver',
       consumer,
       tag: 1,
       requeue: true,
-      ...labels,
+      ...metadata,
       body: bytes,
     });
-    expect((await arrived(atServer, 1))[0]).toMatchObject({ ...labels, body: new Uint8Array(bytes) });
+    expect((await arrived(atServer, 1))[0]).toMatchObject({ ...metadata, body: new Uint8Array(bytes) });
   });
 
   it('is given no more than prefetch, until it acknowledges or requeues', async () => {
     const { bus, gateway } = await start();
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     await client.consume({ pattern: 'jobs', group: 'workers', prefetch: 2 });
     for (const job of range(4)) await bus.publish('jobs', job);
     await client.call({ type: 'send', channel: 'nowhere' });
     const bodies = () => client.matching({ type: 'deliver' }).map(({ body }) => String(body));
     expect(bodies()).toEqual(['0', '1']);
 
-    client.tell({ type: 'requeue', tags: [2] });
+    client.send({ type: 'requeue', tags: [2] });
     expect(await client.frame({ tag: 3 })).toMatchObject({ redeliveries: 1 });
-    client.tell({ type: 'ack', tags: [1, 3, 2, 99] });
+    client.send({ type: 'ack', tags: [1, 3, 2, 99] });
     await expect.poll(bodies).toEqual(['0', '1', '1', '2', '3']);
   });
 
   it('declares a group, stops and closes its consumer, and leaves the rest to the group', async () => {
     const { bus, gateway, as } = await start();
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     await client.call({ type: 'declare', pattern: 'jobs', group: 'workers' });
     for (const job of range(3)) await bus.publish('jobs', job);
     const consumer = await client.consume({ pattern: 'jobs', group: 'workers', prefetch: 2 });
     await client.frame({ tag: 2 });
     expect((await client.call({ type: 'stop', consumer })).type).toBe('ok');
-    client.tell({ type: 'ack', tags: [1] });
+    client.send({ type: 'ack', tags: [1] });
     expect((await client.call({ type: 'close', consumer })).type).toBe('ok');
-    expect(dataOf(await arrived(await collect(await as('heir'), 'jobs', { group: 'workers' }), 2))).toEqual([1, 2]);
+    expect(dataOf(await arrived(await collect(await as('successor'), 'jobs', { group: 'workers' }), 2))).toEqual([
+      1, 2,
+    ]);
   });
 
   it("rejects a group's message into the dead letters that the gateway keeps", async () => {
     const { bus, gateway } = await start();
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     await client.consume({ pattern: 'jobs', group: 'workers' });
     await bus.publish('jobs', 'poison');
     const { tag } = await client.frame({ type: 'deliver' });
     expect((await client.call({ type: 'reject', tag, reason: 'too\nodd' })).type).toBe('ok');
-    const [letter] = await arrived(
+    const [deadLetter] = await arrived(
       await collect(bus, 'dead-letter/patchbus-client-workers', { group: 'dead-letter' }),
       1,
     );
-    expect([letter.data, letter.headers['dead-letter-reason']]).toEqual(['poison', 'too\\u{a}odd']);
+    expect([deadLetter.data, deadLetter.headers['dead-letter-reason']]).toEqual(['poison', 'too\\u{a}odd']);
   });
 
-  it('asks, and gets a reply or the reason why not', async () => {
+  it('sends a request, and gets a reply or the reason why not', async () => {
     const { bus, gateway } = await start();
     await bus.respond('math/half', ({ data }) => {
       if (data % 2) throw new RangeError('odd');
       return data / 2;
     });
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const replyTo = '_patchbus/reply/me';
     const inbox = await client.consume({ role: 'inbox', pattern: replyTo });
     const ask = (channel, correlationId, body) =>
@@ -114,7 +116,7 @@ describe('a client written from the protocol page', () => {
         stopped = true;
       }
     });
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const replyTo = '_patchbus/reply/me';
     await client.consume({ role: 'inbox', pattern: replyTo });
     const headers = { 'patchbus-request': JSON.stringify({ id: 'r1', timeout: 600_000, window: 2 }) };
@@ -128,16 +130,16 @@ describe('a client written from the protocol page', () => {
     expect(client.matching({ type: 'deliver' }).map(({ body }) => Number(body))).toEqual(range(5));
   });
 
-  it('answers a request, and hears when one is cancelled', async () => {
+  it('answers a request, and is told when one is cancelled', async () => {
     const { bus, gateway } = await start();
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const control = await client.consume({ role: 'control', pattern: '_patchbus/control/greet' });
     const consumer = await client.consume({ role: 'responder', pattern: 'greet', group: 'patchbus-responders' });
 
     const reply = bus.request('greet', 'world');
     const { replyTo, body, tag } = await client.frame({ consumer });
     await client.call({ type: 'send', kind: 'reply', channel: replyTo, contentType: 'text/plain' }, `hello ${body}`);
-    client.tell({ type: 'ack', tags: [tag] });
+    client.send({ type: 'ack', tags: [tag] });
     expect((await reply).data).toBe('hello world');
 
     const controller = new AbortController();
@@ -151,7 +153,7 @@ describe('a client written from the protocol page', () => {
   it('carries on a replay from its position, which is of no use for another pattern or once altered', async () => {
     const { bus, gateway } = await start();
     for (const line of range(3)) await bus.publish('log/a', line);
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const firstOf = async (pattern, position) =>
       client.frame({ consumer: await client.consume({ pattern, from: 'earliest', position, prefetch: 1 }) });
     const { position } = await firstOf('log/a');
@@ -166,7 +168,7 @@ describe('a client written from the protocol page', () => {
 
   it('gets heartbeats, and may send fields that this version does not know', async () => {
     const { gateway } = await start({ heartbeat: 500 });
-    const client = await RawClient.greet(gateway.url, { colour: 'blue' });
+    const client = await RawClient.connect(gateway.url, { colour: 'blue' });
     await client.frame({ type: 'heartbeat' });
     expect((await client.call({ type: 'send', channel: 'a', key: null, colour: 'blue' })).type).toBe('ok');
   });
@@ -195,7 +197,7 @@ describe('a frame that breaks the rules', () => {
     [{ type: 'declare', pattern: 'a', group: '' }, 'INVALID_OPTION'],
   ])('gets an error, and the connection lives: %#', async (head, code) => {
     const { bus, gateway } = await start();
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     expect(await client.call(head)).toMatchObject({ type: 'error', code });
     expect((await client.call({ type: 'send', channel: 'a' })).type).toBe('ok');
     expect(bus.errors).toEqual([]);
@@ -215,7 +217,7 @@ describe('a frame that breaks the rules', () => {
   ])('closes that connection alone: %s', async (_name, frame) => {
     const { bus, gateway, as } = await start();
     const bystander = await collect(await as('bystander'), 'a');
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     client.ws.send(frame);
     client.ws.send(binaryFrame({ type: 'send', ref: 2, channel: 'a' }, 'too late'));
     expect((await client.closed).code).toBe(4400);
@@ -226,9 +228,9 @@ describe('a frame that breaks the rules', () => {
   it('closes a connection that names a consumer twice, or stops one twice', async () => {
     const { gateway } = await start();
     for (const head of [{ type: 'consume', pattern: 'a' }, { type: 'stop' }]) {
-      const client = await RawClient.greet(gateway.url);
+      const client = await RawClient.connect(gateway.url);
       const consumer = await client.consume({ pattern: 'a' });
-      for (const _ of range(2)) client.tell({ ...head, ref: consumer, consumer });
+      for (const _ of range(2)) client.send({ ...head, ref: consumer, consumer });
       expect((await client.closed).code).toBe(4400);
     }
   });
@@ -238,7 +240,7 @@ describe('a frame that breaks the rules', () => {
     const received = await collect(bus, 'a');
     for (const hello of [[], [{ type: 'hello' }]]) {
       const client = await RawClient.open(gateway.url);
-      for (const head of [...hello, { type: 'send', ref: 1, channel: 'a' }]) client.tell(head);
+      for (const head of [...hello, { type: 'send', ref: 1, channel: 'a' }]) client.send(head);
       expect((await client.closed).code).toBe(4400);
     }
     expect(received).toEqual([]);
@@ -246,13 +248,13 @@ describe('a frame that breaks the rules', () => {
 
   it('survives what is not even a WebSocket frame', async () => {
     const { gateway } = await start();
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     client.ws.send(Buffer.of(0xc3, 0x28), { binary: false });
     expect((await client.closed).code).toBe(1007);
-    const unmasked = await RawClient.greet(gateway.url);
+    const unmasked = await RawClient.connect(gateway.url);
     unmasked.ws.send('{}', { mask: false });
     expect((await unmasked.closed).code).toBe(1002);
-    await RawClient.greet(gateway.url);
+    await RawClient.connect(gateway.url);
   });
 
   it('is never read from a client that offers no known subprotocol', async () => {

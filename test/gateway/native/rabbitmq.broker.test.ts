@@ -51,7 +51,7 @@ describe.skipIf(!broker)('RabbitMQ behind gateways', () => {
     const { gateway, as } = await onRabbit({
       authorize: ({ channel }) => asked.push(channel) > 0 && !channel.startsWith('admin/'),
     });
-    const client = await RawClient.greet(gateway.url);
+    const client = await RawClient.connect(gateway.url);
     const answers = [
       await client.call({ type: 'send', channel: 'admin.reset' }),
       await client.call({ type: 'consume', pattern: 'admin.#' }),

@@ -21,9 +21,9 @@ export class RawClient {
     return client;
   }
 
-  static async greet(url, hello = {}, options = {}) {
+  static async connect(url, hello = {}, options = {}) {
     const client = await RawClient.open(url, options);
-    client.tell({ type: 'hello', ...hello });
+    client.send({ type: 'hello', ...hello });
     client.welcome = await client.frame({ type: 'welcome' });
     return client;
   }
@@ -39,14 +39,14 @@ export class RawClient {
     onTestFinished(() => ws.terminate());
   }
 
-  tell(head, body) {
+  send(head, body) {
     this.ws.send(body === undefined ? JSON.stringify(head) : binaryFrame(head, body));
   }
 
   /** Resolves with the `ok` or `error` frame. */
   async call(head, body) {
     const ref = ++this.#ref;
-    this.tell({ ...head, ref }, body);
+    this.send({ ...head, ref }, body);
     const { body: _none, ...answer } = await this.frame({ ref });
     return answer;
   }

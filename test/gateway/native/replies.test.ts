@@ -17,13 +17,13 @@ describe("a client's replies", () => {
   it('reach nobody else, even one that uses the same inbox and correlation id', async () => {
     const { bus, gateway } = await start();
     const { requests, release } = await holding(bus, 'echo');
-    const clients = [await RawClient.greet(gateway.url), await RawClient.greet(gateway.url)];
+    const clients = [await RawClient.connect(gateway.url), await RawClient.connect(gateway.url)];
     const replyTo = '_patchbus/reply/same';
     for (const [index, client] of clients.entries()) {
       await client.consume({ role: 'inbox', pattern: replyTo });
       await client.call({ type: 'send', kind: 'request', channel: 'echo', replyTo, correlationId: 'same' }, `${index}`);
     }
-    const spy = await RawClient.greet(gateway.url);
+    const spy = await RawClient.connect(gateway.url);
     await spy.consume({ role: 'inbox', pattern: (await arrived(requests, 2))[0].replyTo });
     await spy.consume({ pattern: '#' });
     release();
@@ -36,7 +36,7 @@ describe("a client's replies", () => {
   it('cannot be forged or cancelled by a subscriber, even one that has learnt the real address', async () => {
     const { bus, gateway, as } = await start();
     const { requests, release } = await holding(bus, 'echo');
-    const spy = await RawClient.greet(gateway.url);
+    const spy = await RawClient.connect(gateway.url);
     await spy.consume({ pattern: 'echo' });
     const replies = [bus.request('echo', 'real'), (await as('ada')).request('echo', 'real', { correlationId: 'mine' })];
 
@@ -60,7 +60,7 @@ describe("a client's replies", () => {
     const { requests, release } = await holding(bus, 'echo');
     const reply = bus.request('echo', 'real', { replyTo: 'replies', correlationId: 'known' });
     await arrived(requests, 1);
-    const forger = await RawClient.greet(gateway.url);
+    const forger = await RawClient.connect(gateway.url);
     expect((await forger.call({ type: 'send', channel: 'replies', correlationId: 'known' }, 'forged')).type).toBe('ok');
     release();
     expect((await reply).data).toBe('real');
@@ -69,10 +69,10 @@ describe("a client's replies", () => {
   it('go only where the request that it was given says, and only until it has settled that', async () => {
     const { bus, gateway } = await start();
     const observed = await collect(bus, 'ask');
-    const [responder, other] = [await RawClient.greet(gateway.url), await RawClient.greet(gateway.url)];
+    const [responder, other] = [await RawClient.connect(gateway.url), await RawClient.connect(gateway.url)];
     await responder.consume({ role: 'responder', pattern: 'ask' });
     const replies = [];
-    const gathering = bus.requestMany('ask', 1, { count: 2 }).forEach(({ data }) => void replies.push(data));
+    const collecting = bus.requestMany('ask', 1, { count: 2 }).forEach(({ data }) => void replies.push(data));
     const { replyTo, tag, headers, correlationId } = await responder.frame({ type: 'deliver' });
     const [real] = await arrived(observed, 1);
     expect(inspect([replyTo, headers, correlationId])).not.toContain(real.correlationId);
@@ -81,14 +81,14 @@ describe("a client's replies", () => {
     const answer = (client, text) => client.call({ type: 'send', kind: 'reply', channel: replyTo }, text);
     await answer(other, 'by another client');
     await answer(responder, 'in time');
-    responder.tell({ type: 'ack', tags: [tag] });
+    responder.send({ type: 'ack', tags: [tag] });
     await answer(responder, 'after the ack');
     await bus.close({ timeout: 0 });
-    await failureOf(gathering);
+    await failureOf(collecting);
     expect(replies).toEqual(['in time']);
   });
 
-  it("cannot pass for another responder's", async () => {
+  it("cannot impersonate another responder's", async () => {
     const { bus, gateway } = await start();
     const release = deferred();
     const stream = async function* () {
@@ -96,20 +96,20 @@ describe("a client's replies", () => {
       yield await release.promise;
     };
     await bus.respond('ask', stream, { broadcast: true });
-    const [requester, forger] = [await RawClient.greet(gateway.url), await RawClient.greet(gateway.url)];
+    const [requester, forger] = [await RawClient.connect(gateway.url), await RawClient.connect(gateway.url)];
     await forger.consume({ role: 'responder', pattern: 'ask' });
     const replyTo = '_patchbus/reply/me';
     await requester.consume({ role: 'inbox', pattern: replyTo });
     const headers = { 'patchbus-request': '{"id":"r","timeout":600000,"window":9}' };
     await requester.call({ type: 'send', kind: 'request', channel: 'ask', replyTo, correlationId: 'r', headers });
-    const termsOf = async (index) =>
+    const metadataOf = async (index) =>
       JSON.parse((await requester.frame({ type: 'deliver' }, index)).headers['patchbus-reply']);
-    const genuine = await termsOf(0);
+    const genuine = await metadataOf(0);
 
     const forged = { 'patchbus-reply': JSON.stringify({ ...genuine, seq: 1 }) };
     const channel = (await forger.frame({ type: 'deliver' })).replyTo;
     await forger.call({ type: 'send', kind: 'reply', channel, headers: forged });
-    expect((await termsOf(1)).from).not.toBe(genuine.from);
+    expect((await metadataOf(1)).from).not.toBe(genuine.from);
     release.resolve('second');
   });
 
@@ -147,15 +147,15 @@ describe('requests through a gateway', () => {
     expect(dataOf(await Promise.all(range(10).map(() => bus.request('svc/admin'))))).toEqual(Array(10).fill('server'));
   });
 
-  it('go to another responder when a client dies with one in hand', async () => {
+  it('go to another responder when a client dies while handling one', async () => {
     const { bus, gateway } = await start();
-    const doomed = await RawClient.greet(gateway.url);
-    await doomed.consume({ role: 'responder', pattern: 'ask', group: 'patchbus-responders' });
+    const dying = await RawClient.connect(gateway.url);
+    await dying.consume({ role: 'responder', pattern: 'ask', group: 'patchbus-responders' });
     const reply = bus.request('ask');
-    await doomed.frame({ type: 'deliver' });
-    await bus.respond('ask', () => 'heir');
-    doomed.ws.terminate();
-    expect((await reply).data).toBe('heir');
+    await dying.frame({ type: 'deliver' });
+    await bus.respond('ask', () => 'successor');
+    dying.ws.terminate();
+    expect((await reply).data).toBe('successor');
   });
 
   it('show a responder on either side the correlation id that the requester chose', async () => {

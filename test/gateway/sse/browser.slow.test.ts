@@ -34,7 +34,7 @@ async function follow(page, url, init = {}) {
 describe.skipIf(!browser)("Chromium's EventSource", () => {
   it('gets one event for one message, whatever line ends its payload, id, headers or channel hold', async () => {
     const forgery = 'a\n\nevent: forged\rid: 9\r\ndata: {"channel":"forged"}\r\r\u2028\n\n';
-    // No patchbus publisher can name such a channel, so it is sent as a foreign one would: past the bus's checks.
+    // No patchbus publisher can name such a channel, so it is sent as a third-party client would: past the bus's checks.
     const adapter = memory();
     const connections = [];
     const connect = async (context) => connections[connections.push(await adapter.connect(context)) - 1];

@@ -8,7 +8,7 @@ export async function startSse(options = {}, bus = undefined) {
   return { ...started, url: started.gateway.url.replace('ws', 'http') };
 }
 
-/** A plain HTTP request. `text` grows as the response comes, and `ended` says whether it ended in good order. */
+/** A plain HTTP request. `text` grows as the response comes, and `ended` says whether it ended cleanly. */
 export async function get(url, headers = {}, method = 'GET') {
   const outgoing = request(url, { headers, method, agent: false }).end();
   onTestFinished(() => void outgoing.destroy());

@@ -40,7 +40,7 @@ describe('server-sent events', () => {
     expect(dataOf(await second.events(50))).toEqual(range(300).slice(250));
   });
 
-  it('send heartbeats, and end in good order when the gateway closes', async () => {
+  it('send heartbeats, and end cleanly when the gateway closes', async () => {
     const { bus, gateway, url } = await startSse({ heartbeat: 20 });
     const stream = await get(`${url}?pattern=a`);
     await expect.poll(() => stream.text).toMatch(/^retry: \d+\n\n:\n\n/);
@@ -50,7 +50,7 @@ describe('server-sent events', () => {
     expect(await stream.ended).toBe(true);
   });
 
-  it('cut off a client that stops reading, and spare the rest', async () => {
+  it('cut off a client that stops reading, and keep serving the others', async () => {
     const { bus, gateway, url } = await startSse({ maxUnsentBytes: 100_000 });
     const [stuck, healthy] = [await get(`${url}?pattern=a`), await get(`${url}?pattern=a`)];
     stuck.response.pause();
@@ -114,7 +114,7 @@ describe('access to server-sent events', () => {
     expect([source.status, await source.ended, source.fields('retry').length]).toEqual([200, true, 1]);
   });
 
-  it('gives no place to pipelined requests, and frees that of a client which leaves early', async () => {
+  it('gives no slot to pipelined requests, and frees that of a client which leaves early', async () => {
     const user = deferred();
     const { gateway, url } = await startSse({ authenticate: () => user.promise });
     const socket = connect(Number(new URL(url).port), '127.0.0.1');
@@ -182,5 +182,20 @@ describe("server-sent events on the application's server", () => {
       'GET /?pattern=closed',
     ]);
     expect([late, Object.hasOwn(server, 'emit')]).toEqual([seen, false]);
+  });
+
+  it('leave a later wrapper of emit in place, and work under it again', async () => {
+    const server = createServer((_request, response) => response.end('page'));
+    const url = `http://127.0.0.1:${await listen(server)}/?pattern=a`;
+    const options = { server, authorize: () => true };
+    const first = await startSse(options);
+    const inner = server.emit;
+    const wrapper = (...args) => inner.apply(server, args);
+    server.emit = wrapper;
+    await first.gateway.close();
+    expect(await (await fetch(url)).text()).toBe('page');
+    await startSse(options);
+    expect((await get(url)).headers['content-type']).toMatch(/^text\/event-stream/);
+    expect(server.emit).toBe(wrapper);
   });
 });

@@ -25,7 +25,7 @@ describe.skipIf(!broker)('WAMP through two gateways on one Mosquitto', () => {
     return { near, ada, bob, cy, ids: [ada.sessionId, bob.sessionId, cy.getSessionId()], untilEnd };
   }
 
-  it("obeys a version 1 publisher's lists", async () => {
+  it("applies a version 1 publisher's lists", async () => {
     const { ada, ids, untilEnd } = await room('one');
     ada.publish('one', 'all');
     ada.publish('one', 'others', true);
@@ -40,20 +40,20 @@ describe.skipIf(!broker)('WAMP through two gateways on one Mosquitto', () => {
     ]);
   });
 
-  it("obeys a version 2 publisher's lists, and leaves it out unless it asks", async () => {
+  it("applies a version 2 publisher's lists, and leaves it out unless it asks", async () => {
     const { near, cy, ids, untilEnd } = await room('two');
     await cy.publish('two', 'others');
     await cy.publish('two', 'not ada', { exclude: [Number(ids[0])] });
     await cy.publish('two', 'ada', { eligible: [Number(ids[0])] });
     // wampy leaves `exclude_me: false` out of its message.
     const dee = await joined(near.gateway.url);
-    dee.tell(32, 1, {}, 'two');
-    dee.tell(16, 2, { exclude_me: false }, 'two', [{ end: true }]);
+    dee.send(32, 1, {}, 'two');
+    dee.send(16, 2, { exclude_me: false }, 'two', [{ end: true }]);
     expect((await dee.next(36))[4]).toEqual([{ end: true }]);
     expect(await untilEnd()).toEqual([['others', 'ada'], ['others', 'not ada'], []]);
   });
 
-  it("obeys a local event's lists, hides them, and shows nobody an event whose list is garbled", async () => {
+  it("applies a local event's lists, hides them, and shows nobody an event whose list is garbled", async () => {
     const { near, ids, untilEnd } = await room('three');
     const events = new EventAdmin();
     onTestFinished(() => events.close());
@@ -76,7 +76,7 @@ describe.skipIf(!broker)('WAMP through two gateways on one Mosquitto', () => {
     expect(await ada.ask('page#double', 21)).toBe(42);
   });
 
-  it('sends clients away without a goodbye while the broker is out of reach', async () => {
+  it('disconnects clients without a goodbye while the broker is unreachable', async () => {
     const proxy = await startProxy(broker.url);
     onTestFinished(() => proxy.close());
     const client = await joined((await startWamp({}, await open(proxy.url))).gateway.url);

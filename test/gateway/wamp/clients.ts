@@ -21,7 +21,7 @@ export async function version1(url, protocols = ['wamp']) {
     client = new Wamp1(socketTo(url, protocols), resolve);
   });
   const ask = promisify(client.call.bind(client));
-  /** Resolves when the gateway has dealt with the earlier subscriptions. */
+  /** Resolves when the gateway has handled the earlier subscriptions. */
   const settled = () => ask('nobody#answers').catch(() => {});
   const follow = async (uri) => {
     const events = [];
@@ -61,12 +61,12 @@ export async function raw(url, protocol, options = {}) {
     await expect.poll(() => all(type).length).toBeGreaterThan(index);
     return all(type)[index];
   };
-  return { ws, messages, closed, all, next, tell: (...message) => ws.send(JSON.stringify(message)) };
+  return { ws, messages, closed, all, next, send: (...message) => ws.send(JSON.stringify(message)) };
 }
 
 export async function joined(url) {
   const client = await raw(url, 'wamp.2.json');
-  client.tell(1, 'realm1', { roles: {} });
+  client.send(1, 'realm1', { roles: {} });
   await client.next(2);
   return client;
 }

@@ -14,7 +14,7 @@ describe('access through WAMP', () => {
     expect(message).toContain('Did you mean "realm"?');
   });
 
-  it('turns away foreign pages, other serializers, and clients past maxConnections', async () => {
+  it('refuses pages of other origins, other serializers, and clients past maxConnections', async () => {
     const { gateway } = await startWamp({ maxConnections: 1 });
     for (const offer of [['wamp'], ['wamp.2.json'], []]) {
       expect(await upgradeStatus(gateway.url, offer, { origin: 'https://elsewhere.example' })).toBe(403);
@@ -30,9 +30,9 @@ describe('access through WAMP', () => {
     const ticket = (secret) => ({ authid: 'ada', authmethods: ['ticket'], onChallenge: () => secret });
     expect((await failureOf(version2(gateway.url, ticket('wrong')))).errorUri).toBe('wamp.error.not_authorized');
     const [one, two] = [await raw(gateway.url, 'wamp'), await raw(gateway.url, 'wamp.2.json')];
-    one.tell(7, 'a', 'sneaked in');
-    two.tell(1, 'realm1', {});
-    two.tell(16, 1, {}, 'a', ['sneaked in']);
+    one.send(7, 'a', 'sneaked in');
+    two.send(1, 'realm1', {});
+    two.send(16, 1, {}, 'a', ['sneaked in']);
     expect([await one.closed, await two.closed, one.messages]).toEqual([4401, 4401, []]);
     await (await raw(gateway.url, 'wamp', { headers: { authorization: 'Bearer a+b=' } })).next(0);
     await version1(`${gateway.url}?token=a+b=`);
@@ -70,10 +70,10 @@ describe('the limits on a WAMP client', () => {
     const { bus, gateway } = await startWamp({ maxSubscriptions: 1, maxRequests: 1 });
     await bus.respond('slow', () => deferred().promise);
     const client = await joined(gateway.url);
-    for (const [index, type] of [32, 32, 64].entries()) client.tell(type, index + 1, {}, `a${index}`);
-    for (const request of [4, 5]) client.tell(48, request, {}, 'slow');
-    client.tell(34, 6, 1);
-    client.tell(32, 7, {}, 'a1');
+    for (const [index, type] of [32, 32, 64].entries()) client.send(type, index + 1, {}, `a${index}`);
+    for (const request of [4, 5]) client.send(48, request, {}, 'slow');
+    client.send(34, 6, 1);
+    client.send(32, 7, {}, 'a1');
     await client.next(33, 1);
     await client.next(8, 2);
     expect(
@@ -87,15 +87,15 @@ describe('the limits on a WAMP client', () => {
   it('end a connection that says no hello, or sends too much before or after it', async () => {
     const { gateway } = await startWamp({ maxFrameBytes: 100_000 });
     const silent = await raw((await startWamp({ accessTimeout: 50 })).gateway.url, 'wamp.2.json');
-    const [stranger, member] = [await raw(gateway.url, 'wamp.2.json'), await joined(gateway.url)];
-    stranger.ws.send('x'.repeat(50_000), { fin: false });
-    member.tell(16, 1, { acknowledge: true }, 'a', ['x'.repeat(50_000)]);
+    const [unauthenticated, member] = [await raw(gateway.url, 'wamp.2.json'), await joined(gateway.url)];
+    unauthenticated.ws.send('x'.repeat(50_000), { fin: false });
+    member.send(16, 1, { acknowledge: true }, 'a', ['x'.repeat(50_000)]);
     await member.next(17);
-    member.tell(16, 2, {}, 'a', ['x'.repeat(100_000)]);
-    expect(await Promise.all([silent.closed, stranger.closed, member.closed])).toEqual([4408, 1006, 1009]);
+    member.send(16, 2, {}, 'a', ['x'.repeat(100_000)]);
+    expect(await Promise.all([silent.closed, unauthenticated.closed, member.closed])).toEqual([4408, 1006, 1009]);
   });
 
-  it('cut off one that stops reading, and spare the rest', async () => {
+  it('cut off one that stops reading, and keep serving the others', async () => {
     const { bus, gateway } = await startWamp({ maxUnsentBytes: 100_000 });
     const [stuck, healthy] = [await version1(gateway.url), await version1(gateway.url)];
     const [, heard] = [await stuck.follow('a'), await healthy.follow('a')];
@@ -121,13 +121,13 @@ describe('the limits on a WAMP client', () => {
     ]) {
       const client = await joined(gateway.url);
       client.ws.send(frame);
-      client.tell(16, 1, {}, 'a');
+      client.send(16, 1, {}, 'a');
       expect([await client.closed, client.messages[1][2]]).toEqual([4400, 'wamp.error.protocol_violation']);
     }
     expect(received).toEqual([]);
   });
 
-  it('hold against any messages, and leave nothing behind', async () => {
+  it('withstand random messages, and leave nothing behind', async () => {
     const { bus, gateway } = await startWamp();
     const uri = fc.oneof(fc.constantFrom('a', 'a.b', 'p:b', '__proto__'), fc.string());
     const options = fc.dictionary(
@@ -150,12 +150,12 @@ describe('the limits on a WAMP client', () => {
         seed: 8,
         numRuns: 12,
       });
-      const play = async ([messages, last]) => {
+      const run = async ([messages, last]) => {
         const client = protocol === 'wamp' ? await raw(gateway.url, protocol) : await joined(gateway.url);
-        for (const message of [...messages, last, [99]]) client.tell(...message);
+        for (const message of [...messages, last, [99]]) client.send(...message);
         expect(await client.closed).not.toBe(1011);
       };
-      await Promise.all(scripts.map(play));
+      await Promise.all(scripts.map(run));
     }
     await expect.poll(() => gateway.status()).toEqual({ connections: 0, subscriptions: 0 });
     expect(bus.errors).toEqual([]);
@@ -167,7 +167,7 @@ it('closing the gateway lets a WAMP call finish, and then says goodbye', async (
   const [begun, result] = [deferred(), deferred()];
   await bus.respond('slow', () => begun.resolve() ?? result.promise);
   const client = await joined(gateway.url);
-  client.tell(48, 1, {}, 'slow');
+  client.send(48, 1, {}, 'slow');
   await begun.promise;
   const closing = gateway.close({ timeout: 30_000 });
   result.resolve('done');

@@ -71,8 +71,8 @@ describe('WAMP 1', () => {
     const slowly = (value) => new Promise((resolve) => setTimeout(resolve, value === true ? 5 : 50, value));
     const { gateway } = await startWamp({ authenticate: () => slowly('ada'), authorize: () => slowly(true) });
     const client = await raw(gateway.url, 'wamp');
-    for (const _ of range(2)) client.tell(5, 'a');
-    for (const index of range(50)) client.tell(7, 'a', index);
+    for (const _ of range(2)) client.send(5, 'a');
+    for (const index of range(50)) client.send(7, 'a', index);
     await client.next(8, 49);
     expect(client.messages).toEqual([[0, expect.any(String), 1, 'patchbus'], ...range(50).map((n) => [8, 'a', n])]);
   });
@@ -92,7 +92,7 @@ describe('WAMP 1', () => {
     for (const index of range(200)) many.prefix(`p${index % 100}`, 'a#');
     await many.settled();
     many.prefix('one-more', 'a#');
-    long.tell(1, 'p', 'a'.repeat(3000));
+    long.send(1, 'p', 'a'.repeat(3000));
     expect([await closed, await long.closed]).toEqual([4400, 4400]);
   });
 });

@@ -20,8 +20,8 @@ describe('WAMP 2', () => {
   it('hands every shape of payload from one client to another unchanged, and plainly to the bus', async () => {
     const { bus, gateway } = await startWamp();
     const [ada, bob, onBus] = [await joined(gateway.url), await joined(gateway.url), await collect(bus, 'a/b')];
-    bob.tell(32, 1, {}, 'a.b');
-    bob.tell(64, 2, {}, 'echo');
+    bob.send(32, 1, {}, 'a.b');
+    bob.send(64, 2, {}, 'echo');
     await bob.next(65);
     const shapes = [
       [],
@@ -36,12 +36,12 @@ describe('WAMP 2', () => {
       [['']],
     ];
     for (const [index, shape] of shapes.entries()) {
-      ada.tell(16, index + 1, { acknowledge: true }, 'a.b', ...shape);
+      ada.send(16, index + 1, { acknowledge: true }, 'a.b', ...shape);
       const [, , publication] = await ada.next(17, index);
       expect(await bob.next(36, index)).toEqual([36, (await bob.next(33))[2], publication, {}, ...shape]);
-      ada.tell(48, index + 100, {}, 'echo', ...shape);
+      ada.send(48, index + 100, {}, 'echo', ...shape);
       const [, invocation, , , ...payload] = await bob.next(68, index);
-      bob.tell(70, invocation, {}, ...payload);
+      bob.send(70, invocation, {}, ...payload);
       expect(await ada.next(50, index)).toEqual([50, index + 100, {}, ...shape]);
     }
     const plain = [undefined, 1, [1, 2], [1, 2], { a: 1 }, { a: 1 }, [1, { a: 1 }], null, Uint8Array.of(1, 2), ''];
@@ -52,8 +52,8 @@ describe('WAMP 2', () => {
     const { bus, gateway } = await startWamp();
     await bus.publish('state', 'on', { retain: true });
     const client = await joined(gateway.url);
-    for (const request of [1, 2]) client.tell(32, request, {}, 'state');
-    for (const request of [3, 4]) client.tell(34, request, 1);
+    for (const request of [1, 2]) client.send(32, request, {}, 'state');
+    for (const request of [3, 4]) client.send(34, request, 1);
     await client.next(8);
     expect(client.messages[1]).toEqual([33, 1, 1]);
     expect([client.all(33)[1], client.all(36).length, client.all(35)]).toEqual([[33, 2, 1], 1, [[35, 3]]]);
@@ -94,39 +94,39 @@ describe('WAMP 2', () => {
   it('lets a callee finish after it unregisters, and fails the call at once if it leaves', async () => {
     const { bus, gateway } = await startWamp();
     const callee = await joined(gateway.url);
-    for (const [index, name] of ['a', 'b', 'a'].entries()) callee.tell(64, index + 1, {}, name);
+    for (const [index, name] of ['a', 'b', 'a'].entries()) callee.send(64, index + 1, {}, name);
     await callee.next(65, 1);
     expect((await callee.next(8))[4]).toBe('wamp.error.procedure_already_exists');
     const [finished, abandoned] = [bus.request('a', []), failureOf(bus.request('b', []))];
     await callee.next(68, 1);
-    callee.tell(66, 4, 1);
+    callee.send(66, 4, 1);
     await callee.next(67);
-    callee.tell(70, 999, {}, ['for nobody']);
-    callee.tell(70, callee.all(68).find(([, , registration]) => registration === 1)[1], {}, ['done']);
+    callee.send(70, 999, {}, ['for nobody']);
+    callee.send(70, callee.all(68).find(([, , registration]) => registration === 1)[1], {}, ['done']);
     expect((await finished).data).toBe('done');
     await expect.poll(() => gateway.status().subscriptions).toBe(1);
     callee.ws.terminate();
     expect((await abandoned).cause.code).toBe('wamp.error.canceled');
   });
 
-  it('frees the place of an invocation that is never answered, and shares calls among callees', async () => {
+  it('frees the prefetch slot of an invocation that is never answered, and shares calls among callees', async () => {
     const { bus, gateway } = await startWamp({ maxPrefetch: 1 });
-    const [mute, other] = [await joined(gateway.url), await joined(gateway.url)];
-    mute.tell(64, 1, {}, 'a');
-    await mute.next(65);
+    const [silent, other] = [await joined(gateway.url), await joined(gateway.url)];
+    silent.send(64, 1, {}, 'a');
+    await silent.next(65);
     expect((await failureOf(bus.request('a', [], { timeout: 50 }))).code).toBe('TIMEOUT');
-    other.tell(64, 1, {}, 'a');
+    other.send(64, 1, {}, 'a');
     await other.next(65);
     const answers = range(2).map((index) => bus.request('a', [index]));
     for (const [client, index] of [
-      [mute, 1],
+      [silent, 1],
       [other, 0],
     ])
-      client.tell(70, (await client.next(68, index))[1], {}, [index]);
+      client.send(70, (await client.next(68, index))[1], {}, [index]);
     expect(dataOf(await Promise.all(answers)).sort()).toEqual([0, 1]);
   });
 
-  it("holds a call to its own timeout, and aborts the responder's work when the caller leaves", async () => {
+  it("applies a call's own timeout, and aborts the responder's work when the caller leaves", async () => {
     const { bus, gateway } = await startWamp();
     const signals = [];
     await bus.respond('slow', ({ data, signal }) => {
@@ -134,9 +134,9 @@ describe('WAMP 2', () => {
       return deferred().promise;
     });
     const client = await joined(gateway.url);
-    client.tell(48, 1, { timeout: 20 }, 'slow');
+    client.send(48, 1, { timeout: 20 }, 'slow');
     expect((await client.next(8))[4]).toBe('wamp.error.timeout');
-    client.tell(48, 2, { timeout: 600_000 }, 'slow', [true]);
+    client.send(48, 2, { timeout: 600_000 }, 'slow', [true]);
     await arrived(signals, 1);
     client.ws.terminate();
     await expect.poll(() => signals[0].aborted).toBe(true);
@@ -146,7 +146,7 @@ describe('WAMP 2', () => {
     const { gateway } = await startWamp();
     const client = await joined(gateway.url);
     const uris = ['', 'a..b', '.a', 'a b', 'a/b', 'a.*', 'a.#', '+', '_patchbus.reply.x', 'a\u0000'];
-    for (const uri of uris) for (const type of [16, 32, 48, 64]) client.tell(type, 1, { acknowledge: true }, uri);
+    for (const uri of uris) for (const type of [16, 32, 48, 64]) client.send(type, 1, { acknowledge: true }, uri);
     await client.next(8, uris.length * 4 - 1);
     expect(
       new Set(
@@ -156,9 +156,9 @@ describe('WAMP 2', () => {
           .map((error) => error[4]),
       ),
     ).toEqual(new Set(['wamp.error.invalid_uri']));
-    client.tell(32, 1, { match: 'prefix' }, 'a');
-    client.tell(16, 2, { acknowledge: true, eligible_authrole: ['admin'] }, 'a');
-    client.tell(16, 3, { acknowledge: true, eligible: 'me' }, 'a');
+    client.send(32, 1, { match: 'prefix' }, 'a');
+    client.send(16, 2, { acknowledge: true, eligible_authrole: ['admin'] }, 'a');
+    client.send(16, 3, { acknowledge: true, eligible: 'me' }, 'a');
     client.ws.send(`[48,4,{},"a",[${'['.repeat(100_000)}${']'.repeat(100_000)}]]`);
     await client.next(8, 3);
     expect(
@@ -174,11 +174,11 @@ describe('WAMP 2', () => {
 
   it('keeps to its realm, and answers a goodbye', async () => {
     const { gateway } = await startWamp({ wamp: { realm: 'realm1' } });
-    const [stranger, member] = [await raw(gateway.url, 'wamp.2.json'), await joined(gateway.url)];
-    stranger.tell(1, 'elsewhere', {});
-    member.tell(6, {}, 'wamp.close.close_realm');
-    expect([await stranger.closed, await member.closed]).toEqual([4401, 1000]);
-    expect([stranger.messages[0][2], member.messages[1][2]]).toEqual([
+    const [outsider, member] = [await raw(gateway.url, 'wamp.2.json'), await joined(gateway.url)];
+    outsider.send(1, 'elsewhere', {});
+    member.send(6, {}, 'wamp.close.close_realm');
+    expect([await outsider.closed, await member.closed]).toEqual([4401, 1000]);
+    expect([outsider.messages[0][2], member.messages[1][2]]).toEqual([
       'wamp.error.no_such_realm',
       'wamp.close.goodbye_and_out',
     ]);
