@@ -3,7 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { Kafka, logLevel, Partitioners } from 'kafkajs';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { certificates, requireTools, startKafka, startProxy, toolPath } from '../index.js';
-import { family, listeningAddresses } from './process-table.js';
+import { listeningAddresses, processTree } from './process-table.js';
 
 const password = 'p@ss,w/rd "#1]\\%é';
 const broker = await startKafka({
@@ -92,7 +92,7 @@ describe.skipIf(!broker)('Kafka', () => {
   });
 
   it.skipIf(!ss)('listens on loopback only', () => {
-    expect(listeningAddresses(family(broker.pid))).toEqual(Array(6).fill('127.0.0.1'));
+    expect(listeningAddresses(processTree(broker.pid))).toEqual(Array(6).fill('127.0.0.1'));
   });
 
   it('keeps acknowledged records across a restart and a kill', { timeout: 240_000 }, async () => {

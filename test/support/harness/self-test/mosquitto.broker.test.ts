@@ -1,7 +1,7 @@
 import { connectAsync } from 'mqtt';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { certificates, requireTools, startMosquitto, startProxy } from '../index.js';
-import { family, listeningAddresses } from './process-table.js';
+import { listeningAddresses, processTree } from './process-table.js';
 
 const password = 'p@ss:w/rd #1%';
 const plain = await startMosquitto({ own: true });
@@ -123,6 +123,6 @@ describe.skipIf(!guarded)('Mosquitto with options', () => {
   });
 
   it.skipIf(!ss)('listens on loopback only, WebSocket listeners included', () => {
-    expect(listeningAddresses(family(guarded.pid))).toEqual(Array(4).fill('127.0.0.1'));
+    expect(listeningAddresses(processTree(guarded.pid))).toEqual(Array(4).fill('127.0.0.1'));
   });
 });

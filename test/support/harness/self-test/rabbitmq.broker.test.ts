@@ -1,7 +1,7 @@
 import { connect } from 'amqplib';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { certificates, requireTools, startRabbitMq } from '../index.js';
-import { family, listeningAddresses } from './process-table.js';
+import { listeningAddresses, processTree } from './process-table.js';
 
 const broker = await startRabbitMq({
   users: { first: 'p@ss:w/rd #1%', second: 'secret' },
@@ -44,7 +44,7 @@ describe.skipIf(!broker)('RabbitMQ', () => {
   });
 
   it.skipIf(!ss)('listens on loopback only, its distribution port included', () => {
-    expect(listeningAddresses(family(broker.pid))).toEqual(Array(3).fill('127.0.0.1'));
+    expect(listeningAddresses(processTree(broker.pid))).toEqual(Array(3).fill('127.0.0.1'));
   });
 
   it('keeps a confirmed message and a changed password across a restart and a kill', { timeout: 240_000 }, async () => {
