@@ -14,9 +14,9 @@ import {
   type Receiver,
 } from '../../src/core/adapter/index.js';
 import { notEncrypted } from '../shared/errors.js';
+import { tryHosts } from '../shared/network.js';
 import { type ConsumerDeps, QueueConsumer } from './consumer.js';
 import { consumeDirectReplies, type Inbox } from './direct-replies.js';
-import { exchangeDeleted, NOT_FOUND, replyCode } from './errors.js';
 import { toPublication } from './message-mapping.js';
 import type { Settings } from './options.js';
 import { Publisher, SEND_WINDOW } from './publisher.js';
@@ -42,19 +42,17 @@ export class AmqpConnection implements Connection {
   readonly capabilities: Capabilities;
   readonly sendWindow = SEND_WINDOW;
   readonly #settings: Settings;
-  readonly #context: ConnectContext;
   readonly #publishing: Socket;
   readonly #publisher: Publisher;
   readonly #consuming: ConsumerDeps;
   readonly #inboxes = new Map<string, Inbox>();
   readonly #deadLetterChannels: Set<string>;
-  readonly #redeclaring = new Map<string, Promise<void>>();
 
   static async open(settings: Settings, context: ConnectContext, state: AdapterState): Promise<Connection> {
     if (context.tls && settings.url.scheme === 'amqp') throw notEncrypted(settings.url.safe, 'amqps://');
     const sockets = await openSockets(settings, context);
     const connection = new AmqpConnection(settings, context, sockets, state);
-    const forget = onAbort(context.signal, () => void connection.close());
+    onAbort(context.signal, () => void connection.close());
     try {
       await Promise.all([connection.#publisher.open(), connection.#consuming.topology.ensureExchange()]);
       return connection;
@@ -63,8 +61,6 @@ export class AmqpConnection implements Connection {
       const failure = socket.toError(`the exchange ${quote(settings.exchange)}`, cause);
       await connection.close();
       throw failure;
-    } finally {
-      forget();
     }
   }
 
@@ -85,14 +81,14 @@ export class AmqpConnection implements Connection {
       dotSeparator: true,
     };
     this.#settings = settings;
-    this.#context = context;
     this.#deadLetterChannels = state.deadLetterChannels;
     this.#publishing = publishing;
-    this.#publisher = new Publisher(publishing, context, state.replyAddresses, (cause) => this.#onRefusal(cause));
+    const topology = new Topology(consuming, settings, context);
+    this.#publisher = new Publisher(publishing, context, state.replyAddresses, (cause) => topology.onRefusal(cause));
     this.#consuming = {
       socket: consuming,
       settings,
-      topology: new Topology(consuming, settings, context),
+      topology,
       // Sent as a reply, because replies go straight to a queue and do not fail if it no longer exists.
       sendToken: (queue) =>
         this.#publish({ kind: 'reply', channel: queue, body: new Uint8Array(0), headers: {}, confirm: true }),
@@ -102,7 +98,9 @@ export class AmqpConnection implements Connection {
   send(packet: OutgoingPacket): Promise<void> {
     const { kind, channel } = packet;
     if (kind !== 'event') return this.#publish(packet);
-    if (this.#deadLetterChannels.has(channel)) return this.#redeclare(channel).then(() => this.#publish(packet, true));
+    if (this.#deadLetterChannels.has(channel)) {
+      return this.#consuming.topology.ensureDeadLetterQueue(channel).then(() => this.#publish(packet, true));
+    }
     // Responders on a queue in `sendTo` do not listen for cancellations, so none is sent.
     const skip = channel.startsWith(CONTROL_PREFIX) && this.#settings.sendTo.has(channel.slice(CONTROL_PREFIX.length));
     return skip ? Promise.resolve() : this.#publish(packet);
@@ -164,46 +162,19 @@ export class AmqpConnection implements Connection {
     const consumer = await QueueConsumer.start(this.#consuming, queue, spec, receiver);
     return { address: queue.name, stop: (drain) => consumer.stop(drain), close: () => consumer.close() };
   }
-
-  /** Runs before every dead letter. `mandatory` would not reveal a deleted queue if a wildcard binding matches too. */
-  #redeclare(channel: string): Promise<void> {
-    const { declare, consumeFrom } = this.#settings;
-    if (!declare || consumeFrom.has(channel)) return Promise.resolve();
-    const done =
-      this.#redeclaring.get(channel) ??
-      this.#consuming.topology.ensureGroup(channel, DEAD_LETTER_GROUP).finally(() => this.#redeclaring.delete(channel));
-    this.#redeclaring.set(channel, done);
-    return done;
-  }
-
-  /** Deleting an exchange deletes its bindings, and no consumer is told. Reconnecting declares them again. */
-  #onRefusal(cause: unknown): void {
-    const { declare, exchange } = this.#settings;
-    if (replyCode(cause) !== NOT_FOUND || !declare || exchange.startsWith('amq.')) return;
-    // Deferred, so that the refused publish fails with the broker's reason and not with a lost connection.
-    setImmediate(() => this.#context.lost(exchangeDeleted(exchange, cause)));
-  }
 }
 
 /** Opens both connections to the first host that accepts them. */
 async function openSockets(settings: Settings, context: ConnectContext): Promise<Sockets> {
-  const { hosts } = settings.url;
   const credentials = await context.credentials();
-  // The core ends the whole attempt at `connectTimeout`, so the hosts share that time.
-  const timeout = hosts.length > 1 ? Math.ceil(context.connectTimeout / hosts.length) : undefined;
-  let failure: unknown;
-  for (const address of hosts) {
-    context.signal.throwIfAborted();
-    const destination = { address, credentials, timeout };
-    let publishing: Socket | undefined;
+  return tryHosts(settings.url, context, async (address, timeout) => {
+    const destination = { address, credentials, timeout: settings.url.hosts.length > 1 ? timeout : undefined };
+    const publishing = await Socket.open(settings, context, destination, 'publishing');
     try {
-      publishing = await Socket.open(settings, context, destination, 'publishing');
       return { publishing, consuming: await Socket.open(settings, context, destination, 'consuming') };
     } catch (error) {
-      await publishing?.close();
-      if ((error as MessagingError).code === 'AUTH') throw error;
-      failure = error;
+      await publishing.close();
+      throw error;
     }
-  }
-  throw failure;
+  });
 }

@@ -1,4 +1,4 @@
-import { MessagingError, quote, reasonOf } from '../../src/core/adapter/index.js';
+import { type MessagingError, quote, reasonOf } from '../../src/core/adapter/index.js';
 import { BAD_CREDENTIALS, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 
 export const ACCESS_REFUSED = 403;
@@ -25,7 +25,6 @@ export function exchangeDeleted(exchange: string, cause: unknown): Error {
 }
 
 export function connectError(url: string, cause: unknown): MessagingError {
-  if (cause instanceof MessagingError) return cause;
   const text = reasonOf(cause);
   const what = `Cannot connect to ${url}`;
   // During the handshake, amqplib gives its errors no code.
@@ -39,7 +38,6 @@ export function connectError(url: string, cause: unknown): MessagingError {
 
 /** @param what Completes "The broker refused …". */
 export function toMessagingError(what: string, cause: unknown): MessagingError {
-  if (cause instanceof MessagingError) return cause;
   const text = replyText(cause);
   return diagnosed(`The broker refused ${what}`, cause, diagnose(cause, text), text);
 }

@@ -1,6 +1,5 @@
 import { type Channel, type ChannelModel, type ConfirmChannel, connect, type SocketOptions } from 'amqplib';
 import {
-  type BrokerUrl,
   type ConnectContext,
   type Credentials,
   MessagingError,
@@ -8,6 +7,7 @@ import {
   reasonOf,
   settlesWithin,
 } from '../../src/core/adapter/index.js';
+import type { Host } from '../shared/network.js';
 import { WriteBuffer } from '../shared/write-buffer.js';
 import { patchConnection } from './client-internals.js';
 import { connectError, toMessagingError } from './errors.js';
@@ -18,7 +18,7 @@ export const CLOSE_TIMEOUT = 2000;
 
 /** Where one attempt to connect goes. */
 export interface Destination {
-  readonly address: BrokerUrl['hosts'][number];
+  readonly address: Host;
   readonly credentials: Credentials | undefined;
   /** How long the host may be silent during the attempt. */
   readonly timeout: number | undefined;

@@ -1,5 +1,5 @@
 import type { Channel } from 'amqplib';
-import { type ConnectContext, MessagingError, quote } from '../../src/core/adapter/index.js';
+import { type ConnectContext, DEAD_LETTER_GROUP, MessagingError, quote } from '../../src/core/adapter/index.js';
 import { Mutex } from '../../src/core/async/mutex.js';
 import { CreationLocks } from './creation-locks.js';
 import { ACCESS_REFUSED, exchangeDeleted, NOT_FOUND, replyCode, replyText } from './errors.js';
@@ -16,6 +16,7 @@ export class Topology {
   readonly #settings: Settings;
   readonly #context: ConnectContext;
   readonly #locks: CreationLocks;
+  readonly #redeclaring = new Map<string, Promise<void>>();
   readonly #warned = new Set<string>();
   readonly #slots = Array.from({ length: MAX_CONCURRENT }, () => new Mutex());
   #declared = 0;
@@ -31,8 +32,8 @@ export class Topology {
 
   /** Checks first, so that an exchange that exists needs no permission to configure it. */
   async ensureExchange(): Promise<void> {
-    const { exchange, declare } = this.#settings;
-    if (!declare || exchange.startsWith('amq.')) return;
+    const { exchange } = this.#settings;
+    if (!this.#declaresExchange) return;
     try {
       await this.#socket.withChannel((channel) => channel.checkExchange(exchange));
     } catch (error) {
@@ -94,6 +95,28 @@ export class Topology {
       const text = `The queue ${quote(name)} is not this bus's to declare, and cannot be seen: ${replyText(cause)}.`;
       throw new MessagingError('UNSUPPORTED', `${text} Create and bind it on the broker.`, { cause });
     }
+  }
+
+  /** Runs before every dead letter. `mandatory` would not reveal a deleted queue if a wildcard binding matches too. */
+  ensureDeadLetterQueue(channel: string): Promise<void> {
+    const { declare, consumeFrom } = this.#settings;
+    if (!declare || consumeFrom.has(channel)) return Promise.resolve();
+    const done =
+      this.#redeclaring.get(channel) ??
+      this.ensureGroup(channel, DEAD_LETTER_GROUP).finally(() => this.#redeclaring.delete(channel));
+    this.#redeclaring.set(channel, done);
+    return done;
+  }
+
+  /** Reconnects if a publish was refused because the exchange is gone: so are its bindings, and no consumer is told. */
+  onRefusal(cause: unknown): void {
+    if (replyCode(cause) !== NOT_FOUND || !this.#declaresExchange) return;
+    // Deferred, so that the refused publish fails with the broker's reason and not with a lost connection.
+    setImmediate(() => this.#context.lost(exchangeDeleted(this.#settings.exchange, cause)));
+  }
+
+  get #declaresExchange(): boolean {
+    return this.#settings.declare && !this.#settings.exchange.startsWith('amq.');
   }
 
   #limited(work: () => Promise<unknown>): Promise<unknown> {

@@ -14,6 +14,7 @@ import {
 } from '../../src/core/adapter/index.js';
 import { toDotted } from '../shared/dotted-names.js';
 import { notEncrypted } from '../shared/errors.js';
+import { tryHosts } from '../shared/network.js';
 import { loadRhea } from './client-internals.js';
 import { LinkConsumer } from './consumer.js';
 import { BrokerError, connectError, toMessagingError } from './errors.js';
@@ -59,24 +60,21 @@ export class Amqp1Connection implements Connection {
     const rhea = await loadRhea();
     const given = await context.credentials();
     const credentials = { username: given?.username ?? url.username, password: given?.password ?? url.password };
-    let failure: MessagingError | undefined;
-    for (const host of url.hosts) {
-      context.signal.throwIfAborted();
+    return tryHosts(url, context, async (host, timeout) => {
       let socket: AmqpSocket | undefined;
       try {
         socket = new AmqpSocket(rhea, settings, host, context, credentials);
         const opening = abortable(Publisher.open(socket, context), context.signal);
-        // A host that stays silent must leave time for the others.
-        const hostTimeout = AbortSignal.timeout(Math.ceil(context.connectTimeout / url.hosts.length));
-        const publisher = await (host === url.hosts.at(-1) ? opening : abortable(opening, hostTimeout));
+        const publisher = await (host === url.hosts.at(-1)
+          ? opening
+          : abortable(opening, AbortSignal.timeout(timeout)));
         return new Amqp1Connection(settings, context, socket, publisher);
       } catch (cause) {
-        failure = connectError(url.safe, socket?.cause ?? cause);
+        const failure = connectError(url.safe, socket?.cause ?? cause);
         await socket?.close();
-        if (failure.code === 'AUTH') break;
+        throw failure;
       }
-    }
-    throw failure;
+    });
   }
 
   private constructor(settings: Settings, context: ConnectContext, socket: AmqpSocket, publisher: Publisher) {

@@ -1,5 +1,22 @@
 import { type MessagingError, printable, reasonOf } from '../../src/core/adapter/index.js';
-import { BAD_CREDENTIALS, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
+import {
+  BAD_CREDENTIALS,
+  type Diagnosis,
+  diagnosed,
+  TOO_LARGE,
+  UNKNOWN_REFUSAL,
+  unreachable,
+} from '../shared/errors.js';
+
+const UNAUTHORIZED: Diagnosis = ['AUTH', "Check the user's permissions"];
+
+/** By the error condition with which the broker refused a link or a message. */
+const DIAGNOSES = new Map<string | undefined, Diagnosis>([
+  ['amqp:not-found', ['REJECTED', 'Create it, or check its name and the option "queues"']],
+  ['amqp:illegal-state', ['REJECTED', 'If it is a queue, name it in the option "queues"']],
+  ['amqp:resource-limit-exceeded', ['REJECTED', "Let its consumers catch up, or raise the broker's limit"]],
+  ['amqp:link:message-size-exceeded', TOO_LARGE],
+]);
 
 /** An error from the broker. rhea's own errors refer to the connection, so logging one would show the password. */
 export class BrokerError extends Error {
@@ -26,21 +43,6 @@ export function connectError(url: string, cause: unknown): MessagingError {
 
 /** @param what Completes "The broker refused …". */
 export function toMessagingError(what: string, cause: BrokerError): MessagingError {
-  return diagnosed(`The broker refused ${what}`, cause, diagnose(cause));
-}
-
-function diagnose(cause: BrokerError): Diagnosis {
-  if (isUnauthorized(cause)) return ['AUTH', "Check the user's permissions"];
-  switch (cause.condition) {
-    case 'amqp:not-found':
-      return ['REJECTED', 'Create it, or check its name and the option "queues"'];
-    case 'amqp:illegal-state':
-      return ['REJECTED', 'If it is a queue, name it in the option "queues"'];
-    case 'amqp:resource-limit-exceeded':
-      return ['REJECTED', "Let its consumers catch up, or raise the broker's limit"];
-    case 'amqp:link:message-size-exceeded':
-      return ['TOO_LARGE', "Make it smaller, or raise the broker's limit"];
-    default:
-      return UNKNOWN_REFUSAL;
-  }
+  const diagnosis = isUnauthorized(cause) ? UNAUTHORIZED : DIAGNOSES.get(cause.condition);
+  return diagnosed(`The broker refused ${what}`, cause, diagnosis ?? UNKNOWN_REFUSAL);
 }

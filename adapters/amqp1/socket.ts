@@ -1,5 +1,4 @@
-import { isIP, type Socket, connect as tcp } from 'node:net';
-import { type ConnectionOptions as TlsSettings, connect as tls } from 'node:tls';
+import type { Socket as NetSocket } from 'node:net';
 import type { Connection, ConnectionOptions, EventContext, Session } from 'rhea';
 import {
   abortable,
@@ -11,6 +10,7 @@ import {
   settlesWithin,
 } from '../../src/core/adapter/index.js';
 import { corkUntil } from '../shared/cork.js';
+import { type Host, openStream, withServerName } from '../shared/network.js';
 import { ignoreLateFlows, type Rhea } from './client-internals.js';
 import { BrokerError } from './errors.js';
 import type { Settings } from './options.js';
@@ -25,24 +25,21 @@ export class AmqpSocket {
   readonly #ended = new AbortController();
   readonly #connection: Connection;
   readonly #closed = deferred();
-  #socket!: Socket;
+  #stream!: NetSocket;
 
   constructor(
     rhea: Rhea,
     { url, keepAlive, native }: Settings,
-    { host, port }: Settings['url']['hosts'][number],
+    { host, port }: Host,
     context: ConnectContext,
     credentials: Credentials,
   ) {
     this.rhea = rhea;
     const secure = url.scheme === 'amqp1s';
     const address = { host, port: port ?? (secure ? 5671 : 5672) };
-    const connect = (_port: number, _host: string, _options: unknown, ready: () => void): Socket => {
-      const servername = isIP(host) ? undefined : host;
-      this.#socket = secure
-        ? tls({ servername, ...(context.tls as TlsSettings), ...address }, ready)
-        : tcp(address, ready);
-      return this.#socket.setNoDelay(true);
+    const connect = (_port: number, _host: string, _options: unknown, ready: () => void): NetSocket => {
+      this.#stream = openStream(address, secure ? withServerName(host, context.tls) : undefined, ready);
+      return this.#stream.setNoDelay(true);
     };
     const container = rhea.create_container({ id: context.clientId });
     // Errors that no link, session or connection listens for end up here, and would otherwise be thrown.
@@ -64,7 +61,7 @@ export class AmqpSocket {
     this.#connection.on('disconnected', ({ error }: EventContext) =>
       this.#end(error ?? new Error('the broker hung up or fell silent')),
     );
-    this.#socket.on('close', () => {
+    this.#stream.on('close', () => {
       this.#end(new Error('the socket closed'));
       this.#closed.resolve();
     });
@@ -89,7 +86,7 @@ export class AmqpSocket {
 
   /** Coalesces the frames of this event-loop tick into one write. rhea would write each separately. */
   cork(): void {
-    corkUntil(this.#socket, setImmediate);
+    corkUntil(this.#stream, setImmediate);
   }
 
   async close(): Promise<void> {
@@ -104,10 +101,10 @@ export class AmqpSocket {
     if (this.ended.aborted) return;
     this.cause = cause;
     this.#ended.abort(new MessagingError('CONNECTION', `The connection ended: ${reasonOf(cause)}.`, { cause }));
-    this.#socket.destroy();
+    this.#stream.destroy();
     // rhea stops its heartbeat timers only on a socket error, and may start them again until this tick is over.
     // The empty listener is needed because rhea removes every listener when it drops the socket itself.
-    setImmediate(() => this.#socket.on('error', () => {}).emit('error', cause));
+    setImmediate(() => this.#stream.on('error', () => {}).emit('error', cause));
   }
 }
 

@@ -1,5 +1,5 @@
-import { MessagingError } from '../../src/core/adapter/index.js';
-import { type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
+import type { MessagingError } from '../../src/core/adapter/index.js';
+import { ACCESS_DENIED, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 import { describeCode } from './client/client-internals.js';
 
 /** The error codes of Kafka's protocol that the adapter acts on. */
@@ -36,21 +36,20 @@ export const Code = {
   invalidRecord: 87,
 } as const;
 
-const DENIED = ['AUTH', "Check the broker's access rules"] as const;
-const TOO_LARGE = ['TOO_LARGE', 'Make it smaller, or raise the topic\'s "max.message.bytes"'] as const;
+const OVER_TOPIC_LIMIT = ['TOO_LARGE', 'Make it smaller, or raise the topic\'s "max.message.bytes"'] as const;
 
 const CODES_AND_HINTS: Readonly<Record<number, Diagnosis>> = {
-  [Code.messageTooLarge]: TOO_LARGE,
-  [Code.batchTooLarge]: TOO_LARGE,
+  [Code.messageTooLarge]: OVER_TOPIC_LIMIT,
+  [Code.batchTooLarge]: OVER_TOPIC_LIMIT,
   [Code.invalidTopic]: ['INVALID_CHANNEL', 'Use another name: Kafka counts "." and "_" as the same letter'],
   [Code.inconsistentGroupProtocol]: [
     'REJECTED',
     'Its other members must offer the "range" or "roundrobin" assignor, and cannot be joined with "exclusive"',
   ],
   [Code.invalidSessionTimeout]: ['INVALID_OPTION', 'Keep "sessionTimeout" within the broker\'s limits'],
-  [Code.topicDenied]: DENIED,
-  [Code.groupDenied]: DENIED,
-  [Code.clusterDenied]: DENIED,
+  [Code.topicDenied]: ACCESS_DENIED,
+  [Code.groupDenied]: ACCESS_DENIED,
+  [Code.clusterDenied]: ACCESS_DENIED,
   [Code.invalidReplicationFactor]: ['REJECTED', 'Lower the option "replicas"'],
   [Code.invalidRecord]: ['REJECTED', 'If the topic is compacted, give the message a "key"'],
 };
@@ -100,7 +99,6 @@ export function isRetriable(error: unknown): boolean {
 
 /** @param what Completes "Kafka refused …". */
 export function toMessagingError(what: string, cause: unknown): MessagingError {
-  if (cause instanceof MessagingError) return cause;
   if (isRetriable(cause)) {
     return diagnosed(`Kafka is not ready for ${what}`, cause, ['CONNECTION', 'Check that its brokers are running']);
   }
@@ -109,7 +107,6 @@ export function toMessagingError(what: string, cause: unknown): MessagingError {
 }
 
 export function toConnectError(url: string, cause: unknown): MessagingError {
-  if (cause instanceof MessagingError) return cause;
   const code = String(((cause as Error).cause as { code?: unknown } | undefined)?.code);
   const answered = !/REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code);
   const hint = answered ? 'Check the address, and whether this port needs kafkas:// or a user and password' : undefined;

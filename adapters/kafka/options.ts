@@ -7,6 +7,7 @@ import {
   rule,
   withQueryOptions,
 } from '../../src/core/adapter/index.js';
+import type { Address } from '../shared/network.js';
 
 /** The settings of kafkajs's connections, as its own manual describes them. */
 export interface KafkaNativeOptions {
@@ -56,7 +57,7 @@ export interface Settings
   extends Required<Omit<KafkaOptions, 'url' | WithoutDefault>>,
     Pick<KafkaOptions, WithoutDefault> {
   readonly url: BrokerUrl;
-  readonly bootstrapServers: readonly { readonly host: string; readonly port: number }[];
+  readonly bootstrapServers: readonly Address[];
 }
 
 const PORTS = { kafka: 9092, kafkas: 9093 } as const;

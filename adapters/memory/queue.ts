@@ -8,6 +8,7 @@ import {
   Roster,
 } from '../../src/core/adapter/index.js';
 import { copyOf } from '../shared/buffers.js';
+import { coalesce } from '../shared/coalesce.js';
 import { yieldBriefly } from './yield.js';
 
 /** A message as the broker holds it. */
@@ -37,8 +38,11 @@ export class Queue {
   readonly #undelivered = new Fifo<StoredMessage>();
   /** Requeued messages, highest offset first. They are delivered again before any new message. */
   readonly #requeued: StoredMessage[] = [];
+  readonly #schedule = coalesce(
+    () => this.#dispatch(),
+    (run) => yieldBriefly().then(run),
+  );
   #nextIndex = 0;
-  #scheduled = false;
   #emptied: Deferred<void> | undefined;
 
   get size(): number {
@@ -74,15 +78,6 @@ export class Queue {
   #requeue(messages: readonly StoredMessage[]): void {
     for (const message of messages) this.#requeued.push({ ...message, redeliveries: message.redeliveries + 1 });
     this.#requeued.sort((a, b) => b.offset - a.offset);
-  }
-
-  #schedule(): void {
-    if (this.#scheduled) return;
-    this.#scheduled = true;
-    yieldBriefly().then(() => {
-      this.#scheduled = false;
-      this.#dispatch();
-    });
   }
 
   #dispatch(): void {

@@ -40,4 +40,9 @@ export class AckQueue {
     if (!this.#resumable) this.#connection.acknowledge(this.#pending.shift() as PendingAck);
     else while (this.#pending.peek()?.finished) this.#connection.acknowledge(this.#pending.shift() as PendingAck);
   }
+
+  /** For a message that no handler will finish. A resumable session leaves it unacknowledged, to be redelivered. */
+  discard(pending: PendingAck): void {
+    if (!this.#resumable) this.ack(pending);
+  }
 }

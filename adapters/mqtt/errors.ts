@@ -1,6 +1,14 @@
 import mqtt from 'mqtt';
-import { MessagingError } from '../../src/core/adapter/index.js';
-import { BAD_CREDENTIALS, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
+import type { MessagingError } from '../../src/core/adapter/index.js';
+import {
+  ACCESS_DENIED,
+  BAD_CREDENTIALS,
+  type Diagnosis,
+  diagnosed,
+  TOO_LARGE,
+  UNKNOWN_REFUSAL,
+  unreachable,
+} from '../shared/errors.js';
 
 /** "Bad user name or password" and "not authorized" in 3.1.1 and in 5, "banned", "bad authentication method". */
 const AUTH_CODES: readonly unknown[] = [4, 5, 0x86, 0x87, 0x8a, 0x8c];
@@ -9,10 +17,10 @@ const VERSION_CODES: readonly unknown[] = [1, 0x84];
 
 /** The error code and the hint for a reason code in a PUBACK or SUBACK. */
 const BY_REASON_CODE: Readonly<Record<number, Diagnosis>> = {
-  135: ['AUTH', "Check the broker's access rules"],
+  135: ACCESS_DENIED,
   143: ['INVALID_CHANNEL', 'Use another name'],
   144: ['INVALID_CHANNEL', 'Use another name'],
-  149: ['TOO_LARGE', "Make it smaller, or raise the broker's limit"],
+  149: TOO_LARGE,
   158: ['UNSUPPORTED', 'Do without "group" and shared responders'],
   162: ['UNSUPPORTED', 'Subscribe without wildcards'],
 };
@@ -29,16 +37,12 @@ export function disconnectError(reasonCode: number): Error {
 }
 
 export function connectError(url: string, cause: unknown): MessagingError {
-  if (cause instanceof MessagingError) return cause;
   const code = (cause as { code?: unknown } | undefined)?.code;
   const hint = VERSION_CODES.includes(code)
     ? 'For a broker without MQTT 5, add "?version=3.1.1" to the URL'
     : undefined;
-  return diagnosed(
-    `Cannot connect to ${url}`,
-    cause,
-    AUTH_CODES.includes(code) ? BAD_CREDENTIALS : unreachable(code, hint),
-  );
+  const diagnosis = AUTH_CODES.includes(code) ? BAD_CREDENTIALS : unreachable(code, hint);
+  return diagnosed(`Cannot connect to ${url}`, cause, diagnosis);
 }
 
 /** For a failed PUBACK or SUBACK. `what` completes the sentence "The broker refused …". */

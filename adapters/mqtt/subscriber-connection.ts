@@ -47,7 +47,6 @@ export class SubscriberConnection {
   readonly #prefetch: number;
   readonly #matcher = new Matcher<ConsumerState>();
   readonly #overflowing = new Set<ConsumerState>();
-  readonly #resumable: boolean;
   readonly #acks: AckQueue;
   #lastTag = 0;
   #progress: Deferred<void> | undefined;
@@ -55,7 +54,6 @@ export class SubscriberConnection {
   constructor(settings: Settings, context: ConnectContext, session: SessionOptions, onLost: () => void) {
     this.clientId = session.clientId;
     this.#prefetch = session.receiveMaximum;
-    this.#resumable = session.expiry !== undefined;
     this.client = new ClientConnection(settings, context, {
       ...session,
       receive: (packet) => this.#receive(packet),
@@ -67,7 +65,7 @@ export class SubscriberConnection {
         }
       },
     });
-    this.#acks = new AckQueue(this.client, this.#resumable);
+    this.#acks = new AckQueue(this.client, session.expiry !== undefined);
     this.opened = this.client.open();
   }
 
@@ -118,13 +116,13 @@ export class SubscriberConnection {
   /** Stops delivering. In a resumable session, later messages stay unacknowledged, so the broker keeps them. */
   stop(consumer: ConsumerState): void {
     consumer.stopped = true;
-    for (const { pending } of consumer.overflow.clear()) this.#discard(pending);
+    for (const { pending } of consumer.overflow.clear()) this.#acks.discard(pending);
     this.#deliverOverflow(consumer);
   }
 
   remove(consumer: ConsumerState): void {
     this.stop(consumer);
-    for (const pending of consumer.unsettled.clear()) this.#discard(pending);
+    for (const pending of consumer.unsettled.clear()) this.#acks.discard(pending);
     this.consumers.delete(consumer);
     this.#matcher.delete(consumer.spec.pattern, consumer);
     this.#wakeDrain();
@@ -135,15 +133,11 @@ export class SubscriberConnection {
     this.#progress = undefined;
   }
 
-  #discard(pending: PendingAck): void {
-    if (!this.#resumable) this.#acks.ack(pending);
-  }
-
   #receive(packet: IPublishPacket): void {
     const pending = this.#acks.track(packet);
     const [consumer] = this.#matcher.match(packet.topic);
     if (!consumer || consumer.stopped) {
-      this.#discard(pending);
+      this.#acks.discard(pending);
       return;
     }
     consumer.receivedCount++;

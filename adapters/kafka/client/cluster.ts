@@ -1,9 +1,10 @@
-import { type ConnectContext, MessagingError, onAbort, reasonOf, sleep } from '../../../src/core/adapter/index.js';
+import { type ConnectContext, onAbort, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import { Backoff } from '../../../src/core/async/backoff.js';
+import { diagnosed } from '../../shared/errors.js';
+import type { Address } from '../../shared/network.js';
 import { isRetriable, SocketError, toConnectError } from '../errors.js';
 import type { Settings } from '../options.js';
 import { MetadataCache } from './metadata-cache.js';
-import type { Address } from './requests.js';
 import { addressText, Socket } from './socket.js';
 
 /** A broker answers a socket's requests in order, so each kind gets its own socket: a slow one delays no other. */
@@ -40,9 +41,8 @@ export class Cluster {
       bootstrap.close();
       const advertised = brokers.toSorted(() => Math.random() - 0.5).slice(0, MAX_BROKERS_TRIED);
       const metadataSocket = await firstToOpen(advertised.map(connect)).catch((cause) => {
-        if (cause instanceof MessagingError) throw cause;
-        const text = `${settings.url.safe} answers, but the brokers that it names do not: ${reasonOf(cause)}.`;
-        throw new MessagingError('CONNECTION', `${text} Check the broker's "advertised.listeners".`, { cause });
+        const what = `${settings.url.safe} answers, but the brokers that it names do not`;
+        throw diagnosed(what, cause, ['CONNECTION', `Check the broker's "advertised.listeners"`]);
       });
       return new Cluster(settings, context, closing, metadataSocket);
     } catch (cause) {

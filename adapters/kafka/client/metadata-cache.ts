@@ -1,9 +1,10 @@
 import { Matcher, matches, sleep } from '../../../src/core/adapter/index.js';
+import type { Address } from '../../shared/network.js';
 import { BrokerError, Code, check } from '../errors.js';
 import { channelOf, isHiddenFrom, isLibraryTopic, literalTopicOf } from '../names.js';
 import type { Settings } from '../options.js';
 import { RequestBatcher } from './request-batcher.js';
-import type { Address, Metadata, Partition } from './requests.js';
+import type { Metadata, Partition } from './requests.js';
 import type { Socket } from './socket.js';
 
 export interface Topic {

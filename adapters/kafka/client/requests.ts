@@ -1,10 +1,6 @@
 /** The requests that the adapter makes. kafkajs encodes them, except for the three at the end. */
+import type { Address } from '../../shared/network.js';
 import { type Codec, kafkaJsCodec, maxVersion, newDecoder, newEncoder, type Versions } from './client-internals.js';
-
-export interface Address {
-  readonly host: string;
-  readonly port: number;
-}
 
 export interface Partition {
   readonly topic: string;

@@ -1,5 +1,4 @@
-import { connect as connectTcp, isIP, type Socket as NetSocket } from 'node:net';
-import { type ConnectionOptions, connect as connectTls } from 'node:tls';
+import type { Socket as NetSocket } from 'node:net';
 import {
   type ConnectContext,
   type Credentials,
@@ -7,10 +6,13 @@ import {
   onAbort,
   reasonOf,
 } from '../../../src/core/adapter/index.js';
+import { diagnosed } from '../../shared/errors.js';
+import type { Address } from '../../shared/network.js';
+import { openStream, withServerName } from '../../shared/network.js';
 import { SocketError } from '../errors.js';
 import type { Settings } from '../options.js';
 import { createConnection, type KafkaJsClient, maxVersion, saslSettings, type Versions } from './client-internals.js';
-import { type Address, type Api, type ArgumentsOf, codecFor, type ResponseOf } from './requests.js';
+import { type Api, type ArgumentsOf, codecFor, type ResponseOf } from './requests.js';
 
 /** The version of Fetch that came with Kafka 2.0. */
 const MIN_FETCH_VERSION = 8;
@@ -106,10 +108,8 @@ export class Socket {
       throw new MessagingError('UNSUPPORTED', `The broker at ${addressText(this.address)} is older than Kafka 2.0.`);
     }
     await this.#client.logIn(this.#versions).catch((cause) => {
-      if (this.#closeError || cause instanceof MessagingError) throw this.#closeError ?? cause;
-      const text = `Cannot log in to ${this.#settings.url.safe}: ${reasonOf(cause)}.`;
-      const hint = 'Check the user name, the password and the option "sasl", and that this port uses SASL.';
-      throw new MessagingError('AUTH', `${text} ${hint}`, { cause });
+      const hint = 'Check the user name, the password and the option "sasl", and that this port uses SASL';
+      throw this.#closeError ?? diagnosed(`Cannot log in to ${this.#settings.url.safe}`, cause, ['AUTH', hint]);
     });
   }
 
@@ -122,14 +122,10 @@ export class Socket {
     const { host, port } = this.address;
     const { url, native } = this.#settings;
     const secure = url.scheme === 'kafkas' || this.#context.tls !== undefined || native.ssl !== undefined;
-    const ssl = secure
-      ? { ...(isIP(host) ? {} : { servername: host }), ...native.ssl, ...this.#context.tls }
-      : undefined;
+    const ssl = secure ? withServerName(host, { ...native.ssl, ...this.#context.tls }) : undefined;
     const stream = native.socketFactory
       ? (native.socketFactory({ host, port, ssl, onConnect }) as NetSocket)
-      : ssl
-        ? connectTls({ ...(ssl as ConnectionOptions), host, port }, onConnect)
-        : connectTcp({ host, port }, onConnect);
+      : openStream(this.address, ssl, onConnect);
     this.#stream = stream;
     // Registered before kafkajs's listeners, which would report a socket lost during login as a wrong password.
     stream.on('error', (cause) => this.#destroy(reasonOf(cause), cause));

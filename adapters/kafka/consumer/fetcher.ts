@@ -1,9 +1,11 @@
 import { MessagingError, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import { Backoff } from '../../../src/core/async/backoff.js';
+import { coalesce } from '../../shared/coalesce.js';
+import type { Address } from '../../shared/network.js';
 import { type Cluster, RETRY_BACKOFF } from '../client/cluster.js';
 import { loadDecompressor } from '../client/compression.js';
 import type { RecordBatch } from '../client/record-batch.js';
-import { type Address, byTopic, type FetchedPartition, keyOf } from '../client/requests.js';
+import { byTopic, type FetchedPartition, keyOf } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
 import { BrokerError, Code, check, isRetriable, toMessagingError } from '../errors.js';
 import { isLibraryTopic } from '../names.js';
@@ -41,6 +43,8 @@ interface RetryState {
 
 /** Keeps the buffers of one consumer's partitions filled. A partition with an error backs off and delays no other. */
 export class Fetcher {
+  /** Call this when a partition may have become fetchable. */
+  readonly wake = coalesce(() => this.#sendFetches(), queueMicrotask);
   readonly #cluster: Cluster;
   readonly #states: ReadonlyMap<string, PartitionState>;
   readonly #signal: AbortSignal;
@@ -52,7 +56,6 @@ export class Fetcher {
    */
   readonly #lastServed = new WeakMap<PartitionState, number>();
   #serveCount = 0;
-  #scheduled = false;
 
   /** @param onAdvanced Called with the partitions whose fetch offset has changed. */
   constructor(
@@ -77,20 +80,12 @@ export class Fetcher {
     return this.#retries.get(state)?.reported === true;
   }
 
-  /** Call this when a partition may have become fetchable. */
-  wake(): void {
-    if (this.#scheduled) return;
-    this.#scheduled = true;
-    queueMicrotask(() => this.#sendFetches());
-  }
-
   get #partitionBytes(): number {
     const share = Math.floor(BUFFER_BYTES / this.#states.size);
     return Math.max(PARTITION_BYTES.min, Math.min(share, PARTITION_BYTES.max));
   }
 
   #sendFetches(): void {
-    this.#scheduled = false;
     if (this.#signal.aborted) return;
     const byLeader = new Map<Address, PartitionState[]>();
     for (const state of this.#states.values()) {

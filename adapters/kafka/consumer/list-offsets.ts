@@ -1,5 +1,6 @@
+import type { Address } from '../../shared/network.js';
 import type { Cluster } from '../client/cluster.js';
-import { type Address, byTopic, flatten, groupBy, keyOf, type Partition } from '../client/requests.js';
+import { byTopic, flatten, groupBy, keyOf, type Partition } from '../client/requests.js';
 import { BrokerError, Code } from '../errors.js';
 import type { Position } from './partition-state.js';
 

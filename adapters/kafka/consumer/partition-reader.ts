@@ -8,6 +8,7 @@ import {
   onAbort,
   type Packet,
 } from '../../../src/core/adapter/index.js';
+import { coalesce } from '../../shared/coalesce.js';
 import type { Cluster } from '../client/cluster.js';
 import { keyOf } from '../client/requests.js';
 import { fromRecord } from '../message-mapping.js';
@@ -38,9 +39,9 @@ export class PartitionReader {
   readonly #fetcher: Fetcher;
   /** The partitions with buffered records, in round-robin order. */
   readonly #ready = new Set<PartitionState>();
+  readonly #schedule = coalesce(() => this.#dispatch());
   #unsettled = 0;
   #dispatching = false;
-  #scheduled = false;
   #drained: Deferred<void> | undefined;
 
   constructor(cluster: Cluster, spec: ConsumerSpec, listener: PartitionReaderListener) {
@@ -97,15 +98,6 @@ export class PartitionReader {
   /** Stops fetching and delivering. Messages already delivered can still be settled. */
   stop(): void {
     this.#scope.abort();
-  }
-
-  #schedule(): void {
-    if (this.#scheduled) return;
-    this.#scheduled = true;
-    setImmediate(() => {
-      this.#scheduled = false;
-      this.#dispatch();
-    });
   }
 
   #dispatch(): void {

@@ -1,13 +1,6 @@
+import type { Address } from '../../shared/network.js';
 import type { Cluster } from '../client/cluster.js';
-import {
-  type Address,
-  type Api,
-  type ArgumentsOf,
-  byTopic,
-  flatten,
-  keyOf,
-  type ResponseOf,
-} from '../client/requests.js';
+import { type Api, type ArgumentsOf, byTopic, flatten, keyOf, type ResponseOf } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
 import type { Position } from '../consumer/partition-state.js';
 import { BrokerError, Code, check, isRetriable } from '../errors.js';

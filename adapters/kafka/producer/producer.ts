@@ -1,9 +1,11 @@
 import { MessagingError, type OutgoingPacket, quote, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import { asBuffer } from '../../shared/buffers.js';
+import { coalesce } from '../../shared/coalesce.js';
+import type { Address } from '../../shared/network.js';
 import { type Cluster, RETRY_BACKOFF } from '../client/cluster.js';
 import type { MetadataCache, Topic } from '../client/metadata-cache.js';
 import { encodeBatch, type OutgoingRecord, recordSize } from '../client/record-batch.js';
-import { type Address, byTopic, keyOf, type Partition } from '../client/requests.js';
+import { byTopic, keyOf, type Partition } from '../client/requests.js';
 import { BrokerError, Code, isRetriable, toMessagingError } from '../errors.js';
 import type { Destination } from '../message-mapping.js';
 import { CONTROL_TOPIC } from '../names.js';
@@ -58,7 +60,7 @@ export class Producer {
   readonly #awaitingMetadata = new Map<string, PendingRecord[]>();
   readonly #queues = new Map<string, PartitionQueue>();
   readonly #busyLeaders = new Set<Address>();
-  #scheduled = false;
+  readonly #schedule = coalesce(() => this.#flush());
 
   constructor(cluster: Cluster) {
     this.#cluster = cluster;
@@ -124,14 +126,7 @@ export class Producer {
     this.#schedule();
   }
 
-  #schedule(): void {
-    if (this.#scheduled) return;
-    this.#scheduled = true;
-    setImmediate(() => this.#flush());
-  }
-
   #flush(): void {
-    this.#scheduled = false;
     if (this.#cluster.halted.aborted) return;
     const byLeader = new Map<Address, PartitionQueue[]>();
     for (const [key, queue] of this.#queues) {
