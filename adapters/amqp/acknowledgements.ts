@@ -50,7 +50,7 @@ export class Acknowledgements {
     if (last) this.#write(last, true);
   }
 
-  /** Settles nothing from now on. */
+  /** Makes every later `ack`, `requeue` and `flush` have no effect. */
   end(): void {
     this.#ended = true;
     this.#unsettled.clear();

@@ -38,6 +38,7 @@ export interface AdapterState {
  */
 type Sockets = Record<'publishing' | 'consuming', Socket>;
 
+/** A bus's two sockets to one broker, with its publisher and its inboxes. */
 export class AmqpConnection implements Connection {
   readonly capabilities: Capabilities;
   readonly sendWindow = SEND_WINDOW;
@@ -111,15 +112,15 @@ export class AmqpConnection implements Connection {
       return QueueConsumer.start(this.#consuming, queueFor(this.#settings, spec), spec, receiver);
     const { pattern } = spec;
     let inbox: Inbox | undefined;
-    const forget = (): void => void (this.#inboxes.get(pattern) === inbox && this.#inboxes.delete(pattern));
+    const unregister = (): void => void (this.#inboxes.get(pattern) === inbox && this.#inboxes.delete(pattern));
     const lost = (cause: unknown): void => {
-      forget();
+      unregister();
       receiver.lost(cause);
     };
     inbox = await this.#openInbox(spec, { deliver: (delivery) => receiver.deliver(delivery), lost });
     this.#inboxes.set(pattern, inbox);
     const { stop, close } = inbox;
-    return { stop, close: () => close().finally(forget) };
+    return { stop, close: () => close().finally(unregister) };
   }
 
   async declare(pattern: string, group: string): Promise<void> {
@@ -147,7 +148,7 @@ export class AmqpConnection implements Connection {
   #addressOf(inbox: string, channel: string): string {
     const address = this.#inboxes.get(inbox)?.address;
     if (address !== undefined) return address;
-    const text = `The request on ${quote(channel)} was not sent, because no reply could be taken just then. Try again.`;
+    const text = `The request on ${quote(channel)} was not sent, because the inbox for its reply is not open. Try again.`;
     throw new MessagingError('REJECTED', text);
   }
 
@@ -168,10 +169,10 @@ export class AmqpConnection implements Connection {
 async function openSockets(settings: Settings, context: ConnectContext): Promise<Sockets> {
   const credentials = await context.credentials();
   return tryHosts(settings.url, context, async (address, timeout) => {
-    const destination = { address, credentials, timeout: settings.url.hosts.length > 1 ? timeout : undefined };
-    const publishing = await Socket.open(settings, context, destination, 'publishing');
+    const target = { address, credentials, timeout: settings.url.hosts.length > 1 ? timeout : undefined };
+    const publishing = await Socket.open(settings, context, target, 'publishing');
     try {
-      return { publishing, consuming: await Socket.open(settings, context, destination, 'consuming') };
+      return { publishing, consuming: await Socket.open(settings, context, target, 'consuming') };
     } catch (error) {
       await publishing.close();
       throw error;

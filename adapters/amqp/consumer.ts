@@ -53,7 +53,7 @@ export class QueueConsumer implements Consumer {
       try {
         const shared = spec.role === 'subscriber' && !spec.exclusive;
         const asDeclared = await deps.topology.ensureQueue(queue, shared);
-        consumer = new QueueConsumer(deps, queue, spec, receiver, await deps.socket.channel());
+        consumer = new QueueConsumer(deps, queue, spec, receiver, await deps.socket.openChannel());
         await consumer.#start(spec.exclusive && !asDeclared);
         return consumer;
       } catch (cause) {

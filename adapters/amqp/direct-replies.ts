@@ -23,7 +23,7 @@ export interface Inbox extends Consumer {
  * and loses all pending replies. So replies get a channel of their own, if its address can be discovered.
  */
 export async function consumeDirectReplies(socket: Socket, publisher: Publisher, receiver: Receiver): Promise<Inbox> {
-  const own = await socket.confirmChannel();
+  const own = await socket.openConfirmChannel();
   try {
     const inbox = await listen(own, receiver, () => discoverAddress(own));
     return { ...inbox, close: async () => void closeChannel(own) };

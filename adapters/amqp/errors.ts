@@ -1,5 +1,5 @@
 import { type MessagingError, quote, reasonOf } from '../../src/core/adapter/index.js';
-import { BAD_CREDENTIALS, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
+import { asMessagingError, BAD_CREDENTIALS, type Diagnosis, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 
 export const ACCESS_REFUSED = 403;
 export const NOT_FOUND = 404;
@@ -24,22 +24,23 @@ export function exchangeDeleted(exchange: string, cause: unknown): Error {
   return new Error(`the exchange ${quote(exchange)} was deleted`, { cause });
 }
 
-export function connectError(url: string, cause: unknown): MessagingError {
+export function toConnectError(url: string, cause: unknown): MessagingError {
   const text = reasonOf(cause);
   const what = `Cannot connect to ${url}`;
   // During the handshake, amqplib gives its errors no code.
   if (/^Handshake terminated by server: 403|^SASL mechanism/.test(text)) {
-    return diagnosed(what, cause, BAD_CREDENTIALS, replyText(cause));
+    return asMessagingError(what, cause, BAD_CREDENTIALS, replyText(cause));
   }
-  if (!text.startsWith('Expected ConnectionOpenOk')) return diagnosed(what, cause, unreachable(replyCode(cause)));
+  if (!text.startsWith('Expected ConnectionOpenOk'))
+    return asMessagingError(what, cause, unreachable(replyCode(cause)));
   const hint = 'Check that it exists, that the user has permissions on it, and that it takes more connections';
-  return diagnosed(what, cause, ['AUTH', hint], 'the broker refused the virtual host');
+  return asMessagingError(what, cause, ['AUTH', hint], 'the broker refused the virtual host');
 }
 
 /** @param what Completes "The broker refused …". */
 export function toMessagingError(what: string, cause: unknown): MessagingError {
   const text = replyText(cause);
-  return diagnosed(`The broker refused ${what}`, cause, diagnose(cause, text), text);
+  return asMessagingError(`The broker refused ${what}`, cause, diagnose(cause, text), text);
 }
 
 function diagnose(cause: unknown, text: string): Diagnosis {

@@ -12,9 +12,9 @@ import {
 import { sizeOfText } from '../shared/buffers.js';
 import { fromDotted, toDotted } from '../shared/dotted-names.js';
 import { correlationBytes } from './client-internals.js';
-import { fieldText } from './field-text.js';
 import { isShortString } from './names.js';
 import type { Settings } from './options.js';
+import { plainText } from './values.js';
 
 /** One `basic.publish`. Its other properties are read from `packet`. */
 export interface Publication {
@@ -59,7 +59,7 @@ export function toPublication(packet: OutgoingPacket, settings: Settings, contex
     persistent: settings.persistent && kind !== 'request',
     replyTo: context.replyTo,
     table,
-    tableBytes: measure(channel, table, Math.min(MAX_HEADER_TABLE, context.frameMax - OTHER_PROPERTIES)),
+    tableBytes: measureTable(channel, table, Math.min(MAX_HEADER_TABLE, context.frameMax - OTHER_PROPERTIES)),
   };
 }
 
@@ -72,7 +72,7 @@ function toTable({ headers, key }: OutgoingPacket): Packet['headers'] {
   return others;
 }
 
-function measure(channel: string, table: Packet['headers'], limit: number): number {
+function measureTable(channel: string, table: Packet['headers'], limit: number): number {
   let size = 4;
   for (const name in table) size += 6 + sizeOfText(name) + sizeOfText(table[name] as string);
   if (size <= limit) return size;
@@ -80,13 +80,13 @@ function measure(channel: string, table: Packet['headers'], limit: number): numb
   throw new MessagingError('TOO_LARGE', `${text} Put large values in the payload.`);
 }
 
-/** @param direct The channel of a message that was sent straight to the queue, whose routing key is the queue's name. */
+/** @param direct The channel of a message sent straight to the queue, whose routing key is the queue's name. */
 export function toPacket({ fields, properties, content }: Message, direct?: string): Packet {
   const entries: [string, string][] = [];
   for (const name in properties.headers) {
     if (COUNT_HEADERS.includes(name)) continue;
     const ownName = name === ROUTING_HEADERS.CC ? 'CC' : name === ROUTING_HEADERS.BCC ? 'BCC' : resendable(name);
-    entries.push([ownName, fieldText(properties.headers[name])]);
+    entries.push([ownName, plainText(properties.headers[name])]);
   }
   const { headers, id, key } = splitHeaders(entries);
   return {
@@ -108,7 +108,7 @@ export function redeliveriesOf({ fields, properties }: Message): number {
   return Math.max(1, ...counts.filter(Number.isSafeInteger));
 }
 
-/** Decoding turns each invalid UTF-8 byte into three, which can make a short string too long for a dead letter. */
+/** An invalid UTF-8 byte is decoded as U+FFFD, of three bytes, which can make a short string too long to send again. */
 function resendable(text: string): string {
   return isShortString(text) ? text : text.replaceAll('\ufffd', '?');
 }

@@ -19,6 +19,7 @@ interface PendingPublish {
   readonly reject: (error: MessagingError) => void;
   /** Sent with no other message in flight, so that a refusal identifies it and affects no other. */
   isolated: boolean;
+  /** The broker sent it back with `basic.return`, because no queue took it. */
   returned: boolean;
   /** Its promise was resolved when it was written, as for `'at-most-once'`. A later failure can only be reported. */
   resolvedEarly: boolean;
@@ -34,13 +35,15 @@ interface PendingPublish {
 export class Publisher {
   readonly #socket: Socket;
   readonly #context: ConnectContext;
-  readonly #replies: ReplyAddresses;
+  readonly #replyAddresses: ReplyAddresses;
   readonly #onRefusal: (cause: unknown) => void;
-  readonly #inFlight = new Roster<number, PendingPublish>();
+  readonly #unconfirmed = new Roster<number, PendingPublish>();
+  /** A message for one of these is likely to be refused again, and so is sent with no other in flight. */
   readonly #refusedRoutes = new Set<string>();
   #waiting = new Fifo<PendingPublish>();
   #channel: ConfirmChannel | undefined;
   #opening: Promise<ConfirmChannel> | undefined;
+  /** A larger body may be refused as too large, and so is sent with no other message in flight. */
   #acceptedSize = SAFE_BODY_SIZE;
   #transmitted = 0;
   #isolating = false;
@@ -49,19 +52,19 @@ export class Publisher {
   constructor(socket: Socket, context: ConnectContext, replies: ReplyAddresses, onRefusal: (cause: unknown) => void) {
     this.#socket = socket;
     this.#context = context;
-    this.#replies = replies;
+    this.#replyAddresses = replies;
     this.#onRefusal = onRefusal;
   }
 
   /** The channel that messages go out on, opened if there is none. */
   open(): Promise<ConfirmChannel> {
-    this.#opening ??= this.#socket.confirmChannel().then((channel) => this.#useChannel(channel));
+    this.#opening ??= this.#socket.openConfirmChannel().then((channel) => this.#useChannel(channel));
     return this.#opening;
   }
 
   send(publication: Publication): Promise<void> {
     return new Promise((resolve, reject) => {
-      if (publication.packet.kind === 'reply') this.#replies.check(publication.routingKey);
+      if (publication.packet.kind === 'reply') this.#replyAddresses.check(publication.routingKey);
       this.#waiting.push({ publication, resolve, reject, isolated: false, returned: false, resolvedEarly: false });
       this.#pump();
     });
@@ -80,18 +83,18 @@ export class Publisher {
       if (this.#channel !== channel) return;
       this.#channel = undefined;
       if (replyCode(this.#socket.cause) !== INTERNAL_ERROR) return;
-      this.#replies.crashed(this.#inFlight.toArray().map(({ publication }) => publication.packet));
+      this.#replyAddresses.connectionFailed(this.#unconfirmed.toArray().map(({ publication }) => publication.packet));
     });
     this.#pump();
     return channel;
   }
 
   #pump(): void {
-    while (this.#channel && this.#socket.live && this.#inFlight.size < SEND_WINDOW) {
+    while (this.#channel && this.#socket.live && this.#unconfirmed.size < SEND_WINDOW) {
       const entry = this.#waiting.peek();
       if (!entry) return;
       const isolated = entry.isolated || this.#mayBeRefused(entry.publication);
-      if (this.#inFlight.size > 0 && (isolated || this.#isolating)) return;
+      if (this.#unconfirmed.size > 0 && (isolated || this.#isolating)) return;
       this.#isolating = isolated;
       this.#waiting.shift();
       this.#transmit(this.#channel, entry);
@@ -100,7 +103,7 @@ export class Publisher {
 
   #mayBeRefused(publication: Publication): boolean {
     const { packet } = publication;
-    if (packet.body.length > this.#acceptedSize || this.#replies.isSuspect(packet)) return true;
+    if (packet.body.length > this.#acceptedSize || this.#replyAddresses.isSuspect(packet)) return true;
     return this.#refusedRoutes.size > 0 && this.#refusedRoutes.has(routeOf(publication));
   }
 
@@ -113,7 +116,7 @@ export class Publisher {
       return;
     }
     const number = ++this.#transmitted;
-    this.#inFlight.set(number, entry);
+    this.#unconfirmed.set(number, entry);
     expectConfirmation(channel, (nack) => {
       if (this.#channel === channel) this.#onConfirm(number, entry, nack);
     });
@@ -125,10 +128,10 @@ export class Publisher {
 
   #onConfirm(number: number, entry: PendingPublish, nack: unknown): void {
     const { publication } = entry;
-    this.#inFlight.delete(number);
+    this.#unconfirmed.delete(number);
     this.#acceptedSize = Math.max(this.#acceptedSize, publication.packet.body.length);
     if (this.#refusedRoutes.size > 0) this.#refusedRoutes.delete(routeOf(publication));
-    this.#replies.confirmed(publication.packet);
+    this.#replyAddresses.confirmed(publication.packet);
     if (nack) {
       const text = `The broker refused ${describe(entry)}: a queue that should take it is full or has failed.`;
       this.#fail(entry, new MessagingError('REJECTED', `${text} Other queues may have it.`, { cause: nack }));
@@ -150,7 +153,7 @@ export class Publisher {
 
   /** A `basic.return` has no sequence number, but returns come in order, each before its message's confirmation. */
   #onReturn({ fields, properties }: Message): void {
-    const entry = this.#inFlight.find(({ returned, publication: { packet, exchange, routingKey, mandatory } }) => {
+    const entry = this.#unconfirmed.find(({ returned, publication: { packet, exchange, routingKey, mandatory } }) => {
       if (returned || !mandatory || packet.id !== properties.messageId) return false;
       return exchange === fields.exchange && routingKey === fields.routingKey;
     });
@@ -160,7 +163,7 @@ export class Publisher {
   #onChannelError(cause: unknown): void {
     // Flush before amqplib answers the close: the broker ends the connection over frames on a closed channel.
     this.#socket.writeBuffer.flush();
-    const entries = this.#inFlight.clear();
+    const entries = this.#unconfirmed.clear();
     const reason = replyText(cause);
     const index = entries.length === 1 ? 0 : entries.findIndex(({ publication }) => matchesReason(reason, publication));
     this.#channel = this.#opening = undefined;

@@ -64,6 +64,7 @@ export function groupQueue(settings: Settings, pattern: string, group: string, e
 export function tokenQueue({ queueType }: Settings, queue: string): Queue {
   const args = { ...typeArgs(queueType), [SINGLE_ACTIVE]: true };
   const declaration = { durable: true, expires: UNUSED_EXPIRY, maxLength: 1, arguments: args };
+  // Brokers store the name, so its kind stays "turn".
   return { name: queueName('turn', queue), declaration };
 }
 

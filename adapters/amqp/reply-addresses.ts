@@ -9,6 +9,7 @@ const MAX_REMEMBERED = 1000;
  * reply to such an address would cost several reconnections.
  */
 export class ReplyAddresses {
+  /** `'fatal'`: a reply to it was alone in flight when the connection ended. `'suspect'`: it was one of several. */
   readonly #known = new Map<string, 'suspect' | 'fatal'>();
 
   /** Throws `INVALID_CHANNEL` for an address that cannot be used. */
@@ -27,7 +28,7 @@ export class ReplyAddresses {
   }
 
   /** The broker ended the connection with an internal error while these were unconfirmed. */
-  crashed(packets: readonly OutgoingPacket[]): void {
+  connectionFailed(packets: readonly OutgoingPacket[]): void {
     for (const { kind, channel } of packets) {
       if (kind !== 'reply' || !channel.startsWith(DIRECT_REPLY_TO)) continue;
       this.#known.set(channel, packets.length === 1 ? 'fatal' : 'suspect');

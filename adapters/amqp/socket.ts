@@ -10,14 +10,14 @@ import {
 import type { Host } from '../shared/network.js';
 import { WriteBuffer } from '../shared/write-buffer.js';
 import { patchConnection } from './client-internals.js';
-import { connectError, toMessagingError } from './errors.js';
+import { toConnectError, toMessagingError } from './errors.js';
 import type { Settings } from './options.js';
 
 /** How long the broker may take to answer when we close something. */
 export const CLOSE_TIMEOUT = 2000;
 
 /** Where one attempt to connect goes. */
-export interface Destination {
+export interface ConnectTarget {
   readonly address: Host;
   readonly credentials: Credentials | undefined;
   /** How long the host may be silent during the attempt. */
@@ -46,11 +46,11 @@ export class Socket {
   #blocked = false;
 
   /** @param purpose Shows in the broker's list of connections. */
-  static async open(settings: Settings, context: ConnectContext, to: Destination, purpose: string): Promise<Socket> {
+  static async open(settings: Settings, context: ConnectContext, to: ConnectTarget, purpose: string): Promise<Socket> {
     const { url, keepAlive } = settings;
     const { channelMax, frameMax, locale, maxFrameSize, ...native } = settings.native;
     const abort = new AbortController();
-    const forget = onAbort(context.signal, () => abort.abort());
+    const removeAbortListener = onAbort(context.signal, () => abort.abort());
     const login = {
       protocol: url.scheme,
       hostname: to.address.host,
@@ -77,9 +77,9 @@ export class Socket {
       return new Socket(model, url.safe, context, abort);
     } catch (cause) {
       abort.abort();
-      throw connectError(url.safe, cause);
+      throw toConnectError(url.safe, cause);
     } finally {
-      forget();
+      removeAbortListener();
     }
   }
 
@@ -111,23 +111,23 @@ export class Socket {
     return this.#live;
   }
 
-  channel(): Promise<Channel> {
+  openChannel(): Promise<Channel> {
     return this.#awaitChannel(this.#model.createChannel());
   }
 
-  confirmChannel(): Promise<ConfirmChannel> {
+  openConfirmChannel(): Promise<ConfirmChannel> {
     return this.#awaitChannel(this.#model.createConfirmChannel());
   }
 
   /** Runs `work` on a temporary channel, since the broker closes any channel on which it refuses an operation. */
   async withChannel<T>(work: (channel: Channel) => Promise<T>): Promise<T> {
-    const channel = await this.channel();
+    const channel = await this.openChannel();
     return work(channel).finally(() => void closeChannel(channel));
   }
 
   /** Classifies the failure of an operation on one of its channels. */
   toError(what: string, cause: unknown): MessagingError {
-    return this.#live ? toMessagingError(what, cause) : connectError(this.#url, cause);
+    return this.#live ? toMessagingError(what, cause) : toConnectError(this.#url, cause);
   }
 
   /** @param last A channel to close first, which the broker confirms only after processing that channel's messages. */

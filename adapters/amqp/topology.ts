@@ -19,7 +19,7 @@ export class Topology {
   readonly #redeclaring = new Map<string, Promise<void>>();
   readonly #warned = new Set<string>();
   readonly #slots = Array.from({ length: MAX_CONCURRENT }, () => new Mutex());
-  #declared = 0;
+  #nextSlot = 0;
   /** Whether connecting again would bring the exchange back. */
   #exchangeEnsured = false;
 
@@ -67,32 +67,32 @@ export class Topology {
     const declare = () => this.#socket.withChannel((channel) => channel.assertQueue(name, declaration));
     const quorum = declaration.arguments?.['x-queue-type'] === 'quorum';
     try {
-      await this.#limited(quorum ? () => this.#locks.withLock(name, declare) : declare);
+      await this.#limitConcurrency(quorum ? () => this.#locks.withLock(name, declare) : declare);
       return true;
     } catch (error) {
       const reason = replyText(error);
       const differs = / - inequivalent arg '([^']+)'/.exec(reason)?.[1];
       if (differs === undefined) throw error;
-      const weaker = ['durable', 'auto_delete', 'x-queue-type'].includes(differs);
-      if (weaker || (shared && differs === SINGLE_ACTIVE)) this.#warn(name, reason);
+      const affectsDurability = ['durable', 'auto_delete', 'x-queue-type'].includes(differs);
+      if (affectsDurability || (shared && differs === SINGLE_ACTIVE)) this.#warn(name, reason);
       return false;
     }
   }
 
-  /** Declares and binds the group's queue, or checks that it exists if it is not ours to declare. */
+  /** Declares and binds the group's queue. If this bus does not declare it, only checks that it exists. */
   async ensureGroup(pattern: string, group: string): Promise<void> {
     const queue = groupQueue(this.#settings, pattern, group);
     const { name, bindingKey } = queue;
     try {
       await this.ensureQueue(queue);
-      await this.#limited(() =>
+      await this.#limitConcurrency(() =>
         this.#socket.withChannel<unknown>((channel) =>
           bindingKey === undefined ? channel.checkQueue(name) : this.bind(channel, queue),
         ),
       );
     } catch (cause) {
       if (queue.declaration || !this.#socket.live) throw this.#socket.toError(`the queue ${quote(name)}`, cause);
-      const text = `The queue ${quote(name)} is not this bus's to declare, and cannot be seen: ${replyText(cause)}.`;
+      const text = `The queue ${quote(name)} is not declared by this bus, and is missing or forbidden: ${replyText(cause)}.`;
       throw new MessagingError('UNSUPPORTED', `${text} Create and bind it on the broker.`, { cause });
     }
   }
@@ -108,7 +108,7 @@ export class Topology {
     return done;
   }
 
-  /** Reconnects if a publish was refused because the exchange is gone: so are its bindings, and no consumer is told. */
+  /** Reconnects if a publish found the exchange deleted. Its bindings went with it, and no consumer is told. */
   onRefusal(cause: unknown): void {
     if (replyCode(cause) !== NOT_FOUND || !this.#declaresExchange) return;
     // Deferred, so that the refused publish fails with the broker's reason and not with a lost connection.
@@ -119,8 +119,8 @@ export class Topology {
     return this.#settings.declare && !this.#settings.exchange.startsWith('amq.');
   }
 
-  #limited(work: () => Promise<unknown>): Promise<unknown> {
-    return (this.#slots[this.#declared++ % MAX_CONCURRENT] as Mutex).run(work);
+  #limitConcurrency(work: () => Promise<unknown>): Promise<unknown> {
+    return (this.#slots[this.#nextSlot++ % MAX_CONCURRENT] as Mutex).run(work);
   }
 
   #warn(name: string, reason: string): void {

@@ -17,13 +17,13 @@ import { notEncrypted } from '../shared/errors.js';
 import { tryHosts } from '../shared/network.js';
 import { loadRhea } from './client-internals.js';
 import { LinkConsumer } from './consumer.js';
-import { BrokerError, connectError, toMessagingError } from './errors.js';
+import { BrokerError, toConnectError, toMessagingError } from './errors.js';
 import { ExclusiveMember } from './exclusive-member.js';
 import { type Destination, replyDestination } from './names.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';
 import { ReceiverLink } from './receiver-link.js';
-import { AmqpSocket } from './socket.js';
+import { Socket } from './socket.js';
 import { durableSource, lockSource, sourceFor } from './sources.js';
 import { writeMessage } from './write-message.js';
 
@@ -45,11 +45,12 @@ const CAPABILITIES: Capabilities = {
 /** Artemis's code for a queue that does not exist. */
 const NO_SUCH_QUEUE = 'AMQ229017';
 
+/** A bus's one socket to the broker, with a link that publishes and a link for each consumer. */
 export class Amqp1Connection implements Connection {
   readonly capabilities = CAPABILITIES;
   readonly sendWindow = 1000;
   readonly #settings: Settings;
-  readonly #socket: AmqpSocket;
+  readonly #socket: Socket;
   readonly #publisher: Publisher;
   /** The temporary queue behind the bus's own inbox. */
   readonly #inboxes = new Map<string, Destination>();
@@ -61,23 +62,23 @@ export class Amqp1Connection implements Connection {
     const given = await context.credentials();
     const credentials = { username: given?.username ?? url.username, password: given?.password ?? url.password };
     return tryHosts(url, context, async (host, timeout) => {
-      let socket: AmqpSocket | undefined;
+      let socket: Socket | undefined;
       try {
-        socket = new AmqpSocket(rhea, settings, host, context, credentials);
+        socket = new Socket(rhea, settings, host, context, credentials);
         const opening = abortable(Publisher.open(socket, context), context.signal);
         const publisher = await (host === url.hosts.at(-1)
           ? opening
           : abortable(opening, AbortSignal.timeout(timeout)));
         return new Amqp1Connection(settings, context, socket, publisher);
       } catch (cause) {
-        const failure = connectError(url.safe, socket?.cause ?? cause);
+        const failure = toConnectError(url.safe, socket?.cause ?? cause);
         await socket?.close();
         throw failure;
       }
     });
   }
 
-  private constructor(settings: Settings, context: ConnectContext, socket: AmqpSocket, publisher: Publisher) {
+  private constructor(settings: Settings, context: ConnectContext, socket: Socket, publisher: Publisher) {
     this.#settings = settings;
     this.#socket = socket;
     this.#publisher = publisher;

@@ -9,11 +9,14 @@ import {
 } from '../../src/core/adapter/index.js';
 import { creditOf, decodeNative, discardSettlements } from './client-internals.js';
 import { isReservedByBroker } from './names.js';
-import { type Incoming, readMessage } from './read-message.js';
+import { type DecodedMessage, readMessage } from './read-message.js';
 import { type LinkSource, ReceiverLink } from './receiver-link.js';
-import type { AmqpSocket } from './socket.js';
+import type { Socket } from './socket.js';
 
-/** A joined transfer that is redelivered this often was sent that way. By default, Artemis gives up at ten. */
+/**
+ * A transfer that still holds two messages after this many redeliveries was sent that way, and is delivered as bytes.
+ * By default, Artemis gives a message up after ten.
+ */
 const MAX_REDELIVERIES = 5;
 /**
  * Artemis's late answer to one drain uses up the credit of the next, which then looks like an empty queue. So each
@@ -30,7 +33,7 @@ const EMPTY_ROUNDS = 3;
  * holds both messages, or the wrong one, and the next is empty. Accepting either would lose a message.
  */
 export class LinkConsumer implements Consumer {
-  readonly #socket: AmqpSocket;
+  readonly #socket: Socket;
   readonly #spec: ConsumerSpec;
   readonly #receiver: Receiver;
   readonly #wildcard: boolean;
@@ -47,19 +50,14 @@ export class LinkConsumer implements Consumer {
   #timesEmpty = 0;
   #progress: Deferred<void> | undefined;
 
-  static async open(
-    socket: AmqpSocket,
-    from: LinkSource,
-    spec: ConsumerSpec,
-    receiver: Receiver,
-  ): Promise<LinkConsumer> {
+  static async open(socket: Socket, from: LinkSource, spec: ConsumerSpec, receiver: Receiver): Promise<LinkConsumer> {
     const consumer = new LinkConsumer(socket, from, spec, receiver);
     consumer.#receiverLink = await ReceiverLink.open(socket, from, (cause) => {
       consumer.#setState('closed');
       receiver.lost(cause);
     });
     const { link } = consumer.#receiverLink;
-    link.on('message', (context: EventContext) => consumer.#onMessage(context));
+    link.on('message', (context: EventContext) => consumer.#receive(context));
     link.on('receiver_drained', () => {
       consumer.#timesEmpty++;
       consumer.#progress?.resolve();
@@ -68,7 +66,7 @@ export class LinkConsumer implements Consumer {
     return consumer;
   }
 
-  private constructor(socket: AmqpSocket, { source }: LinkSource, spec: ConsumerSpec, receiver: Receiver) {
+  private constructor(socket: Socket, { source }: LinkSource, spec: ConsumerSpec, receiver: Receiver) {
     this.#socket = socket;
     this.#spec = spec;
     this.#receiver = receiver;
@@ -90,7 +88,7 @@ export class LinkConsumer implements Consumer {
     if (drain && this.#ephemeral) await this.#fetchBacklog();
     // Draining uses up the credit, so that the broker delivers to the other members.
     else if (creditOf(link) > 0) link.drain_credit();
-    await this.#until(() => creditOf(link) === 0);
+    await this.#waitUntil(() => creditOf(link) === 0);
     if (this.#draining) this.#setState('stopped');
   }
 
@@ -111,24 +109,24 @@ export class LinkConsumer implements Consumer {
   async #fetchBacklog(): Promise<void> {
     const { link } = this.#receiverLink;
     while (!this.#caughtUp && this.#timesEmpty < EMPTY_ROUNDS) {
-      await this.#until(() => this.#unsettled.size < this.#spec.prefetch);
+      await this.#waitUntil(() => this.#unsettled.size < this.#spec.prefetch);
       if (!this.#draining) return;
       link.drain = false;
       link.add_credit(this.#spec.prefetch - this.#unsettled.size - creditOf(link));
       const timer = setTimeout(() => link.drain_credit(), DRAIN_DELAY);
-      await this.#until(() => creditOf(link) === 0);
+      await this.#waitUntil(() => creditOf(link) === 0);
       clearTimeout(timer);
     }
   }
 
-  async #until(condition: () => boolean): Promise<void> {
+  async #waitUntil(condition: () => boolean): Promise<void> {
     while (this.#draining && !condition()) {
       this.#progress = deferred();
       await this.#socket.untilEnded(this.#progress.promise).catch(() => {});
     }
   }
 
-  #onMessage({ message, delivery }: EventContext): void {
+  #receive({ message, delivery }: EventContext): void {
     // The broker requeues unsettled messages when the link closes.
     if (this.#state === 'stopped' || this.#state === 'closed') return;
     const transfer = delivery as Transfer;
@@ -138,19 +136,19 @@ export class LinkConsumer implements Consumer {
       return;
     }
     const { rhea } = this.#socket;
-    const incoming = readMessage(rhea, bytes, this.#spec.pattern, this.#wildcard);
+    const decoded = readMessage(rhea, bytes, this.#spec.pattern, this.#wildcard);
     this.#unsettled.add(transfer);
     this.#timesEmpty = 0;
-    if (incoming.sentAt > this.#stoppedAt) this.#caughtUp = true;
+    if (decoded.sentAt > this.#stoppedAt) this.#caughtUp = true;
     this.#progress?.resolve();
-    const garbled = this.#durable && incoming.joined && incoming.redeliveries < MAX_REDELIVERIES;
-    if (garbled || this.#isUnwanted(incoming)) {
+    const garbled = this.#durable && decoded.joined && decoded.redeliveries < MAX_REDELIVERIES;
+    if (garbled || this.#isUnwanted(decoded)) {
       this.#settle(transfer, !garbled);
       return;
     }
     this.#receiver.deliver({
-      packet: incoming.packet,
-      redeliveries: incoming.redeliveries,
+      packet: decoded.packet,
+      redeliveries: decoded.redeliveries,
       get native() {
         return decodeNative(rhea, bytes);
       },
@@ -159,7 +157,7 @@ export class LinkConsumer implements Consumer {
   }
 
   /** A wildcard also matches temporary queues and the broker's notifications. */
-  #isUnwanted({ packet, privateReply }: Incoming): boolean {
+  #isUnwanted({ packet, privateReply }: DecodedMessage): boolean {
     return this.#wildcard && (privateReply || isReservedByBroker(packet.channel));
   }
 

@@ -1,8 +1,8 @@
 import { type MessagingError, printable, reasonOf } from '../../src/core/adapter/index.js';
 import {
+  asMessagingError,
   BAD_CREDENTIALS,
   type Diagnosis,
-  diagnosed,
   TOO_LARGE,
   UNKNOWN_REFUSAL,
   unreachable,
@@ -35,14 +35,14 @@ function isUnauthorized(cause: unknown): boolean {
   return condition === 'amqp:unauthorized-access' || /AMQ2290(31|32)|AMQ229213/.test(reasonOf(cause));
 }
 
-export function connectError(url: string, cause: unknown): MessagingError {
+export function toConnectError(url: string, cause: unknown): MessagingError {
   const hint = 'Check the address, and that the broker is running and speaks AMQP 1.0';
   const diagnosis = isUnauthorized(cause) ? BAD_CREDENTIALS : unreachable((cause as NodeJS.ErrnoException).code, hint);
-  return diagnosed(`Cannot connect to ${url}`, cause, diagnosis);
+  return asMessagingError(`Cannot connect to ${url}`, cause, diagnosis);
 }
 
 /** @param what Completes "The broker refused …". */
 export function toMessagingError(what: string, cause: BrokerError): MessagingError {
   const diagnosis = isUnauthorized(cause) ? UNAUTHORIZED : DIAGNOSES.get(cause.condition);
-  return diagnosed(`The broker refused ${what}`, cause, diagnosis ?? UNKNOWN_REFUSAL);
+  return asMessagingError(`The broker refused ${what}`, cause, diagnosis ?? UNKNOWN_REFUSAL);
 }

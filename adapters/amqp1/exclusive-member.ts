@@ -1,7 +1,7 @@
 import { type Consumer, type Receiver, sleep } from '../../src/core/adapter/index.js';
 import { BrokerError } from './errors.js';
 import { type LinkSource, ReceiverLink } from './receiver-link.js';
-import type { AmqpSocket } from './socket.js';
+import type { Socket } from './socket.js';
 
 /** The broker does not announce that the lock is free, so a member on standby tries for it at this interval. */
 const RETRY_INTERVAL = 1000;
@@ -15,7 +15,7 @@ type StartConsumer = (receiver: Receiver) => Promise<Consumer>;
  * over AMQP, but it can hold a subscription that admits one link, which the broker frees when the holder dies.
  */
 export class ExclusiveMember implements Consumer {
-  readonly #socket: AmqpSocket;
+  readonly #socket: Socket;
   readonly #lockSource: LinkSource;
   readonly #receiver: Receiver;
   readonly #consume: StartConsumer;
@@ -24,7 +24,7 @@ export class ExclusiveMember implements Consumer {
   #lock: ReceiverLink | undefined;
   #consumer: Consumer | undefined;
 
-  constructor(socket: AmqpSocket, lock: LinkSource, receiver: Receiver, consume: StartConsumer) {
+  constructor(socket: Socket, lock: LinkSource, receiver: Receiver, consume: StartConsumer) {
     this.#socket = socket;
     this.#lockSource = lock;
     this.#receiver = receiver;

@@ -11,9 +11,9 @@ import {
 } from '../../src/core/adapter/index.js';
 import { creditOf } from './client-internals.js';
 import { BrokerError, toMessagingError } from './errors.js';
-import type { AmqpSocket } from './socket.js';
+import type { Socket } from './socket.js';
 
-interface PendingSend {
+interface PendingPublish {
   readonly packet: OutgoingPacket;
   readonly bytes: Buffer;
   readonly done: Deferred<void>;
@@ -21,24 +21,24 @@ interface PendingSend {
 
 /** One link without a target, on which each message names its own address. That keeps the order across channels. */
 export class Publisher {
-  readonly #socket: AmqpSocket;
+  readonly #socket: Socket;
   readonly #context: ConnectContext;
   readonly #link: Sender;
   /** Bounded by the connection's `sendWindow`. */
-  readonly #waiting = new Fifo<PendingSend>();
-  readonly #unconfirmed = new Map<Transfer, PendingSend>();
+  readonly #waiting = new Fifo<PendingPublish>();
+  readonly #unconfirmed = new Map<Transfer, PendingPublish>();
   readonly #opened = deferred();
   /** How many messages were passed to rhea in this tick. It has not yet subtracted them from the credit. */
   #sentThisTick = 0;
 
   /** Also completes the connection: once the broker has attached this link, it has accepted the login. */
-  static async open(socket: AmqpSocket, context: ConnectContext): Promise<Publisher> {
+  static async open(socket: Socket, context: ConnectContext): Promise<Publisher> {
     const publisher = new Publisher(socket, context);
     await socket.untilEnded(publisher.#opened.promise);
     return publisher;
   }
 
-  private constructor(socket: AmqpSocket, context: ConnectContext) {
+  private constructor(socket: Socket, context: ConnectContext) {
     this.#socket = socket;
     this.#context = context;
     const session = socket.beginSession();
@@ -79,7 +79,7 @@ export class Publisher {
 
   #pump(): void {
     while (this.#waiting.size > 0 && this.#link.sendable() && this.#sentThisTick < creditOf(this.#link)) {
-      const pending = this.#waiting.shift() as PendingSend;
+      const pending = this.#waiting.shift() as PendingPublish;
       // Never sent as settled: a broker can refuse such a message only by closing the link, which all messages share.
       this.#unconfirmed.set(this.#link.send(pending.bytes, undefined, 0), pending);
       if (!pending.packet.confirm) pending.done.resolve();
@@ -92,7 +92,7 @@ export class Publisher {
     }
   }
 
-  #take(transfer: Transfer): PendingSend | undefined {
+  #take(transfer: Transfer): PendingPublish | undefined {
     const pending = this.#unconfirmed.get(transfer);
     this.#unconfirmed.delete(transfer);
     return pending;

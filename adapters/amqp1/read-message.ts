@@ -7,7 +7,7 @@ import { BYTES_MESSAGE, idText, MESSAGE_KIND, OBJECT_MESSAGE, PRIVATE_REPLY, REP
 import { DESTINATION_KINDS, formatDestination, parseDestination } from './names.js';
 import { entriesOf, plainText, toPlain } from './values.js';
 
-export interface Incoming {
+export interface DecodedMessage {
   readonly packet: Packet;
   readonly redeliveries: number;
   /** By the sender's clock; 0 if it does not say. */
@@ -30,10 +30,10 @@ const SECTIONS = {
 } satisfies Record<string, unknown[]>;
 const BODIES: unknown[] = [...SECTIONS.data, ...SECTIONS.sequence, ...SECTIONS.value];
 const AFTER_BODY: unknown[] = [...SECTIONS.data, ...SECTIONS.sequence, ...SECTIONS.footer];
-type Find = (name: keyof typeof SECTIONS) => Typed[];
+type FindSections = (name: keyof typeof SECTIONS) => Typed[];
 
-const BYTES = 'application/octet-stream';
-const JAVA_OBJECT = 'application/x-java-serialized-object';
+const BYTES_TYPE = 'application/octet-stream';
+const JAVA_OBJECT_TYPE = 'application/x-java-serialized-object';
 /** The broker's own properties. It would act on some of them if a dead letter or a relayed message carried them. */
 const BROKER_PROPERTIES = /^(_{1,2}AMQ_|JMS_AMQP_|JMSXDeliveryCount$|JMSXGroupID$|NATIVE_MESSAGE_ID$|mqtt\.)/;
 /** Where Artemis puts the parts of an MQTT message. */
@@ -42,14 +42,14 @@ const MQTT_CONTENT_TYPE = 'mqtt.content.type';
 const MQTT_USER_PROPERTY = /^mqtt\.ordered\.user\.property\.\d+\./;
 
 /** It never throws: what cannot be read is passed on whole, as bytes. */
-export function readMessage(rhea: Rhea, bytes: Buffer, pattern: string, wildcard: boolean): Incoming {
-  const raw = (): Packet => ({ channel: defaultChannel(pattern), body: bytes, contentType: BYTES, headers: {} });
+export function readMessage(rhea: Rhea, bytes: Buffer, pattern: string, wildcard: boolean): DecodedMessage {
+  const raw = (): Packet => ({ channel: defaultChannel(pattern), body: bytes, contentType: BYTES_TYPE, headers: {} });
   try {
     const sections = readSections(rhea, bytes);
-    const find: Find = (name) =>
+    const find: FindSections = (name) =>
       sections.filter(({ descriptor }) => (SECTIONS[name] as unknown[]).includes(descriptor?.value));
-    const incoming = interpret(find, pattern, wildcard);
-    return isJoined(sections) ? { ...incoming, packet: raw(), joined: true } : incoming;
+    const decoded = interpret(find, pattern, wildcard);
+    return isJoined(sections) ? { ...decoded, packet: raw(), joined: true } : decoded;
   } catch {
     return { packet: raw(), redeliveries: 0, sentAt: 0, privateReply: false, joined: false };
   }
@@ -60,7 +60,7 @@ function isJoined(sections: Typed[]): boolean {
   return body >= 0 && sections.some(({ descriptor }, index) => index > body && !AFTER_BODY.includes(descriptor?.value));
 }
 
-function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
+function interpret(find: FindSections, pattern: string, wildcard: boolean): DecodedMessage {
   const fields = (name: 'header' | 'properties') => (find(name)[0]?.value ?? []) as (Typed | undefined)[];
   const [messageId, , to, subject, replyTo, correlation, contentType, , , created, group] = fields('properties');
   const annotations = new Map(entriesOf(find('annotations')[0]));
@@ -99,7 +99,11 @@ function interpret(find: Find, pattern: string, wildcard: boolean): Incoming {
   };
 }
 
-function readBody(find: Find, contentType: string | undefined, kind: unknown): Pick<Packet, 'body' | 'contentType'> {
+function readBody(
+  find: FindSections,
+  contentType: string | undefined,
+  kind: unknown,
+): Pick<Packet, 'body' | 'contentType'> {
   const json = (data: unknown) => ({ body: Buffer.from(JSON.stringify(data)), contentType: 'application/json' });
   const sequences = find('sequence');
   if (sequences.length > 0) return json(sequences.flatMap(toPlain));
@@ -115,8 +119,8 @@ function readBody(find: Find, contentType: string | undefined, kind: unknown): P
   if (value && !binary && value.value !== null) return json(toPlain(value));
   const parts = (value && binary ? [value] : find('data')).map((part) => part.value as Buffer);
   const body = parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts);
-  if (kind === OBJECT_MESSAGE) return { body, contentType: JAVA_OBJECT };
-  return { body, contentType: contentType ?? (kind === BYTES_MESSAGE && body.length > 0 ? BYTES : undefined) };
+  if (kind === OBJECT_MESSAGE) return { body, contentType: JAVA_OBJECT_TYPE };
+  return { body, contentType: contentType ?? (kind === BYTES_MESSAGE && body.length > 0 ? BYTES_TYPE : undefined) };
 }
 
 function textOf(field: Typed | undefined): string | undefined {

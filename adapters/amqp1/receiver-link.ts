@@ -2,7 +2,7 @@ import type { EventContext, Receiver, Session } from 'rhea';
 import { deferred } from '../../src/core/adapter/index.js';
 import { receiveUndecoded } from './client-internals.js';
 import { BrokerError } from './errors.js';
-import type { AmqpSocket } from './socket.js';
+import type { Socket } from './socket.js';
 
 /** Where a link takes its messages from. */
 export interface LinkSource {
@@ -18,7 +18,7 @@ type LossListener = (cause: BrokerError) => void;
 /** A receiving link that starts without credit. It has a session of its own, so that it cannot block other links. */
 export class ReceiverLink {
   readonly link: Receiver;
-  readonly #socket: AmqpSocket;
+  readonly #socket: Socket;
   readonly #session: Session;
   readonly #detachOnly: boolean;
   readonly #opened = deferred();
@@ -27,13 +27,13 @@ export class ReceiverLink {
   #closing = false;
 
   /** Rejects with a `BrokerError` if the broker refuses. `onLost` is called if the broker ends the link later. */
-  static async open(socket: AmqpSocket, from: LinkSource, onLost?: LossListener): Promise<ReceiverLink> {
+  static async open(socket: Socket, from: LinkSource, onLost?: LossListener): Promise<ReceiverLink> {
     const receiverLink = new ReceiverLink(socket, from, onLost);
     await socket.untilEnded(receiverLink.#opened.promise);
     return receiverLink;
   }
 
-  private constructor(socket: AmqpSocket, { name, source, detachOnly = false }: LinkSource, onLost?: LossListener) {
+  private constructor(socket: Socket, { name, source, detachOnly = false }: LinkSource, onLost?: LossListener) {
     this.#socket = socket;
     this.#detachOnly = detachOnly;
     this.#session = socket.beginSession();

@@ -18,7 +18,7 @@ import type { Settings } from './options.js';
 const CLOSE_TIMEOUT = 1000;
 
 /** One AMQP connection to one host. However it ends, `ended` aborts. */
-export class AmqpSocket {
+export class Socket {
   readonly rhea: Rhea;
   /** Why it ended, once it has. */
   cause: unknown;
@@ -46,7 +46,7 @@ export class AmqpSocket {
     container.on('error', (error) => this.#end(new BrokerError(error, reasonOf(error))));
     this.#connection = container.connect({
       hostname: host,
-      sasl_mechanisms: mechanisms(credentials, secure && context.tls?.cert !== undefined),
+      sasl_mechanisms: saslMechanisms(credentials, secure && context.tls?.cert !== undefined),
       ...native,
       host,
       idle_time_out: keepAlive || undefined,
@@ -109,7 +109,7 @@ export class AmqpSocket {
 }
 
 /** The SASL mechanisms to offer, each of one step. With a user name, there is no fallback to ANONYMOUS. */
-function mechanisms({ username, password = '' }: Credentials, hasCertificate: boolean): Record<string, unknown> {
+function saslMechanisms({ username, password = '' }: Credentials, hasCertificate: boolean): Record<string, unknown> {
   const respondingWith = (text: string) => ({
     start: (respond: (error: undefined, response: Buffer) => void) => respond(undefined, Buffer.from(text)),
   });

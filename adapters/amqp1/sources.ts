@@ -7,10 +7,11 @@ import { subscriptionName } from './names.js';
 import type { Settings } from './options.js';
 import type { LinkSource } from './receiver-link.js';
 
-/** The terminus outlives its links. */
+/** The broker keeps the subscription, and its messages, while no link is attached. */
 const DURABLE = { durable: 2, expiry_policy: 'never' };
 /** `global` keeps the client's id out of the subscription's name. */
 const SHARED = ['topic', 'shared', 'global'];
+/** Brokers store this address and the lock's name, so both keep the word "turn". */
 const LOCK_ADDRESS = '_patchbus.turn';
 
 export function sourceFor(settings: Settings, { role, pattern, group }: ConsumerSpec): LinkSource {

@@ -1,5 +1,5 @@
 import type { MessagingError } from '../../src/core/adapter/index.js';
-import { ACCESS_DENIED, type Diagnosis, diagnosed, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
+import { ACCESS_DENIED, asMessagingError, type Diagnosis, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 import { describeCode } from './client/client-internals.js';
 
 /** The error codes of Kafka's protocol that the adapter acts on. */
@@ -38,7 +38,7 @@ export const Code = {
 
 const OVER_TOPIC_LIMIT = ['TOO_LARGE', 'Make it smaller, or raise the topic\'s "max.message.bytes"'] as const;
 
-const CODES_AND_HINTS: Readonly<Record<number, Diagnosis>> = {
+const DIAGNOSES: Readonly<Record<number, Diagnosis>> = {
   [Code.messageTooLarge]: OVER_TOPIC_LIMIT,
   [Code.batchTooLarge]: OVER_TOPIC_LIMIT,
   [Code.invalidTopic]: ['INVALID_CHANNEL', 'Use another name: Kafka counts "." and "_" as the same letter'],
@@ -54,7 +54,7 @@ const CODES_AND_HINTS: Readonly<Record<number, Diagnosis>> = {
   [Code.invalidRecord]: ['REJECTED', 'If the topic is compacted, give the message a "key"'],
 };
 
-/** Where we differ from kafkajs. Old brokers answer CORRUPT_MESSAGE for any invalid record, so a retry cannot help. */
+/** Overrides kafkajs's `retriable`. Old brokers answer CORRUPT_MESSAGE to any invalid record, so no retry can help. */
 const RETRIABLE_OVERRIDES: Readonly<Record<number, boolean>> = {
   [Code.corruptMessage]: false,
   [Code.brokerNotAvailable]: true,
@@ -80,7 +80,7 @@ export class BrokerError extends Error {
   }
 }
 
-export function check(errorCode: number): void {
+export function checkCode(errorCode: number): void {
   if (errorCode !== Code.none) throw new BrokerError(errorCode);
 }
 
@@ -100,15 +100,18 @@ export function isRetriable(error: unknown): boolean {
 /** @param what Completes "Kafka refused …". */
 export function toMessagingError(what: string, cause: unknown): MessagingError {
   if (isRetriable(cause)) {
-    return diagnosed(`Kafka is not ready for ${what}`, cause, ['CONNECTION', 'Check that its brokers are running']);
+    return asMessagingError(`Kafka is not ready for ${what}`, cause, [
+      'CONNECTION',
+      'Check that its brokers are running',
+    ]);
   }
-  const known = cause instanceof BrokerError ? CODES_AND_HINTS[cause.errorCode] : undefined;
-  return diagnosed(`Kafka refused ${what}`, cause, known ?? UNKNOWN_REFUSAL);
+  const known = cause instanceof BrokerError ? DIAGNOSES[cause.errorCode] : undefined;
+  return asMessagingError(`Kafka refused ${what}`, cause, known ?? UNKNOWN_REFUSAL);
 }
 
 export function toConnectError(url: string, cause: unknown): MessagingError {
   const code = String(((cause as Error).cause as { code?: unknown } | undefined)?.code);
   const answered = !/REFUSED|NOTFOUND|UNREACH|AI_AGAIN/.test(code);
   const hint = answered ? 'Check the address, and whether this port needs kafkas:// or a user and password' : undefined;
-  return diagnosed(`Cannot connect to ${url}`, cause, unreachable(code, hint));
+  return asMessagingError(`Cannot connect to ${url}`, cause, unreachable(code, hint));
 }

@@ -84,7 +84,7 @@ const textOf = (bytes: Uint8Array | null): string => (bytes ? asBuffer(bytes).to
  *
  * @param channel The channel that the topic's name stands for.
  */
-export function fromRecord(record: KafkaRecord, channel: string, levels: number | undefined): Packet {
+export function toPacket(record: KafkaRecord, channel: string, levels: number | undefined): Packet {
   const others: [string, string][] = [];
   let channelHeader: string | undefined;
   let contentType: string | undefined;

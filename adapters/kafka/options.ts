@@ -46,7 +46,7 @@ export interface KafkaOptions {
   sessionTimeout?: number;
   /** How often a member sends a heartbeat, and so how soon it learns of a rebalance. Default: 1 s. */
   heartbeatInterval?: number;
-  /** How long a member holds back a partition that it must hand over, if no handler finishes. Default: 60 s. */
+  /** How long a member keeps a partition that it must hand over, if none of its handlers finishes. Default: 60 s. */
   handoverTimeout?: number;
   native?: KafkaNativeOptions;
 }

@@ -1,6 +1,6 @@
 import type { IPublishPacket } from 'mqtt';
 import { Fifo } from '../../src/core/adapter/index.js';
-import type { ClientConnection } from './client-connection.js';
+import type { Socket } from './socket.js';
 
 /** A received message that has not been acknowledged to the broker. */
 export interface PendingAck extends Pick<IPublishPacket, 'qos' | 'messageId'> {
@@ -9,7 +9,7 @@ export interface PendingAck extends Pick<IPublishPacket, 'qos' | 'messageId'> {
 
 /** Sends a connection's acknowledgements in order of arrival, as MQTT requires, whatever order handlers finish in. */
 export class AckQueue {
-  readonly #connection: ClientConnection;
+  readonly #socket: Socket;
   readonly #resumable: boolean;
   readonly #pending = new Fifo<PendingAck>();
 
@@ -18,8 +18,8 @@ export class AckQueue {
    *   all before it are finished. If not, nothing is ever redelivered and an acknowledgement is only flow control, so
    *   finishing any message acknowledges the oldest one. One slow handler then cannot use up Receive Maximum.
    */
-  constructor(connection: ClientConnection, resumable: boolean) {
-    this.#connection = connection;
+  constructor(socket: Socket, resumable: boolean) {
+    this.#socket = socket;
     this.#resumable = resumable;
   }
 
@@ -37,8 +37,8 @@ export class AckQueue {
   ack(pending: PendingAck): void {
     pending.finished = true;
     if (pending.qos === 0) return;
-    if (!this.#resumable) this.#connection.acknowledge(this.#pending.shift() as PendingAck);
-    else while (this.#pending.peek()?.finished) this.#connection.acknowledge(this.#pending.shift() as PendingAck);
+    if (!this.#resumable) this.#socket.acknowledge(this.#pending.shift() as PendingAck);
+    else while (this.#pending.peek()?.finished) this.#socket.acknowledge(this.#pending.shift() as PendingAck);
   }
 
   /** For a message that no handler will finish. A resumable session leaves it unacknowledged, to be redelivered. */

@@ -9,7 +9,7 @@ import { browserStreamBuilder, streamBuilder } from 'mqtt/lib/connect/ws';
  * Opens the socket that `mqtt.connect()` would, with the transports that the package exports but does not document.
  * They implement the options for SOCKS proxies, TLS and WebSockets.
  */
-export function openSocket(client: MqttClient): Duplex {
+export function openTransport(client: MqttClient): Duplex {
   const { options } = client;
   // A client never reconnects here, so only the first server counts.
   const { host, port, protocol: scheme } = options.servers?.[0] ?? options;

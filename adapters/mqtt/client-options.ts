@@ -8,7 +8,7 @@ export const LAST_PUBLISH_ID = 32_767;
 /** The fields of a CONNECT that differ between the connections of one bus. */
 export interface SessionOptions {
   readonly clientId: string;
-  /** If set, resumes this client id's session, and has the broker keep it this many seconds after the connection ends. */
+  /** If set, resumes this client id's session, which the broker keeps this many seconds after the connection ends. */
   readonly expiry?: number | undefined;
   readonly receiveMaximum: number;
   readonly will?: IClientOptions['will'];

@@ -2,7 +2,7 @@ import { Duplex } from 'node:stream';
 
 /**
  * The stream that MQTT.js gets in place of the socket. It reads only the packets that our own reader passes on.
- * Writes and corks go straight to the socket: with a buffer here, the packets that we write could overtake the client's.
+ * Writes and corks go straight to the socket: with a buffer here, our own packets could overtake the client's.
  */
 export class ClientStream extends Duplex {
   readonly #socket: Duplex;

@@ -10,10 +10,10 @@ import {
   type Receiver,
 } from '../../src/core/adapter/index.js';
 import { notEncrypted } from '../shared/errors.js';
-import { ClientConnection, type Qos } from './client-connection.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';
 import { ReplyMux } from './reply-mux.js';
+import { type Qos, Socket } from './socket.js';
 import { SubscriberPool } from './subscriber-pool.js';
 
 const MAX_SEND_WINDOW = 1000;
@@ -24,7 +24,7 @@ const V3_QOS2_WINDOW = 20;
 export class MqttConnection implements Connection {
   readonly capabilities: Capabilities;
   readonly sendWindow: number;
-  readonly #client: ClientConnection;
+  readonly #socket: Socket;
   readonly #replies: ReplyMux;
   readonly #subscribers: SubscriberPool;
   readonly #qos: Qos;
@@ -35,20 +35,20 @@ export class MqttConnection implements Connection {
       throw notEncrypted(settings.url.safe, 'mqtts:// or mqtt+wss://');
     }
     const replies = new ReplyMux();
-    const client: ClientConnection = new ClientConnection(settings, context, {
+    const socket: Socket = new Socket(settings, context, {
       clientId: context.clientId,
       receiveMaximum: 65_535,
       will,
-      receive: (packet) => replies.receive(client, packet),
+      receive: (packet) => replies.receive(socket, packet),
       lost: context.lost,
     });
-    onAbort(context.signal, () => void client.close());
-    await client.open();
-    return new MqttConnection(settings, context, client, replies);
+    onAbort(context.signal, () => void socket.close());
+    await socket.open();
+    return new MqttConnection(settings, context, socket, replies);
   }
 
-  private constructor(settings: Settings, context: ConnectContext, client: ClientConnection, replies: ReplyMux) {
-    const broker = client.connack.properties ?? {};
+  private constructor(settings: Settings, context: ConnectContext, socket: Socket, replies: ReplyMux) {
+    const broker = socket.connack.properties ?? {};
     const v5 = settings.version !== '3.1.1';
     const qos = Math.min(settings.qos ?? 1, broker.maximumQoS ?? 2) as Qos;
     const shares = v5 && broker.sharedSubscriptionAvailable !== false;
@@ -70,11 +70,11 @@ export class MqttConnection implements Connection {
       broker.receiveMaximum ?? (!v5 && qos === 2 ? V3_QOS2_WINDOW : Infinity),
       MAX_SEND_WINDOW,
     );
-    this.#client = client;
+    this.#socket = socket;
     this.#replies = replies;
     this.#subscribers = new SubscriberPool(settings, context, qos);
     this.#qos = qos;
-    this.#publisher = new Publisher(client, v5);
+    this.#publisher = new Publisher(socket, v5);
   }
 
   send(packet: OutgoingPacket): Promise<void> {
@@ -85,7 +85,7 @@ export class MqttConnection implements Connection {
 
   consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     if (spec.role === 'subscriber' || spec.role === 'responder') return this.#subscribers.consume(spec, receiver);
-    return this.#replies.consume(this.#client, spec.pattern, Math.min(this.#qos, 1) as Qos, receiver);
+    return this.#replies.consume(this.#socket, spec.pattern, Math.min(this.#qos, 1) as Qos, receiver);
   }
 
   declare(pattern: string, group: string): Promise<void> {
@@ -93,6 +93,6 @@ export class MqttConnection implements Connection {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#subscribers.close(), this.#client.close()]);
+    await Promise.all([this.#subscribers.close(), this.#socket.close()]);
   }
 }

@@ -2,9 +2,9 @@ import mqtt from 'mqtt';
 import type { MessagingError } from '../../src/core/adapter/index.js';
 import {
   ACCESS_DENIED,
+  asMessagingError,
   BAD_CREDENTIALS,
   type Diagnosis,
-  diagnosed,
   TOO_LARGE,
   UNKNOWN_REFUSAL,
   unreachable,
@@ -16,7 +16,7 @@ const AUTH_CODES: readonly unknown[] = [4, 5, 0x86, 0x87, 0x8a, 0x8c];
 const VERSION_CODES: readonly unknown[] = [1, 0x84];
 
 /** The error code and the hint for a reason code in a PUBACK or SUBACK. */
-const BY_REASON_CODE: Readonly<Record<number, Diagnosis>> = {
+const DIAGNOSES: Readonly<Record<number, Diagnosis>> = {
   135: ACCESS_DENIED,
   143: ['INVALID_CHANNEL', 'Use another name'],
   144: ['INVALID_CHANNEL', 'Use another name'],
@@ -31,21 +31,21 @@ export function reasonCodeText(code: number): string {
   return (mqtt.ReasonCodes as Record<number, string>)[code] || `code ${code}`;
 }
 
-export function disconnectError(reasonCode: number): Error {
+export function toDisconnectError(reasonCode: number): Error {
   if (reasonCode === SESSION_TAKEN_OVER) return new Error('another client connected with the same clientId');
   return new Error(`the broker disconnected (${reasonCodeText(reasonCode)})`);
 }
 
-export function connectError(url: string, cause: unknown): MessagingError {
+export function toConnectError(url: string, cause: unknown): MessagingError {
   const code = (cause as { code?: unknown } | undefined)?.code;
   const hint = VERSION_CODES.includes(code)
     ? 'For a broker without MQTT 5, add "?version=3.1.1" to the URL'
     : undefined;
   const diagnosis = AUTH_CODES.includes(code) ? BAD_CREDENTIALS : unreachable(code, hint);
-  return diagnosed(`Cannot connect to ${url}`, cause, diagnosis);
+  return asMessagingError(`Cannot connect to ${url}`, cause, diagnosis);
 }
 
 /** For a failed PUBACK or SUBACK. `what` completes the sentence "The broker refused …". */
 export function toMessagingError(what: string, cause: unknown, reasonCode: number | undefined): MessagingError {
-  return diagnosed(`The broker refused ${what}`, cause, BY_REASON_CODE[reasonCode ?? 0] ?? UNKNOWN_REFUSAL);
+  return asMessagingError(`The broker refused ${what}`, cause, DIAGNOSES[reasonCode ?? 0] ?? UNKNOWN_REFUSAL);
 }

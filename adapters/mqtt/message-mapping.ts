@@ -34,7 +34,7 @@ export function checkText(channel: string, name: string, text: string): string {
   throw new MessagingError('UNSUPPORTED', `${what} Escape it, or put the text in the payload.`);
 }
 
-export function fromPublish({ topic, payload, properties = {} }: IPublishPacket): Packet {
+export function toPacket({ topic, payload, properties = {} }: IPublishPacket): Packet {
   const entries: [string, string][] = [];
   for (const name in properties.userProperties) {
     const value = properties.userProperties[name] as string | string[];

@@ -1,15 +1,15 @@
 import { noResponder, type OutgoingPacket, quote, Roster } from '../../src/core/adapter/index.js';
-import type { ClientConnection } from './client-connection.js';
 import { LAST_PUBLISH_ID } from './client-options.js';
 import type { AckKind } from './codec/packet-reader.js';
 import { type Framing, PUBREL, writeAck, writePublish } from './codec/write-publish.js';
 import { reasonCodeText, toMessagingError } from './errors.js';
 import { checkResponseTopic } from './message-mapping.js';
+import type { Socket } from './socket.js';
 
 const NO_MATCHING_SUBSCRIBERS = 0x10;
 const FIRST_ERROR_CODE = 0x80;
 
-interface Unconfirmed {
+interface PendingPublish {
   readonly packet: OutgoingPacket;
   resolve(): void;
   reject(error: Error): void;
@@ -17,19 +17,19 @@ interface Unconfirmed {
 
 /** Writes publishes to one connection, and settles each when the broker acknowledges it. */
 export class Publisher {
-  readonly #connection: ClientConnection;
+  readonly #socket: Socket;
   readonly #framing: Framing;
-  readonly #unconfirmed = new Roster<number, Unconfirmed>();
+  readonly #unconfirmed = new Roster<number, PendingPublish>();
   #lastId = 0;
   #written: Promise<void> | undefined;
 
-  constructor(connection: ClientConnection, v5: boolean) {
-    this.#connection = connection;
+  constructor(socket: Socket, v5: boolean) {
+    this.#socket = socket;
     this.#framing = {
       v5,
-      maxPacketBytes: Math.min(connection.connack.properties?.maximumPacketSize ?? Infinity, 2 ** 28),
+      maxPacketBytes: Math.min(socket.connack.properties?.maximumPacketSize ?? Infinity, 2 ** 28),
     };
-    connection.onAck = (kind, packetId, reasonCode) => this.#handleAck(kind, packetId, reasonCode);
+    socket.onAck = (kind, packetId, reasonCode) => this.#onAck(kind, packetId, reasonCode);
   }
 
   send(packet: OutgoingPacket, qos: number): Promise<void> {
@@ -37,7 +37,7 @@ export class Publisher {
       if (packet.kind === 'reply') checkResponseTopic(packet.channel);
       do this.#lastId = (this.#lastId % LAST_PUBLISH_ID) + 1;
       while (this.#unconfirmed.has(this.#lastId));
-      writePublish(this.#connection.writeBuffer, packet, qos, this.#lastId, this.#framing);
+      writePublish(this.#socket.writeBuffer, packet, qos, this.#lastId, this.#framing);
       if (qos > 0) this.#unconfirmed.set(this.#lastId, { packet, resolve, reject });
       else resolve(this.#whenWritten());
     });
@@ -45,23 +45,23 @@ export class Publisher {
 
   /** For QoS 0: resolves when the socket has accepted this tick's writes. On a lost connection the core takes over. */
   #whenWritten(): Promise<void> {
-    const { writeBuffer, socket } = this.#connection;
+    const { writeBuffer, stream } = this.#socket;
     this.#written ??= new Promise((resolve) => {
       setImmediate(() => {
         this.#written = undefined;
         writeBuffer.flush();
-        if (socket.writableNeedDrain) socket.once('drain', resolve);
-        else if (this.#connection.live) resolve();
+        if (stream.writableNeedDrain) stream.once('drain', resolve);
+        else if (this.#socket.live) resolve();
       });
     });
     return this.#written;
   }
 
-  #handleAck(ack: AckKind, messageId: number, reasonCode: number): void {
+  #onAck(ack: AckKind, messageId: number, reasonCode: number): void {
     const sent = this.#unconfirmed.get(messageId);
     if (!sent) return;
     if (ack === 'pubrec' && reasonCode < FIRST_ERROR_CODE) {
-      writeAck(this.#connection.writeBuffer, PUBREL, messageId);
+      writeAck(this.#socket.writeBuffer, PUBREL, messageId);
       return;
     }
     this.#unconfirmed.delete(messageId);

@@ -10,10 +10,10 @@ import {
   Roster,
 } from '../../src/core/adapter/index.js';
 import { AckQueue, type PendingAck } from './ack-queue.js';
-import { ClientConnection, type Qos } from './client-connection.js';
 import type { SessionOptions } from './client-options.js';
-import { fromPublish, toFilter } from './message-mapping.js';
+import { toFilter, toPacket } from './message-mapping.js';
 import type { Settings } from './options.js';
+import { type Qos, Socket } from './socket.js';
 
 type HeldMessage = { packet: IPublishPacket; pending: PendingAck };
 
@@ -41,7 +41,7 @@ export class ConsumerState {
  */
 export class SubscriberConnection {
   readonly clientId: string;
-  readonly client: ClientConnection;
+  readonly socket: Socket;
   readonly consumers = new Set<ConsumerState>();
   readonly opened: Promise<void>;
   readonly #prefetch: number;
@@ -54,7 +54,7 @@ export class SubscriberConnection {
   constructor(settings: Settings, context: ConnectContext, session: SessionOptions, onLost: () => void) {
     this.clientId = session.clientId;
     this.#prefetch = session.receiveMaximum;
-    this.client = new ClientConnection(settings, context, {
+    this.socket = new Socket(settings, context, {
       ...session,
       receive: (packet) => this.#receive(packet),
       lost: (cause) => {
@@ -65,8 +65,8 @@ export class SubscriberConnection {
         }
       },
     });
-    this.#acks = new AckQueue(this.client, session.expiry !== undefined);
-    this.opened = this.client.open();
+    this.#acks = new AckQueue(this.socket, session.expiry !== undefined);
+    this.opened = this.socket.open();
   }
 
   /** Whether a consumer with this spec can share the connection. */
@@ -83,14 +83,14 @@ export class SubscriberConnection {
     await this.opened;
     // Subscribe even on a resumed session: some brokers restore it without its shared subscriptions.
     const retained = spec.role === 'subscriber' && spec.group === undefined;
-    await this.client.subscribe(toFilter(spec.pattern, spec.group), spec.acknowledge ? qos : 0, retained);
+    await this.socket.subscribe(toFilter(spec.pattern, spec.group), spec.acknowledge ? qos : 0, retained);
   }
 
   #unsubscribe({ spec }: ConsumerState): Promise<void> {
-    return this.client.unsubscribe(toFilter(spec.pattern, spec.group));
+    return this.socket.unsubscribe(toFilter(spec.pattern, spec.group));
   }
 
-  /** Stops a consumer and ends its subscription. With `drain`, the messages queued on the broker are delivered first. */
+  /** Stops a consumer and ends its subscription. With `drain`, first delivers the messages queued on the broker. */
   async cancel(consumer: ConsumerState, drain: boolean): Promise<void> {
     if (drain) await this.#drain(consumer);
     this.stop(consumer);
@@ -153,7 +153,7 @@ export class SubscriberConnection {
     const tag = ++this.#lastTag;
     consumer.unsettled.set(tag, pending);
     consumer.receiver.deliver({
-      packet: fromPublish(packet),
+      packet: toPacket(packet),
       redeliveries: packet.dup ? 1 : 0,
       native: packet,
       ack: () => {
@@ -173,6 +173,6 @@ export class SubscriberConnection {
     }
     if (consumer.overflow.size > 0) this.#overflowing.add(consumer);
     else this.#overflowing.delete(consumer);
-    this.client.setPaused(this.#overflowing.size > 0);
+    this.socket.setPaused(this.#overflowing.size > 0);
   }
 }

@@ -7,9 +7,9 @@ import {
   quote,
   type Receiver,
 } from '../../src/core/adapter/index.js';
-import { ClientConnection, type Qos } from './client-connection.js';
 import { toFilter } from './message-mapping.js';
 import type { Settings } from './options.js';
+import { type Qos, Socket } from './socket.js';
 import { ConsumerState, SubscriberConnection } from './subscriber-connection.js';
 
 const STABLE_SESSION_EXPIRY = 7 * 24 * 3_600_000;
@@ -27,7 +27,7 @@ export class SubscriberPool {
   /** The connections that do not belong to a group's member, and so may take further consumers. */
   readonly #shareable = new Set<SubscriberConnection>();
   /** Client ids in use by `declare` or by a closing connection, which the broker would drop if we reused the id. */
-  readonly #reservedIds = new Map<string, { client: ClientConnection; done: Promise<unknown> }>();
+  readonly #reservedIds = new Map<string, { socket: Socket; done: Promise<unknown> }>();
   #closed = false;
 
   constructor(settings: Settings, context: ConnectContext, qos: Qos) {
@@ -50,19 +50,19 @@ export class SubscriberPool {
     this.#checkOpen();
     const member = this.#connections.get(clientId);
     const options = { clientId, expiry: this.#expiry, receiveMaximum: 1, receive() {}, lost() {} };
-    const client = member?.client ?? new ClientConnection(this.#settings, this.#context, options);
-    const subscribed = (member?.opened ?? client.open()).then(() =>
-      client.subscribe(toFilter(pattern, group), this.#qos, false),
+    const socket = member?.socket ?? new Socket(this.#settings, this.#context, options);
+    const subscribed = (member?.opened ?? socket.open()).then(() =>
+      socket.subscribe(toFilter(pattern, group), this.#qos, false),
     );
     if (member) return subscribed;
-    const closed = subscribed.finally(() => client.close());
-    await this.#reserveId(clientId, client, closed);
+    const closed = subscribed.finally(() => socket.close());
+    await this.#reserveId(clientId, socket, closed);
   }
 
   async close(): Promise<void> {
     this.#closed = true;
-    const clients = [...this.#connections.values(), ...this.#reservedIds.values()].map(({ client }) => client);
-    await Promise.all(clients.map((client) => client.close()));
+    const sockets = [...this.#connections.values(), ...this.#reservedIds.values()].map(({ socket }) => socket);
+    await Promise.all(sockets.map((socket) => socket.close()));
   }
 
   /** A group's member has a session to itself, so that the broker keeps its messages apart from any others. */
@@ -76,7 +76,7 @@ export class SubscriberPool {
     }
     const connection = this.#open(clientId, spec.prefetch, this.#expiry);
     const consumer = await this.#addConsumer(connection, spec, receiver);
-    if (memo.clientId === clientId && !connection.client.connack.sessionPresent) {
+    if (memo.clientId === clientId && !connection.socket.connack.sessionPresent) {
       const text = `The broker forgot the group ${quote(group)} on ${quote(pattern)} while the connection was down`;
       const hint = `Turn on its persistence, or raise "sessionExpiry".`;
       this.#context.report(new MessagingError('CONNECTION', `${text}, with any messages it held. ${hint}`));
@@ -84,7 +84,7 @@ export class SubscriberPool {
     memo.clientId = clientId;
 
     return {
-      // With a stable client id, keep the subscription so that the broker queues messages. A random id never returns.
+      // With a stable client id, keep the subscription so that the broker queues messages. A random id is not reused.
       stop: async (drain) => (stableClientId ? connection.stop(consumer) : connection.cancel(consumer, drain)),
       close: () => {
         if (!stableClientId && spec.acknowledge && consumer.unsettled.size > 0) {
@@ -142,7 +142,7 @@ export class SubscriberPool {
     connection.remove(consumer);
     if (connection.consumers.size > 0 || this.#connections.get(connection.clientId) !== connection) return;
     this.#unregister(connection);
-    await this.#reserveId(connection.clientId, connection.client, connection.client.close(endSession));
+    await this.#reserveId(connection.clientId, connection.socket, connection.socket.close(endSession));
   }
 
   #unregister(connection: SubscriberConnection): void {
@@ -150,9 +150,9 @@ export class SubscriberPool {
     this.#shareable.delete(connection);
   }
 
-  #reserveId(clientId: string, client: ClientConnection, work: Promise<void>): Promise<void> {
+  #reserveId(clientId: string, socket: Socket, work: Promise<void>): Promise<void> {
     const free = (): boolean => this.#reservedIds.delete(clientId);
-    this.#reservedIds.set(clientId, { client, done: work.then(free, free) });
+    this.#reservedIds.set(clientId, { socket, done: work.then(free, free) });
     return work;
   }
 

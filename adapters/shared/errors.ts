@@ -10,7 +10,7 @@ export const TOO_LARGE: Diagnosis = ['TOO_LARGE', "Make it smaller, or raise the
 export const UNKNOWN_REFUSAL: Diagnosis = ['REJECTED', "See the broker's log"];
 
 /** An error that reads "<what>: <reason>. <hint>.", and keeps the cause. A `MessagingError` is returned as it is. */
-export function diagnosed(
+export function asMessagingError(
   what: string,
   cause: unknown,
   [code, hint]: Diagnosis,

@@ -28,7 +28,7 @@ export async function tryHosts<T>(
   throw failure;
 }
 
-/** Adds the host as the server name (SNI), unless `tls` has one or the host is an IP address, which TLS forbids there. */
+/** Adds the host as the server name (SNI), unless `tls` has one. TLS does not allow an IP address as that name. */
 export function withServerName(host: string, tls: object | undefined): object {
   return { ...(!isIP(host) && { servername: host }), ...tls };
 }

@@ -1,6 +1,6 @@
 import { type ConnectContext, onAbort, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import { Backoff } from '../../../src/core/async/backoff.js';
-import { diagnosed } from '../../shared/errors.js';
+import { asMessagingError } from '../../shared/errors.js';
 import type { Address } from '../../shared/network.js';
 import { isRetriable, SocketError, toConnectError } from '../errors.js';
 import type { Settings } from '../options.js';
@@ -42,7 +42,7 @@ export class Cluster {
       const advertised = brokers.toSorted(() => Math.random() - 0.5).slice(0, MAX_BROKERS_TRIED);
       const metadataSocket = await firstToOpen(advertised.map(connect)).catch((cause) => {
         const what = `${settings.url.safe} answers, but the brokers that it names do not`;
-        throw diagnosed(what, cause, ['CONNECTION', `Check the broker's "advertised.listeners"`]);
+        throw asMessagingError(what, cause, ['CONNECTION', `Check the broker's "advertised.listeners"`]);
       });
       return new Cluster(settings, context, closing, metadataSocket);
     } catch (cause) {
@@ -65,7 +65,7 @@ export class Cluster {
     return this.#closing.signal;
   }
 
-  /** Aborts when nothing more may be sent, delivered or committed. The sockets stay open for members to leave. */
+  /** Aborts when sending, delivering and committing must stop. The sockets stay open, so that members can leave. */
   get halted(): AbortSignal {
     return this.#halting.signal;
   }
@@ -94,9 +94,9 @@ export class Cluster {
       let socket: Socket | undefined;
       try {
         socket = await opening;
-        if (socket.alive) return socket;
+        if (socket.live) return socket;
       } finally {
-        if (!socket?.alive && this.#sharedSockets.get(key) === opening) this.#sharedSockets.delete(key);
+        if (!socket?.live && this.#sharedSockets.get(key) === opening) this.#sharedSockets.delete(key);
       }
     }
   }

@@ -1,6 +1,6 @@
 import { Matcher, matches, sleep } from '../../../src/core/adapter/index.js';
 import type { Address } from '../../shared/network.js';
-import { BrokerError, Code, check } from '../errors.js';
+import { BrokerError, Code, checkCode } from '../errors.js';
 import { channelOf, isHiddenFrom, isLibraryTopic, literalTopicOf } from '../names.js';
 import type { Settings } from '../options.js';
 import { RequestBatcher } from './request-batcher.js';
@@ -75,7 +75,7 @@ export class MetadataCache {
   /** Requests the topic's metadata now. Returns `undefined` if it does not exist, and throws on any other error. */
   async lookUp(name: string): Promise<Topic | undefined> {
     const errorCode = (await this.#lookups.request(name)).get(name) ?? Code.none;
-    if (errorCode !== Code.unknownTopic) check(errorCode);
+    if (errorCode !== Code.unknownTopic) checkCode(errorCode);
     return this.#topics.get(name);
   }
 

@@ -6,7 +6,7 @@ import {
   onAbort,
   reasonOf,
 } from '../../../src/core/adapter/index.js';
-import { diagnosed } from '../../shared/errors.js';
+import { asMessagingError } from '../../shared/errors.js';
 import type { Address } from '../../shared/network.js';
 import { openStream, withServerName } from '../../shared/network.js';
 import { SocketError } from '../errors.js';
@@ -58,7 +58,7 @@ export class Socket {
     this.#context = context;
   }
 
-  get alive(): boolean {
+  get live(): boolean {
     return this.#closeError === undefined;
   }
 
@@ -70,13 +70,13 @@ export class Socket {
   async call<A extends Api>(api: A, args: ArgumentsOf<A>, wait = 0): Promise<ResponseOf<A>> {
     if (this.#closeError) throw this.#closeError;
     const sent = (this.#client as KafkaJsClient).send(codecFor(this.#versions, api, args));
-    const response = sent.catch((cause) => Promise.reject(this.#destroy(reasonOf(cause), cause)));
+    const response = sent.catch((cause) => Promise.reject(this.#end(reasonOf(cause), cause)));
     return (await this.#withTimeout(response, wait + this.#settings.requestTimeout)) as ResponseOf<A>;
   }
 
   close(): void {
     this.onDisconnect = () => {};
-    this.#destroy('the socket was closed');
+    this.#end('the socket was closed');
   }
 
   async #handshake(): Promise<void> {
@@ -99,9 +99,9 @@ export class Socket {
         reauthenticationThreshold: native.reauthenticationThreshold,
         socketFactory: ({ onConnect }) => this.#openStream(onConnect),
       },
-      (cause) => this.#destroy("it does not speak Kafka's protocol", cause),
+      (cause) => this.#end("it does not speak Kafka's protocol", cause),
     );
-    await this.#client.connect().catch((cause) => Promise.reject(this.#destroy(reasonOf(cause), cause)));
+    await this.#client.connect().catch((cause) => Promise.reject(this.#end(reasonOf(cause), cause)));
     const { apiVersions } = await this.call('ApiVersions', undefined);
     this.#versions = Object.fromEntries(apiVersions.map((api) => [api.apiKey, api]));
     if (maxVersion(this.#versions, 'Fetch') < MIN_FETCH_VERSION) {
@@ -109,7 +109,7 @@ export class Socket {
     }
     await this.#client.logIn(this.#versions).catch((cause) => {
       const hint = 'Check the user name, the password and the option "sasl", and that this port uses SASL';
-      throw this.#closeError ?? diagnosed(`Cannot log in to ${this.#settings.url.safe}`, cause, ['AUTH', hint]);
+      throw this.#closeError ?? asMessagingError(`Cannot log in to ${this.#settings.url.safe}`, cause, ['AUTH', hint]);
     });
   }
 
@@ -128,8 +128,8 @@ export class Socket {
       : openStream(this.address, ssl, onConnect);
     this.#stream = stream;
     // Registered before kafkajs's listeners, which would report a socket lost during login as a wrong password.
-    stream.on('error', (cause) => this.#destroy(reasonOf(cause), cause));
-    for (const event of ['end', 'close']) stream.on(event, () => this.#destroy('the broker closed the connection'));
+    stream.on('error', (cause) => this.#end(reasonOf(cause), cause));
+    for (const event of ['end', 'close']) stream.on(event, () => this.#end('the broker closed the connection'));
     stream.setNoDelay?.(true);
     return stream;
   }
@@ -137,7 +137,7 @@ export class Socket {
   /** Settles as `work` does, but rejects if the socket closes first. Closes the socket after `timeout`. */
   #withTimeout<T>(work: Promise<T>, timeout: number): Promise<T> {
     return new Promise((resolve, reject) => {
-      const expire = (): void => void (this.#pending.has(fail) && this.#destroy(`no answer came within ${timeout} ms`));
+      const expire = (): void => void (this.#pending.has(fail) && this.#end(`no answer came within ${timeout} ms`));
       // If our own event loop was blocked, the response has already arrived, and is read before an immediate runs.
       const timer = setTimeout(() => setImmediate(expire), Math.min(timeout, 2 ** 31 - 1));
       const finish = (): void => {
@@ -157,7 +157,7 @@ export class Socket {
     });
   }
 
-  #destroy(reason: string, cause?: unknown): SocketError {
+  #end(reason: string, cause?: unknown): SocketError {
     if (this.#closeError) return this.#closeError;
     const error = new SocketError(`${reason} (${addressText(this.address)})`, { cause });
     const busy = this.#pending.size > 0;

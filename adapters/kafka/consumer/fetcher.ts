@@ -7,7 +7,7 @@ import { loadDecompressor } from '../client/compression.js';
 import type { RecordBatch } from '../client/record-batch.js';
 import { byTopic, type FetchedPartition, keyOf } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
-import { BrokerError, Code, check, isRetriable, toMessagingError } from '../errors.js';
+import { BrokerError, Code, checkCode, isRetriable, toMessagingError } from '../errors.js';
 import { isLibraryTopic } from '../names.js';
 import { listOffsets } from './list-offsets.js';
 import type { PartitionState } from './partition-state.js';
@@ -116,7 +116,7 @@ export class Fetcher {
     loop.requested = requested;
     loop.longPoll = false;
     try {
-      if (!loop.socket?.alive) {
+      if (!loop.socket?.live) {
         loop.socket = undefined;
         loop.socket = await this.#cluster.connect(leader, this.#signal);
       } else {
@@ -128,12 +128,12 @@ export class Fetcher {
         loop.longPoll = longPoll;
         const request = { maxWaitTime, minBytes: 1, maxBytes: BUFFER_BYTES, topics };
         const { errorCode, partitions } = await loop.socket.call('Fetch', request, maxWaitTime);
-        check(errorCode);
+        checkCode(errorCode);
         if (this.#handleResponse(partitions, requested)) loop.emptyFetches = 0;
       }
     } catch (cause) {
       // No back-off if the socket closed in mid-fetch: either we interrupted it, or the whole connection is lost.
-      if (!loop.socket || loop.socket.alive) void this.#backOff(states, cause);
+      if (!loop.socket || loop.socket.live) void this.#backOff(states, cause);
     }
     clearTimeout(loop.interruptTimer);
     loop.requested = loop.interruptTimer = undefined;

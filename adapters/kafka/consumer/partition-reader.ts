@@ -11,7 +11,7 @@ import {
 import { coalesce } from '../../shared/coalesce.js';
 import type { Cluster } from '../client/cluster.js';
 import { keyOf } from '../client/requests.js';
-import { fromRecord } from '../message-mapping.js';
+import { toPacket } from '../message-mapping.js';
 import { topicPatternOf } from '../names.js';
 import { Fetcher } from './fetcher.js';
 import { PartitionState, type Position } from './partition-state.js';
@@ -145,7 +145,7 @@ export class PartitionReader {
     try {
       const record = state.take(Math.max(MIN_BATCH_LIMIT, 4 * context.maxMessageBytes));
       if (!record) return false;
-      const packet = fromRecord(record, state.channel, settings.topicLevels);
+      const packet = toPacket(record, state.channel, settings.topicLevels);
       if (!this.#wants(packet, state)) return true;
       const { unsettled } = state;
       unsettled.add(record.offset);

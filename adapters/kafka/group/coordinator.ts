@@ -3,7 +3,7 @@ import type { Cluster } from '../client/cluster.js';
 import { type Api, type ArgumentsOf, byTopic, flatten, keyOf, type ResponseOf } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
 import type { Position } from '../consumer/partition-state.js';
-import { BrokerError, Code, check, isRetriable } from '../errors.js';
+import { BrokerError, Code, checkCode, isRetriable } from '../errors.js';
 
 /** A committed offset, with what this library stores in its metadata. */
 export interface Commit extends Position {
@@ -57,7 +57,7 @@ export class Coordinator {
 
   async committed(): Promise<Commit[]> {
     const { errorCode, responses } = await this.call('OffsetFetch', { groupId: this.groupId, topics: [] });
-    if (errorCode !== Code.groupNotFound) check(errorCode);
+    if (errorCode !== Code.groupNotFound) checkCode(errorCode);
     return flatten(responses)
       .filter((one) => one.errorCode === Code.none && Number(one.offset) >= 0)
       .map(({ topic, partition, offset, metadata }) => ({
@@ -80,7 +80,7 @@ export class Coordinator {
       const refused = new Set<string>();
       for (const one of flatten((await socket.call('OffsetCommit', request)).responses)) {
         if (PARTITION_ERRORS.includes(one.errorCode)) refused.add(keyOf(one));
-        else check(one.errorCode);
+        else checkCode(one.errorCode);
       }
       return refused;
     });
@@ -93,7 +93,7 @@ export class Coordinator {
   async #find(): Promise<Address> {
     const { groupId } = this;
     const { errorCode, coordinator } = await this.#cluster.metadataSocket.call('GroupCoordinator', { groupId });
-    check(errorCode);
+    checkCode(errorCode);
     return coordinator;
   }
 }

@@ -27,8 +27,7 @@ export class Groups {
 
   async consume(group: string, spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const memo: GroupMemo = spec.memo;
-    // Responders get a consumer group for each pattern, so that those on different channels do not rebalance each
-    // other.
+    // Responders get a consumer group for each pattern, so that one channel's joins do not rebalance another's.
     if (spec.role === 'responder') memo.groupId = patternGroupId(group, spec.pattern);
     else if (memo.groupId === undefined) Object.assign(memo, await findGroupId(this.#cluster, group, spec.pattern));
     return this.#join(group, spec, receiver);

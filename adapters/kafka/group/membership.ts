@@ -2,7 +2,7 @@ import { deferred, onAbort, sleep } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
 import type { JoinResponse } from '../client/requests.js';
 import type { Socket } from '../client/socket.js';
-import { Code, check, hasErrorCode } from '../errors.js';
+import { Code, checkCode, hasErrorCode } from '../errors.js';
 import { GROUPS_TOPIC } from '../names.js';
 import { assign, mergePatternInfo } from './assignor.js';
 import {
@@ -121,7 +121,7 @@ export class Membership {
       const { errorCode } = await this.#coordinator.call('Heartbeat', request);
       if (this.#joining || generation !== this.generation) continue;
       if (REBALANCING.includes(errorCode)) this.rejoin();
-      else check(errorCode);
+      else checkCode(errorCode);
     }
   }
 
@@ -163,7 +163,7 @@ export class Membership {
     const first = join();
     if (this.#memo.memberId === undefined) this.#memberIdRequest = first;
     const joined = (await first).errorCode === Code.memberIdRequired ? await join() : await first;
-    check(joined.errorCode);
+    checkCode(joined.errorCode);
     this.generation = { id: joined.generationId, memberId: joined.memberId };
     return joined;
   }
@@ -173,7 +173,7 @@ export class Membership {
     const groupAssignment = joined.leaderId === memberId ? await this.#assignAsLeader(joined) : [];
     const request = { groupId: this.#coordinator.groupId, generationId, memberId, groupAssignment };
     const { errorCode, memberAssignment } = await socket.call('SyncGroup', request, MAX_JOIN_WAIT);
-    check(errorCode);
+    checkCode(errorCode);
     return decodeAssignment(memberAssignment);
   }
 

@@ -86,7 +86,7 @@ export class GatewayClient {
     return ++this.#latestRef;
   }
 
-  /** Sends a frame with `ref` added to its head, and settles with the gateway's answer. Throws if the frame cannot be sent. */
+  /** Sends a frame with `ref` added to its head, and settles with the gateway's answer. Throws if it cannot send. */
   call(head: Record<string, unknown>, body?: Uint8Array, ref = this.nextRef()): Promise<void> {
     if (this.socket.ended.aborted) throw new MessagingError('CONNECTION', this.socket.ended.reason.message);
     head.ref = ref;

@@ -76,11 +76,11 @@ export class GatewayConnection implements Connection {
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
-    const { memo, ...terms } = spec;
+    const { memo, ...fields } = spec;
     const consumer = this.#client.nextRef();
     this.#consumers.set(consumer, { spec, receiver });
     try {
-      await this.#client.call({ type: 'consume', ...terms, position: memo.position }, undefined, consumer);
+      await this.#client.call({ type: 'consume', ...fields, position: memo.position }, undefined, consumer);
     } catch (error) {
       this.#consumers.delete(consumer);
       throw error;

@@ -52,7 +52,7 @@ export class Socket {
   readonly ended: AbortSignal;
   readonly opened: Promise<void>;
   readonly #url: string;
-  readonly #abort = new AbortController();
+  readonly #ended = new AbortController();
   readonly #closed = deferred();
   #missedHeartbeats = 0;
   #paused = false;
@@ -70,7 +70,7 @@ export class Socket {
       this.#missedHeartbeats = 0;
     };
     this.#url = settings.url;
-    this.ended = this.#abort.signal;
+    this.ended = this.#ended.signal;
     this.opened = opened.promise;
     this.transport = dial(settings, context, options, {
       opened: opened.resolve,
@@ -81,7 +81,7 @@ export class Socket {
       },
       ended: (details) => {
         this.#closed.resolve();
-        this.#abort.abort(this.#toError(details));
+        this.#ended.abort(this.#toError(details));
       },
     });
     onAbort(this.ended, () => opened.reject(this.ended.reason));
@@ -113,7 +113,7 @@ export class Socket {
   }
 
   fail(cause: unknown): void {
-    this.#abort.abort(this.#toError({ cause }));
+    this.#ended.abort(this.#toError({ cause }));
     this.transport.close(CloseCode.normal);
     this.transport.terminate?.();
     // Do not wait for the close event: a browser waits a long time for a dead peer to answer.
@@ -121,7 +121,7 @@ export class Socket {
   }
 
   async close(): Promise<void> {
-    this.#abort.abort(this.#toError({ cause: new Error('the socket was closed') }));
+    this.#ended.abort(this.#toError({ cause: new Error('the socket was closed') }));
     this.setPaused(false);
     this.transport.close(CloseCode.normal);
     await settlesWithin(this.#closed.promise, CLOSE_TIMEOUT);

@@ -10,23 +10,23 @@ type Tagged =
   | { '!': 'decimal'; value: { places: number; digits: number } }
   | { '!': 'table'; value: object };
 
-export function fieldText(value: unknown): string {
+export function plainText(value: unknown): string {
   if (typeof value === 'string') return value;
-  const plain = simplify(value, 0);
+  const plain = toPlain(value, 0);
   if (plain === null) return '';
   return typeof plain === 'object' ? JSON.stringify(plain) : String(plain);
 }
 
-function simplify(value: unknown, depth: number): unknown {
+function toPlain(value: unknown, depth: number): unknown {
   if (typeof value !== 'object' || value === null) return value;
   if (Buffer.isBuffer(value)) return value.toString(isUtf8(value) ? 'utf8' : 'base64');
   const tagged = value as Tagged;
   if (tagged['!'] === 'timestamp') return new Date(tagged.value * 1000).toJSON() ?? tagged.value;
   if (tagged['!'] === 'decimal') return decimalText(tagged.value);
   if (depth === MAX_DEPTH) return '…';
-  if (Array.isArray(value)) return value.map((item) => simplify(item, depth + 1));
+  if (Array.isArray(value)) return value.map((item) => toPlain(item, depth + 1));
   const entries = Object.entries(tagged['!'] === 'table' ? tagged.value : value);
-  return Object.fromEntries(entries.map(([name, item]) => [name, simplify(item, depth + 1)]));
+  return Object.fromEntries(entries.map(([name, item]) => [name, toPlain(item, depth + 1)]));
 }
 
 function decimalText({ places, digits }: { places: number; digits: number }): string {

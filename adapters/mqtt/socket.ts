@@ -1,25 +1,25 @@
-import type { Socket } from 'node:net';
+import type { Socket as NetSocket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import mqtt, { type IClientOptions, type IConnackPacket, type IPublishPacket, type MqttClient } from 'mqtt';
 import { type ConnectContext, MessagingError, quote } from '../../src/core/adapter/index.js';
 import { abortable, Condition, onAbort, settlesWithin } from '../../src/core/async/waiting.js';
 import { WriteBuffer } from '../shared/write-buffer.js';
-import { openSocket, pingWithoutWaiting, sendPacket } from './client-internals.js';
+import { openTransport, pingWithoutWaiting, sendPacket } from './client-internals.js';
 import { clientOptions, type SessionOptions } from './client-options.js';
 import { ClientStream } from './client-stream.js';
 import { PacketReader, type PacketSink } from './codec/packet-reader.js';
 import { PUBACK, PUBREC, writeAck } from './codec/write-publish.js';
-import { connectError, disconnectError, toMessagingError } from './errors.js';
+import { toConnectError, toDisconnectError, toMessagingError } from './errors.js';
 import type { Settings } from './options.js';
 
 export type Qos = 0 | 1 | 2;
 
 /** How long `close` waits for outstanding PUBRELs, and then again for the socket to close. */
-const CLOSE_TIMEOUT_MS = 2000;
+const CLOSE_TIMEOUT = 2000;
 /** How long the broker has to close the socket after our DISCONNECT, before we end it ourselves. */
-const DISCONNECT_GRACE_MS = 1000;
+const DISCONNECT_GRACE = 1000;
 
-export interface ClientConnectionOptions extends SessionOptions {
+export interface SocketOptions extends SessionOptions {
   receive(packet: IPublishPacket): void;
   /** Called at most once, and only between a successful `open` and `close`. */
   lost(cause: unknown): void;
@@ -29,15 +29,16 @@ export interface ClientConnectionOptions extends SessionOptions {
  * One socket to the broker. It is never reopened, so a late acknowledgement cannot go out on a newer connection.
  * MQTT.js handles connecting, subscribing and pings; PUBLISH packets and their acknowledgements bypass it.
  */
-export class ClientConnection {
-  /** Set by `open`, as are the next two. */
-  socket!: Duplex;
+export class Socket {
+  /** The TCP, TLS or WebSocket stream. Set by `open`, as are the next two. */
+  stream!: Duplex;
   connack!: IConnackPacket;
   writeBuffer!: WriteBuffer;
+  /** Gets the broker's acknowledgements of our publishes. */
   onAck: PacketSink['ack'] | undefined;
   readonly #settings: Settings;
   readonly #context: ConnectContext;
-  readonly #options: ClientConnectionOptions;
+  readonly #options: SocketOptions;
   readonly #ended = new AbortController();
   /** The packet ids of the QoS 2 messages between our PUBREC and the broker's PUBREL. */
   readonly #awaitingPubrel = new Set<number | undefined>();
@@ -51,7 +52,7 @@ export class ClientConnection {
   #pendingRequests = 0;
   #pingTimer: NodeJS.Timeout | undefined;
 
-  constructor(settings: Settings, context: ConnectContext, options: ClientConnectionOptions) {
+  constructor(settings: Settings, context: ConnectContext, options: SocketOptions) {
     this.#settings = settings;
     this.#context = context;
     this.#options = options;
@@ -73,7 +74,7 @@ export class ClientConnection {
       this.#ended.signal.throwIfAborted();
       await abortable(new Promise((resolve) => this.#createClient(options).on('connect', resolve)), this.#ended.signal);
     } catch (cause) {
-      throw connectError(this.#settings.url.safe, cause);
+      throw toConnectError(this.#settings.url.safe, cause);
     }
   }
 
@@ -115,13 +116,13 @@ export class ClientConnection {
       this.#reader.resume();
       const ended = new Promise<void>((resolve) => onAbort(this.#ended.signal, resolve));
       if (this.#awaitingPubrel.size > 0) {
-        await settlesWithin(Promise.race([this.#allReleased.wait(), ended]), CLOSE_TIMEOUT_MS);
+        await settlesWithin(Promise.race([this.#allReleased.wait(), ended]), CLOSE_TIMEOUT);
       }
       // The broker closes the socket once it has read this, which proves that it has read our last acknowledgements.
       sendPacket(this.#client, { cmd: 'disconnect', ...(endSession && { properties: { sessionExpiryInterval: 0 } }) });
       // If we ended the socket at once, Artemis would drop the acknowledgements that it has read but not yet applied.
-      if (!(await settlesWithin(ended, DISCONNECT_GRACE_MS))) this.socket.end();
-      await settlesWithin(ended, CLOSE_TIMEOUT_MS);
+      if (!(await settlesWithin(ended, DISCONNECT_GRACE))) this.stream.end();
+      await settlesWithin(ended, CLOSE_TIMEOUT);
     }
     this.#end(new Error('the connection was closed'));
   }
@@ -134,7 +135,7 @@ export class ClientConnection {
       this.#reader.resume();
       return await abortable(response, this.#ended.signal);
     } catch (cause) {
-      if (!this.#live) throw connectError(this.#settings.url.safe, cause);
+      if (!this.#live) throw toConnectError(this.#settings.url.safe, cause);
       throw toMessagingError(what, cause, (cause as { packet?: { granted?: number[] } }).packet?.granted?.[0]);
     } finally {
       this.#pendingRequests--;
@@ -153,7 +154,7 @@ export class ClientConnection {
       this.#live = true;
     });
     this.#client.on('error', (error) => this.#end(error));
-    this.#client.on('disconnect', ({ reasonCode = 0 }) => this.#end(disconnectError(reasonCode)));
+    this.#client.on('disconnect', ({ reasonCode = 0 }) => this.#end(toDisconnectError(reasonCode)));
     // After a refused CONNACK, MQTT.js closes before it emits the error. Wait, since that error says more.
     return this.#client.on('close', () =>
       queueMicrotask(() => this.#end(new Error('the broker closed the connection'))),
@@ -162,12 +163,12 @@ export class ClientConnection {
 
   /** MQTT.js's stream builder. The socket feeds our reader, which forwards what it does not handle to the client. */
   #buildStream(client: MqttClient): ClientStream {
-    this.socket = openSocket(client).on('error', (error) => this.#end(error));
+    this.stream = openTransport(client).on('error', (error) => this.#end(error));
     // With Nagle's algorithm, every round trip takes 40 ms. The WebSocket library turns it off itself.
-    (this.socket as Partial<Socket>).setNoDelay?.(true);
-    this.socket.pipe(this.#reader);
-    this.writeBuffer = new WriteBuffer(this.socket);
-    return new ClientStream(this.socket).on('error', (error) => this.#end(error));
+    (this.stream as Partial<NetSocket>).setNoDelay?.(true);
+    this.stream.pipe(this.#reader);
+    this.writeBuffer = new WriteBuffer(this.stream);
+    return new ClientStream(this.stream).on('error', (error) => this.#end(error));
   }
 
   /** Returns whether to keep reading. */
