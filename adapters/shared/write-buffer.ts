@@ -1,5 +1,4 @@
 import type { Writable } from 'node:stream';
-import { coalesce } from './coalesce.js';
 
 const SLAB_BYTES = 16 * 1024;
 /** Large bodies are also written several at a time, because each write wakes the broker. */
@@ -14,12 +13,13 @@ export class WriteBuffer {
   slab: Buffer = Buffer.alloc(0);
   offset = 0;
   readonly #stream: Writable;
-  readonly #scheduleFlush = coalesce(() => this.flush());
   /** Chunks that are ready to write. The slab's bytes from `#start` to `offset` follow them. */
   #chunks: Uint8Array[] = [];
   #sealedBytes = 0;
   #uncopiedBytes = 0;
   #start = 0;
+  /** Not `coalesce`, whose extra call makes writing a small packet a fifth slower. */
+  #scheduled = false;
 
   constructor(stream: Writable) {
     this.#stream = stream;
@@ -49,7 +49,10 @@ export class WriteBuffer {
   commit(): void {
     const copiedBytes = this.#sealedBytes + this.offset - this.#start;
     if (copiedBytes >= SLAB_BYTES || this.#uncopiedBytes >= MAX_UNCOPIED_BYTES) this.flush();
-    else this.#scheduleFlush();
+    else if (!this.#scheduled) {
+      this.#scheduled = true;
+      setImmediate(this.#scheduledFlush);
+    }
   }
 
   flush(): void {
@@ -63,6 +66,11 @@ export class WriteBuffer {
     for (const chunk of chunks) this.#stream.write(chunk);
     this.#stream.uncork();
   }
+
+  readonly #scheduledFlush = (): void => {
+    this.#scheduled = false;
+    this.flush();
+  };
 
   #seal(): void {
     if (this.offset === this.#start) return;
