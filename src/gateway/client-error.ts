@@ -1,4 +1,4 @@
-import { codeOf, type ErrorCode, MessagingError } from '../core/errors/messaging-error.js';
+import { codeOf, type ErrorCode, MessagingError, wrapError } from '../core/errors/messaging-error.js';
 import type { Reporter } from '../core/errors/reporter.js';
 import { quote, reasonOf } from '../core/errors/text.js';
 
@@ -42,7 +42,7 @@ export function toClientError(cause: unknown, channel: string, reporter: Reporte
     reporter.log('debug', `${prefix}: ${reasonOf(cause)}.`);
     return new ClientError(code, `${prefix}: ${explanation}.`);
   }
-  reporter.report(new MessagingError(code, `${prefix}: ${reasonOf(cause)}.`, { cause }));
+  reporter.report(wrapError(prefix, cause));
   const text = `${prefix}: its broker failed. The gateway's log says how.`;
   return new ClientError(code === 'CLOSED' ? 'CONNECTION' : code, text);
 }

@@ -2,8 +2,7 @@
 /** `patchbus/gateway`: puts a bus on a WebSocket. */
 
 import { MessagingError } from '../core/errors/messaging-error.js';
-import { type Bus, type CloseOptions, closeRules, extensionOf } from '../core/extension.js';
-import { checkOptions } from '../core/options/check-options.js';
+import { type Bus, type CloseOptions, closable, extensionOf } from '../core/extension.js';
 import { Admission } from './access/admission.js';
 import { type GatewayOptions, readSettings } from './options.js';
 import { mount } from './transport/mount.js';
@@ -66,7 +65,6 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
 
   let unmounted: Promise<void> | undefined;
   const close = async (closeOptions?: CloseOptions): Promise<void> => {
-    checkOptions('close()', closeOptions, closeRules);
     const disconnected = admission.close(closeOptions?.timeout ?? CLOSE_TIMEOUT);
     unmounted ??= mounted.close(disconnected);
     await Promise.all([disconnected, unmounted]);
@@ -96,7 +94,6 @@ export async function serve<User = undefined>(bus: Bus, options: GatewayOptions<
       for (const { session } of admission.slots) subscriptions += session?.consumers.subscriptions ?? 0;
       return { connections: admission.slots.size, subscriptions };
     },
-    close,
-    [Symbol.asyncDispose]: () => close(),
+    ...closable(close),
   };
 }

@@ -40,6 +40,16 @@ export const bridging: Cases = (test) => {
     }
   });
 
+  test('bridges a bus that is wrapped in a Proxy', async (t) => {
+    const events = new EventAdmin();
+    const received = await t.collect(t.name('out'));
+    events.subscribe(t.name('in'), ({ properties }) => events.postEvent(t.name('out'), properties));
+    const wrapped = new Proxy(t.bus, {});
+    await bridge(events, wrapped, { outbound: [t.name('out')], inbound: [t.name('in')] });
+    await wrapped.publish(t.name('in'), { n: 1 });
+    assert.deepEqual(dataOf(await t.arrived(received, 1)), [{ n: 1 }]);
+  });
+
   test('sends plain JSON out, wraps a payload that is not an object, and forwards an event posted by a handler', async (t) => {
     const events = new EventAdmin();
     const received = await t.collect(t.name('out/+'));

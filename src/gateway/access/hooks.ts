@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { isPromiseLike } from '../../core/async/waiting.js';
-import { MessagingError } from '../../core/errors/messaging-error.js';
+import { MessagingError, wrapError } from '../../core/errors/messaging-error.js';
 import type { Reporter } from '../../core/errors/reporter.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import type { AccessRequest, GatewayRequest, Settings } from '../options.js';
@@ -43,8 +43,7 @@ export class Hooks {
     const decision = this.#call(
       () => authorize(access),
       (cause) => {
-        const text = `"authorize" failed, so '${action}' on ${quote(channel)} was refused: ${reasonOf(cause)}.`;
-        return new MessagingError('AUTH', text, { cause });
+        return wrapError(`"authorize" failed, so '${action}' on ${quote(channel)} was refused`, cause, 'AUTH');
       },
     );
     return decision instanceof Promise ? decision.then((one) => one === true) : decision === true;

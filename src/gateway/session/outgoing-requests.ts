@@ -109,7 +109,10 @@ export class OutgoingRequests {
     const request = this.#context.extension.proxyRequest(
       { ...packet, headers },
       {
-        ...{ metadata, correlationId: metadata.id, inbox: inbox.busInbox, signal: this.#context.sendSignal },
+        metadata,
+        correlationId: metadata.id,
+        inbox: inbox.busInbox,
+        signal: this.#context.sendSignal,
         onReply: (reply, last) => this.#forwardReply(entry, reply, correlationId, last),
         onTimeout: () => this.#cancel(entry),
       },

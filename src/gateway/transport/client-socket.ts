@@ -9,7 +9,7 @@ import {
   MalformedFrame,
 } from '../../../adapters/websocket/protocol/frames.js';
 import { deferred } from '../../core/async/waiting.js';
-import { MessagingError } from '../../core/errors/messaging-error.js';
+import { wrapError } from '../../core/errors/messaging-error.js';
 import { reasonOf } from '../../core/errors/text.js';
 import type { Admission, ClientTransport, ConnectionSlot, DisconnectReason } from '../access/admission.js';
 import type { Peer } from '../session/client.js';
@@ -154,8 +154,9 @@ export class ClientSocket implements ClientTransport {
 
   /** Ends the connection after a fault of the gateway's own. */
   fail(cause: unknown): void {
-    const text = `The gateway failed on a frame from ${this.address}: ${reasonOf(cause)}.`;
-    this.#admission.extension.reporter.report(new MessagingError('REJECTED', text, { cause }));
+    this.#admission.extension.reporter.report(
+      wrapError(`The gateway failed on a frame from ${this.address}`, cause, 'REJECTED'),
+    );
     this.close(CloseCode.internal, 'the gateway failed');
   }
 

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { Server as TlsServer } from 'node:tls';
-import { MessagingError } from '../../core/errors/messaging-error.js';
+import { MessagingError, wrapError } from '../../core/errors/messaging-error.js';
 import type { Reporter } from '../../core/errors/reporter.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
 import type { Settings } from '../options.js';
@@ -48,7 +48,7 @@ export async function mount(
     throw new MessagingError('CONNECTION', `${text} Choose another "port" or "host".`, { cause });
   });
   server.on('error', (cause) => {
-    reporter.report(new MessagingError('CONNECTION', `The gateway's server failed: ${reasonOf(cause)}.`, { cause }));
+    reporter.report(wrapError(`The gateway's server failed`, cause, 'CONNECTION'));
   });
   const url = urlOf(server, path);
   const close = (disconnected: Promise<void>): Promise<void> =>

@@ -1,6 +1,6 @@
 import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import type { Codecs } from '../../../core/codecs/codecs.js';
-import { MessagingError } from '../../../core/errors/messaging-error.js';
+import { wrapError } from '../../../core/errors/messaging-error.js';
 import type { Reporter } from '../../../core/errors/reporter.js';
 import { reasonOf } from '../../../core/errors/text.js';
 import { type Admission, DISCONNECT_TEXT, type DisconnectReason } from '../../access/admission.js';
@@ -159,8 +159,7 @@ export class WampConnection implements SocketProtocol, Peer {
     try {
       await this.options[hook]?.(session);
     } catch (cause) {
-      const text = `"${hook}" failed for a WAMP session: ${reasonOf(cause)}.`;
-      this.#reporter.report(new MessagingError('REJECTED', text, { cause }));
+      this.#reporter.report(wrapError(`"${hook}" failed for a WAMP session`, cause, 'REJECTED'));
     }
   }
 }
