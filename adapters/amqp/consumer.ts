@@ -1,13 +1,6 @@
 import type { Channel, ConsumeMessage } from 'amqplib';
-import {
-  type Consumer,
-  type ConsumerSpec,
-  hasWildcard,
-  quote,
-  type Receiver,
-  settlesWithin,
-  sleep,
-} from '../../src/core/adapter/index.js';
+import type { Consumer, ConsumerSpec, Receiver } from '../../src/core/adapter/index.js';
+import { hasWildcard, quote, settlesWithin, sleep } from '../../src/core/adapter/index.js';
 import { Acknowledgements } from './acknowledgements.js';
 import { NOT_FOUND, replyCode, replyText } from './errors.js';
 import { acquireLock } from './exclusive-lock.js';

@@ -1,14 +1,8 @@
 /** Converts packets to AMQP messages, and back. */
 
 import type { Message } from 'amqplib';
-import {
-  KEY_HEADER,
-  MessagingError,
-  type OutgoingPacket,
-  type Packet,
-  quote,
-  splitHeaders,
-} from '../../src/core/adapter/index.js';
+import type { OutgoingPacket, Packet } from '../../src/core/adapter/index.js';
+import { KEY_HEADER, MessagingError, quote, splitHeaders } from '../../src/core/adapter/index.js';
 import { sizeOfText } from '../shared/buffers.js';
 import { fromDotted, toDotted } from '../shared/dotted-names.js';
 import { correlationBytes } from './client-internals.js';

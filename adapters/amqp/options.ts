@@ -1,14 +1,6 @@
 import type { Options, SocketOptions } from 'amqplib';
-import {
-  type BrokerUrl,
-  checkChannel,
-  MessagingError,
-  parseBrokerUrl,
-  type Rule,
-  type Rules,
-  rule,
-  withQueryOptions,
-} from '../../src/core/adapter/index.js';
+import type { BrokerUrl, Rule, Rules } from '../../src/core/adapter/index.js';
+import { checkChannel, MessagingError, parseBrokerUrl, rule, withQueryOptions } from '../../src/core/adapter/index.js';
 import { byChannel } from '../shared/dotted-names.js';
 import { DEFAULT_EXCHANGE, isShortString } from './names.js';
 

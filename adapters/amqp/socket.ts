@@ -1,12 +1,6 @@
 import { type Channel, type ChannelModel, type ConfirmChannel, connect, type SocketOptions } from 'amqplib';
-import {
-  type ConnectContext,
-  type Credentials,
-  MessagingError,
-  onAbort,
-  reasonOf,
-  settlesWithin,
-} from '../../src/core/adapter/index.js';
+import type { ConnectContext, Credentials } from '../../src/core/adapter/index.js';
+import { MessagingError, onAbort, reasonOf, settlesWithin } from '../../src/core/adapter/index.js';
 import type { Host } from '../shared/network.js';
 import { WriteBuffer } from '../shared/write-buffer.js';
 import { patchConnection } from './client-internals.js';

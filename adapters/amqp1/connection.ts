@@ -1,17 +1,13 @@
-import {
-  abortable,
-  type Capabilities,
-  type ConnectContext,
-  type Connection,
-  type Consumer,
-  type ConsumerSpec,
-  isInternal,
-  MessagingError,
-  type OutgoingPacket,
-  onAbort,
-  quote,
-  type Receiver,
+import type {
+  Capabilities,
+  ConnectContext,
+  Connection,
+  Consumer,
+  ConsumerSpec,
+  OutgoingPacket,
+  Receiver,
 } from '../../src/core/adapter/index.js';
+import { abortable, isInternal, MessagingError, onAbort, quote } from '../../src/core/adapter/index.js';
 import { toDotted } from '../shared/dotted-names.js';
 import { notEncrypted } from '../shared/errors.js';
 import { tryHosts } from '../shared/network.js';

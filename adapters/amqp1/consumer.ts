@@ -1,12 +1,6 @@
 import type { EventContext, Delivery as Transfer } from 'rhea';
-import {
-  type Consumer,
-  type ConsumerSpec,
-  type Deferred,
-  deferred,
-  hasWildcard,
-  type Receiver,
-} from '../../src/core/adapter/index.js';
+import type { Consumer, ConsumerSpec, Deferred, Receiver } from '../../src/core/adapter/index.js';
+import { deferred, hasWildcard } from '../../src/core/adapter/index.js';
 import { creditOf, decodeNative, discardSettlements } from './client-internals.js';
 import { isReservedByBroker } from './names.js';
 import { type DecodedMessage, readMessage } from './read-message.js';

@@ -1,12 +1,6 @@
 import { type MessagingError, printable, reasonOf } from '../../src/core/adapter/index.js';
-import {
-  asMessagingError,
-  BAD_CREDENTIALS,
-  type Diagnosis,
-  TOO_LARGE,
-  UNKNOWN_REFUSAL,
-  unreachable,
-} from '../shared/errors.js';
+import type { Diagnosis } from '../shared/errors.js';
+import { asMessagingError, BAD_CREDENTIALS, TOO_LARGE, UNKNOWN_REFUSAL, unreachable } from '../shared/errors.js';
 
 const UNAUTHORIZED: Diagnosis = ['AUTH', "Check the user's permissions"];
 

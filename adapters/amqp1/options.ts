@@ -1,12 +1,5 @@
-import {
-  type BrokerUrl,
-  checkChannel,
-  MessagingError,
-  parseBrokerUrl,
-  type Rules,
-  rule,
-  withQueryOptions,
-} from '../../src/core/adapter/index.js';
+import type { BrokerUrl, Rules } from '../../src/core/adapter/index.js';
+import { checkChannel, MessagingError, parseBrokerUrl, rule, withQueryOptions } from '../../src/core/adapter/index.js';
 import { byChannel, toDotted } from '../shared/dotted-names.js';
 
 /** The settings of {@link amqp1}. */

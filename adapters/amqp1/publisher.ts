@@ -1,14 +1,6 @@
 import type { EventContext, Sender, Delivery as Transfer } from 'rhea';
-import {
-  type ConnectContext,
-  type Deferred,
-  deferred,
-  Fifo,
-  MessagingError,
-  type OutgoingPacket,
-  onAbort,
-  quote,
-} from '../../src/core/adapter/index.js';
+import type { ConnectContext, Deferred, OutgoingPacket } from '../../src/core/adapter/index.js';
+import { deferred, Fifo, MessagingError, onAbort, quote } from '../../src/core/adapter/index.js';
 import { creditOf } from './client-internals.js';
 import { BrokerError, toMessagingError } from './errors.js';
 import type { Socket } from './socket.js';

@@ -1,14 +1,7 @@
 import type { Socket as NetSocket } from 'node:net';
 import type { Connection, ConnectionOptions, EventContext, Session } from 'rhea';
-import {
-  abortable,
-  type ConnectContext,
-  type Credentials,
-  deferred,
-  MessagingError,
-  reasonOf,
-  settlesWithin,
-} from '../../src/core/adapter/index.js';
+import type { ConnectContext, Credentials } from '../../src/core/adapter/index.js';
+import { abortable, deferred, MessagingError, reasonOf, settlesWithin } from '../../src/core/adapter/index.js';
 import { corkUntil } from '../shared/cork.js';
 import { type Host, openStream, withServerName } from '../shared/network.js';
 import { ignoreLateFlows, type Rhea } from './client-internals.js';

@@ -1,15 +1,13 @@
-import {
-  type Capabilities,
-  type ConnectContext,
-  type Connection,
-  type Consumer,
-  type ConsumerSpec,
-  isInternal,
-  MessagingError,
-  type OutgoingPacket,
-  quote,
-  type Receiver,
+import type {
+  Capabilities,
+  ConnectContext,
+  Connection,
+  Consumer,
+  ConsumerSpec,
+  OutgoingPacket,
+  Receiver,
 } from '../../src/core/adapter/index.js';
+import { isInternal, MessagingError, quote } from '../../src/core/adapter/index.js';
 import { Cluster } from './client/cluster.js';
 import type { Topic } from './client/metadata-cache.js';
 import { ControlTopicMux } from './consumer/control-topic-mux.js';

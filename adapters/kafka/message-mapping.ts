@@ -1,12 +1,11 @@
 /** Converts between packets and Kafka's records. Requests use the headers of Spring for Apache Kafka. */
 import { isUtf8 } from 'node:buffer';
+import type { OutgoingPacket, Packet } from '../../src/core/adapter/index.js';
 import {
   checkChannel,
   ID_HEADER,
   isInternal,
   MessagingError,
-  type OutgoingPacket,
-  type Packet,
   quote,
   splitHeaders,
 } from '../../src/core/adapter/index.js';

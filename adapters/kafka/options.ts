@@ -1,12 +1,5 @@
-import {
-  type BrokerUrl,
-  checkOptions,
-  MessagingError,
-  parseBrokerUrl,
-  type Rules,
-  rule,
-  withQueryOptions,
-} from '../../src/core/adapter/index.js';
+import type { BrokerUrl, Rules } from '../../src/core/adapter/index.js';
+import { checkOptions, MessagingError, parseBrokerUrl, rule, withQueryOptions } from '../../src/core/adapter/index.js';
 import type { Address } from '../shared/network.js';
 
 /** The settings of kafkajs's connections, as its own manual describes them. */

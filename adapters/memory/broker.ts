@@ -1,15 +1,12 @@
+import type { Consumer, ConsumerSpec, OutgoingPacket, Receiver } from '../../src/core/adapter/index.js';
 import {
-  type Consumer,
-  type ConsumerSpec,
   Fifo,
   isInternal,
   Matcher,
   MessagingError,
   matches,
   noResponder,
-  type OutgoingPacket,
   quote,
-  type Receiver,
 } from '../../src/core/adapter/index.js';
 import { hasExpired, Queue, type StoredMessage } from './queue.js';
 

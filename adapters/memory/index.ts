@@ -1,11 +1,5 @@
-import {
-  type Adapter,
-  MessagingError,
-  parseBrokerUrl,
-  type Rules,
-  rule,
-  withQueryOptions,
-} from '../../src/core/adapter/index.js';
+import type { Adapter, Rules } from '../../src/core/adapter/index.js';
+import { MessagingError, parseBrokerUrl, rule, withQueryOptions } from '../../src/core/adapter/index.js';
 import { Broker } from './broker.js';
 import { MemoryConnection } from './connection.js';
 

@@ -1,12 +1,5 @@
-import {
-  type ConsumerSpec,
-  type Deferred,
-  deferred,
-  Fifo,
-  type Packet,
-  type Receiver,
-  Roster,
-} from '../../src/core/adapter/index.js';
+import type { ConsumerSpec, Deferred, Packet, Receiver } from '../../src/core/adapter/index.js';
+import { deferred, Fifo, Roster } from '../../src/core/adapter/index.js';
 import { copyOf } from '../shared/buffers.js';
 import { coalesce } from '../shared/coalesce.js';
 import { yieldBriefly } from './yield.js';

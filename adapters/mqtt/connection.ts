@@ -1,14 +1,14 @@
 import type { IClientOptions } from 'mqtt';
-import {
-  type Capabilities,
-  type ConnectContext,
-  type Connection,
-  type Consumer,
-  type ConsumerSpec,
-  type OutgoingPacket,
-  onAbort,
-  type Receiver,
+import type {
+  Capabilities,
+  ConnectContext,
+  Connection,
+  Consumer,
+  ConsumerSpec,
+  OutgoingPacket,
+  Receiver,
 } from '../../src/core/adapter/index.js';
+import { onAbort } from '../../src/core/adapter/index.js';
 import { notEncrypted } from '../shared/errors.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';

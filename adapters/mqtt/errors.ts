@@ -1,10 +1,10 @@
 import mqtt from 'mqtt';
 import type { MessagingError } from '../../src/core/adapter/index.js';
+import type { Diagnosis } from '../shared/errors.js';
 import {
   ACCESS_DENIED,
   asMessagingError,
   BAD_CREDENTIALS,
-  type Diagnosis,
   TOO_LARGE,
   UNKNOWN_REFUSAL,
   unreachable,

@@ -1,12 +1,6 @@
 import type { IClientOptions, IPublishPacket } from 'mqtt';
-import {
-  encodeData,
-  MessagingError,
-  type Packet,
-  patternLevels,
-  quote,
-  splitHeaders,
-} from '../../src/core/adapter/index.js';
+import type { Packet } from '../../src/core/adapter/index.js';
+import { encodeData, MessagingError, patternLevels, quote, splitHeaders } from '../../src/core/adapter/index.js';
 import { asBuffer } from '../shared/buffers.js';
 import type { MqttWill, Settings } from './options.js';
 

@@ -1,11 +1,10 @@
 import type { IClientOptions } from 'mqtt';
+import type { BrokerUrl, Rules } from '../../src/core/adapter/index.js';
 import {
-  type BrokerUrl,
   checkChannel,
   checkOptions,
   MessagingError,
   parseBrokerUrl,
-  type Rules,
   rule,
   withQueryOptions,
 } from '../../src/core/adapter/index.js';

@@ -1,14 +1,6 @@
 import type { IPublishPacket } from 'mqtt';
-import {
-  type ConnectContext,
-  type ConsumerSpec,
-  type Deferred,
-  deferred,
-  Fifo,
-  Matcher,
-  type Receiver,
-  Roster,
-} from '../../src/core/adapter/index.js';
+import type { ConnectContext, ConsumerSpec, Deferred, Receiver } from '../../src/core/adapter/index.js';
+import { deferred, Fifo, Matcher, Roster } from '../../src/core/adapter/index.js';
 import { AckQueue, type PendingAck } from './ack-queue.js';
 import type { SessionOptions } from './client-options.js';
 import { toFilter, toPacket } from './message-mapping.js';

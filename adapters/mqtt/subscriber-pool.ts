@@ -1,12 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto';
-import {
-  type ConnectContext,
-  type Consumer,
-  type ConsumerSpec,
-  MessagingError,
-  quote,
-  type Receiver,
-} from '../../src/core/adapter/index.js';
+import type { ConnectContext, Consumer, ConsumerSpec, Receiver } from '../../src/core/adapter/index.js';
+import { MessagingError, quote } from '../../src/core/adapter/index.js';
 import { toFilter } from './message-mapping.js';
 import type { Settings } from './options.js';
 import { type Qos, Socket } from './socket.js';

@@ -1,10 +1,9 @@
+import type { ConnectContext, Rules } from '../../src/core/adapter/index.js';
 import {
-  type ConnectContext,
   checkChannel,
   checkOptions,
   MessagingError,
   parseBrokerUrl,
-  type Rules,
   reasonOf,
   rule,
 } from '../../src/core/adapter/index.js';

@@ -1,18 +1,17 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import {
-  type Adapter,
-  type Bus,
-  type Capabilities,
-  type ConnectOptions,
-  connect,
-  type ErrorCode,
-  type Message,
-  MessagingError,
-  type PublishOptions,
-  type SubscribeOptions,
+import type {
+  Adapter,
+  Bus,
+  Capabilities,
+  ConnectOptions,
+  ErrorCode,
+  Message,
+  PublishOptions,
+  SubscribeOptions,
 } from '../index.js';
+import { connect, MessagingError } from '../index.js';
 import { SpyAdapter } from './spy-adapter.js';
 
 /** What the suite runs against. */

@@ -1,11 +1,6 @@
 import type { Socket as NetSocket } from 'node:net';
-import {
-  type ConnectContext,
-  type Credentials,
-  MessagingError,
-  onAbort,
-  reasonOf,
-} from '../../../src/core/adapter/index.js';
+import type { ConnectContext, Credentials } from '../../../src/core/adapter/index.js';
+import { MessagingError, onAbort, reasonOf } from '../../../src/core/adapter/index.js';
 import { asMessagingError } from '../../shared/errors.js';
 import type { Address } from '../../shared/network.js';
 import { openStream, withServerName } from '../../shared/network.js';

@@ -1,11 +1,5 @@
-import {
-  CONTROL_PREFIX,
-  type Consumer,
-  type ConsumerSpec,
-  type Delivery,
-  Matcher,
-  type Receiver,
-} from '../../../src/core/adapter/index.js';
+import type { Consumer, ConsumerSpec, Delivery, Receiver } from '../../../src/core/adapter/index.js';
+import { CONTROL_PREFIX, Matcher } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
 import { GrouplessConsumer } from './groupless-consumer.js';
 

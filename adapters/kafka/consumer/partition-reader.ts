@@ -1,13 +1,5 @@
-import {
-  type ConsumerSpec,
-  type Deferred,
-  type Delivery,
-  deferred,
-  type MessagingError,
-  matches,
-  onAbort,
-  type Packet,
-} from '../../../src/core/adapter/index.js';
+import type { ConsumerSpec, Deferred, Delivery, MessagingError, Packet } from '../../../src/core/adapter/index.js';
+import { deferred, matches, onAbort } from '../../../src/core/adapter/index.js';
 import { coalesce } from '../../shared/coalesce.js';
 import type { Cluster } from '../client/cluster.js';
 import { keyOf } from '../client/requests.js';

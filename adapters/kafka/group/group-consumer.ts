@@ -1,13 +1,5 @@
-import {
-  type Consumer,
-  type ConsumerSpec,
-  deferred,
-  MessagingError,
-  onAbort,
-  quote,
-  type Receiver,
-  sleep,
-} from '../../../src/core/adapter/index.js';
+import type { Consumer, ConsumerSpec, Receiver } from '../../../src/core/adapter/index.js';
+import { deferred, MessagingError, onAbort, quote, sleep } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import { PartitionReader } from '../consumer/partition-reader.js';

@@ -1,11 +1,5 @@
-import {
-  type Consumer,
-  type ConsumerSpec,
-  MessagingError,
-  quote,
-  type Receiver,
-  settlesWithin,
-} from '../../../src/core/adapter/index.js';
+import type { Consumer, ConsumerSpec, Receiver } from '../../../src/core/adapter/index.js';
+import { MessagingError, quote, settlesWithin } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
 import { ensureReadable } from '../consumer/ensure-readable.js';
 import { toMessagingError } from '../errors.js';

@@ -5,14 +5,8 @@ import type { Socket } from '../client/socket.js';
 import { Code, checkCode, hasErrorCode } from '../errors.js';
 import { GROUPS_TOPIC } from '../names.js';
 import { assign, mergePatternInfo } from './assignor.js';
-import {
-  type Assignment,
-  decodeAssignment,
-  decodeSubscription,
-  encodeAssignment,
-  encodeSubscription,
-  type Subscription,
-} from './consumer-protocol.js';
+import type { Assignment, Subscription } from './consumer-protocol.js';
+import { decodeAssignment, decodeSubscription, encodeAssignment, encodeSubscription } from './consumer-protocol.js';
 import type { Coordinator, Generation } from './coordinator.js';
 
 /** Offered beside our own, so that the Java client and librdkafka can share a group with us. */

@@ -1,15 +1,5 @@
-import {
-  type Capabilities,
-  type ConnectContext,
-  type Deferred,
-  deferred,
-  type ErrorCode,
-  MessagingError,
-  onAbort,
-  printable,
-  Roster,
-  rule,
-} from '../../../src/core/adapter/index.js';
+import type { Capabilities, ConnectContext, Deferred, ErrorCode } from '../../../src/core/adapter/index.js';
+import { deferred, MessagingError, onAbort, printable, Roster, rule } from '../../../src/core/adapter/index.js';
 import type { Settings } from '../options.js';
 import { FrameBatcher, unbundle } from '../protocol/bundles.js';
 import { decodeFrame, type Frame, SUBPROTOCOL, sizeIfOver } from '../protocol/frames.js';

@@ -1,17 +1,16 @@
-import {
-  type Capabilities,
-  type ConnectContext,
-  type Connection,
-  type Consumer,
-  type ConsumerSpec,
-  DEAD_LETTER_GROUP,
-  type Delivery,
-  type ErrorCode,
-  MessagingError,
-  type OutgoingPacket,
-  type Packet,
-  type Receiver,
+import type {
+  Capabilities,
+  ConnectContext,
+  Connection,
+  Consumer,
+  ConsumerSpec,
+  Delivery,
+  ErrorCode,
+  OutgoingPacket,
+  Packet,
+  Receiver,
 } from '../../../src/core/adapter/index.js';
+import { DEAD_LETTER_GROUP, MessagingError } from '../../../src/core/adapter/index.js';
 import { authorizationOf, type Settings } from '../options.js';
 import type { Frame } from '../protocol/frames.js';
 import type { Dial } from '../transport/socket.js';

@@ -1,12 +1,5 @@
-import {
-  type ConnectContext,
-  deferred,
-  MessagingError,
-  onAbort,
-  quote,
-  reasonOf,
-  settlesWithin,
-} from '../../../src/core/adapter/index.js';
+import type { ConnectContext } from '../../../src/core/adapter/index.js';
+import { deferred, MessagingError, onAbort, quote, reasonOf, settlesWithin } from '../../../src/core/adapter/index.js';
 import type { Settings } from '../options.js';
 import { CloseCode, type FrameData, MAX_MISSED_HEARTBEATS } from '../protocol/frames.js';
 

@@ -4,25 +4,14 @@ import { hasCode } from '../errors/messaging-error.js';
 import type { BridgePort } from '../events/bridge-port.js';
 import type { EventProperties } from '../events/event.js';
 import { isPlain } from '../events/snapshot.js';
-import {
-  type CloseOptions,
-  CONSUMER_GONE,
-  type Message,
-  ORIGIN_HEADER,
-  type PreparedSubscription,
-} from '../extension.js';
+import type { CloseOptions, Message, PreparedSubscription } from '../extension.js';
+import { CONSUMER_GONE, ORIGIN_HEADER } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import type { Rules } from '../options/check-options.js';
 import { ExpectedEchoes } from '../routing/echo-filter.js';
 import { type Rename, renamer } from '../routing/rename.js';
-import {
-  type ActiveRoute,
-  type ConsumingOptions,
-  consumingRules,
-  newCounters,
-  type RouteCounters,
-  routeRules,
-} from '../routing/route-table.js';
+import type { ActiveRoute, ConsumingOptions, RouteCounters } from '../routing/route-table.js';
+import { consumingRules, newCounters, routeRules } from '../routing/route-table.js';
 import { type CloudEventAttributes, readCloudEvent } from './cloud-events.js';
 import type { BridgeContext } from './outbound-route.js';
 

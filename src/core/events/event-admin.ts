@@ -9,27 +9,12 @@ import type { PushStream } from '../streams/push-stream.js';
 import { FALLBACK, HANDLER, MONITOR, type Role } from './bindings.js';
 import { Dispatcher, dispatchers } from './dispatcher.js';
 import { type EventSourceLike, listen, type PublishFromOptions } from './emitters.js';
-import {
-  checkedEvent,
-  createEvent,
-  type EventHandler,
-  type EventOf,
-  type MonitoredEvent,
-  type TopicEvent,
-} from './event.js';
+import type { EventHandler, EventOf, MonitoredEvent, TopicEvent } from './event.js';
+import { checkedEvent, createEvent } from './event.js';
 import { eventStream } from './event-stream.js';
 import { callerOf, type EventInterceptor, interceptorRules } from './interceptors.js';
-import {
-  adminRules,
-  type EventAdminOptions,
-  type EventHandlerOptions,
-  type EventStreamOptions,
-  handlerRules,
-  type MonitorOptions,
-  monitorRules,
-  streamRules,
-  type Topics,
-} from './options.js';
+import type { EventAdminOptions, EventHandlerOptions, EventStreamOptions, MonitorOptions, Topics } from './options.js';
+import { adminRules, handlerRules, monitorRules, streamRules } from './options.js';
 import { type EventRegistration, Registration } from './registration.js';
 import { isPlain } from './snapshot.js';
 import { checkPosted, type PropertiesArgument } from './typed-events.js';

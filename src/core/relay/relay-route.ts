@@ -1,28 +1,14 @@
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
-import {
-  type BusExtension,
-  type CloseOptions,
-  CONSUMER_GONE,
-  type Message,
-  type PreparedSubscription,
-  packetOf,
-  type SubscribeOptions,
-  VIA_HEADER,
-} from '../extension.js';
+import type { BusExtension, CloseOptions, Message, PreparedSubscription, SubscribeOptions } from '../extension.js';
+import { CONSUMER_GONE, packetOf, VIA_HEADER } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import { randomId } from '../ids/random-id.js';
 import { type Rules, rule } from '../options/check-options.js';
 import { EchoFilter, ExpectedEchoes } from '../routing/echo-filter.js';
 import { type Rename, renamer } from '../routing/rename.js';
-import {
-  type ActiveRoute,
-  type ConsumingOptions,
-  consumingRules,
-  newCounters,
-  type RouteCounters,
-  routeRules,
-} from '../routing/route-table.js';
+import type { ActiveRoute, ConsumingOptions, RouteCounters } from '../routing/route-table.js';
+import { consumingRules, newCounters, routeRules } from '../routing/route-table.js';
 import { MAX_HOPS } from './hop-list.js';
 import { forwardableFields, RequestRelay } from './request-relay.js';
 

@@ -3,16 +3,8 @@ import { JSON_TYPE } from '../codecs/content-type.js';
 import { toUtf8 } from '../codecs/utf8.js';
 import { hasCode, wrapError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
-import {
-  type BusExtension,
-  type Control,
-  contentOf,
-  isControlUnavailable,
-  type PacketConsumer,
-  type PacketInput,
-  type ProxiedRequest,
-  readRequestMetadata,
-} from '../extension.js';
+import type { BusExtension, Control, PacketConsumer, PacketInput, ProxiedRequest } from '../extension.js';
+import { contentOf, isControlUnavailable, readRequestMetadata } from '../extension.js';
 import { idSource } from '../ids/random-id.js';
 
 /** What a packet carries from one broker to another. A tombstone gets a body, for a broker that has no tombstones. */

@@ -3,17 +3,14 @@ import { checkOptions, rule } from '../options/check-options.js';
 import { flatMap, merge, split } from './branching-stages.js';
 import { buffer, mapConcurrently, sorted, window } from './buffering-stages.js';
 import { iterate, observableKey, type Subscribable, toObservable, toReadableStream } from './consumers.js';
-import {
-  type BufferOptions,
-  bufferRules,
-  checked,
-  type DistinctOptions,
-  type PushStreamFromOptions,
-  type PushStreamOptions,
-  positive,
-  sourceRules,
-  type WindowOptions,
+import type {
+  BufferOptions,
+  DistinctOptions,
+  PushStreamFromOptions,
+  PushStreamOptions,
+  WindowOptions,
 } from './options.js';
+import { bufferRules, checked, positive, sourceRules } from './options.js';
 import { andThen, type Sink } from './outcome.js';
 import { distinct, filter, limit, limitTime, map, mapAwaiting, timeout } from './pass-through-stages.js';
 import { fromProducer, fromStreamable, type Producer, type Streamable } from './sources.js';

@@ -1,14 +1,8 @@
 import type { Delivery } from '../../core/adapter/contract.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
-import {
-  type Bus,
-  type BusExtension,
-  extensionOf,
-  groupRule,
-  type InternalSubscription,
-  type SourceDelivery,
-} from '../../core/extension.js';
+import type { Bus, BusExtension, InternalSubscription, SourceDelivery } from '../../core/extension.js';
+import { extensionOf, groupRule } from '../../core/extension.js';
 import { checkArgument } from '../../core/options/check-options.js';
 import { fromRedriven, REDRIVE_HEADER, redriveChannel } from './redrive-format.js';
 

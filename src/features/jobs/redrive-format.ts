@@ -1,13 +1,7 @@
 /** How a dead letter travels back to its group. Brokers store these names and headers, so they must not change. */
 import type { Packet } from '../../core/adapter/contract.js';
-import {
-  type BusExtension,
-  CHANNEL_HEADER,
-  PRIVATE_HEADER,
-  QUEUE_HEADER,
-  TRAIL_HEADER,
-  trailOf,
-} from '../../core/extension.js';
+import type { BusExtension } from '../../core/extension.js';
+import { CHANNEL_HEADER, PRIVATE_HEADER, QUEUE_HEADER, TRAIL_HEADER, trailOf } from '../../core/extension.js';
 import { fingerprint } from '../../core/ids/fingerprint.js';
 
 /** Names the call of `redrive` that a dead letter has been through, which must not take it again. */

@@ -1,14 +1,7 @@
 import { MessagingError, wrapError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
-import {
-  type Bus,
-  extensionOf,
-  type Message,
-  packetOf,
-  REQUEST_TIMEOUT,
-  type RequestManyOptions,
-  readReplyMetadata,
-} from '../../core/extension.js';
+import type { Bus, Message, RequestManyOptions } from '../../core/extension.js';
+import { extensionOf, packetOf, REQUEST_TIMEOUT, readReplyMetadata } from '../../core/extension.js';
 
 const DONE = { done: true, value: undefined } as const;
 

@@ -1,14 +1,8 @@
 import { checkChannel } from '../../core/channels/names.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
-import {
-  type Bus,
-  extensionOf,
-  type Message,
-  type RespondOptions,
-  respondRules,
-  type Subscription,
-} from '../../core/extension.js';
+import type { Bus, Message, RespondOptions, Subscription } from '../../core/extension.js';
+import { extensionOf, respondRules } from '../../core/extension.js';
 import { checkArgument, checkOptions, type Rules, rule } from '../../core/options/check-options.js';
 import { callableMethods } from './methods.js';
 

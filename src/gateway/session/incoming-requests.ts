@@ -1,13 +1,12 @@
 import type { Consumer, ConsumerSpec, OutgoingPacket, Packet } from '../../core/adapter/contract.js';
 import { fromUtf8, toUtf8 } from '../../core/codecs/utf8.js';
+import type { Control, RequestMetadata } from '../../core/extension.js';
 import {
-  type Control,
   controlPacket,
   isLastReply,
   REPLY_HEADER,
   REPLY_PREFIX,
   REQUEST_HEADER,
-  type RequestMetadata,
   readReplyMetadata,
   readRequestMetadata,
 } from '../../core/extension.js';

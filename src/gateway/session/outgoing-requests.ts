@@ -3,12 +3,11 @@ import { Fifo } from '../../core/async/fifo.js';
 import { abortable } from '../../core/async/waiting.js';
 import { CONTROL_PREFIX } from '../../core/channels/names.js';
 import { fromUtf8 } from '../../core/codecs/utf8.js';
+import type { ProxiedRequest, ReplyInbox } from '../../core/extension.js';
 import {
-  type ProxiedRequest,
   REPLY_HEADER,
   REQUEST_HEADER,
   REQUEST_TIMEOUT,
-  type ReplyInbox,
   readControl,
   readReplyMetadata,
   readRequestMetadata,

@@ -3,13 +3,8 @@
 import type { Capabilities, ConsumerSpec, OutgoingPacket } from '../../core/adapter/contract.js';
 import { copyHeaders } from '../../core/adapter/headers.js';
 import { toUtf8 } from '../../core/codecs/utf8.js';
-import {
-  groupRule,
-  type PacketInput,
-  RESPONDER_GROUP,
-  validateMetadata,
-  withoutProtocolHeaders,
-} from '../../core/extension.js';
+import type { PacketInput } from '../../core/extension.js';
+import { groupRule, RESPONDER_GROUP, validateMetadata, withoutProtocolHeaders } from '../../core/extension.js';
 import { checkArgument } from '../../core/options/check-options.js';
 import { ClientError, checkInput } from '../client-error.js';
 import type { SessionContext } from './context.js';

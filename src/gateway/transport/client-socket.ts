@@ -2,12 +2,8 @@ import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { WebSocket } from 'ws';
 import { corkUntil } from '../../../adapters/shared/cork.js';
-import {
-  CloseCode,
-  type FrameData,
-  MAX_MISSED_HEARTBEATS,
-  MalformedFrame,
-} from '../../../adapters/websocket/protocol/frames.js';
+import type { FrameData } from '../../../adapters/websocket/protocol/frames.js';
+import { CloseCode, MAX_MISSED_HEARTBEATS, MalformedFrame } from '../../../adapters/websocket/protocol/frames.js';
 import { deferred } from '../../core/async/waiting.js';
 import { wrapError } from '../../core/errors/messaging-error.js';
 import { reasonOf } from '../../core/errors/text.js';

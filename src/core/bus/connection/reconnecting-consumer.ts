@@ -4,12 +4,8 @@ import { abortable, Condition, settlesWithin } from '../../async/waiting.js';
 import { codeOf, hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
 import type { Reporter } from '../../errors/reporter.js';
 import { quote, reasonOf } from '../../errors/text.js';
-import {
-  type ConnectionListener,
-  RELEASE_TIMEOUT,
-  type ReconnectingConnection,
-  SETUP_TIMEOUT,
-} from './reconnecting-connection.js';
+import type { ConnectionListener, ReconnectingConnection } from './reconnecting-connection.js';
+import { RELEASE_TIMEOUT, SETUP_TIMEOUT } from './reconnecting-connection.js';
 
 export interface ConsumerHost {
   readonly connection: ReconnectingConnection;

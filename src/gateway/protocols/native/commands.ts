@@ -1,11 +1,7 @@
 import { copyOf } from '../../../../adapters/shared/buffers.js';
 import { unbundle } from '../../../../adapters/websocket/protocol/bundles.js';
-import {
-  decodeFrame,
-  type Frame,
-  type FrameData,
-  MalformedFrame,
-} from '../../../../adapters/websocket/protocol/frames.js';
+import type { Frame, FrameData } from '../../../../adapters/websocket/protocol/frames.js';
+import { decodeFrame, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import type { OutgoingPacket } from '../../../core/adapter/contract.js';
 import { MAX_PREFETCH } from '../../../core/extension.js';
 import { isRecord, type Rule, rule } from '../../../core/options/check-options.js';

@@ -1,12 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import type { ErrorCode } from '../../../core/errors/messaging-error.js';
-import {
-  type Admission,
-  type ClientTransport,
-  type ConnectionSlot,
-  DISCONNECT_TEXT,
-  type DisconnectReason,
-} from '../../access/admission.js';
+import type { Admission, ClientTransport, ConnectionSlot, DisconnectReason } from '../../access/admission.js';
+import { DISCONNECT_TEXT } from '../../access/admission.js';
 import { useQueryToken } from '../../access/query.js';
 import type { ClientError } from '../../client-error.js';
 import type { ClientReceiver, Peer } from '../../session/client.js';

@@ -1,12 +1,7 @@
 import { Condition } from '../../../core/async/waiting.js';
 import { quote } from '../../../core/errors/text.js';
-import {
-  REPLY_HEADER,
-  REQUEST_TIMEOUT,
-  RESPONDER_GROUP,
-  type ReplyMetadata,
-  readRequestMetadata,
-} from '../../../core/extension.js';
+import type { ReplyMetadata } from '../../../core/extension.js';
+import { REPLY_HEADER, REQUEST_TIMEOUT, RESPONDER_GROUP, readRequestMetadata } from '../../../core/extension.js';
 import type { ClientDelivery } from '../../session/client.js';
 import { openPaused, type PausedConsumer } from '../../session/paused-consumer.js';
 import type { Session } from '../../session/session.js';
