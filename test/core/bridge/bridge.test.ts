@@ -101,7 +101,7 @@ describe('outbound routes', () => {
         reason: expect.stringContaining('Map'),
       },
     ]);
-    expect(received.map(({ channel }) => channel)).toEqual(['good']);
+    await expect.poll(() => received.map(({ channel }) => channel)).toEqual(['good']);
   });
 
   it('hold events through an outage, and reject flush() for those that did not arrive', async () => {
@@ -158,10 +158,9 @@ describe('inbound routes', () => {
     for (const payload of payloads) await peer.publish('devices/d1', payload);
     for (const payload of [{}, { keep: { it: true } }]) await peer.publish('raw', payload, { key: 'k' });
     await expect.poll(() => raw).toMatchObject([{ topic: 'raw/k', properties: { it: true } }]);
-    expect(remote.map(({ properties }) => properties)).toEqual([
-      { t: 1 },
-      ...payloads.slice(2).map((data) => ({ data })),
-    ]);
+    await expect
+      .poll(() => remote.map(({ properties }) => properties))
+      .toEqual([{ t: 1 }, ...payloads.slice(2).map((data) => ({ data }))]);
     expect(remote[0]).toMatchObject({ topic: 'remote/d1', origin: 'memory://' });
   });
 
@@ -206,7 +205,7 @@ describe('inbound routes', () => {
     await peer.publish('a', new TextEncoder().encode(body), { contentType: 'application/json', headers });
     await expect.poll(() => seen).toHaveLength(1);
     expect([seen[0].origin, seen[0].properties.polluted, {}.polluted]).toEqual(['memory://', undefined, undefined]);
-    expect([local.length, onBroker.length]).toEqual([0, 1]);
+    await expect.poll(() => [local.length, onBroker.length]).toEqual([0, 1]);
   });
 
   it("dead-letter a group's message whose handler failed, without repeating it to the others", async () => {

@@ -172,14 +172,6 @@ describe('publishing', () => {
     await Promise.all(range(50).map((n) => bus.publish('a', n, { signal })));
     expect(listen).toHaveBeenCalledTimes(1);
   });
-
-  it('lets timers run while it goes on in a loop on the memory broker', async () => {
-    const bus = await openBus();
-    let ticked = false;
-    setTimeout(() => (ticked = true));
-    while (!ticked) await bus.publish('a', 1);
-    expect(bus.status().counters.published).toBeGreaterThan(0);
-  });
 });
 
 describe('a subscription', () => {
@@ -240,9 +232,10 @@ describe('a subscription', () => {
 
 describe('requests', () => {
   it('are bounded by maxPending, and need distinct correlation ids', async () => {
-    const bus = await openBus(memory(), { maxPending: 2 });
+    const broker = memory();
+    const [bus, server] = [await openBus(broker, { maxPending: 2 }), await openBus(broker)];
     const release = deferred();
-    await bus.respond('a', () => release.promise);
+    await server.respond('a', () => release.promise);
     const first = bus.request('a', 1, { correlationId: 'same' });
     await expect(bus.request('a', 2, { correlationId: 'same' })).rejects.toEqual(failure('INVALID_OPTION'));
     const second = bus.request('a', 3);

@@ -68,7 +68,7 @@ describe('relay', () => {
     const links = await Promise.all(ring.map((bus, index) => relay(bus, ring[(index + 1) % count], ['#'])));
     await Promise.all(ring.map((bus, index) => bus.publish('x', index)));
     await expect.poll(() => links.map((running) => running.status().routes[0].skipped)).toEqual(ring.map(() => 1));
-    expect(received.map((messages) => dataOf(messages).sort())).toEqual(ring.map(() => range(count)));
+    await expect.poll(() => received.map((messages) => dataOf(messages).sort())).toEqual(ring.map(() => range(count)));
   });
 
   it('carries a new message that inherited the headers of a relayed one', async () => {
@@ -100,7 +100,7 @@ describe('relay', () => {
     const running = await relay(a, a, [{ channels: 'x/#', to: 'x/more/#' }]);
     await a.publish('x', 1);
     await expect.poll(() => running.status().routes[0].skipped).toBe(1);
-    expect(received.map(({ channel }) => channel)).toEqual(['x', 'x/more']);
+    await expect.poll(() => received.map(({ channel }) => channel)).toEqual(['x', 'x/more']);
   });
 
   it('knows a broker by its given name when it is reached by two addresses', async () => {
@@ -112,7 +112,7 @@ describe('relay', () => {
     const back = await relay(c2, e2, ['x'], { sourceName: 'cloud', targetName: 'edge' });
     await e1.publish('x', 1);
     await expect.poll(() => back.status().routes[0].skipped).toBe(1);
-    expect(received).toHaveLength(1);
+    await expect.poll(() => received).toHaveLength(1);
   });
 
   it('dead-letters what the target cannot take, and goes on', async () => {

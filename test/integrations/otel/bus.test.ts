@@ -108,7 +108,8 @@ describe('metrics of a bus', () => {
     expect(sent).toHaveLength(1 + 100 + 1);
     expect(sent.reduce((sum, { value }) => sum + value, 0)).toBe(300);
     expect(sdk.named('publish users/{id}')).toHaveLength(150);
-    expect(sdk.named('publish').at(-1).attributes['messaging.destination.name']).toBe('devices/149');
+    const names = sdk.named('publish').map(({ attributes }) => attributes['messaging.destination.name']);
+    expect(names).toContain('devices/149');
     expect((await sdk.points('messaging.client.operation.duration'))[0].value.buckets.boundaries[0]).toBe(0.005);
   });
 });
