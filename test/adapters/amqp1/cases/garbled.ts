@@ -38,6 +38,8 @@ export function garbled(test) {
     const bus = await t.bus();
     const inboxes = [await t.collect(bus, t.id, { group: 'g', prefetch: 1 }), await t.collect(bus, t.id)];
     await sendBytes(t, Buffer.concat(['one', 'two'].map((body) => rhea.message.encode({ body }))));
+    // The group gives the transfer back several times, and a message published meanwhile could pass it.
+    await Promise.all(inboxes.map((got) => arrived(got, 1)));
     await bus.publish(t.id, 'next');
     for (const got of inboxes) {
       const [joined, next] = dataOf(await arrived(got, 2));
@@ -49,6 +51,7 @@ export function garbled(test) {
     const bus = await t.bus();
     const inboxes = [await t.collect(bus, t.id, { group: 'g', prefetch: 1 }), await t.collect(bus, t.id)];
     await sendBytes(t, Buffer.alloc(0));
+    await Promise.all(inboxes.map((got) => arrived(got, 1)));
     await bus.publish(t.id, 'next');
     for (const got of inboxes) expect(dataOf(await arrived(got, 2))).toEqual(['', 'next']);
     expect(t.errors.splice(0).map(String)).toEqual([expect.stringContaining('an empty transfer')]);
