@@ -1,5 +1,5 @@
 import type { Codecs } from '../codecs/codecs.js';
-import { JSON_TYPE, parseContentType } from '../codecs/content-type.js';
+import { BYTES_TYPE, JSON_TYPE, parseContentType } from '../codecs/content-type.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 import type { Message } from '../extension.js';
@@ -81,7 +81,7 @@ export function readCloudEvent(message: Message, codecs: Codecs): { data: unknow
     if (base64 === undefined) return { data: inline, attributes };
     const type = typeof attributes.datacontenttype === 'string' ? attributes.datacontenttype : undefined;
     return {
-      data: codecs.decode(channel, fromBase64(channel, base64), type ?? 'application/octet-stream'),
+      data: codecs.decode(channel, fromBase64(channel, base64), type ?? BYTES_TYPE),
       attributes,
     };
   }
