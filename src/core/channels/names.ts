@@ -10,6 +10,8 @@ export const INTERNAL_PREFIX = '_patchbus/';
 export const CONTROL_PREFIX = `${INTERNAL_PREFIX}control/`;
 /** The group under which the broker keeps each `dead-letter/<group>`. */
 export const DEAD_LETTER_GROUP = 'dead-letter';
+/** Where a group's dead letters go by default. Brokers store this name, so it may not change. */
+export const defaultDeadLetterChannel = (group: string): string => `dead-letter/${group}`;
 
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u;
 const WILDCARD = /[+*#]/;

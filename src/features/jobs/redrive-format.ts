@@ -1,5 +1,6 @@
 /** How a dead letter travels back to its group. Brokers store these names and headers, so they must not change. */
 import type { Packet } from '../../core/adapter/contract.js';
+import { defaultDeadLetterChannel } from '../../core/channels/names.js';
 import type { BusExtension } from '../../core/extension.js';
 import { CHANNEL_HEADER, PRIVATE_HEADER, QUEUE_HEADER, TRAIL_HEADER, trailOf } from '../../core/extension.js';
 import { fingerprint } from '../../core/ids/fingerprint.js';
@@ -9,7 +10,7 @@ export const REDRIVE_HEADER = 'dead-letter-redrive';
 
 /** One for each pattern, since each pattern of a group has its own handler, perhaps in its own process. */
 export function redriveChannel({ channels }: BusExtension, group: string, pattern: string): string {
-  return channels.channel(`dead-letter/${group}/redrive/${fingerprint(pattern)}`);
+  return channels.channel(`${defaultDeadLetterChannel(group)}/redrive/${fingerprint(pattern)}`);
 }
 
 /** The message as it was before it failed, on its redrive channel, or `undefined` if it is not this group's. */

@@ -1,6 +1,6 @@
 import { Mutex } from '../../core/async/mutex.js';
 import { sleep } from '../../core/async/waiting.js';
-import { DEAD_LETTER_GROUP } from '../../core/channels/names.js';
+import { DEAD_LETTER_GROUP, defaultDeadLetterChannel } from '../../core/channels/names.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
 import { type Bus, type BusExtension, contentOf, type DeliveryAttempt, TIME_HEADER } from '../../core/extension.js';
@@ -37,7 +37,7 @@ export async function redrive(bus: Bus, group: string, options: RedriveOptions =
   const { deadLetter, idle = 2000, signal } = options;
   signal?.throwIfAborted();
   const extension = await checkedExtension('redrive()', bus, group, signal);
-  const channel = extension.channels.channel(deadLetter ?? `dead-letter/${group}`);
+  const channel = extension.channels.channel(deadLetter ?? defaultDeadLetterChannel(group));
   await openRedriveConsumers(extension, group);
   const count = await new RedrivePass(extension, group, startedAt).run(channel, idle, signal);
   signal?.throwIfAborted();

@@ -1,6 +1,6 @@
 import type { Connection, Packet } from '../../adapter/contract.js';
 import { sleep } from '../../async/waiting.js';
-import { DEAD_LETTER_GROUP, hasWildcard } from '../../channels/names.js';
+import { DEAD_LETTER_GROUP, defaultDeadLetterChannel, hasWildcard } from '../../channels/names.js';
 import { codeOf, hasCode, wrapError } from '../../errors/messaging-error.js';
 import { printable, quote } from '../../errors/text.js';
 import type { BusContext } from '../context.js';
@@ -27,7 +27,8 @@ export class DeadLetters {
   static of(context: BusContext, pattern: string, { deadLetter, group }: SubscribeOptions): DeadLetters | undefined {
     const { connection } = context;
     if (deadLetter) connection.require('headers', 'dead letters');
-    const byDefault = group !== undefined && connection.capabilities.headers ? `dead-letter/${group}` : undefined;
+    const byDefault =
+      group !== undefined && connection.capabilities.headers ? defaultDeadLetterChannel(group) : undefined;
     const channel = deadLetter ?? byDefault;
     return channel ? new DeadLetters(context, pattern, group, channel, channel === byDefault) : undefined;
   }
