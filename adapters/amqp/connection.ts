@@ -80,6 +80,7 @@ export class AmqpConnection implements Connection {
       requests: true,
       noResponder: true,
       dotSeparator: true,
+      deliveryCounts: true,
     };
     this.#settings = settings;
     this.#deadLetterChannels = state.deadLetterChannels;

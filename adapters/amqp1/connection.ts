@@ -36,6 +36,7 @@ const CAPABILITIES: Capabilities = {
   requests: true,
   noResponder: false,
   dotSeparator: true,
+  deliveryCounts: true,
 };
 
 /** Artemis's code for a queue that does not exist. */

@@ -33,6 +33,7 @@ const CAPABILITIES: Capabilities = {
   requests: true,
   noResponder: false,
   dotSeparator: true,
+  deliveryCounts: false,
 };
 
 /** One connection to a cluster. It opens as many sockets as it needs. */

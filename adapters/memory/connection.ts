@@ -22,6 +22,7 @@ const CAPABILITIES: Capabilities = {
   requests: true,
   noResponder: true,
   dotSeparator: false,
+  deliveryCounts: true,
 };
 
 /** One bus's connection to a memory broker. */

@@ -65,6 +65,7 @@ export class MqttConnection implements Connection {
       requests: v5,
       noResponder: v5 && qos > 0,
       dotSeparator: false,
+      deliveryCounts: false,
     };
     this.sendWindow = Math.min(
       broker.receiveMaximum ?? (!v5 && qos === 2 ? V3_QOS2_WINDOW : Infinity),

@@ -31,7 +31,7 @@ export { isControlUnavailable } from './bus/request/control.js';
 export * from './bus/request/protocol.js';
 export * from './bus/reserved-headers.js';
 export { CLOSE_TIMEOUT } from './bus/subscribe/consumer-runner.js';
-export { packetOf } from './bus/subscribe/received-message.js';
+export { exactDataOf, packetOf } from './bus/subscribe/received-message.js';
 export { CONSUMER_GONE } from './bus/subscribe/subscriber.js';
 export type { DeliveryAttempt, Drainable, Message, PacketInput, ProxiedRequest, ReplyInbox, SourceDelivery };
 
@@ -40,7 +40,7 @@ export type { DeliveryAttempt, Drainable, Message, PacketInput, ProxiedRequest, 
  * put around it. Packets pass through no schema, middleware or outbox.
  */
 export interface BusExtension {
-  readonly adapter: Pick<Adapter, 'url'>;
+  readonly adapter: Pick<Adapter, 'name' | 'url' | 'scope' | 'protocol'>;
   readonly clientId: string;
   /** Those of the latest connection. Until `ready` resolves, every capability is assumed. */
   readonly capabilities: Capabilities;

@@ -33,6 +33,7 @@ const CAPABILITIES: Capabilities = {
   requests: false,
   noResponder: false,
   dotSeparator: false,
+  deliveryCounts: false,
 };
 
 const BYTES_TYPE = 'application/octet-stream';

@@ -14,6 +14,10 @@
  * wildcard, the core acknowledges and drops it.
  */
 import type { MessagingError } from '../errors/messaging-error.js';
+import type { ReportDetails } from '../errors/reporter.js';
+import type { OutgoingPacket, Packet } from './packet.js';
+
+export * from './packet.js';
 
 /** What a broker supports. Using anything else fails with `UNSUPPORTED` in the core, before it reaches the adapter. */
 export interface Capabilities {
@@ -41,6 +45,8 @@ export interface Capabilities {
   readonly noResponder: boolean;
   /** The broker separates levels with `.`, so the core treats a `.` in a channel name as `/`. */
   readonly dotSeparator: boolean;
+  /** `Delivery.redeliveries` is an exact count that outlives the consumer, as `maxDeliveries` needs. */
+  readonly deliveryCounts?: boolean;
 }
 
 /** A broker and its settings. It holds no connection, so one adapter can serve several buses. */
@@ -49,6 +55,13 @@ export interface Adapter {
   readonly name: string;
   /** The address shown in errors and by `status()`. It must not contain a secret. */
   readonly url: string;
+  /**
+   * The settings that give adapters with one `url` separate channels, such as an AMQP exchange. A relay takes two
+   * adapters for the same broker only if this is the same too. It is never shown.
+   */
+  readonly scope?: string | undefined;
+  /** The {@link OriginalMessage.protocol} of the messages that this adapter copies whole. */
+  readonly protocol?: string | undefined;
 
   /**
    * Returns the reason why the broker cannot carry this channel or pattern, or `undefined` if it can. It runs on every
@@ -106,8 +119,14 @@ export interface ConnectContext {
    * first, or after `close`, are ignored.
    */
   lost(cause: unknown): void;
-  /** Reports a background failure that leaves the connection usable. */
-  report(error: MessagingError): void;
+  /**
+   * Reports a background failure that leaves the connection usable. Whenever the adapter drops, replays or alters
+   * messages that the user did not ask it to, it says so here or with `warn`, and gives their number in `details`.
+   * Repeats are rate-limited, by `details.key` or else by the text.
+   */
+  report(error: MessagingError, details?: ReportDetails): void;
+  /** As `report`, for what has not failed but should be put right. It goes to the logger. */
+  warn?(text: string, details?: ReportDetails): void;
 }
 
 /** One live connection. Its methods may be called while earlier calls are still pending. */
@@ -148,58 +167,6 @@ export interface Connection {
   close(): Promise<void>;
 }
 
-/** An encoded message. The adapter maps each field to the protocol's own field for it, if there is one. */
-export interface Packet {
-  readonly channel: string;
-  /** The payload, which the adapter passes on untouched. */
-  readonly body: Uint8Array;
-  readonly contentType?: string | undefined;
-  /** Excludes headers that carry the other fields. The names are untrusted input: one may be `__proto__`. */
-  readonly headers: Readonly<Record<string, string>>;
-  /** The ordering key. If the protocol has no field for it, send it as the header {@link KEY_HEADER}. */
-  readonly key?: string | undefined;
-  /** The raw bytes of a received key that is not UTF-8. When set on an outgoing copy, send it in place of `key`. */
-  readonly keyBytes?: Uint8Array | undefined;
-  /** The message's id. If the protocol has no field for it, send it as the header {@link ID_HEADER}. */
-  readonly id?: string | undefined;
-  /** Bytes, because a third-party client's id must be returned in the reply exactly as it arrived. */
-  readonly correlationId?: Uint8Array | undefined;
-  /**
-   * When sending: the `pattern` of one of this connection's `'inbox'` consumers, which the adapter translates to a
-   * broker address. When receiving: the requester's address, in any form that `send` accepts as a reply's `channel`.
-   */
-  readonly replyTo?: string | undefined;
-  /**
-   * The payload is `null`. When sending, `body` holds the JSON text `null`, for brokers that have no tombstones. When
-   * receiving, the core ignores `body`.
-   */
-  readonly tombstone?: boolean | undefined;
-}
-
-/** The header that carries a packet's `id` if the protocol has no field for it. */
-export const ID_HEADER = 'message-id';
-/** The header that carries a packet's `key` if the protocol has no field for it. */
-export const KEY_HEADER = 'message-key';
-
-/** A packet, and the options for sending it. */
-export interface OutgoingPacket extends Packet {
-  /**
-   * - `'event'`: succeeds even if there is no subscriber.
-   * - `'request'`: rejects with `NO_RESPONDER` if the broker can tell that there is no subscriber.
-   * - `'reply'`: `channel` is a request's `replyTo`, which is untrusted input that the core has not checked. Reject
-   *   with `INVALID_CHANNEL` if sending to it would break the connection. Succeeds even if the requester is gone.
-   */
-  readonly kind: 'event' | 'request' | 'reply';
-  /** Whether `send` waits for the broker's confirmation. False for `'at-most-once'`. */
-  readonly confirm: boolean;
-  /** The payload is bytes, not text or JSON. For adapters without `headers`, which get no `contentType`. */
-  readonly binary?: boolean | undefined;
-  /** Asks the broker to keep it as the channel's last message. See {@link Capabilities.retain}. */
-  readonly retain?: boolean | undefined;
-  /** Whole milliseconds, at least 1. Set only with the `ttl` capability. */
-  readonly ttl?: number | undefined;
-}
-
 /** Which messages a consumer receives, and how. */
 export interface ConsumerSpec {
   /**
@@ -231,6 +198,11 @@ export interface ConsumerSpec {
   /** `ack: 'manual'`. The application may wait for `prefetch` deliveries before settling any: hold none back. */
   readonly manual?: boolean | undefined;
   /**
+   * `maxDeliveries`, with the `deliveryCounts` capability. Reject with `UNSUPPORTED`, before taking any message, if
+   * this consumer's `redeliveries` would not be exact.
+   */
+  readonly countDeliveries?: boolean | undefined;
+  /**
    * Storage for the adapter that survives reconnection: the core passes the same object each time it restores this
    * consumer. Keep here what is needed to resume, such as a position in a log.
    */
@@ -244,13 +216,15 @@ export interface Receiver {
   /**
    * Call this, after freeing the consumer's resources, if it fails while the connection stays up: for example, its
    * queue was deleted. The core calls `consume` again, with back-off, and does not call this consumer's `close`.
+   * Pass a `MessagingError` of code `TIMEOUT` if the broker took its deliveries back because they were unsettled for
+   * too long.
    */
   lost(cause: unknown): void;
 }
 
 /**
- * One received message. The core settles it (calls `ack` or `requeue`) at most once, in any order relative to other
- * deliveries. Neither method may throw. The core may call them after the consumer has closed or been lost: they must
+ * One received message. The core settles it (calls `ack`, `requeue` or `reject`) at most once, in any order relative to
+ * other deliveries. None of these may throw. The core may call them after the consumer has closed or been lost: they must
  * then have no effect, and above all must not settle another message that has reused its delivery tag.
  */
 export interface Delivery {
@@ -263,6 +237,11 @@ export interface Delivery {
   ack(): void;
   /** Returns it to the broker, for any member. Omit this if the broker cannot: the core then redelivers locally. */
   requeue?(): void;
+  /**
+   * Tells the broker that it failed for good, so that the broker's own dead-lettering takes it, if there is any. The
+   * core calls this for a failed message that it does not dead-letter itself. If it is omitted, the core calls `ack`.
+   */
+  reject?(): void;
 }
 
 /** A running consumer. The core ends it in two steps, so that handlers can finish between `stop` and `close`. */

@@ -29,6 +29,17 @@ export interface Counters {
   /** Those whose handler failed for good. */
   failed: number;
   deadLettered: number;
+  /**
+   * Those that were acknowledged without their handler because nobody wanted them: left out by a filter, middleware or
+   * `dedupe`, or a request that had expired or been cancelled.
+   */
+  skipped: number;
+  /** Messages that reached neither a handler that succeeded nor a dead-letter channel. Each has been reported. */
+  dropped: number;
+  /** Messages known to have been delivered again although they may have been handled. Each has been reported. */
+  replayed: number;
+  /** Messages that went on without part of their content, or with a part changed. Each has been reported. */
+  altered: number;
   reconnects: number;
 }
 

@@ -41,13 +41,15 @@ export class BusContext {
   readonly middleware = new MiddlewareStack();
   readonly drainables = new Set<Drainable>();
   readonly nextId = idSource();
-  readonly counters: Counters = {
+  /** The reporter has the others. */
+  readonly counters: Omit<Counters, keyof Reporter['counts']> = {
     published: 0,
     received: 0,
     handled: 0,
     retried: 0,
     failed: 0,
     deadLettered: 0,
+    skipped: 0,
     reconnects: 0,
   };
 

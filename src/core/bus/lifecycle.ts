@@ -1,6 +1,6 @@
 import { deferred, settlesWithin } from '../async/waiting.js';
+import { Listeners } from '../errors/listeners.js';
 import { MessagingError } from '../errors/messaging-error.js';
-import { Listeners } from '../errors/reporter.js';
 import type { BusState } from './bus.js';
 import { type ConnectionChange, RELEASE_TIMEOUT } from './connection/reconnecting-connection.js';
 import type { BusContext } from './context.js';
@@ -89,6 +89,7 @@ export class Lifecycle {
     sendQueue.close(reason);
     await untilTimeout(inboxes.close());
     await connection.close(reason);
+    this.#context.reporter.flush();
     this.#setState('closed');
     this.#closed.resolve();
   }

@@ -156,7 +156,7 @@ export class MessageBus implements Bus {
   }
 
   status(): BusStatus {
-    const { connection, sendQueue, counters } = this.#context;
+    const { connection, sendQueue, counters, reporter } = this.#context;
     noteStatusCall(this);
     return {
       state: this.#lifecycle.state,
@@ -166,6 +166,7 @@ export class MessageBus implements Bus {
       subscriptions: [...this.#lifecycle.runners].map((runner) => runner.status()),
       counters: {
         ...counters,
+        ...reporter.counts,
         pendingPublishes: sendQueue.pending + (this.#forwarder?.pending ?? 0),
         pendingRequests: this.#requester.pending,
       },

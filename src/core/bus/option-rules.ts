@@ -69,6 +69,7 @@ export const connectRules: Rules<ConnectOptions> = {
   connectTimeout: rule.duration,
   reconnect: rule.either(rule.boolean, backoff('reconnect')),
   codecs: codecsRule,
+  bigIntegers: rule.oneOf('bigint', 'string'),
   logger: rule.withMethods('warn', 'error'),
   maxMessageBytes: rule.integer(1),
   maxPending: rule.integer(1),

@@ -20,6 +20,11 @@ export interface ConnectOptions {
   /** Default: for ever, with delays from 100 ms to 5 s, less up to half as jitter. */
   reconnect?: boolean | BackoffOptions;
   codecs?: readonly Codec[];
+  /**
+   * How to read JSON integers beyond 2^53, which a number would round. With `'bigint'`, a bigint is also written as a
+   * JSON number. Default: as a number, with one warning for each channel.
+   */
+  bigIntegers?: 'bigint' | 'string';
   /** Default: warnings and errors on stderr. */
   logger?: Logger;
   /** The largest body to send or hand to a handler. Default: 16 MiB. */

@@ -1,7 +1,7 @@
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import type { BusExtension, CloseOptions, Message, PreparedSubscription, SubscribeOptions } from '../extension.js';
-import { CONSUMER_GONE, packetOf, VIA_HEADER } from '../extension.js';
+import { CONSUMER_GONE, exactDataOf, packetOf, VIA_HEADER } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import { randomId } from '../ids/random-id.js';
 import { type Rules, rule } from '../options/check-options.js';
@@ -68,7 +68,7 @@ export class ActiveRelayRoute implements ActiveRoute {
     this.#inFlight = inFlight;
     this.#options = options;
     this.#echoes = new ExpectedEchoes(source.extension, pattern);
-    this.#accepts = predicateOf(filter, (test, { data, channel }) => test(data, channel));
+    this.#accepts = predicateOf(filter, (test, message) => test(exactDataOf(message), message.channel));
     this.#rename = renamer(pattern, to);
     const bothHaveRequests = source.extension.capabilities.requests && target.extension.capabilities.requests;
     this.#requests = bothHaveRequests ? new RequestRelay(source.extension, target.extension, pattern) : undefined;

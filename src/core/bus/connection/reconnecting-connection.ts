@@ -1,8 +1,9 @@
 import type { Adapter, Capabilities, ConnectContext, Connection, Credentials } from '../../adapter/contract.js';
 import { Backoff, STABLE_AFTER } from '../../async/backoff.js';
 import { abortable, Condition, onAbort, settlesWithin, sleep } from '../../async/waiting.js';
+import { Listeners } from '../../errors/listeners.js';
 import { hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
-import { Listeners, type Reporter } from '../../errors/reporter.js';
+import type { Reporter } from '../../errors/reporter.js';
 import { reasonOf } from '../../errors/text.js';
 import { randomId } from '../../ids/random-id.js';
 import { credentialsRule } from '../option-rules.js';
@@ -38,6 +39,7 @@ const ASSUMED: Capabilities = {
   requests: true,
   noResponder: true,
   dotSeparator: false,
+  deliveryCounts: true,
 };
 
 /** Keeps a connection to the broker: makes the first, and replaces each that is lost. */
@@ -233,7 +235,8 @@ export class ReconnectingConnection {
       signal,
       credentials: () => this.#credentials(),
       lost,
-      report: (error) => this.#reporter.report(error),
+      report: (error, details) => this.#reporter.report(error, { ...details, key: details?.key ?? error.message }),
+      warn: (text, details) => this.#reporter.warn(text, details),
     };
   }
 

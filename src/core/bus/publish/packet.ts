@@ -19,13 +19,17 @@ export function completePacket(packet: PacketInput, { headers, confirms }: Capab
     channel: packet.channel,
     body: packet.body,
     contentType: headers ? packet.contentType : undefined,
+    contentEncoding: headers ? packet.contentEncoding : undefined,
     headers: headers ? packet.headers : {},
+    headerValues: headers ? packet.headerValues : undefined,
     key: headers ? packet.key : undefined,
     keyBytes: headers ? packet.keyBytes : undefined,
     id: headers ? packet.id : undefined,
     correlationId: packet.correlationId,
     replyTo: packet.replyTo,
     tombstone: packet.tombstone,
+    original: headers ? packet.original : undefined,
+    copy: packet.copy,
     confirm: confirms && packet.confirm !== false,
     binary: packet.contentType === BYTES_TYPE,
     retain: packet.retain,
@@ -34,7 +38,19 @@ export function completePacket(packet: PacketInput, { headers, confirms }: Capab
 }
 
 /** What a copy of a received packet carries: everything but its channel and its reply address. */
-export function contentOf(packet: Packet): Omit<Packet, 'channel' | 'replyTo' | 'correlationId'> {
-  const { body, contentType, headers, key, keyBytes, id, tombstone } = packet;
-  return { body, contentType, headers, key, keyBytes, id, tombstone };
+export function contentOf(packet: Packet): Omit<PacketInput, 'kind' | 'channel' | 'replyTo'> {
+  return {
+    body: packet.body,
+    contentType: packet.contentType,
+    contentEncoding: packet.contentEncoding,
+    headers: packet.headers,
+    headerValues: packet.headerValues,
+    key: packet.key,
+    keyBytes: packet.keyBytes,
+    id: packet.id,
+    correlationId: packet.correlationId,
+    tombstone: packet.tombstone,
+    original: packet.original,
+    copy: true,
+  };
 }

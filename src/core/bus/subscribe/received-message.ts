@@ -30,6 +30,9 @@ const NACK_RULES = { requeue: rule.boolean };
 /** The packet that a handler's message was made from. */
 export const packetOf = (message: Message): Packet => ReceivedMessage.packetOf(message as ReceivedMessage);
 
+/** What a filter string tests: the message's data, with every integer exact. */
+export const exactDataOf = (message: Message): unknown => message.data;
+
 /** The `Message` that handlers get. Each attempt has a new one. */
 export class ReceivedMessage implements Message {
   readonly channel: string;

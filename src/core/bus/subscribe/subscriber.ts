@@ -15,7 +15,7 @@ import { DeadLetters } from './dead-letters.js';
 import { Dedupe } from './dedupe.js';
 import type { InFlightMessage } from './in-flight-message.js';
 import { ReceivePipeline } from './pipeline.js';
-import type { Acknowledger } from './received-message.js';
+import { type Acknowledger, exactDataOf } from './received-message.js';
 
 /** Thrown by the library's own handlers when their destination has closed. The message stays with the broker. */
 export const CONSUMER_GONE = Symbol('consumer gone');
@@ -50,7 +50,7 @@ export class Subscriber implements Acknowledger {
     this.#context = context;
     this.#handler = handler;
     this.#pipeline = new ReceivePipeline(context, target, { kind: 'event', pattern, group }, this);
-    this.#filter = predicateOf(filter, (test, { data, channel }) => test(data, channel));
+    this.#filter = predicateOf(filter, (test, message) => test(exactDataOf(message), message.channel));
     this.#manual = options.ack === 'manual';
     const once = retry === false || (!retry && options.delivery === 'at-most-once');
     this.#retry = new Backoff(retry || {}, { attempts: once ? 1 : 3 });
