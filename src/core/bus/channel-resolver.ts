@@ -1,4 +1,4 @@
-import { checkChannel, checkPattern } from '../channels/names.js';
+import { checkBrokerPattern, checkChannel } from '../channels/names.js';
 import { type ChannelLike, isTyped, nameOf, type Params, paramsReader, patternOf } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
@@ -20,7 +20,7 @@ export class ChannelResolver {
 
   pattern(target: ChannelLike): string {
     const pattern = this.#normalise(target, patternOf(target));
-    checkPattern(pattern);
+    checkBrokerPattern(pattern);
     return this.#checkSupported(pattern);
   }
 

@@ -14,9 +14,13 @@ export const DEAD_LETTER_GROUP = 'dead-letter';
 export const defaultDeadLetterChannel = (group: string): string => `dead-letter/${group}`;
 
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u;
-const WILDCARD = /[+*#]/;
+/** `*` is a wildcard only as a whole level. Devices use it in names, as in `heat_*C`. */
+const WILDCARD = /[+#]|(?:^|\/)\*(?:\/|$)/;
+const GLOB = /[^/]\*(?:\/|$)|(?:^|\/)\*[^/]/;
 /** Matches most names, and only valid ones, so that they can skip the slower checks. */
 const PORTABLE = /^[A-Za-z0-9][\w/-]{0,63}$/;
+
+export const MUST_FILL_LEVEL = 'a wildcard must fill its level, as in "orders/+/created" or "orders/*"';
 
 /** Whether a channel or pattern is one of the library's own. */
 export function isInternal(name: string): boolean {
@@ -28,6 +32,11 @@ export function hasWildcard(name: string): boolean {
   return WILDCARD.test(name);
 }
 
+/** Whether a level starts or ends with `*`, as `orders*` does, which its writer probably took for a wildcard. */
+export function looksLikeGlob(name: string): boolean {
+  return GLOB.test(name);
+}
+
 /** Throws `INVALID_CHANNEL` unless `name` is one concrete channel that an application may use. */
 export function checkChannel(name: unknown): asserts name is string {
   if (typeof name === 'string' && PORTABLE.test(name)) return;
@@ -36,17 +45,21 @@ export function checkChannel(name: unknown): asserts name is string {
 }
 
 /** Throws `INVALID_CHANNEL` unless `pattern` is a channel, perhaps with wildcards, that an application may use. */
-export function checkPattern(pattern: unknown): asserts pattern is string {
+export function checkBrokerPattern(pattern: unknown): asserts pattern is string {
   checkName('pattern', pattern);
   const levels = pattern.split('/');
   levels.forEach((level, index) => {
-    if (level.length > 1 && hasWildcard(level)) {
-      throw invalid('pattern', pattern, 'a wildcard must fill its level, as in "orders/+/created" or "orders/*"');
-    }
+    if (level.length > 1 && hasWildcard(level)) throw invalid('pattern', pattern, MUST_FILL_LEVEL);
     if ((level === '*' || level === '#') && index < levels.length - 1) {
       throw invalid('pattern', pattern, `"${level}" may only come last; use "+" for one level in the middle`);
     }
   });
+}
+
+/** As {@link checkBrokerPattern}, for names that the application chooses itself: there `orders*` is a mistake. */
+export function checkPattern(pattern: unknown): asserts pattern is string {
+  checkBrokerPattern(pattern);
+  if (looksLikeGlob(pattern)) throw invalid('pattern', pattern, MUST_FILL_LEVEL);
 }
 
 function checkName(what: string, name: unknown): asserts name is string {

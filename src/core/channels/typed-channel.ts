@@ -1,7 +1,7 @@
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 import { checkArgument, checkOptions, type Rule, rule } from '../options/check-options.js';
-import { checkPattern, hasWildcard } from './names.js';
+import { checkPattern, hasWildcard, looksLikeGlob } from './names.js';
 import { isSchema, type Schema } from './standard-schema.js';
 
 /** The values that a channel's template names, such as `{ region: 'eu' }`. */
@@ -99,8 +99,11 @@ function checkValues(template: string, names: readonly (string | undefined)[], g
   for (const [name, value] of Object.entries(given)) {
     if (!names.includes(name)) throw invalid(template, `it has no parameter ${quote(name)}`);
     const text = typeof value === 'string' || Number.isFinite(value) ? String(value) : '';
-    if (text === '' || text.includes('/') || hasWildcard(text)) {
-      throw invalid(template, `the value of {${name}} must be one non-empty level, without "/", "+", "*" or "#"`);
+    if (text === '' || text.includes('/') || hasWildcard(text) || looksLikeGlob(text)) {
+      throw invalid(
+        template,
+        `the value of {${name}} must be one non-empty level, without "/", "+", "#" or a "*" at either end`,
+      );
     }
     values[name] = text;
   }

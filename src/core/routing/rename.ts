@@ -1,4 +1,4 @@
-import { checkPattern } from '../channels/names.js';
+import { checkBrokerPattern } from '../channels/names.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 
@@ -14,7 +14,7 @@ const isWildcard = (level: string): boolean => level === '+' || level === '*' ||
 export function renamer<Context>(pattern: string, to?: Rename<Context>): (name: string, context: Context) => string {
   if (to === undefined) return (name) => name;
   if (typeof to === 'function') return to;
-  checkPattern(to);
+  checkBrokerPattern(to);
   const source = pattern.split('/');
   const target = to.split('/');
   const wanted = target.filter(isWildcard).join();

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { channel } from 'patchbus';
 import { checkChannel, Matcher, matches } from 'patchbus/adapter';
 import { expect, it } from 'vitest';
-import { checkPattern } from '../../../src/core/channels/names.js';
+import { checkBrokerPattern } from '../../../src/core/channels/names.js';
 import { failure } from '../../support/bus.js';
 
 const names = fc.string({
@@ -23,13 +23,13 @@ function accepted(check) {
 it('either refuses a name clearly or can match with it, whatever it holds', () => {
   const check = (pattern, name) => {
     const isChannel = accepted(() => checkChannel(pattern));
-    const isPattern = accepted(() => checkPattern(pattern));
+    const isPattern = accepted(() => checkBrokerPattern(pattern));
     if (accepted(() => channel(pattern)) || isChannel) expect(isPattern).toBe(true);
     if (!isPattern) return;
     const matcher = new Matcher();
     matcher.add(pattern, 'found');
     expect(matcher.match(name)).toEqual(matches(pattern, name) ? ['found'] : []);
-    expect(matches(pattern, pattern.replace(/[+*#]/g, 'x'))).toBe(true);
+    expect(matches(pattern, pattern.replace(/(?<![^/])[+*#](?![^/])/g, 'x'))).toBe(true);
   };
   fc.assert(fc.property(names, names, check), { seed: 5, numRuns: 3000 });
 });
