@@ -35,6 +35,7 @@ const PROBES = {
   replay: ({ bus, name }) => bus.subscribe(name('probe'), () => {}, { from: 'earliest' }),
   retain: ({ bus, name }) => bus.publish(name('probe'), 1, { retain: true }),
   ttl: ({ bus, name }) => bus.publish(name('probe'), 1, { ttl: 1000 }),
+  deliveryCounts: ({ bus, name, group }) => bus.subscribe(name('probe'), () => {}, { group, maxDeliveries: 3 }),
   requests: async ({ bus, name }) => {
     await fails(bus.request(name('probe')), 'UNSUPPORTED');
     await fails(bus.requestMany(name('probe')).toArray(), 'UNSUPPORTED');

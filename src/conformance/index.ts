@@ -12,6 +12,7 @@ import { middleware } from './cases/middleware.js';
 import { payloads } from './cases/payloads.js';
 import { replyStreams } from './cases/reply-streams.js';
 import { requests } from './cases/requests.js';
+import { skipping } from './cases/skipping.js';
 import { streams } from './cases/streams.js';
 import { type Cases, declareCase } from './declare.js';
 import type { ConformanceTarget } from './test-context.js';
@@ -29,6 +30,7 @@ const SECTIONS: Readonly<Record<string, Cases>> = {
   payloads,
   delivery,
   acknowledgement,
+  'skipped messages': skipping,
   groups,
   'failing handlers': failures,
   streams,

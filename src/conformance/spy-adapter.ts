@@ -16,6 +16,8 @@ export class SpyAdapter {
     this.adapter = {
       name: inner.name,
       url: inner.url,
+      scope: inner.scope,
+      protocol: inner.protocol,
       checkName: (name) => inner.checkName?.(name),
       connect: async (context) => {
         if (this.#blocked) throw new Error('the test keeps the connection down');
@@ -69,6 +71,7 @@ export class SpyAdapter {
     };
     const { packet, redeliveries, native } = delivery;
     const requeue = delivery.requeue && settling(() => delivery.requeue?.());
-    return { packet, redeliveries, native, ack: settling(() => delivery.ack()), ...(requeue && { requeue }) };
+    const reject = delivery.reject && settling(() => delivery.reject?.());
+    return { packet, redeliveries, native, ack: settling(() => delivery.ack()), requeue, reject };
   }
 }

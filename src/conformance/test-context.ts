@@ -62,6 +62,7 @@ export class TestContext {
   readonly prefix = `t${randomBytes(5).toString('hex')}`;
   readonly group = `${this.prefix}-group`;
   readonly errors: MessagingError[] = [];
+  readonly warnings: string[] = [];
   readonly patience: number;
   readonly #target: ConformanceTarget;
   readonly #spies = new Map<Bus, SpyAdapter>();
@@ -100,7 +101,8 @@ export class TestContext {
     const spy = new SpyAdapter(this.#target.adapter());
     const reconnect = { delay: 20, maxDelay: 200 };
     const connectTimeout = Math.max(this.patience, 10_000);
-    const bus = await connect(spy.adapter, { reconnect, connectTimeout, ...this.#target.options, ...options });
+    const logger = { warn: (text: string) => this.warnings.push(text), error: console.error };
+    const bus = await connect(spy.adapter, { reconnect, connectTimeout, logger, ...this.#target.options, ...options });
     bus.on('error', (error) => this.errors.push(error));
     this.#spies.set(bus, spy);
     return bus;

@@ -12,6 +12,7 @@ import type { PacketInput } from './bus/publish/packet.js';
 import type { ReplyInbox } from './bus/request/inbox.js';
 import type { Control } from './bus/request/protocol.js';
 import type { ProxiedRequest, ProxyOptions } from './bus/request/request-proxy.js';
+import type { FailedMessages } from './bus/subscribe/failed-messages.js';
 import type { DeliveryAttempt, SourceDelivery } from './bus/subscribe/in-flight-message.js';
 import type { ChannelLike } from './channels/typed-channel.js';
 import type { Codecs } from './codecs/codecs.js';
@@ -33,7 +34,16 @@ export * from './bus/reserved-headers.js';
 export { CLOSE_TIMEOUT } from './bus/subscribe/consumer-runner.js';
 export { exactDataOf, packetOf } from './bus/subscribe/received-message.js';
 export { CONSUMER_GONE } from './bus/subscribe/subscriber.js';
-export type { DeliveryAttempt, Drainable, Message, PacketInput, ProxiedRequest, ReplyInbox, SourceDelivery };
+export type {
+  DeliveryAttempt,
+  Drainable,
+  FailedMessages,
+  Message,
+  PacketInput,
+  ProxiedRequest,
+  ReplyInbox,
+  SourceDelivery,
+};
 
 /**
  * What a layer may do with a bus beyond its public API. It reaches the bus itself, past any wrapper that the user has
@@ -98,8 +108,8 @@ export interface BusExtension {
   ): Promise<InternalSubscription>;
   /** The subscriptions in `group` that `bus.subscribe` or `bus.stream` made and that still take messages. */
   membersOf(group: string): InternalSubscription[];
-  /** A group's default dead letters, or `undefined` if the broker can have none. */
-  deadLetters(pattern: string, group: string | undefined): DeadLetterTarget | undefined;
+  /** Gives up on messages as a subscription in this group does by default. */
+  failedMessages(pattern: string, group: string | undefined): FailedMessages;
 
   /** The inbox on `channel`, or the bus's own. Listen on it at once: one without listeners may be closed. */
   inbox(channel?: string): ReplyInbox;
@@ -140,15 +150,6 @@ export interface InternalSubscription {
   addSource(pattern: string, convert: (delivery: SourceDelivery) => SourceDelivery | undefined): Promise<void>;
   /** Waits for running handlers, and leaves the broker. */
   close(): Promise<void>;
-}
-
-/** Where one subscription's failed messages go. */
-export interface DeadLetterTarget {
-  readonly channel: string;
-  /** False for a message that is a dead letter already and must go no further. */
-  accepts(packet: Packet): boolean;
-  /** Acknowledges the delivery once the broker has its dead letter. Resolves after the first try, and never rejects. */
-  send(attempt: DeliveryAttempt, failure: unknown): Promise<void>;
 }
 
 /** Each bus adds itself here. */

@@ -2,13 +2,15 @@ import { connect } from 'patchbus';
 import { memory } from 'patchbus/memory';
 import { expect, onTestFinished } from 'vitest';
 
-/** A bus that closes with the test. `errors` gathers what it reports. */
+/** A bus that closes with the test. `errors` gathers what it reports, and `warnings` what it logs. */
 export async function openBus(target = memory(), options = {}) {
-  const bus = await connect(target, options);
+  const warnings = [];
+  const logger = { warn: (text) => warnings.push(text), error: console.error };
+  const bus = await connect(target, { logger, ...options });
   const errors = [];
   bus.on('error', (error) => errors.push(error));
   onTestFinished(() => bus.close({ timeout: 200 }));
-  return Object.assign(bus, { errors });
+  return Object.assign(bus, { errors, warnings });
 }
 
 /** Subscribes, and returns the array that the messages arrive in. */

@@ -86,19 +86,4 @@ export const acknowledgement: Cases = (test) => {
     assert.deepEqual(dataOf(held), [1, 1, 1]);
     held[2]?.ack();
   });
-
-  test('drops a repeated id, but counts an id as seen only once its handler has succeeded', {
-    needs: ['headers'],
-  }, async (t) => {
-    t.expect('REJECTED');
-    const handled: unknown[] = [];
-    const handler = ({ data }: Message): void => {
-      if (data === 'fails') throw new Error('not this time');
-      handled.push(data);
-    };
-    await t.bus.subscribe(t.name('a'), handler, { dedupe: true, retry: false });
-    for (const data of ['fails', 'first', 'repeat']) await t.bus.publish(t.name('a'), data, { id: 'x', ...t.inOrder });
-    await t.bus.publish(t.name('a'), 'other', { id: 'y', ...t.inOrder });
-    assert.deepEqual(await t.arrived(handled, 2), ['first', 'other']);
-  });
 };

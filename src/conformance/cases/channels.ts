@@ -32,7 +32,13 @@ export const channels: Cases = (test) => {
   });
 
   test('carries an unusual name unchanged, or refuses it as INVALID_CHANNEL on both sides', async (t) => {
-    for (const name of [t.name('Küche 1'), `/${t.name('rooted')}`, t.name('a//b'), t.name('a:b%2F"c')]) {
+    for (const name of [
+      t.name('Küche 1'),
+      `/${t.name('rooted')}`,
+      t.name('a//b'),
+      t.name('a:b%2F"c'),
+      t.name('heat_*C'),
+    ]) {
       const received = await t.collect(name).catch((error: unknown) => error);
       if (Array.isArray(received)) {
         await t.bus.publish(name, 1);
@@ -42,6 +48,19 @@ export const channels: Cases = (test) => {
         assert.ok((await fails(t.bus.publish(name, 1), 'INVALID_CHANNEL')).message.includes(name));
       }
     }
+  });
+
+  test('takes a * inside a level for a character, and says so if it looks like a wildcard', async (t) => {
+    const received = await t.collect(t.name('heat*')).catch((error: unknown) => error);
+    if (!Array.isArray(received)) return fails(t.bus.publish(t.name('heat*'), 1), 'INVALID_CHANNEL');
+    const all = await t.collect(t.name('+'));
+    for (const suffix of ['heater', 'heat*']) await t.bus.publish(t.name(suffix), suffix);
+    await Promise.all([t.arrived(all, 2), t.arrived(received, 1)]);
+    assert.deepEqual(
+      [dataOf(received), all.map(({ channel }) => channel).sort()],
+      [['heat*'], ['heat*', 'heater'].map(t.name)],
+    );
+    return assert.match(t.warnings.join(), /matches only itself/);
   });
 
   test('reads a dot as a separator only where the broker does', async (t) => {
@@ -92,6 +111,7 @@ export const channels: Cases = (test) => {
     const received = await t.collect(t.name('orders'), { filter: '(amount>=100)', prefetch: 2 });
     await t.publishAll(t.name('orders'), [{ amount: 5 }, 'text', { amount: 99 }, {}, { amount: 120 }]);
     assert.deepEqual(dataOf(await t.arrived(received, 1)), [{ amount: 120 }]);
+    assert.equal(t.bus.status().counters.skipped, 4);
     await fails(t.collect(t.name('orders'), { filter: '(amount>100)' }), 'INVALID_FILTER');
   });
 };

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import type { Message } from '../../index.js';
 import type { Cases } from '../declare.js';
-import { dataOf } from '../test-context.js';
+import { dataOf, fails } from '../test-context.js';
 
 const QUICKLY = { delay: 1 };
 
@@ -28,7 +28,7 @@ export const failures: Cases = (test) => {
     await t.bus.subscribe(t.name('a'), handler, { retry: QUICKLY, prefetch: 1 });
     await t.publishAll(t.name('a'), ['bad', 'good']);
     assert.deepEqual(await t.arrived(calls, 4), ['bad', 'bad', 'bad', 'good']);
-    assert.equal(t.errors.length, 1);
+    assert.deepEqual([t.errors.length, t.bus.status().counters.dropped], [1, 1]);
     assert.ok(t.errors[0]?.cause instanceof RangeError && t.errors[0].message.includes(t.name('a')));
   });
 
@@ -85,6 +85,32 @@ export const failures: Cases = (test) => {
     const received = await t.collect(t.name('a'), options);
     await t.publishAll(t.name('a'), ['next']);
     assert.deepEqual(dataOf(await t.arrived(received, 1)), ['next']);
+  });
+
+  test('dead-letters a message that keeps killing its worker, and none of those behind it', {
+    needs: ['deliveryCounts', 'durableGroups'],
+  }, async (t) => {
+    t.expect('REJECTED');
+    const worker = await t.connectAs('worker');
+    const dead = await t.collect(t.name('dead'));
+    const calls: unknown[] = [];
+    const handler = async ({ data, signal }: Message): Promise<void> => {
+      calls.push(data);
+      if (data === 'poison') await t.until('the worker is cut off', () => signal.aborted);
+    };
+    const options = { group: t.group, maxDeliveries: 2, deadLetter: t.name('dead') };
+    const subscribing = worker.subscribe(t.name('a'), handler, options);
+    // A broker may count deliveries only on some kinds of queue.
+    if (await subscribing.then(() => false, Boolean)) return fails(subscribing, 'UNSUPPORTED');
+    await t.publishAll(t.name('a'), ['poison', 1, 2]);
+    for (const count of [1, 2]) {
+      await t.arrived(calls, count);
+      t.cut(worker);
+      await t.reconnect(worker);
+    }
+    assert.deepEqual(await t.arrived(calls, 4), ['poison', 'poison', 1, 2]);
+    assert.deepEqual(dataOf(await t.arrived(dead, 1)), ['poison']);
+    return assert.match(dead[0]?.headers['dead-letter-reason'] ?? '', /maxDeliveries/);
   });
 
   test('dead-letters again a message that carries the headers of a dead letter', { needs: ['headers'] }, async (t) => {

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import type { Message } from '../../index.js';
 import type { Cases } from '../declare.js';
 import { dataOf, range } from '../test-context.js';
 
@@ -28,6 +29,32 @@ export const streams: Cases = (test) => {
     assert.deepEqual(seen, [2, 3]);
     assert.deepEqual(dataOf(await (await open()).limit(3).toArray()), [3, 4, 5]);
   });
+
+  for (const closed of ['stream', 'bus'] as const) {
+    test(`takes the acknowledgements of a window's last batch when the ${closed} closes`, {
+      needs: ['durableGroups'],
+    }, async (t) => {
+      const worker = await t.connectAs('worker');
+      const stream = await worker.stream(t.name('a'), { group: t.group, ack: 'manual' });
+      const [seen, done]: [Message[], unknown[]] = [[], []];
+      const consumed = stream
+        .filter((message) => seen.push(message))
+        .window({ count: 3 })
+        .forEach(async (messages) => {
+          await t.roundTrip();
+          done.push(...dataOf(messages));
+          for (const message of messages) message.ack();
+        });
+      await t.publishAll(t.name('a'), range(5));
+      await t.arrived(seen, 5);
+      await { stream, bus: worker }[closed].close();
+      await consumed;
+      await worker.close();
+      await t.publishAll(t.name('a'), ['next']);
+      const again = await t.collect(t.name('a'), { group: t.group }, await t.connectAs('worker'));
+      assert.deepEqual([done, dataOf(await t.arrived(again, 1))], [range(5), ['next']]);
+    });
+  }
 
   test('reports a payload that cannot be decoded, and goes on', { needs: ['headers'] }, async (t) => {
     t.expect('DECODE');

@@ -5,7 +5,7 @@ import type { Lifecycle } from './lifecycle.js';
 import { controlConsumer } from './request/control.js';
 import { proxyRequest } from './request/request-proxy.js';
 import { ConsumerRunner } from './subscribe/consumer-runner.js';
-import { DeadLetters } from './subscribe/dead-letters.js';
+import { FailedMessages } from './subscribe/failed-messages.js';
 import { Subscriber } from './subscribe/subscriber.js';
 
 /** Implements {@link BusExtension} on the parts of one bus. */
@@ -46,7 +46,7 @@ export function createExtension(
     },
     publish,
     prepareSubscription(pattern, handler, options, pipelined) {
-      const { runner } = new Subscriber(context, pattern, handler, options, pipelined);
+      const { runner } = new Subscriber(context, pattern, handler, options, { pipelined });
       return { open: () => start(runner), close: (closeOptions) => runner.close(true, closeOptions?.timeout) };
     },
     sendPacket: (packet, options) => context.sendPacket(packet, options),
@@ -54,7 +54,11 @@ export function createExtension(
     consumePackets: (spec, sink) => new ReconnectingConsumer(context, consumerSpec(spec), sink),
     consumeControl: (pattern, listener) => controlConsumer(context, pattern, listener),
     async subscribePackets(spec, handler, { concurrency, signal }) {
-      const runner = new ConsumerRunner(context, consumerSpec(spec), { concurrency, pipelined: true }, handler);
+      const runner = new ConsumerRunner(context, consumerSpec(spec), { concurrency, pipelined: true }, (inFlight) => {
+        // The handler settles the delivery itself, or leaves it to the broker.
+        inFlight.settle();
+        return handler(inFlight);
+      });
       packetRunners.add(runner);
       await start(runner, signal);
       return runner;
@@ -67,7 +71,7 @@ export function createExtension(
           !one.stopping.aborted &&
           !packetRunners.has(one),
       ),
-    deadLetters: (pattern, group) => DeadLetters.of(context, pattern, { group }),
+    failedMessages: (pattern, group) => new FailedMessages(context, pattern, { group }),
     inbox: (channel) => context.inboxes.get(channel),
     proxyRequest: (request, options) => proxyRequest(context, request, options),
   };

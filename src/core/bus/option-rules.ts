@@ -48,6 +48,12 @@ const backoff = (owner: string): Rule =>
     maxDelay: rule.delay,
   } satisfies Rules<BackoffOptions>);
 
+const dedupeStore: Rule = {
+  expected: 'an object with the methods has and add, and release if it has claim',
+  accepts: (value) =>
+    rule.withMethods('has', 'add', ...(Object(value).claim ? ['claim', 'release'] : [])).accepts(value),
+};
+
 export const credentialsRule = nested('credentials', {
   username: string,
   password: string,
@@ -112,10 +118,8 @@ export const subscribeRules: Rules<SubscribeOptions> = {
   ack: rule.oneOf('auto', 'manual'),
   retry: rule.either(rule.oneOf(false), backoff('retry')),
   deadLetter: rule.either(rule.text, rule.oneOf(false)),
-  dedupe: rule.either(
-    rule.boolean,
-    nested('dedupe', { window: rule.integer(1), store: rule.withMethods('has', 'add') }),
-  ),
+  maxDeliveries: rule.integer(1),
+  dedupe: rule.either(rule.boolean, nested('dedupe', { window: rule.integer(1), store: dedupeStore })),
   delivery,
   signal: rule.signal,
 };

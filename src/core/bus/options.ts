@@ -78,6 +78,13 @@ export interface RequestManyOptions extends RequestOptions {
 export interface DedupeStore {
   has(id: string): boolean | Promise<boolean>;
   add(id: string): unknown;
+  /**
+   * Reserves an id in one atomic step, so that two workers never both run it. False if it is claimed or has been added.
+   * A claim should expire, in case its worker dies: a message whose id is claimed waits until it is added or free.
+   */
+  claim?(id: string): boolean | Promise<boolean>;
+  /** Gives up a claim whose handler did not succeed. Needed with `claim`. */
+  release?(id: string): unknown;
 }
 
 /** The options of `bus.subscribe` and `bus.stream`. */
@@ -100,6 +107,11 @@ export interface SubscribeOptions<Data = unknown, P = Params> {
   retry?: false | BackoffOptions;
   /** Where a message goes when its attempts are used up. Default: `dead-letter/<group>`, or nowhere without a group. */
   deadLetter?: string | false;
+  /**
+   * A message that the broker has delivered this often without an outcome is given up before the handler sees it again,
+   * since it may be what kills the worker. `prefetch` then defaults to `concurrency`, so that no other shares its count.
+   */
+  maxDeliveries?: number;
   /** Skips a message whose `id` was handled before: among the last `window` ids (10,000), or in your `store`. */
   dedupe?: boolean | { window?: number; store?: DedupeStore };
   /** With `'at-most-once'` the broker does not deliver a message again, and by default a handler is not retried. */

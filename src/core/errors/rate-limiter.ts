@@ -5,8 +5,11 @@ const LONGEST_PERIOD = 300_000;
 const MAX_KEYS = 100;
 const OTHER_KEYS = '';
 
-/** @param repeats How many reports this one stands for besides itself. */
-type Emit = (repeats: number) => void;
+/**
+ * @param repeats How many reports this one stands for besides itself.
+ * @param flushed It comes early, from `flush`.
+ */
+type Emit = (repeats: number, flushed?: boolean) => void;
 
 interface Period {
   /** How many more reports may pass at once. */
@@ -43,7 +46,7 @@ export class RateLimiter {
     this.#periods.clear();
     for (const { timer, latest, held } of periods) {
       clearTimeout(timer);
-      latest?.(held - 1);
+      latest?.(held - 1, true);
     }
   }
 

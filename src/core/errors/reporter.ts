@@ -52,9 +52,10 @@ export class Reporter {
     if (details) this.#count(details);
     if (details?.key === undefined) this.#emit(error);
     else {
-      this.#errors.add(details.key, (repeats) => {
+      this.#errors.add(details.key, (repeats, flushed) => {
         const { code, message, cause } = error;
-        this.#emit(repeats === 0 ? error : new MessagingError(code, withRepeats(message, repeats), { cause }));
+        if (flushed) this.log('warn', `${code}: ${withRepeats(message, repeats)}`);
+        else this.#emit(repeats === 0 ? error : new MessagingError(code, withRepeats(message, repeats), { cause }));
       });
     }
   }
@@ -65,7 +66,7 @@ export class Reporter {
     this.#warnings.add(details.key ?? text, (repeats) => this.log('warn', withRepeats(text, repeats)));
   }
 
-  /** Makes the reports that the rate limits hold back. */
+  /** Logs what the rate limits hold back. The listeners have heard of each condition already. */
   flush(): void {
     for (const limiter of [this.#errors, this.#warnings, this.#logged]) limiter.flush();
   }

@@ -1,4 +1,4 @@
-import { abortable, deferred, onAbort } from '../async/waiting.js';
+import { abortable, type Deferred, deferred, onAbort } from '../async/waiting.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import type { Clock } from './clock.js';
 import { ignore, markHandled, type Outcome, overflowError, type Sink, Stopped } from './outcome.js';
@@ -26,6 +26,8 @@ export class Stage<T> {
   readonly #errorCallbacks: Sink<unknown>[] = [];
   readonly #closing = deferred();
   #closed = this.#closing.promise;
+  /** Of a stage that buffers and has started. It resolves when the stage has ended. */
+  #running: Deferred<void> | undefined;
   #claimed = false;
   #buffers = false;
   /** Whether the stage has ended or been closed, so that it no longer waits for any value. */
@@ -99,6 +101,7 @@ export class Stage<T> {
   async run(sink: Sink<T>): Promise<void> {
     const { output, signal } = this;
     output.open(sink as Sink<unknown>);
+    if (this.#buffers) this.#running = deferred();
     try {
       if (!signal.aborted) await abortable(this.#produce(), signal);
     } catch (error) {
@@ -108,6 +111,7 @@ export class Stage<T> {
     }
     await output.idle();
     this.#finished = true;
+    this.#running?.resolve();
     this.stop();
     if (this.#failure) throw this.#failure.error;
   }
@@ -168,6 +172,12 @@ export class Stage<T> {
       }
     }
     return markHandled(this.#runCloseCallbacks(stages));
+  }
+
+  /** Resolves when the later stages that buffer values have ended. `undefined` if none of them is running. */
+  flushed(): Promise<unknown> | undefined {
+    const later = this.#downstream.flatMap((next) => [!next.#finished && next.#running?.promise, next.flushed()]);
+    return later.some(Boolean) ? Promise.all(later) : undefined;
   }
 
   onClose(callback: () => unknown): void {

@@ -57,8 +57,8 @@ function restore({ reporter }: BusExtension, delivery: Delivery): SourceDelivery
   const original = fromRedriven(delivery.packet);
   if (!original) {
     const text = `Dropped a message on ${quote(delivery.packet.channel)}, where only redrive() may publish.`;
-    reporter.report(new MessagingError('DECODE', text));
-    return void delivery.ack();
+    reporter.report(new MessagingError('DECODE', text), { key: text, dropped: 1 });
+    return void (delivery.reject ?? delivery.ack).call(delivery);
   }
   return {
     packet: original.packet,
@@ -67,5 +67,6 @@ function restore({ reporter }: BusExtension, delivery: Delivery): SourceDelivery
     deadLetterHeaders: { [REDRIVE_HEADER]: original.passId },
     ack: () => delivery.ack(),
     requeue: delivery.requeue?.bind(delivery),
+    reject: delivery.reject?.bind(delivery),
   };
 }

@@ -1,8 +1,8 @@
 import type { ConsumerSpec, Delivery } from '../../core/adapter/contract.js';
 import { Backoff } from '../../core/async/backoff.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
-import { quote, reasonOf } from '../../core/errors/text.js';
-import type { BusExtension, DeadLetterTarget } from '../../core/extension.js';
+import { quote } from '../../core/errors/text.js';
+import type { BusExtension, FailedMessages } from '../../core/extension.js';
 
 const MAX_DELAY = 1000;
 const BACKOFF = new Backoff({ delay: 20, maxDelay: MAX_DELAY });
@@ -12,7 +12,7 @@ export class UndeliverableMessages {
   readonly #extension: BusExtension;
   readonly #spec: ConsumerSpec;
   readonly #closing = new AbortController();
-  #deadLetters: DeadLetterTarget | undefined;
+  readonly #failed: FailedMessages;
   #waiting: (() => void)[] = [];
   #timer: NodeJS.Timeout | undefined;
   #rounds = 0;
@@ -22,6 +22,7 @@ export class UndeliverableMessages {
   constructor(extension: BusExtension, spec: ConsumerSpec) {
     this.#extension = extension;
     this.#spec = spec;
+    this.#failed = extension.failedMessages(spec.pattern, spec.group);
   }
 
   /** If no other member takes them they are redelivered at once, so each round of requeues waits longer. */
@@ -34,18 +35,10 @@ export class UndeliverableMessages {
   }
 
   /** Acknowledges the message once the broker has its dead letter. Resolves after the first attempt. */
-  async deadLetter(delivery: Delivery, reason: string): Promise<void> {
-    const failure = new MessagingError('REJECTED', reason);
-    const { packet } = delivery;
-    const { pattern, group } = this.#spec;
-    this.#deadLetters ??= this.#extension.deadLetters(pattern, group);
-    const target = this.#deadLetters?.accepts(packet) ? this.#deadLetters : undefined;
-    const outcome = target ? `It goes to ${quote(target.channel)}` : 'It is a dead letter already, and is dropped';
-    const text = `A message on ${quote(packet.channel)} failed at a client of the gateway: ${reasonOf(failure)}.`;
-    this.#extension.reporter.report(new MessagingError('REJECTED', `${text} ${outcome}.`));
-    const attempt = (delivery.redeliveries ?? 0) + 1;
-    if (target) await target.send({ delivery, consumerSignal: this.#closing.signal, attempt }, failure);
-    else delivery.ack();
+  deadLetter(delivery: Delivery, reason: string): Promise<void> {
+    const failed = { delivery, consumerSignal: this.#closing.signal, attempt: (delivery.redeliveries ?? 0) + 1 };
+    const what = `A message on ${quote(delivery.packet.channel)} failed at a client of the gateway`;
+    return this.#failed.giveUp(failed, new MessagingError('REJECTED', reason), what);
   }
 
   close(): void {

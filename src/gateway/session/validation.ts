@@ -31,12 +31,16 @@ export function validatePacket(
   const given = kind === 'event' ? packet.headers : withoutProtocolHeaders(packet.headers);
   const headers = copyHeaders(given, SESSION_HEADER);
   if (wampSession !== undefined) headers[SESSION_HEADER] = wampSession;
+  else if (given[SESSION_HEADER] !== undefined) {
+    const text = `The gateway removed the header "${SESSION_HEADER}" from a client's message: only the gateway may set it.`;
+    extension.reporter.warn(text, { altered: 1 });
+  }
   if (kind !== 'event') requireCapability(capabilities, 'requests');
   if (confirm) requireCapability(capabilities, 'confirms');
   if (retain) requireCapability(capabilities, 'retain');
   if (ttl !== undefined) requireCapability(capabilities, 'ttl');
   if ((key ?? id ?? contentType ?? Object.keys(headers)[0]) !== undefined) requireCapability(capabilities, 'headers');
-  checkInput(() => validateMetadata({ channel, headers, key, id, contentType }));
+  checkInput(() => validateMetadata({ channel, headers, key, id, contentType }, true));
   checkInput(() => extension.checkSize(channel, packet.body));
   const body = tombstone ? NULL_BODY : packet.body;
   return { kind, channel, body, contentType, headers, key, id, tombstone, confirm, retain, ttl };
@@ -56,6 +60,7 @@ export function validateConsumer(capabilities: Capabilities, spec: Omit<Consumer
       throw new ClientError('INVALID_OPTION', '"exclusive" picks one member of a group: set "group" too.');
     if (exclusive) requireCapability(capabilities, 'exclusive');
     if (from === 'earliest') requireCapability(capabilities, 'replay');
+    if (spec.countDeliveries) requireCapability(capabilities, 'deliveryCounts');
     return;
   }
   requireCapability(capabilities, 'requests');

@@ -6,6 +6,7 @@ import { afterEach, describe, expect, it, vi } from 'vitest';
 import { z } from 'zod';
 import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { collect, dataOf, failure, openBus, range } from '../../support/bus.js';
+import { sendPacket } from '../../support/packets.js';
 
 afterEach(() => vi.useRealTimers());
 
@@ -46,26 +47,6 @@ describe('retry', () => {
     await expect.poll(() => bus.errors).toContainEqual(failure('OVERFLOW', /held, and will be tried again/));
     const dead = await collect(bus, 'dead', { group: 'full' });
     await expect.poll(() => dataOf(dead)).toEqual(['filler', 'precious']);
-  });
-});
-
-describe('dedupe', () => {
-  it('forgets ids beyond its window', async () => {
-    const bus = await openBus();
-    const received = await collect(bus, 'a', { dedupe: { window: 2 } });
-    for (const id of ['1', '2', '1', '3', '1']) await bus.publish('a', id, { id });
-    await expect.poll(() => dataOf(received)).toEqual(['1', '2', '3', '1']);
-  });
-
-  it("uses the caller's store, and lets no second copy run beside the first", async () => {
-    const bus = await openBus();
-    const ids = new Set();
-    const store = { has: async (id) => ids.has(id), add: async (id) => ids.add(id) };
-    const handler = vi.fn(() => new Promise((done) => setTimeout(done)));
-    await bus.subscribe('a', handler, { dedupe: { store }, concurrency: 5 });
-    await Promise.all(range(5).map((n) => bus.publish('a', n, { id: 'same' })));
-    await bus.close();
-    expect([handler.mock.calls.length, [...ids]]).toEqual([1, ['same']]);
   });
 });
 
@@ -248,9 +229,10 @@ describe('requests', () => {
     const bus = await openBus();
     const handler = vi.fn();
     await bus.respond('#', handler);
-    await bus.publish('a', 1, { headers: { 'patchbus-private': 'tick' } });
+    await sendPacket(bus, 'a', { headers: { 'patchbus-private': 'tick' } });
     await bus.request('a', 2);
     expect(handler.mock.calls.map(([{ data }]) => data)).toEqual([2]);
+    expect(bus.status().counters.skipped).toBe(1);
   });
 
   it('run a responder for a plain publish too, and report its failure since nobody else can hear it', async () => {

@@ -47,6 +47,7 @@ export class ReconnectingConnection {
   readonly adapter: Adapter;
   readonly clientId: string;
   readonly backoff: Backoff;
+  readonly reporter: Reporter;
   readonly maxMessageBytes: number;
   readonly listeners = new Set<ConnectionListener>();
   /** `'connected'` comes only once the listeners are attached, so that waiting publishes reach them. */
@@ -56,7 +57,6 @@ export class ReconnectingConnection {
   current: Connection | undefined;
   readonly #options: ConnectOptions;
   readonly #connectTimeout: number;
-  readonly #reporter: Reporter;
   readonly #closing = new AbortController();
   readonly #usable = new Condition(() => this.current !== undefined || this.#closing.signal.aborted);
   #connectedAt = 0;
@@ -74,7 +74,7 @@ export class ReconnectingConnection {
     this.changes = new Listeners((thrown) => reporter.listenerThrew(thrown));
     this.#options = options;
     this.#connectTimeout = options.connectTimeout ?? 10_000;
-    this.#reporter = reporter;
+    this.reporter = reporter;
   }
 
   /** Whether there has ever been a connection. Until then, the capabilities are only assumed. */
@@ -88,7 +88,7 @@ export class ReconnectingConnection {
       await this.#restore(await this.#connect());
     } catch (error) {
       if (!waitInBackground || this.backoff.attempts === 0 || !hasCode(error, 'CONNECTION')) throw error;
-      this.#reporter.log('warn', `${error.message} Publishes wait in the outbox meanwhile.`);
+      this.reporter.log('warn', `${error.message} Publishes wait in the outbox meanwhile.`);
       this.changes.emit({ state: 'reconnecting', error });
       void this.#reconnect(error);
     }
@@ -149,7 +149,7 @@ export class ReconnectingConnection {
     this.#release(connection);
     for (const listener of [...this.listeners]) listener.detach(error);
     if (performance.now() - this.#connectedAt > STABLE_AFTER) this.#failures = 0;
-    this.#reporter.report(error);
+    this.reporter.report(error);
     if (this.backoff.attempts > 0) this.changes.emit({ state: 'reconnecting', error });
     void this.#reconnect(error);
   }
@@ -178,8 +178,8 @@ export class ReconnectingConnection {
       } catch (error) {
         if (signal.aborted) return;
         // The outage was reported as it began. Report again only when the kind of failure changes.
-        if ((error as MessagingError).code !== latest.code) this.#reporter.report(error as MessagingError);
-        else this.#reporter.log('debug', reasonOf(error));
+        if ((error as MessagingError).code !== latest.code) this.reporter.report(error as MessagingError);
+        else this.reporter.log('debug', reasonOf(error));
         latest = error as MessagingError;
       }
     }
@@ -235,8 +235,8 @@ export class ReconnectingConnection {
       signal,
       credentials: () => this.#credentials(),
       lost,
-      report: (error, details) => this.#reporter.report(error, { ...details, key: details?.key ?? error.message }),
-      warn: (text, details) => this.#reporter.warn(text, details),
+      report: (error, details) => this.reporter.report(error, { ...details, key: details?.key ?? error.message }),
+      warn: (text, details) => this.reporter.warn(text, details),
     };
   }
 

@@ -1,7 +1,7 @@
 import { ID_HEADER, KEY_HEADER } from '../../adapter/contract.js';
 import { MessagingError } from '../../errors/messaging-error.js';
 import { quote } from '../../errors/text.js';
-import { REPLY_HEADER, REQUEST_HEADER } from '../reserved-headers.js';
+import { PRIVATE_HEADER, REPLY_HEADER, REQUEST_HEADER, VIA_HEADER } from '../reserved-headers.js';
 
 /** The tightest broker's limits (AMQP's) hold on all, so that a program works on any of them. */
 const MAX_SHORT_BYTES = 255;
@@ -19,6 +19,9 @@ const RESERVED: ReadonlyMap<string, string> = new Map([
   ['kafka_correlationId', 'request()'],
 ]);
 
+/** A message may be skipped for one of these, so only the library's own parts may set them. */
+const LIBRARY_ONLY: readonly string[] = [PRIVATE_HEADER, VIA_HEADER];
+
 interface Metadata {
   readonly channel: string;
   readonly headers: Readonly<Record<string, unknown>>;
@@ -27,13 +30,18 @@ interface Metadata {
   readonly contentType: unknown;
 }
 
-/** Throws unless every broker could carry these headers, key, id and content type. */
-export function validateMetadata({ channel, headers, key, id, contentType }: Metadata): void {
+/**
+ * Throws unless every broker could carry these headers, key, id and content type.
+ *
+ * @param forwarded The message comes from a gateway's client, whose own library may have set any header.
+ */
+export function validateMetadata({ channel, headers, key, id, contentType }: Metadata, forwarded = false): void {
   let total = key === undefined ? 0 : measure(channel, 'The key', key, MAX_HEADER_BYTES);
   if (!isCertainlyShort(id)) measure(channel, 'The id', id, MAX_SHORT_BYTES);
   if (!isCertainlyShort(contentType)) measure(channel, 'The content type', contentType, MAX_SHORT_BYTES);
   for (const name of Object.keys(headers)) {
-    const instead = name === '' ? 'a name' : RESERVED.get(name);
+    const forLibrary = !forwarded && LIBRARY_ONLY.includes(name);
+    const instead = name === '' ? 'a name' : forLibrary ? 'another name' : RESERVED.get(name);
     if (instead) {
       throw new MessagingError(
         'INVALID_OPTION',

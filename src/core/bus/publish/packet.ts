@@ -25,7 +25,7 @@ export function completePacket(packet: PacketInput, { headers, confirms }: Capab
     key: headers ? packet.key : undefined,
     keyBytes: headers ? packet.keyBytes : undefined,
     id: headers ? packet.id : undefined,
-    correlationId: packet.correlationId,
+    correlationId: headers ? packet.correlationId : undefined,
     replyTo: packet.replyTo,
     tombstone: packet.tombstone,
     original: headers ? packet.original : undefined,

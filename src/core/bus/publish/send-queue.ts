@@ -206,13 +206,19 @@ export class SendQueue {
       const hint = "The broker may be refusing its size or name that way; see the broker's log.";
       this.cancel(oldest, new MessagingError('REJECTED', `${text} ${hint}`, { cause: error }));
     }
+    let replayed = 0;
     for (let entry = this.#first; entry && entry !== this.#firstUnsent; ) {
       const { next, packet } = entry;
       // Sending it again could deliver it twice.
       if (!packet.confirm) this.cancel(entry, error);
+      else if (packet.kind === 'event') replayed++;
       entry = next;
     }
     this.#firstUnsent = this.#first;
+    if (replayed === 0) return;
+    const text = `${replayed} message(s) were unconfirmed when the connection was lost, and will be sent again.`;
+    const hint = 'They may arrive twice, with the same id: "dedupe" skips the repeats.';
+    this.#connection.reporter.warn(`${text} ${hint}`, { key: 'sent again', replayed });
   }
 
   #timedOut({ packet, sent }: PendingSend, timeout: number): MessagingError {

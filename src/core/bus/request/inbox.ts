@@ -35,6 +35,11 @@ class Inbox {
         delivery.ack();
         const { correlationId } = delivery.packet;
         if (correlationId) this.#listeners.get(fromUtf8(correlationId))?.reply?.(delivery);
+        else if (!this.idle) {
+          const text =
+            "A reply came without a correlation id, and is dropped. Its responder must return the request's.";
+          host.reporter.warn(text, { dropped: 1 });
+        }
       },
       interrupted: (error) => {
         for (const listener of this.#listeners.toArray()) listener.interrupted?.(error);

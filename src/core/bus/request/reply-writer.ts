@@ -3,6 +3,7 @@ import type { ChannelLike } from '../../channels/typed-channel.js';
 import { JSON_TYPE } from '../../codecs/content-type.js';
 import { EMPTY_BODY, toUtf8 } from '../../codecs/utf8.js';
 import { hasCode, MessagingError } from '../../errors/messaging-error.js';
+import { quote } from '../../errors/text.js';
 import type { BusContext } from '../context.js';
 import { completePacket, type MutablePacket } from '../publish/packet.js';
 import type { PublishPipeline } from '../publish/pipeline.js';
@@ -66,7 +67,7 @@ export class ReplyWriter {
     const many = this.#metadata?.window !== undefined;
     const thirdParty = !this.#metadata && delivery.packet.replyTo !== undefined;
     // A third-party requester can neither cancel nor say how long it waits, and a stream may be endless.
-    const timer = thirdParty ? setTimeout(() => this.request.abort(requestTimedOut()), REQUEST_TIMEOUT) : undefined;
+    const timer = thirdParty ? setTimeout(() => this.#cutShort(), REQUEST_TIMEOUT) : undefined;
     const iterator = iterable[Symbol.asyncIterator]();
     const hasCredit = new Condition(() => this.#sent < this.#credit);
     this.#hasCredit = hasCredit;
@@ -91,6 +92,14 @@ export class ReplyWriter {
       // Not awaited: a generator that is stuck in an await would never return.
       if (!done) (async () => iterator.return?.())().catch(() => {});
     }
+  }
+
+  #cutShort(): void {
+    const { channel } = this.request.delivery.packet;
+    const text = `The replies to a third-party request on ${quote(channel)} were cut short after ${REQUEST_TIMEOUT} ms.`;
+    const hint = 'The requester can ask for longer with the header "patchbus-request".';
+    this.#responder.context.reporter.warn(`${text} ${hint}`, { key: 'replies cut short' });
+    this.request.abort(requestTimedOut());
   }
 
   #sendValue(data: unknown, status: 'more' | 'last'): Promise<void> | undefined {

@@ -2,14 +2,13 @@ import { Roster } from '../../async/roster.js';
 import { isPromiseLike } from '../../async/waiting.js';
 import type { ChannelLike } from '../../channels/typed-channel.js';
 import { MessagingError, wrapError } from '../../errors/messaging-error.js';
-import { quote } from '../../errors/text.js';
+import { quote, reasonOf } from '../../errors/text.js';
 import { BoundedSet } from '../../ids/bounded-set.js';
 import type { Handler } from '../bus.js';
 import { consumerSpec, type ReconnectingConsumer } from '../connection/reconnecting-consumer.js';
 import type { BusContext } from '../context.js';
 import type { RespondOptions } from '../options.js';
 import type { PublishPipeline } from '../publish/pipeline.js';
-import { PRIVATE_HEADER } from '../reserved-headers.js';
 import { ConsumerRunner, defaultPrefetch } from '../subscribe/consumer-runner.js';
 import type { InFlightMessage } from '../subscribe/in-flight-message.js';
 import { ReceivePipeline } from '../subscribe/pipeline.js';
@@ -89,7 +88,7 @@ export class Responder implements ResponderContext {
     const metadata = readRequestMetadata(request.delivery.packet);
     const writer = new ReplyWriter(this, request, metadata);
     if (!metadata) {
-      if (request.delivery.packet.headers[PRIVATE_HEADER] === undefined) await this.#handle(writer);
+      if (!this.runner.skipIfPrivate(request)) await this.#handle(writer);
     } else {
       const { id, timeout } = metadata;
       const now = performance.now();
@@ -102,6 +101,9 @@ export class Responder implements ResponderContext {
         await this.#handle(writer);
         this.#writers.delete(id);
         timers.cancel(timer);
+      } else {
+        if (left <= 0) this.#warnOfExpiry();
+        this.runner.skip(request);
       }
     }
     if (request.settle()) request.delivery.ack();
@@ -117,12 +119,19 @@ export class Responder implements ResponderContext {
       });
       this.context.counters.handled++;
     } catch (thrown) {
-      if (request.aborted) return;
+      // Nobody waits for the outcome, and the handler may have thrown only because its signal aborted.
+      if (request.aborted)
+        return this.context.reporter.log('debug', `An abandoned request failed: ${reasonOf(thrown)}.`);
       this.context.counters.failed++;
       if (replyTo === undefined) this.#report(channel, 'failed, and nobody asked for a reply', thrown);
       else if (writer.unreachable) this.#report(channel, 'could not reply', thrown);
       else await writer.sendFailure(thrown).catch((cause) => this.#report(channel, 'could not reply', cause));
     }
+  }
+
+  #warnOfExpiry(): void {
+    const text = `The responder on ${quote(this.runner.spec.pattern)} skipped a request that timed out while it waited.`;
+    this.context.reporter.warn(`${text} Raise its "concurrency", or start more responders.`);
   }
 
   #report(channel: string, what: string, cause: unknown): void {

@@ -8,13 +8,22 @@ import type { SubscriptionStatus } from '../bus.js';
 import { ReconnectingConsumer } from '../connection/reconnecting-consumer.js';
 import type { BusContext } from '../context.js';
 import { MAX_PREFETCH } from '../option-rules.js';
+import { PRIVATE_HEADER } from '../reserved-headers.js';
 import { InFlightMessage, type SourceDelivery } from './in-flight-message.js';
 import { type ConcurrencyOptions, KeyedQueue } from './keyed-queue.js';
+import { UnsettledMessages } from './unsettled-messages.js';
 
 export const CLOSE_TIMEOUT = 10_000;
 
 export function defaultPrefetch(concurrency: number): number {
   return Math.min(Math.max(100, 2 * concurrency), MAX_PREFETCH);
+}
+
+export interface RunnerOptions extends ConcurrencyOptions {
+  /** Called while closing, after the handlers. Unsettled messages can still be settled until its promise resolves. */
+  readonly flush?: (() => Promise<unknown> | undefined) | undefined;
+  /** Called for each message that had reached its handler when the broker took it back as overdue. */
+  readonly onOverdue?: (inFlight: InFlightMessage) => void;
 }
 
 type Convert = (delivery: SourceDelivery) => SourceDelivery | undefined;
@@ -35,7 +44,9 @@ export class ConsumerRunner {
   readonly #consumer: ReconnectingConsumer;
   /** The subscription's own consumer, and those of `addSource`. */
   readonly #sources = new Set<Source>();
+  readonly #options: RunnerOptions;
   readonly #queue: KeyedQueue<InFlightMessage>;
+  readonly #unsettled: UnsettledMessages;
   /** Aborted by `stopDispatch`: at the start of closing, or, if it drains, at the end. */
   readonly #stopping = new AbortController();
   readonly #timedOut = deferred();
@@ -43,18 +54,22 @@ export class ConsumerRunner {
   readonly #backgroundTasks = new Set<Promise<void>>();
   #started = false;
   #closing = false;
+  #flushing = false;
   #insideHandler = false;
+  #warnedOfPrivate = false;
 
   /** @param run Settles the message or leaves it to the broker. It neither throws nor rejects. */
   constructor(
     context: BusContext,
     spec: ConsumerSpec,
-    options: ConcurrencyOptions,
+    options: RunnerOptions,
     run: (inFlight: InFlightMessage) => Promise<void> | undefined,
   ) {
     this.spec = spec;
     this.redelivers = spec.role === 'subscriber' && spec.group !== undefined && spec.acknowledge;
     this.#context = context;
+    this.#options = options;
+    this.#unsettled = new UnsettledMessages(spec, context.reporter);
     this.#queue = new KeyedQueue(options, (inFlight) => {
       this.#insideHandler = true;
       const pending = run(inFlight);
@@ -74,7 +89,7 @@ export class ConsumerRunner {
   }
 
   get busy(): boolean {
-    return this.#queue.running > 0;
+    return this.#queue.running > 0 || this.#flushing;
   }
 
   /** Resolves when the broker delivers; messages wait for `start`. From then on, `signal` closes the runner. */
@@ -107,9 +122,37 @@ export class ConsumerRunner {
     else this.#queue.start();
   }
 
-  /** Queues a message for another attempt, behind those that wait. */
-  requeue({ delivery, consumerSignal, receivedAt, attempt }: InFlightMessage): void {
-    this.#queue.add(new InFlightMessage(delivery, consumerSignal, receivedAt, attempt + 1));
+  /** Queues an unsettled message behind those that wait, unless it can no longer be handled. */
+  enqueue(inFlight: InFlightMessage): void {
+    if (!this.stopping.aborted && !inFlight.consumerSignal.aborted) this.#queue.add(inFlight);
+  }
+
+  /** Delivers a settled message again, for a broker that cannot. */
+  redeliver({ delivery, consumerSignal, receivedAt, attempt, redeliveries }: InFlightMessage): void {
+    const again = new InFlightMessage(delivery, consumerSignal, receivedAt, this.#unsettled);
+    again.attempt = attempt + 1;
+    again.redeliveries = redeliveries + 1;
+    this.enqueue(again);
+  }
+
+  /** Acknowledges a message that nobody wants handled. */
+  skip(inFlight: InFlightMessage): void {
+    if (!inFlight.settle()) return;
+    this.#context.counters.skipped++;
+    inFlight.delivery.ack();
+  }
+
+  /** Skips a message that is marked as the library's own, and returns whether it was. */
+  skipIfPrivate(inFlight: InFlightMessage): boolean {
+    const { channel, headers } = inFlight.delivery.packet;
+    if (headers[PRIVATE_HEADER] === undefined) return false;
+    if (!this.#warnedOfPrivate) {
+      const text = `${quote(this.spec.pattern)} skips messages with the header "${PRIVATE_HEADER}", as on ${quote(channel)}.`;
+      this.#context.reporter.warn(`${text} It marks the library's own; any other sender should leave it out.`);
+    }
+    this.#warnedOfPrivate = true;
+    this.skip(inFlight);
+    return true;
   }
 
   /** Makes closing wait for a task that outlives its handler. The task must not reject. */
@@ -123,6 +166,7 @@ export class ConsumerRunner {
   stopDispatch(): void {
     this.#stopping.abort();
     this.#queue.clear();
+    this.#unsettled.remove(({ started }) => !started);
   }
 
   /**
@@ -166,20 +210,33 @@ export class ConsumerRunner {
     const finished = Promise.race([stopped, abandoned.promise]).then(async () => {
       while (this.#unfinished > 0) await Promise.all([this.#queue.idle.wait(), ...this.#backgroundTasks]);
     });
-    await Promise.race([finished, this.#timedOut.promise]);
+    const inTime = (work: Promise<unknown>) => Promise.race([work.then(() => true), this.#timedOut.promise]);
+    const timedOut = !(await inTime(finished)) || !(await inTime(this.#flush()));
 
     const name = quote(this.spec.pattern);
-    const unfinished = this.#unfinished;
+    const unfinished = timedOut && this.#flushing ? this.#unsettled.size : this.#unfinished;
+    this.#flushing = false;
     if (unfinished > 0) {
       const outcome = this.redelivers ? 'They stay unacknowledged' : 'They are given up';
       const text = `The subscription to ${name} closed with ${unfinished} message(s) unfinished. ${outcome}.`;
-      this.#context.reporter.report(new MessagingError('TIMEOUT', `${text} Give close() a longer "timeout".`));
+      const error = new MessagingError('TIMEOUT', `${text} Give close() a longer "timeout".`);
+      this.#context.reporter.report(error, { dropped: this.redelivers ? 0 : unfinished });
     }
     this.stopDispatch();
+    this.#unsettled.remove(() => true);
     const reason = new MessagingError('CLOSED', `The subscription to ${name} was closed.`);
     for (const { controller } of sources) controller.abort(reason);
     await Promise.all(sources.map(({ consumer }) => consumer.close()));
     this.#closed.resolve();
+  }
+
+  async #flush(): Promise<void> {
+    const flushed = this.#options.flush?.();
+    if (!flushed) return;
+    this.stopDispatch();
+    this.#flushing = true;
+    await Promise.race([flushed, this.#unsettled.empty.wait()]);
+    await Promise.all(this.#backgroundTasks);
   }
 
   #createSource(spec: ConsumerSpec, convert?: Convert): Source {
@@ -198,7 +255,7 @@ export class ConsumerRunner {
     else if (!this.stopping.aborted) {
       this.#context.counters.received++;
       const receivedAt = this.spec.role === 'responder' ? performance.now() : 0;
-      this.#queue.add(new InFlightMessage(delivery, controller.signal, receivedAt));
+      this.#queue.add(new InFlightMessage(delivery, controller.signal, receivedAt, this.#unsettled));
     }
   }
 
@@ -208,14 +265,27 @@ export class ConsumerRunner {
     if (this.redelivers) {
       // The broker delivers this source's messages again. Those of the other sources it still counts as delivered.
       this.#queue.clear(({ consumerSignal }) => consumerSignal !== controller.signal);
+      const started = this.#unsettled
+        .remove(({ consumerSignal }) => consumerSignal === controller.signal)
+        .filter((inFlight) => inFlight.started || inFlight.progress);
+      if (error.code === 'TIMEOUT') for (const inFlight of started) this.#options.onOverdue?.(inFlight);
+      this.#warnOfReplay(started.length);
       controller.abort(error);
       source.controller = new AbortController();
     } else if (waiting > 2 * this.spec.prefetch * this.#sources.size) {
       // These are the only copies, so they are kept up to this bound: each new consumer adds a whole `prefetch`.
       this.#queue.clear();
+      this.#unsettled.remove(({ started }) => !started);
       const text = `Dropped ${waiting} messages for ${quote(this.spec.pattern)} that piled up over several reconnections.`;
       const hint = 'Use a group, so that the broker keeps them.';
-      this.#context.reporter.report(new MessagingError('OVERFLOW', `${text} ${hint}`));
+      this.#context.reporter.report(new MessagingError('OVERFLOW', `${text} ${hint}`), { dropped: waiting });
     }
+  }
+
+  #warnOfReplay(replayed: number): void {
+    if (replayed === 0) return;
+    const text = `The broker took back ${replayed} message(s) on ${quote(this.spec.pattern)} that had reached the handler.`;
+    const hint = 'They will be delivered again: make the handler idempotent, or set "dedupe".';
+    this.#context.reporter.warn(`${text} ${hint}`, { key: `taken back ${this.spec.pattern}`, replayed });
   }
 }

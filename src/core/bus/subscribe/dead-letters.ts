@@ -1,8 +1,8 @@
 import type { Connection, Packet } from '../../adapter/contract.js';
 import { sleep } from '../../async/waiting.js';
 import { DEAD_LETTER_GROUP, defaultDeadLetterChannel, hasWildcard } from '../../channels/names.js';
-import { codeOf, hasCode, wrapError } from '../../errors/messaging-error.js';
-import { printable, quote } from '../../errors/text.js';
+import { codeOf, hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
+import { printable, quote, reasonOf } from '../../errors/text.js';
 import type { BusContext } from '../context.js';
 import type { SubscribeOptions } from '../options.js';
 import { contentOf, type PacketInput } from '../publish/packet.js';
@@ -12,6 +12,12 @@ import type { DeliveryAttempt } from './in-flight-message.js';
 
 /** How many dead-letter channels one message may pass through. */
 const MAX_TRAIL = 4;
+/** Without these, a dead letter could loop, or its body could not be read. */
+const NEEDED_HEADERS = new RegExp(`^(?:${names.TRAIL_HEADER}|content-encoding)$`, 'i');
+const HELD =
+  'The message is held, and will be tried again. Where acknowledgements go in order, as on Kafka, a restart repeats ' +
+  'those behind it too. To get past it, let the broker take it, or subscribe with another "deadLetter" or with ' +
+  '"deadLetter: false", which drops it';
 
 /** Where one subscription's failed messages go. */
 export class DeadLetters {
@@ -65,6 +71,10 @@ export class DeadLetters {
       await sleep(this.#context.connection.backoff.jittered(failures), failed.consumerSignal);
       if (await this.#trySend(failed, packet)) return;
     }
+    if (this.#group !== undefined) return;
+    const text = `A subscription without a group closed before ${quote(this.channel)} took its dead letter, which is dropped.`;
+    const error = new MessagingError('CLOSED', `${text} Use a group, so that the broker keeps the message.`);
+    this.#context.reporter.report(error, { key: `dead letter dropped ${this.channel}`, dropped: 1 });
   }
 
   async #trySend({ delivery, consumerSignal: signal }: DeliveryAttempt, packet: PacketInput): Promise<boolean> {
@@ -73,9 +83,7 @@ export class DeadLetters {
       await this.#declare(signal);
       await context.sendPacket(packet, { signal, unbounded: true }).catch((error) => {
         if (!hasCode(error, 'TOO_LARGE', 'UNSUPPORTED')) throw error;
-        // The broker may be refusing only the headers, and the body matters more.
-        const headers = { [names.TRAIL_HEADER]: packet.headers[names.TRAIL_HEADER] as string };
-        return context.sendPacket({ ...packet, headers }, { signal, unbounded: true });
+        return this.#sendWithoutHeaders(packet, error, signal);
       });
       context.counters.deadLettered++;
       delivery.ack();
@@ -83,9 +91,19 @@ export class DeadLetters {
     } catch (cause) {
       if (signal.aborted) return false;
       const what = `Cannot send a dead letter to ${quote(this.channel)}`;
-      context.reporter.report(wrapError(what, cause, codeOf(cause), 'The message is held, and will be tried again'));
+      context.reporter.report(wrapError(what, cause, codeOf(cause), HELD), { key: `dead letter ${this.channel}` });
       return false;
     }
+  }
+
+  /** The broker may be refusing only the headers, and the body matters more. */
+  async #sendWithoutHeaders(packet: PacketInput, refusal: MessagingError, signal: AbortSignal): Promise<void> {
+    const needed = Object.entries(packet.headers).filter(([name]) => NEEDED_HEADERS.test(name));
+    const bare = { ...packet, headers: Object.fromEntries(needed), original: undefined };
+    await this.#context.sendPacket(bare, { signal, unbounded: true });
+    const text = `A dead letter went to ${quote(this.channel)} without its headers: ${reasonOf(refusal)}.`;
+    const details = { key: `dead letter headers ${this.channel}`, altered: 1 };
+    this.#context.reporter.warn(`${text} Raise the broker's limit to keep them.`, details);
   }
 
   /** Declared on first use, so that a group that never fails leaves no empty queue or topic behind. */

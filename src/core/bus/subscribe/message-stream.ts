@@ -1,5 +1,7 @@
+import { deferred } from '../../async/waiting.js';
 import type { ChannelLike } from '../../channels/typed-channel.js';
-import { PushStream } from '../../streams/push-stream.js';
+import { type PushStream, streamOf } from '../../streams/push-stream.js';
+import { fromProducer } from '../../streams/sources.js';
 import type { BusContext } from '../context.js';
 import type { Message } from '../message.js';
 import type { SubscribeOptions } from '../options.js';
@@ -22,16 +24,27 @@ export function messageStream(
       throw CONSUMER_GONE;
     }
   };
-  const { runner } = new Subscriber(context, target, handler, options);
-  const stream = new PushStream<Message>(async (emitToConsumer, signal) => {
+  /** Later stages, such as a window, deliver what they hold when the stream ends, and that is still to be acknowledged. */
+  const laterStages = (): Promise<unknown> | undefined => (options.ack === 'manual' ? stage.flushed() : undefined);
+  const ended = deferred();
+  const flush = (): Promise<unknown> | undefined => {
+    const flushed = laterStages();
+    if (flushed) ended.resolve();
+    return flushed;
+  };
+  const { runner } = new Subscriber(context, target, handler, options, { flush });
+  const stage = fromProducer<Message>(async (emitToConsumer, signal) => {
     emit = emitToConsumer;
     signal.addEventListener('abort', () => runner.stopDispatch());
     runner.start();
-    await runner.closed;
+    await Promise.race([runner.closed, ended.promise]);
     options.signal?.throwIfAborted();
-  }).onClose(() => {
+  });
+  const stream = streamOf(stage).onClose(() => {
     runner.stopDispatch();
-    return runner.close();
+    const closed = runner.close();
+    // The consumer of those stages may be the one that awaits this.
+    return laterStages() ? undefined : closed;
   });
   return { runner, stream };
 }

@@ -1,28 +1,28 @@
-import type { ConsumerSpec } from '../../adapter/contract.js';
 import { Backoff } from '../../async/backoff.js';
 import { abortable, isPromiseLike, sleep } from '../../async/waiting.js';
 import type { ChannelLike } from '../../channels/typed-channel.js';
-import { hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
-import { quote, reasonOf } from '../../errors/text.js';
+import { MessagingError } from '../../errors/messaging-error.js';
+import { quote } from '../../errors/text.js';
 import { predicateOf } from '../../filters/predicate.js';
 import type { Handler } from '../bus.js';
 import type { BusContext } from '../context.js';
 import type { Message } from '../message.js';
 import type { SubscribeOptions } from '../options.js';
-import { PRIVATE_HEADER } from '../reserved-headers.js';
-import { ConsumerRunner, defaultPrefetch } from './consumer-runner.js';
-import { DeadLetters } from './dead-letters.js';
+import { ConsumerRunner, type RunnerOptions } from './consumer-runner.js';
 import { Dedupe } from './dedupe.js';
+import { DeliveryLimit } from './delivery-limit.js';
+import { FailedMessages, isBadMessage } from './failed-messages.js';
 import type { InFlightMessage } from './in-flight-message.js';
+import { OverdueMessages } from './overdue-messages.js';
 import { ReceivePipeline } from './pipeline.js';
 import { type Acknowledger, exactDataOf } from './received-message.js';
+import { subscriberSpec } from './subscriber-spec.js';
 
 /** Thrown by the library's own handlers when their destination has closed. The message stays with the broker. */
 export const CONSUMER_GONE = Symbol('consumer gone');
 
-/** Failures that lie in the message itself, so that no retry could succeed. */
-const isBadMessage = (failure: unknown): failure is MessagingError =>
-  hasCode(failure, 'DECODE', 'VALIDATION', 'TOO_LARGE');
+/** How far an attempt got. `'waiting'`: for the outcome of another copy with the same id. */
+type Reached = 'skipped' | 'waiting' | 'handler';
 
 /** The policy of one subscription: what is handled, retried, dead-lettered and acknowledged. */
 export class Subscriber implements Acknowledger {
@@ -33,8 +33,12 @@ export class Subscriber implements Acknowledger {
   readonly #filter: ((message: Message) => boolean) | undefined;
   readonly #manual: boolean;
   readonly #retry: Backoff;
-  readonly #deadLetters: DeadLetters | undefined;
+  readonly #failed: FailedMessages;
   readonly #dedupe: Dedupe | undefined;
+  readonly #limit: DeliveryLimit | undefined;
+  readonly #overdue = new OverdueMessages();
+  /** Those whose attempt has just found another copy of the message being handled. */
+  readonly #waiting = new Set<InFlightMessage>();
 
   /** Checks the options, and starts nothing. */
   constructor(
@@ -42,11 +46,11 @@ export class Subscriber implements Acknowledger {
     target: ChannelLike,
     handler: Handler,
     options: SubscribeOptions,
-    pipelined = false,
+    { pipelined, flush }: Pick<RunnerOptions, 'pipelined' | 'flush'> = {},
   ) {
     const pattern = context.channels.pattern(target);
     const spec = subscriberSpec(context, pattern, options);
-    const { group, filter, retry, dedupe, concurrency = 1 } = options;
+    const { group, filter, retry, dedupe, maxDeliveries, concurrency = 1 } = options;
     this.#context = context;
     this.#handler = handler;
     this.#pipeline = new ReceivePipeline(context, target, { kind: 'event', pattern, group }, this);
@@ -54,23 +58,23 @@ export class Subscriber implements Acknowledger {
     this.#manual = options.ack === 'manual';
     const once = retry === false || (!retry && options.delivery === 'at-most-once');
     this.#retry = new Backoff(retry || {}, { attempts: once ? 1 : 3 });
-    this.#deadLetters = DeadLetters.of(context, pattern, options);
-    this.#dedupe = dedupe ? new Dedupe(dedupe) : undefined;
-    this.runner = new ConsumerRunner(context, spec, { concurrency, pipelined }, (inFlight) => {
-      const { id, headers } = inFlight.delivery.packet;
-      if (headers[PRIVATE_HEADER] !== undefined) return void inFlight.delivery.ack();
-      if (!this.#dedupe || id === undefined) return this.#run(inFlight);
-      return this.#dedupe.runExclusive(id, () => this.#run(inFlight));
-    });
+    this.#failed = new FailedMessages(context, pattern, options);
+    this.#dedupe = dedupe ? new Dedupe(dedupe, context.reporter) : undefined;
+    this.#limit = maxDeliveries ? new DeliveryLimit(maxDeliveries, pipelined ? 1 : concurrency) : undefined;
+    const onOverdue = (inFlight: InFlightMessage): void => this.#overdue.remember(inFlight);
+    const settings = { concurrency, pipelined, flush, onOverdue };
+    this.runner = new ConsumerRunner(context, spec, settings, (inFlight) => this.#dispatch(inFlight));
   }
 
   ack(inFlight: InFlightMessage): Promise<void> | undefined {
     if (inFlight.settled) return undefined;
     const consumerLives = inFlight.settle();
     this.#context.counters.handled++;
-    const { id } = inFlight.delivery.packet;
+    // A handler that watches its signal may have returned only because that aborted.
+    if (inFlight.progress && !inFlight.signalWasRead) inFlight.progress.succeeded = true;
     // The id is stored even if the broker has taken the message back: that is exactly when a second copy comes.
-    if (this.#dedupe && id !== undefined) return this.runner.track(this.#storeIdAndAck(this.#dedupe, id, inFlight));
+    const stored = this.#dedupeOf(inFlight)?.add(inFlight);
+    if (stored) return this.runner.track(stored.then(() => this.#ackIfOurs(inFlight)));
     if (consumerLives) inFlight.delivery.ack();
     return undefined;
   }
@@ -78,62 +82,119 @@ export class Subscriber implements Acknowledger {
   nack(inFlight: InFlightMessage, requeue: boolean): void {
     const { runner } = this;
     if (!inFlight.settle()) return;
+    const released = this.#dedupeOf(inFlight)?.release(inFlight);
+    if (released) void runner.track(released);
     if (!requeue) {
-      void runner.track(this.#giveUp(inFlight, new MessagingError('REJECTED', 'The handler called nack().')));
+      void runner.track(this.#failed.giveUp(inFlight, new MessagingError('REJECTED', 'The handler called nack().')));
       return;
     }
     // Without the delay, a handler that always calls nack() would spin.
     const requeued = sleep(this.#retry.after(inFlight.attempt), runner.stopping).then(() => {
       if (runner.stopping.aborted || inFlight.consumerSignal.aborted) return;
       if (inFlight.delivery.requeue) inFlight.delivery.requeue();
-      else runner.requeue(inFlight);
+      else runner.redeliver(inFlight);
     });
     void runner.track(requeued);
   }
 
+  #dispatch(inFlight: InFlightMessage): Promise<void> | undefined {
+    if (this.runner.skipIfPrivate(inFlight)) return undefined;
+    this.#overdue.restore(inFlight);
+    if (inFlight.progress?.succeeded) return void this.runner.skip(inFlight);
+    if (!this.#limit) return this.#runAndRelease(inFlight);
+    const failure = this.#limit.failureOf(inFlight);
+    if (!failure) {
+      const cancelled = (): boolean => this.runner.stopping.aborted || inFlight.consumerSignal.aborted;
+      return this.#limit.schedule(inFlight, () => (cancelled() ? undefined : this.#runAndRelease(inFlight)));
+    }
+    const what = `The message on ${quote(inFlight.delivery.packet.channel)} is given up`;
+    return inFlight.settle() ? this.#failed.giveUp(inFlight, failure, what) : undefined;
+  }
+
+  /** Runs the attempts, and then lets go of the message's id unless the application may still acknowledge it. */
+  #runAndRelease(inFlight: InFlightMessage): Promise<void> | undefined {
+    const dedupe = this.#dedupeOf(inFlight);
+    if (!dedupe) return this.#run(inFlight);
+    return Promise.resolve(this.#run(inFlight)).then(() => {
+      if (this.#waiting.delete(inFlight)) return void this.#waitAside(inFlight, dedupe);
+      return this.#manual && !inFlight.settled ? dedupe.releaseOnAbort(inFlight) : dedupe.release(inFlight);
+    });
+  }
+
   /** Stays synchronous for a synchronous handler that succeeds. */
   #run(inFlight: InFlightMessage): Promise<void> | undefined {
+    if (inFlight.progress?.failures) return this.#retryOrGiveUp(inFlight);
     try {
-      return this.#attempt(inFlight, (thrown) => this.#retryOrGiveUp(inFlight, thrown));
+      return this.#attempt(inFlight, (thrown) => this.#retryOrGiveUp(this.#noteFailure(inFlight, thrown)));
     } catch (thrown) {
-      return this.#retryOrGiveUp(inFlight, thrown);
+      return this.#retryOrGiveUp(this.#noteFailure(inFlight, thrown));
     }
   }
 
   #attempt(inFlight: InFlightMessage, onFailure?: (thrown: unknown) => Promise<void>): Promise<void> | undefined {
-    let reachedHandler = false;
+    let reached: Reached = 'skipped';
     const result = this.#pipeline.run(inFlight.delivery, inFlight, (message) => {
       if (this.#filter && !this.#filter(message)) return undefined;
       const handle = (): unknown => {
-        reachedHandler = true;
+        reached = 'handler';
+        inFlight.started = true;
         return this.#handler(message);
       };
-      if (!this.#dedupe || message.id === undefined) return handle();
-      return Promise.resolve(this.#dedupe.store.has(message.id)).then((seen) => (seen ? undefined : handle()));
+      const dedupe = this.#dedupeOf(inFlight);
+      if (!dedupe) return handle();
+      return dedupe.check(inFlight).then(async (first) => {
+        // A message with a key keeps its place, unless the application may be waiting for more before it acknowledges.
+        const inPlace = first === 'busy' && inFlight.key !== undefined && !this.#manual;
+        const verdict = inPlace ? await dedupe.wait(inFlight, this.runner.stopping) : first;
+        if (verdict === 'busy') reached = 'waiting';
+        return verdict === 'new' ? handle() : undefined;
+      });
     });
-    if (!isPromiseLike(result)) return this.#succeed(inFlight, reachedHandler);
-    return Promise.resolve(result).then(() => this.#succeed(inFlight, reachedHandler), onFailure);
+    if (!isPromiseLike(result)) return this.#succeed(inFlight, reached);
+    return Promise.resolve(result).then(() => this.#succeed(inFlight, reached), onFailure);
   }
 
-  /** A message that middleware, the filter or `dedupe` skipped is acknowledged, but does not count as handled. */
-  #succeed(inFlight: InFlightMessage, reachedHandler: boolean): Promise<void> | undefined {
-    if (reachedHandler) return this.#manual ? undefined : this.ack(inFlight);
-    if (inFlight.settle()) inFlight.delivery.ack();
+  #succeed(inFlight: InFlightMessage, reached: Reached): Promise<void> | undefined {
+    if (reached === 'handler') return this.#manual ? undefined : this.ack(inFlight);
+    if (reached === 'waiting') this.#waiting.add(inFlight);
+    else this.runner.skip(inFlight);
     return undefined;
   }
 
-  async #retryOrGiveUp(inFlight: InFlightMessage, first: unknown): Promise<void> {
+  /** Lets later messages pass while another copy is handled. If the store fails, the next attempt meets that again. */
+  async #waitAside(inFlight: InFlightMessage, dedupe: Dedupe): Promise<void> {
+    const verdict = await dedupe.wait(inFlight, this.runner.stopping).catch(() => 'failed' as const);
+    if (verdict === 'repeat') this.runner.skip(inFlight);
+    else if (verdict !== 'busy') {
+      dedupe.releaseOnAbort(inFlight);
+      this.runner.enqueue(inFlight);
+    }
+  }
+
+  #noteFailure(inFlight: InFlightMessage, thrown: unknown): InFlightMessage {
+    // A handler that was cut short by its signal has not had its attempt.
+    if (inFlight.consumerSignal.aborted && inFlight.signalWasRead) return inFlight;
+    const progress = inFlight.ensureProgress();
+    progress.failure = thrown;
+    progress.attempt = inFlight.attempt;
+    progress.retryAt = performance.now() + this.#retry.after(++progress.failures);
+    return inFlight;
+  }
+
+  async #retryOrGiveUp(inFlight: InFlightMessage): Promise<void> {
     const { stopping, redelivers } = this.runner;
     const { consumerSignal } = inFlight;
-    let failure = first;
-    for (let tries = 1; ; tries++) {
+    const progress = inFlight.ensureProgress();
+    for (;;) {
+      const { failure, failures, retryAt } = progress;
       if (failure === CONSUMER_GONE) return this.runner.stopDispatch();
       if (consumerSignal.aborted) return;
-      if (inFlight.settled) return this.#report(inFlight, failure, 'It was settled already');
-      if (tries >= this.#retry.attempts || isBadMessage(failure)) break;
+      if (inFlight.settled) return this.#failed.reportLate(inFlight, failure);
+      inFlight.attempt = progress.attempt;
+      if (failures >= this.#retry.attempts || isBadMessage(failure)) break;
       // The wait ends early if the subscription stops or the broker takes the message back.
       const timer = new AbortController();
-      const delay = sleep(this.#retry.after(tries), timer.signal);
+      const delay = sleep(Math.max(0, Math.ceil(retryAt - performance.now())), timer.signal);
       await abortable(abortable(delay, consumerSignal), stopping).catch(() => timer.abort());
       if (inFlight.settled || consumerSignal.aborted || (stopping.aborted && redelivers)) return;
       if (stopping.aborted) break;
@@ -142,52 +203,17 @@ export class Subscriber implements Acknowledger {
       try {
         return await this.#attempt(inFlight);
       } catch (thrown) {
-        failure = thrown;
+        this.#noteFailure(inFlight, thrown);
       }
     }
-    if (inFlight.settle()) await this.#giveUp(inFlight, failure);
+    if (inFlight.settle()) await this.#failed.giveUp(inFlight, progress.failure);
   }
 
-  async #giveUp(inFlight: InFlightMessage, failure: unknown): Promise<void> {
-    this.#context.counters.failed++;
-    const deadLetters = this.#deadLetters?.accepts(inFlight.delivery.packet) ? this.#deadLetters : undefined;
-    const dropped = this.#deadLetters ? 'It is a dead letter already' : 'It is dropped; "deadLetter" would keep it';
-    this.#report(inFlight, failure, deadLetters ? `It goes to ${quote(deadLetters.channel)}` : dropped);
-    if (deadLetters) await deadLetters.send(inFlight, failure);
-    else inFlight.delivery.ack();
+  #dedupeOf({ delivery }: InFlightMessage): Dedupe | undefined {
+    return delivery.packet.id === undefined ? undefined : this.#dedupe;
   }
 
-  async #storeIdAndAck({ store }: Dedupe, id: string, inFlight: InFlightMessage): Promise<void> {
-    try {
-      await store.add(id);
-    } catch (cause) {
-      const text = `The dedupe store did not take the id ${quote(id)}`;
-      this.#context.reporter.report(wrapError(text, cause, 'REJECTED', 'A repeat would be handled'));
-    }
-    if (!inFlight.consumerSignal.aborted) inFlight.delivery.ack();
+  #ackIfOurs({ consumerSignal, delivery }: InFlightMessage): void {
+    if (!consumerSignal.aborted) delivery.ack();
   }
-
-  #report({ delivery, attempt }: InFlightMessage, cause: unknown, outcome: string): void {
-    const bad = isBadMessage(cause);
-    const prefix = bad ? '' : `The handler for ${quote(delivery.packet.channel)} failed on attempt ${attempt}: `;
-    const text = `${prefix}${reasonOf(cause)}. ${outcome}.`;
-    this.#context.reporter.report(new MessagingError(bad ? cause.code : 'REJECTED', text, { cause }));
-  }
-}
-
-/** Throws for options that contradict each other or that the broker lacks. */
-function subscriberSpec({ connection }: BusContext, pattern: string, options: SubscribeOptions): ConsumerSpec {
-  const { group, exclusive = false, from = 'latest', delivery, concurrency = 1 } = options;
-  if (exclusive && group === undefined) {
-    throw new MessagingError('INVALID_OPTION', 'The option "exclusive" picks one member of a group: set "group" too.');
-  }
-  if (group !== undefined) connection.require('groups', 'the option "group"');
-  if (exclusive) connection.require('exclusive', 'the option "exclusive"');
-  if (from === 'earliest') connection.require('replay', "from: 'earliest'");
-  if (delivery === 'at-least-once') connection.require('confirms', 'at-least-once delivery');
-  if (options.dedupe) connection.require('headers', 'the option "dedupe", which needs message ids');
-  const prefetch = options.prefetch ?? defaultPrefetch(concurrency);
-  const acknowledge = delivery !== 'at-most-once';
-  const manual = options.ack === 'manual';
-  return { role: 'subscriber', pattern, group, exclusive, from, prefetch, acknowledge, manual, memo: {} };
 }
