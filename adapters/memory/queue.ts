@@ -105,13 +105,26 @@ export class Queue {
       if (requeue) this.#requeue([message]);
       if (this.size > 0) this.#schedule();
     };
-    const { channel, contentType, headers, key, keyBytes, id, correlationId, replyTo, tombstone } = message.packet;
+    const { channel, contentType, headers, headerValues, key, keyBytes, id, correlationId, replyTo, tombstone } =
+      message.packet;
     // Copied, so that a handler which changes the bytes cannot affect another subscriber.
     const body = copyOf(message.packet.body);
     member.unsettled.set(message.offset, message);
     member.spec.memo.offset = Math.max(message.offset + 1, (member.spec.memo.offset as number | undefined) ?? 0);
     member.receiver.deliver({
-      packet: { channel, body, contentType, headers, key, keyBytes, id, correlationId, replyTo, tombstone },
+      packet: {
+        channel,
+        body,
+        contentType,
+        headers,
+        headerValues,
+        key,
+        keyBytes,
+        id,
+        correlationId,
+        replyTo,
+        tombstone,
+      },
       redeliveries: message.redeliveries,
       ack: () => settle(false),
       requeue: () => settle(true),

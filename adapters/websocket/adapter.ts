@@ -7,8 +7,10 @@ import type { Dial } from './transport/socket.js';
 /** Builds the adapter on Node's or the browser's transport, whichever `dial` opens. */
 export function createAdapter(dial: Dial, options: WebSocketOptions): Adapter {
   const settings = readSettings(options);
-  const { url, plain } = settings;
-  return plain
-    ? { name: 'The plain WebSocket', url, connect: (context) => PlainConnection.open(dial, settings, plain, context) }
-    : { name: 'The gateway', url, connect: (context) => GatewayConnection.open(dial, settings, context) };
+  // The URL that is shown lacks a feed's path and a gateway's query, which tell two of them apart.
+  const { url, plain, address: scope } = settings;
+  if (!plain)
+    return { name: 'The gateway', url, scope, connect: (context) => GatewayConnection.open(dial, settings, context) };
+  const connect: Adapter['connect'] = (context) => PlainConnection.open(dial, settings, plain, context);
+  return { name: 'The plain WebSocket', url, scope, connect };
 }

@@ -42,7 +42,8 @@ export function toClientError(cause: unknown, channel: string, reporter: Reporte
     reporter.log('debug', `${prefix}: ${reasonOf(cause)}.`);
     return new ClientError(code, `${prefix}: ${explanation}.`);
   }
-  reporter.report(wrapError(prefix, cause));
+  // The client is told each time, and may try as often as it likes.
+  reporter.report(wrapError(prefix, cause), { key: `gateway ${code}` });
   const text = `${prefix}: its broker failed. The gateway's log says how.`;
   return new ClientError(code === 'CLOSED' ? 'CONNECTION' : code, text);
 }

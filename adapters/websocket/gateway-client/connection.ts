@@ -6,24 +6,43 @@ import type {
   ConsumerSpec,
   Delivery,
   ErrorCode,
+  OriginalMessage,
   OutgoingPacket,
   Packet,
   Receiver,
 } from '../../../src/core/adapter/index.js';
-import { DEAD_LETTER_GROUP, MessagingError } from '../../../src/core/adapter/index.js';
+import { DEAD_LETTER_GROUP, MessagingError, quote } from '../../../src/core/adapter/index.js';
 import { authorizationOf, type Settings } from '../options.js';
-import type { Frame } from '../protocol/frames.js';
+import { type Frame, SUBPROTOCOL } from '../protocol/frames.js';
 import type { Dial } from '../transport/socket.js';
 import { GatewayClient, toMessagingError } from './client.js';
 
 /** The head of a `deliver` frame. */
-interface DeliverHead extends Omit<Packet, 'body' | 'correlationId'> {
+interface DeliverHead extends Omit<Packet, 'body' | 'correlationId' | 'original'> {
   readonly consumer: number;
   readonly tag?: number;
   readonly correlationId?: string;
   readonly redeliveries?: number;
   readonly requeue?: boolean;
+  readonly reject?: boolean;
+  readonly native?: readonly string[];
   readonly position?: string;
+}
+
+/** A message that the gateway holds until it is settled. Only the connection that got it can name it by its tag. */
+class HeldMessage implements OriginalMessage {
+  readonly protocol = SUBPROTOCOL;
+  readonly message: { readonly connection: GatewayConnection; readonly tag: number };
+  readonly #native: readonly string[] | undefined;
+
+  constructor(connection: GatewayConnection, tag: number, native: readonly string[] | undefined) {
+    this.message = { connection, tag };
+    this.#native = native;
+  }
+
+  untranslated(): readonly string[] {
+    return Array.isArray(this.#native) ? this.#native : [];
+  }
 }
 
 /** Errors that a retry would meet again. */
@@ -38,8 +57,6 @@ export class GatewayConnection implements Connection {
   readonly #client: GatewayClient;
   readonly #context: ConnectContext;
   readonly #consumers = new Map<number, { spec: ConsumerSpec; receiver: Receiver }>();
-  /** Finds the delivery that a dead letter was made from: the core passes on the same body array. */
-  readonly #tagsByBody = new WeakMap<Uint8Array, number>();
 
   static async open(dial: Dial, settings: Settings, context: ConnectContext): Promise<Connection> {
     const authorization = await authorizationOf(settings, context);
@@ -63,9 +80,10 @@ export class GatewayConnection implements Connection {
   }
 
   send(packet: OutgoingPacket): Promise<void> {
-    const isDeadLetter = packet.headers['dead-letter-trail']?.split('+').at(-1) === packet.channel;
-    const tag = isDeadLetter ? this.#tagsByBody.get(packet.body) : undefined;
-    if (tag !== undefined) return this.#sendDeadLetter(packet, tag);
+    const tag = this.#tagOf(packet);
+    const isDeadLetter = tag !== undefined && packet.headers['dead-letter-trail']?.split('+').at(-1) === packet.channel;
+    if (isDeadLetter) return this.#sendDeadLetter(packet, tag);
+    if (packet.headerValues || packet.keyBytes) this.#warnOfText(packet);
     if (!packet.confirm && packet.kind === 'event') return this.#sendUnconfirmed(packet);
     try {
       return this.#sendPacket(packet);
@@ -106,6 +124,19 @@ export class GatewayConnection implements Connection {
     return this.#client.close();
   }
 
+  /** The tag of the delivery that a packet is a copy of. */
+  #tagOf({ original }: Packet): number | undefined {
+    return original instanceof HeldMessage && original.message.connection === this ? original.message.tag : undefined;
+  }
+
+  #warnOfText({ channel }: Packet): void {
+    const text = `A gateway carries keys and headers as text, with one value each, so a copy for ${quote(channel)} changed.`;
+    this.#context.warn?.(`${text} To keep bytes and repeats, relay straight to the broker.`, {
+      key: 'as text',
+      altered: 1,
+    });
+  }
+
   #sendPacket(packet: OutgoingPacket): Promise<void> {
     const { kind, channel, headers, key, id, contentType, replyTo, confirm, retain, ttl, body } = packet;
     const correlationId = packet.correlationId && decoder.decode(packet.correlationId);
@@ -127,6 +158,7 @@ export class GatewayConnection implements Connection {
         confirm: confirm === this.capabilities.confirms ? undefined : confirm,
         retain,
         ttl,
+        copyOf: this.#tagOf(packet),
       },
       body,
     );
@@ -160,8 +192,7 @@ export class GatewayConnection implements Connection {
     if (head.type === 'deliver') {
       const delivered = head as unknown as DeliverHead;
       if (delivered.position) consumer.spec.memo.position = delivered.position;
-      // An empty body needs an array of its own, not the shared `NO_BODY`, because it is a key of `#tagsByBody`.
-      consumer.receiver.deliver(this.#toDelivery(delivered, body.length > 0 ? body : new Uint8Array(0)));
+      consumer.receiver.deliver(this.#toDelivery(delivered, body));
     } else if (head.type === 'lost') {
       this.#consumers.delete(head.consumer as number);
       consumer.receiver.lost(toMessagingError(head));
@@ -170,13 +201,42 @@ export class GatewayConnection implements Connection {
 
   /** Tags are never used twice on a connection, so a late acknowledgement cannot settle another message. */
   #toDelivery(head: DeliverHead, body: Uint8Array): Delivery {
-    const { tag, channel, headers = {}, key, id, contentType, replyTo, tombstone, redeliveries } = head;
+    const {
+      tag,
+      channel,
+      headers = {},
+      key,
+      id,
+      contentType,
+      contentEncoding,
+      replyTo,
+      tombstone,
+      redeliveries,
+    } = head;
     if (typeof channel !== 'string' || !headers) throw new Error('the gateway sent a malformed message');
     const correlationId = head.correlationId === undefined ? undefined : encoder.encode(head.correlationId);
-    const packet = { channel, body, headers, key, id, contentType, correlationId, replyTo, tombstone };
+    const original = tag === undefined ? undefined : new HeldMessage(this, tag, head.native);
+    const packet = {
+      channel,
+      body,
+      headers,
+      key,
+      id,
+      contentType,
+      contentEncoding,
+      correlationId,
+      replyTo,
+      tombstone,
+      original,
+    };
     if (tag === undefined) return { packet, ack: () => {} };
-    this.#tagsByBody.set(body, tag);
     const requeue = head.requeue ? () => this.#client.send({ type: 'requeue', tags: [tag] }) : undefined;
-    return { packet, redeliveries, ack: () => this.#client.acknowledge(tag), requeue };
+    const reject = head.reject ? () => void this.#reject(tag) : undefined;
+    return { packet, redeliveries, ack: () => this.#client.acknowledge(tag), requeue, reject };
+  }
+
+  /** It can fail only with the connection, whose loss is reported, and which takes the message back. */
+  #reject(tag: number): Promise<void> {
+    return (async () => this.#client.call({ type: 'reject', tag, deadLetter: false }))().catch(() => {});
   }
 }

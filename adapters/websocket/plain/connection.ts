@@ -112,7 +112,7 @@ export class PlainConnection implements Connection {
 
   async close(): Promise<void> {
     for (const consumer of this.#consumers) {
-      if (consumer.backlog.fill > 0) this.#reportDrop('the connection ended');
+      this.#reportDrop(consumer.backlog.size, 'the connection ended');
       void consumer.stop(false);
     }
     this.#consumers.clear();
@@ -140,7 +140,7 @@ export class PlainConnection implements Connection {
     const payload = typeof data === 'string' ? { body: encoder.encode(data) } : { body: data, contentType: BYTES_TYPE };
     const packet: Packet = { channel: this.#channel, headers: {}, ...payload };
     this.#earlyFrames?.push(packet);
-    for (const consumer of this.#consumers) if (consumer.push(packet)) this.#reportDrop('a subscription fell behind');
+    for (const consumer of this.#consumers) this.#reportDrop(consumer.push(packet), 'a subscription fell behind');
     this.#applyBackpressure();
   }
 
@@ -156,9 +156,10 @@ export class PlainConnection implements Connection {
     });
   }
 
-  #reportDrop(why: string): void {
+  #reportDrop(dropped: number, why: string): void {
+    if (dropped === 0) return;
     const text = `Frames from ${this.#url} were dropped unhandled, as ${why}. Handle them faster`;
-    this.#context.report(new MessagingError('OVERFLOW', `${text}, or raise "prefetch" or "maxQueued".`));
+    this.#context.report(new MessagingError('OVERFLOW', `${text}, or raise "prefetch" or "maxQueued".`), { dropped });
   }
 
   #wrongChannelError(name: string): MessagingError {

@@ -17,13 +17,17 @@ export class Backlog {
     return Math.max(this.#packets.size / this.#limit, this.#bytes / MAX_BYTES);
   }
 
-  /** Returns whether older frames were dropped to make room. */
-  push(packet: Packet): boolean {
+  get size(): number {
+    return this.#packets.size;
+  }
+
+  /** Returns how many older frames were dropped to make room. */
+  push(packet: Packet): number {
     this.#packets.push(packet);
     this.#bytes += packet.body.length;
-    const overflows = this.fill > 1 && this.#packets.size > 1;
-    while (this.fill > 1 && this.#packets.size > 1) this.shift();
-    return overflows;
+    const before = this.size;
+    while (this.fill > 1 && this.size > 1) this.shift();
+    return before - this.size;
   }
 
   shift(): Packet | undefined {
@@ -44,7 +48,6 @@ export class PlainConsumer {
   readonly #onAck: () => void;
   #credit: number;
   #dispatching = false;
-  #overflowing = false;
   #emptied: Deferred<void> | undefined;
 
   constructor(receiver: Receiver, prefetch: number, maxQueued: number, onAck: () => void) {
@@ -54,13 +57,12 @@ export class PlainConsumer {
     this.#onAck = onAck;
   }
 
-  /** Returns true when it starts to drop frames, and not again until it has caught up. */
-  push(packet: Packet): boolean {
+  /** Returns how many older frames were dropped to make room. */
+  push(packet: Packet): number {
     // Copy the body, so that a handler that changes it does not affect other subscriptions.
-    const startsDropping = this.backlog.push({ ...packet, body: new Uint8Array(packet.body) }) && !this.#overflowing;
-    this.#overflowing ||= startsDropping;
+    const dropped = this.backlog.push({ ...packet, body: new Uint8Array(packet.body) });
     this.#dispatch();
-    return startsDropping;
+    return dropped;
   }
 
   /** Resolves when the queued frames have been delivered or, without `drain`, discarded. */
@@ -80,9 +82,7 @@ export class PlainConsumer {
       this.#receiver.deliver({ packet: this.backlog.shift() as Packet, ack: this.#ack });
     }
     this.#dispatching = false;
-    if (this.backlog.fill > 0) return;
-    this.#overflowing = false;
-    this.#emptied?.resolve();
+    if (this.backlog.size === 0) this.#emptied?.resolve();
   }
 
   readonly #ack = (): void => {

@@ -17,6 +17,6 @@ export function hopIdsOf({ adapter }: BusExtension, name: string | undefined): (
   processId ??= randomId();
   // A URL without a host says nothing about which broker it is.
   if (adapter.url.endsWith('://') && !idsByAdapter.has(adapter)) idsByAdapter.set(adapter, randomId());
-  const broker = name ?? idsByAdapter.get(adapter) ?? `${processId} ${adapter.url}`;
+  const broker = name ?? idsByAdapter.get(adapter) ?? `${processId} ${adapter.url} ${adapter.scope ?? ''}`;
   return (channel) => fingerprint(`${broker}\n${channel}`);
 }

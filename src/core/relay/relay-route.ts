@@ -1,5 +1,6 @@
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
+import { quote } from '../errors/text.js';
 import type { BusExtension, CloseOptions, Message, PreparedSubscription, SubscribeOptions } from '../extension.js';
 import { CONSUMER_GONE, exactDataOf, packetOf, VIA_HEADER } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
@@ -9,8 +10,9 @@ import { EchoFilter, ExpectedEchoes } from '../routing/echo-filter.js';
 import { type Rename, renamer } from '../routing/rename.js';
 import type { ActiveRoute, ConsumingOptions, RouteCounters } from '../routing/route-table.js';
 import { consumingRules, newCounters, routeRules } from '../routing/route-table.js';
+import { contentFor, warnOfLosses, withData } from './copies.js';
 import { MAX_HOPS } from './hop-list.js';
-import { forwardableFields, RequestRelay } from './request-relay.js';
+import { RequestRelay } from './request-relay.js';
 
 /** Carries messages from one bus to another. */
 export interface RelayRoute extends Omit<ConsumingOptions, 'concurrency'> {
@@ -50,6 +52,7 @@ export class ActiveRelayRoute implements ActiveRoute {
   readonly #accepts: ((message: Message) => boolean) | undefined;
   readonly #rename: (channel: string, message: Message) => string;
   readonly #options: RelayRouteOptions;
+  #warnedOfLoop = false;
 
   constructor(
     source: RelayEnd,
@@ -90,12 +93,11 @@ export class ActiveRelayRoute implements ActiveRoute {
   }
 
   async #handle(message: Message): Promise<void> {
-    let sending: Promise<void> | undefined;
+    let sending: Promise<unknown> | undefined;
     try {
       sending = this.#forward(message);
       if (sending) this.#inFlight.add(sending);
-      await sending;
-      this.counters[sending ? 'carried' : 'skipped']++;
+      this.counters[sending && (await sending) !== false ? 'carried' : 'skipped']++;
     } catch (error) {
       // The message is not at fault if the target has closed, and stays with the source.
       if (hasCode(error, 'CLOSED', 'CONNECTION') && this.#target.extension.closing) throw CONSUMER_GONE;
@@ -106,28 +108,33 @@ export class ActiveRelayRoute implements ActiveRoute {
     }
   }
 
-  /** Returns `undefined` for a message that is left out. */
-  #forward(message: Message): Promise<void> | undefined {
+  /** Returns `undefined` for a message that is left out, and resolves to false for a request that nobody took. */
+  #forward(message: Message): Promise<unknown> | undefined {
     const received = packetOf(message);
     const { extension } = this.#target;
     const { transform, retain, delivery } = this.#options;
     const hops =
       this.#echoes.recognise(received.channel, received.body) ?? received.headers[VIA_HEADER]?.split(',') ?? [];
-    if (hops.includes(this.#id) || (this.#accepts && !this.#accepts(message))) return undefined;
+    if (hops.includes(this.#id)) return this.#skipLoop(message.channel, 'it has been through this relay before');
+    if (this.#accepts && !this.#accepts(message)) return undefined;
     const channel = extension.channels.channel(this.#rename(message.channel, message));
     const via = [...hops, this.#source.hopId(message.channel), this.#id];
-    if (via.includes(this.#target.hopId(channel))) return undefined;
+    if (via.includes(this.#target.hopId(channel))) {
+      return this.#skipLoop(message.channel, `it has already been on ${quote(channel)} at ${extension.adapter.url}`);
+    }
     if (via.length > 2 * MAX_HOPS) {
       throw new MessagingError('REJECTED', `It has been relayed ${MAX_HOPS} times, so the relays must form a ring.`);
     }
 
-    let content = forwardableFields(received);
+    const source = this.#source.extension;
+    let content = contentFor(received, source, extension);
     if (transform) {
       const data = transform(message);
       if (data === undefined) return undefined;
-      content = { ...content, ...extension.codecs.encode(channel, data), tombstone: data === null };
+      content = withData(content, data, channel, extension);
     }
     extension.checkSize(channel, content.body);
+    warnOfLosses(content, source, extension, this.counters.pattern, this.#requests ? undefined : received.replyTo);
     const headers = { ...content.headers, [VIA_HEADER]: via.join() };
     const confirm = delivery !== 'at-most-once';
     const packet = { ...content, headers, kind: 'event', channel, confirm, retain } as const;
@@ -139,5 +146,14 @@ export class ActiveRelayRoute implements ActiveRoute {
         : extension.sendPacket(packet, { signal, unbounded: true });
     echoFilter.record(extension, packet, via, sending);
     return sending;
+  }
+
+  #skipLoop(channel: string, why: string): undefined {
+    if (this.#warnedOfLoop) return;
+    this.#warnedOfLoop = true;
+    const text = `A relay skipped a message on ${quote(channel)} to prevent a loop: ${why}. status() counts any more.`;
+    const hint =
+      'Relays in both directions do this. Otherwise set "to" or, for two brokers, "sourceName" and "targetName".';
+    this.#source.extension.reporter.warn(`${text} ${hint}`);
   }
 }

@@ -1,22 +1,16 @@
 import type { Packet } from '../adapter/contract.js';
-import { JSON_TYPE } from '../codecs/content-type.js';
-import { toUtf8 } from '../codecs/utf8.js';
 import { hasCode, wrapError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 import type { BusExtension, Control, PacketConsumer, PacketInput, ProxiedRequest } from '../extension.js';
-import { contentOf, isControlUnavailable, readRequestMetadata } from '../extension.js';
+import { isControlUnavailable, readRequestMetadata } from '../extension.js';
 import { idSource } from '../ids/random-id.js';
-
-/** What a packet carries from one broker to another. A tombstone gets a body, for a broker that has no tombstones. */
-export function forwardableFields(packet: Packet): ReturnType<typeof contentOf> {
-  const content = contentOf(packet);
-  return packet.tombstone ? { ...content, body: toUtf8('null'), contentType: JSON_TYPE } : content;
-}
+import { contentFor } from './copies.js';
 
 /** Carries one route's requests to the target, their replies back, and their cancellations and credits across. */
 export class RequestRelay {
   readonly #source: BusExtension;
   readonly #target: BusExtension;
+  readonly #pattern: string;
   readonly #control: PacketConsumer;
   readonly #nextId = idSource();
   /** The requests that may still get replies, oldest first, by the id that control messages use. */
@@ -25,6 +19,7 @@ export class RequestRelay {
   constructor(source: BusExtension, target: BusExtension, pattern: string) {
     this.#source = source;
     this.#target = target;
+    this.#pattern = pattern;
     this.#control = source.consumeControl(pattern, (control) => this.#forwardControl(control));
   }
 
@@ -34,15 +29,15 @@ export class RequestRelay {
     });
   }
 
-  /** Resolves when the target has the request, or has said that nobody there listens. */
-  async forward(received: Packet, packet: PacketInput, signal: AbortSignal): Promise<void> {
+  /** Resolves to true when the target has the request, and to false if nobody there listens or it has expired. */
+  async forward(received: Packet, packet: PacketInput, signal: AbortSignal): Promise<boolean> {
     const target = this.#target;
     const metadata = readRequestMetadata(received);
     const correlationId = this.#nextId();
     const id = metadata?.id ?? correlationId;
     this.#end(id);
     // A third-party client may set a reply address on every message and never be answered.
-    if (this.#open.size >= target.maxPending) this.#end(this.#open.keys().next().value as string);
+    if (this.#open.size >= target.maxPending) this.#endOldest();
 
     const end = (): unknown => this.#open.get(id) === request && this.#end(id);
     const ttl = metadata && target.capabilities.ttl ? Math.max(1, Math.ceil(metadata.timeout)) : undefined;
@@ -61,11 +56,17 @@ export class RequestRelay {
     };
     const request: ProxiedRequest = target.proxyRequest({ ...packet, ttl }, options);
     this.#open.set(id, request);
-    await request.send().catch((error) => {
+    try {
+      await request.send();
+      return true;
+    } catch (error) {
       end();
       // The relay does not answer with these: the source, or another relay's target, may have a responder.
       if (!hasCode(error, 'NO_RESPONDER', 'TIMEOUT')) throw error;
-    });
+      const text = `The relay from ${quote(this.#pattern)} skipped a request. ${error.message}`;
+      this.#source.reporter.warn(text, { key: `relay ${error.code} ${this.#pattern}` });
+      return false;
+    }
   }
 
   async close(): Promise<void> {
@@ -78,10 +79,18 @@ export class RequestRelay {
     this.#open.delete(id);
   }
 
+  #endOldest(): void {
+    this.#end(this.#open.keys().next().value as string);
+    const text = `The relay from ${quote(this.#pattern)} has too many unanswered requests, and drops replies to the oldest.`;
+    this.#source.reporter.warn(`${text} Raise "maxPending" on its target.`);
+  }
+
   #forwardReply({ channel, replyTo, correlationId }: Packet, reply: Packet): void {
-    const packet = { ...forwardableFields(reply), kind: 'reply', channel: replyTo as string, correlationId } as const;
+    const content = contentFor(reply, this.#target, this.#source);
+    const packet = { ...content, kind: 'reply', channel: replyTo as string, correlationId } as const;
     this.#source.sendPacket(packet).catch((cause) => {
-      this.#source.reporter.report(wrapError(`A reply to the request on ${quote(channel)} was not relayed`, cause));
+      const error = wrapError(`A reply to the request on ${quote(channel)} was not relayed`, cause);
+      this.#source.reporter.report(error, { key: `relay reply ${this.#pattern}`, dropped: 1 });
     });
   }
 

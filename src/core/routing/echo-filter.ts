@@ -45,11 +45,12 @@ export class EchoFilter<Value> {
   readonly subscriptions = new Set<ExpectedEchoes<Value>>();
 
   /** Call it in the tick in which the packet is sent. The record is dropped if `sent` rejects. */
-  record(sender: BusExtension, { channel, body }: Packet, value: Value, sent: Promise<void>): void {
+  record(sender: BusExtension, { channel, body }: Packet, value: Value, sent: Promise<unknown>): void {
     for (const echoes of this.subscriptions) {
       const { extension: receiver, pattern } = echoes;
       if (receiver.capabilities.headers && sender.capabilities.headers) continue;
-      if (receiver.adapter.url !== sender.adapter.url || !matches(pattern, channel)) continue;
+      if (receiver.adapter.url !== sender.adapter.url || receiver.adapter.scope !== sender.adapter.scope) continue;
+      if (!matches(pattern, channel)) continue;
       const hash = fingerprint(channel, body);
       echoes.expect(hash, value);
       sent.catch(() => echoes.take(hash));

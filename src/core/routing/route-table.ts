@@ -10,7 +10,7 @@ export interface RouteStatus {
   readonly pattern: string;
   /** How many reached the other side. */
   readonly carried: number;
-  /** How many were echoes, or were left out by the filter or the transform. */
+  /** How many were echoes or loops, were left out by the filter or the transform, or were requests that nobody took. */
   readonly skipped: number;
   readonly failed: number;
 }

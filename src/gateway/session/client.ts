@@ -22,9 +22,13 @@ export interface ClientDelivery {
 }
 
 export interface Settlement {
+  /** The packet as the broker gave it, from which the client's copies get what the client was not sent. */
+  readonly received: Packet;
   ack(): void;
   /** Absent if the broker cannot requeue. */
   readonly requeue: (() => void) | undefined;
+  /** Leaves it to the broker's own dead-lettering. Absent if the broker has none. */
+  readonly rejectToBroker: (() => void) | undefined;
   /** Dead-letters a group's message, and drops any other. */
   reject(reason: string): Promise<void>;
 }

@@ -86,7 +86,11 @@ export class IncomingRequests {
       throw new ClientError('AUTH', 'A reply may go only to the "replyTo" of a request that this client was given.');
     }
     const grant = this.#byAddress.get(given.channel);
-    if (!grant) return undefined;
+    if (!grant) {
+      const text = 'The gateway dropped a reply to a request that its client no longer holds.';
+      this.#context.extension.reporter.warn(`${text} Reply before the "ack", on the same connection.`, { dropped: 1 });
+      return undefined;
+    }
     const metadata = readReplyMetadata(given);
     if (isLastReply(grant.metadata, metadata) && this.#relayed.has(grant)) this.#revoke(grant);
     // Prefixing the handle keeps the client from impersonating another responder to the same request.

@@ -5,8 +5,9 @@ import { toUtf8 } from '../../core/codecs/utf8.js';
 import { type BusExtension, readFailure, withoutProtocolHeaders } from '../../core/extension.js';
 
 /** The message without anything that would let its reader answer it. */
-export function redactForClient({ channel, body, contentType, headers, key, id, tombstone }: Packet): Packet {
-  return { channel, body, contentType, headers: withoutProtocolHeaders(headers), key, id, tombstone };
+export function redactForClient(packet: Packet): Packet {
+  const { channel, body, contentType, contentEncoding, headers, key, id, tombstone } = packet;
+  return { channel, body, contentType, contentEncoding, headers: withoutProtocolHeaders(headers), key, id, tombstone };
 }
 
 /** The body of a responder's failure, without the broker's address, which the errors of the responder's bus quote. */

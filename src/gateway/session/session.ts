@@ -8,6 +8,7 @@ import type { AccessRequest } from '../options.js';
 import type { ClientReceiver, Peer } from './client.js';
 import { Consumers } from './consumers.js';
 import type { GatewayContext, SessionContext } from './context.js';
+import { completeCopy } from './copies.js';
 import { IncomingRequests } from './incoming-requests.js';
 import { OrderedSteps } from './ordered-steps.js';
 import { OutgoingRequests } from './outgoing-requests.js';
@@ -86,8 +87,9 @@ export class Session {
     this.#incoming = new IncomingRequests(this.#context);
   }
 
-  send(given: PacketInput): Promise<void> {
-    return this.#call(given.channel, () => this.#prepareSend(given));
+  /** @param copyOf The unsettled delivery that the client says an event is a copy of. */
+  send(given: PacketInput, copyOf?: Packet): Promise<void> {
+    return this.#call(given.channel, () => this.#prepareSend(given, copyOf));
   }
 
   /** Deliveries may begin before it resolves. */
@@ -145,7 +147,7 @@ export class Session {
     return this.#noCalls.wait();
   }
 
-  #prepareSend(given: PacketInput): Operation<void> {
+  #prepareSend(given: PacketInput, copyOf: Packet | undefined): Operation<void> {
     const { extension } = this.#context;
     if (given.kind === 'event' && given.channel.startsWith(CONTROL_PREFIX)) {
       return { rights: [], run: () => this.#outgoing.control(given) };
@@ -156,8 +158,10 @@ export class Session {
     }
     const channel = checkInput(() => extension.channels.channel(given.channel));
     const packet = validatePacket(this.#context, given, channel, this.#peer.wampSession);
-    if (given.kind === 'event')
-      return { rights: [{ action: 'publish', channel }], run: () => this.#sendToBroker(packet) };
+    if (given.kind === 'event') {
+      const run = (): Promise<void> => this.#sendToBroker(copyOf ? completeCopy(packet, copyOf, extension) : packet);
+      return { rights: [{ action: 'publish', channel }], run };
+    }
 
     const inbox = this.#outgoing.inbox(given.replyTo);
     const rights: Right[] = [{ action: 'request', channel }];
@@ -174,7 +178,7 @@ export class Session {
 
   #prepareConsumer(given: ClientSpec, receiver: ClientReceiver): Operation<Consumer> {
     const { extension, settings, groups, resumeTokens } = this.#context;
-    const { role, group, exclusive, from, acknowledge, manual, position } = given;
+    const { role, group, exclusive, from, acknowledge, manual, countDeliveries, position } = given;
     if (role === 'inbox') {
       const isPrivate = given.pattern.startsWith(REPLY_PREFIX) && given.pattern.length <= MAX_NAME_LENGTH;
       const channel = isPrivate ? undefined : checkInput(() => extension.channels.channel(given.pattern));
@@ -197,7 +201,18 @@ export class Session {
       const prefetch = Math.min(given.prefetch, settings.maxPrefetch);
       const resumes = position !== undefined && from === 'earliest' && group === undefined;
       const memo = resumes ? resumeTokens.decrypt(pattern, position) : {};
-      const spec = { role, pattern, group: name, exclusive, from, prefetch, acknowledge, manual, memo };
+      const spec = {
+        role,
+        pattern,
+        group: name,
+        exclusive,
+        from,
+        prefetch,
+        acknowledge,
+        manual,
+        countDeliveries,
+        memo,
+      };
       return new ClientSubscription(this.#context, spec, receiver, this.#incoming);
     };
     const inGroup = isResponder || group === undefined ? undefined : { group };

@@ -1,6 +1,6 @@
 import type { Consumer, ConsumerSpec, Delivery, Packet } from '../../core/adapter/contract.js';
 import { isInternal } from '../../core/channels/names.js';
-import { quote } from '../../core/errors/text.js';
+import { quote, reasonOf } from '../../core/errors/text.js';
 import type { PacketConsumer } from '../../core/extension.js';
 import { ClientError } from '../client-error.js';
 import type { ClientReceiver, Settlement } from './client.js';
@@ -108,7 +108,9 @@ export class ClientSubscription implements Consumer {
     }
     this.unacked++;
     const settlement: Settlement = {
+      received: delivery.packet,
       ack: () => this.#ack(message),
+      rejectToBroker: delivery.reject && (() => this.#settle(message) && delivery.reject?.()),
       requeue: delivery.requeue && (() => this.#settle(message) && delivery.requeue?.()),
       reject: (reason) => this.#reject(message, reason),
     };
@@ -128,8 +130,11 @@ export class ClientSubscription implements Consumer {
     if (!this.#unsettled.has(message)) return;
     const { packet, redeliveries } = message.delivery;
     const ack = (): void => this.#ack(message);
-    if (this.#durable) await this.#undeliverableMessages().deadLetter({ packet, redeliveries, ack }, reason);
-    else ack();
+    if (this.#durable) return this.#undeliverableMessages().deadLetter({ packet, redeliveries, ack }, reason);
+    const text = `The gateway dropped a client's copy of a message on ${quote(packet.channel)}: ${reasonOf(reason)}.`;
+    const details = { key: 'dropped for a client', dropped: 1 };
+    this.#context.extension.reporter.warn(`${text} A group would keep it as a dead letter.`, details);
+    ack();
   }
 
   #undeliverableMessages(): UndeliverableMessages {

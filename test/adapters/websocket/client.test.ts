@@ -17,6 +17,7 @@ import {
 } from '../../gateway/fixture.js';
 import { binaryFrame, RawClient } from '../../gateway/native/raw-client.js';
 import { startProxy } from '../../support/harness/index.js';
+import { sendPacket } from '../../support/packets.js';
 import { thirdPartyServer } from './third-party-server.js';
 
 const WELCOME = { type: 'welcome', capabilities: {}, heartbeat: 60_000, sendWindow: 10, maxFrameBytes: 10_000 };
@@ -144,7 +145,7 @@ describe('a connection to a gateway', () => {
     const onTheWire = await RawClient.connect(gateway.url);
     await onTheWire.consume({ pattern: 'a' });
     const headers = JSON.parse('{"__proto__":"a","toJSON":"b","patchbus-origin":"c","patchbus-via":"d"}');
-    await ada.publish('a', 1, { headers });
+    await sendPacket(ada, 'a', { headers });
     expect(Object.entries((await onTheWire.frame({ type: 'deliver' })).headers)).toEqual(Object.entries(headers));
     // The core keeps a relay's header from handlers.
     expect(Object.entries((await arrived(received, 1))[0].headers)).toEqual(Object.entries(headers).slice(0, 3));

@@ -166,6 +166,7 @@ describe('a plain feed', () => {
     expect(dataOf(await arrived(quick, 100))).toEqual(range(100));
     release.resolve();
     await bus.close();
+    expect(bus.status().counters.dropped).toBe(100 - slow.length);
     expect([slow, codesOf(bus.errors)]).toEqual([[0, ...range(100).slice(90)], ['OVERFLOW']]);
   });
 

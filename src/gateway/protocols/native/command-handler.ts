@@ -6,6 +6,7 @@ import { fromUtf8, toUtf8 } from '../../../core/codecs/utf8.js';
 import { printable } from '../../../core/errors/text.js';
 import type { ClientError } from '../../client-error.js';
 import type { ClientDelivery, Settlement } from '../../session/client.js';
+import { nativePartsOf } from '../../session/copies.js';
 import { DEFAULT_PREFETCH, type Session } from '../../session/session.js';
 import type { Command } from './commands.js';
 
@@ -51,7 +52,7 @@ export class CommandHandler {
         const correlationId = command.correlationId === undefined ? undefined : toUtf8(command.correlationId);
         const { channel, body, contentType, key, id, replyTo, tombstone, confirm, retain, ttl } = command;
         // Field by field: a spread with additions costs more than the rest of the frame.
-        return this.#session.send({
+        const packet = {
           kind,
           channel,
           body,
@@ -65,7 +66,9 @@ export class CommandHandler {
           confirm,
           retain,
           ttl,
-        });
+        };
+        const copied = command.copyOf === undefined ? undefined : this.#unsettled.get(command.copyOf);
+        return this.#session.send(packet, copied?.settlement.received);
       }
       case 'consume':
         return this.#consume(command);
@@ -82,8 +85,11 @@ export class CommandHandler {
         this.#forget(command.consumer);
         return state?.consumer?.close() ?? Promise.resolve();
       }
-      case 'reject':
-        return this.#take(command.tag)?.reject(printable(command.reason ?? 'It was rejected')) ?? Promise.resolve();
+      case 'reject': {
+        const settlement = this.#take(command.tag);
+        if (command.deadLetter === false) return Promise.resolve((settlement?.rejectToBroker ?? settlement?.ack)?.());
+        return settlement?.reject(printable(command.reason ?? 'It was rejected')) ?? Promise.resolve();
+      }
     }
   }
 
@@ -122,7 +128,7 @@ export class CommandHandler {
       state.tags.add(tag);
       this.#unsettled.set(tag, { settlement, state });
     }
-    const { channel, headers, key, id, contentType, replyTo, body } = packet;
+    const { channel, headers, key, id, contentType, contentEncoding, replyTo, body } = packet;
     const correlationId = packet.correlationId && fromUtf8(packet.correlationId);
     const head = {
       type: 'deliver',
@@ -133,11 +139,14 @@ export class CommandHandler {
       key,
       id,
       contentType,
+      contentEncoding,
       correlationId,
       replyTo,
       tombstone: packet.tombstone || undefined,
       redeliveries: redeliveries || undefined,
       requeue: settlement?.requeue && true,
+      reject: settlement?.rejectToBroker && true,
+      native: settlement && nativePartsOf(settlement.received),
       position,
     };
     this.#batcher.add(JSON.stringify(head), body);

@@ -8,7 +8,7 @@ import { isRecord, type Rule, rule } from '../../../core/options/check-options.j
 import type { ClientSpec } from '../../session/session.js';
 
 type SendFields = Omit<OutgoingPacket, 'kind' | 'channel' | 'body' | 'correlationId' | 'binary'>;
-type Send = Partial<SendFields & { kind: OutgoingPacket['kind']; correlationId: string }>;
+type Send = Partial<SendFields & { kind: OutgoingPacket['kind']; correlationId: string; copyOf: number }>;
 
 /** A client's frame, with every field of the right type. The session validates the values. */
 export type Command =
@@ -19,7 +19,7 @@ export type Command =
   | { type: 'stop'; ref: number; consumer: number; drain?: boolean }
   | { type: 'close'; ref: number; consumer: number }
   | { type: 'ack' | 'requeue'; tags: number[] }
-  | { type: 'reject'; ref: number; tag: number; reason?: string };
+  | { type: 'reject'; ref: number; tag: number; reason?: string; deadLetter?: boolean };
 
 type FieldRules = Readonly<Record<string, Rule>>;
 
@@ -57,6 +57,7 @@ const SHAPES: Readonly<Record<Command['type'], readonly [FieldRules, FieldRules]
       confirm: rule.boolean,
       retain: rule.boolean,
       ttl: rule.integer(1, 2 ** 31 - 1),
+      copyOf: number,
     },
   ],
   consume: [
@@ -69,6 +70,7 @@ const SHAPES: Readonly<Record<Command['type'], readonly [FieldRules, FieldRules]
       prefetch: rule.integer(1, MAX_PREFETCH),
       acknowledge: rule.boolean,
       manual: rule.boolean,
+      countDeliveries: rule.boolean,
       position: string,
     },
   ],
@@ -77,7 +79,10 @@ const SHAPES: Readonly<Record<Command['type'], readonly [FieldRules, FieldRules]
   close: [{ ref: number, consumer: number }, {}],
   ack: [{ tags }, {}],
   requeue: [{ tags }, {}],
-  reject: [{ ref: number, tag: number }, { reason: string }],
+  reject: [
+    { ref: number, tag: number },
+    { reason: string, deadLetter: rule.boolean },
+  ],
 };
 
 /** Throws `MalformedFrame`, and nothing else. Fields that it does not know are dropped. */
