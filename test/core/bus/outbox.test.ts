@@ -48,7 +48,9 @@ describe('a bus with an outbox', () => {
     await first.bus.close({ timeout: 600_000 });
 
     const received = await collect(first.peer, 'a');
-    await (await openBus(broker, { outbox: await diskOutbox(folder) })).close();
+    const second = await openBus(broker, { ...QUIET, outbox: await diskOutbox(folder) });
+    await second.close();
+    expect(second.status().counters).toMatchObject({ dropped: 1, replayed: 0, altered: 0 });
     const last = { data: Uint8Array.of(0, 255), headers: { h: 'ü' }, key: 'k', id: 'i', contentType: 'x/y' };
     await expect.poll(() => received).toMatchObject([{ data: null }, last]);
     const retained = await collect(first.peer, 'a');
@@ -92,27 +94,18 @@ describe('a bus with an outbox', () => {
     await expect(bus.publish('a', 1)).rejects.toEqual(failure('OVERFLOW', /Free some space/));
   });
 
-  it('sets aside what the broker keeps refusing, reports it, and goes on', async () => {
+  it('keeps what a full queue refuses, goes on with other channels, and sends it once there is room', async () => {
     const outbox = await onDisk();
     const { bus, peer, spy } = await offline(outbox, memory({ maxQueued: 1 }));
     await peer.declare('full', { group: 'g' });
     const received = await collect(peer, 'a');
-    for (const [channel, data] of [
-      ['full', 'fits'],
-      ['full', 'refused'],
-      ['a', 'after'],
-    ])
-      await bus.publish(channel, data);
+    for (const n of range(3)) await bus.publish('full', n);
+    await bus.publish('a', 'after');
     spy.allowReconnect();
-    await expect.poll(() => [dataOf(received), bus.errors]).toEqual([['after'], [failure('OVERFLOW', /set aside/)]]);
-    for await (const { position, message, reason } of outbox.refused()) {
-      expect([new TextDecoder().decode(message.body), reason]).toEqual([
-        'refused',
-        expect.stringMatching(/^OVERFLOW: /),
-      ]);
-      await Promise.all([outbox.discard(position), outbox.discard(position)]);
-    }
-    expect(outbox.status()).toEqual({ queued: 0, setAside: 0, bytes: 0 });
+    await expect.poll(() => [dataOf(received), bus.errors]).toEqual([['after'], [failure('OVERFLOW', /keeps/)]]);
+    const taken = await collect(peer, 'full', { group: 'g' });
+    await expect.poll(() => dataOf(taken)).toEqual(range(3));
+    await expect.poll(() => outbox.status()).toEqual({ queued: 0, setAside: 0, bytes: 0 });
   });
 
   it.each(['CLOSED', 'TIMEOUT', 'no confirms'])('sends again, in order, after a setback: %s', async (setback) => {

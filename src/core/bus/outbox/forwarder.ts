@@ -1,77 +1,97 @@
 import type { OutgoingPacket } from '../../adapter/contract.js';
-import { Mutex } from '../../async/mutex.js';
 import { abortable, Condition, sleep } from '../../async/waiting.js';
-import { codeOf, hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
-import { quote, reasonOf } from '../../errors/text.js';
+import { MessagingError } from '../../errors/messaging-error.js';
 import type { BusContext } from '../context.js';
-import { isRejectedByDisconnect, PUBLISH_TIMEOUT } from '../publish/send-queue.js';
+import { PUBLISH_TIMEOUT } from '../publish/send-queue.js';
 import { OutboxBatchWriter } from './batch-writer.js';
-import { checkedEntry } from './entries.js';
-import type { Outbox, OutboxEntry, OutboxMessage } from './store.js';
+import { HeldChannels } from './held-channels.js';
+import { Retrier } from './retrier.js';
+import { OutboxSender } from './sender.js';
+import { SerialStore, type StoredEntry } from './serial-store.js';
+import type { Outbox } from './store.js';
 
 /** How much of the outbox may be in memory, on its way to the broker. */
 const MAX_IN_FLIGHT = 1000;
 const MAX_IN_FLIGHT_BYTES = 16 * 1024 * 1024;
-/** A refusal that may be transient, such as a full queue or a broker short of replicas, gets this many attempts. */
-const REFUSAL_ATTEMPTS = 5;
+/**
+ * On each connection, a channel's second message waits for the answer to its first, so that a refusal finds no later
+ * ones under way. That costs a round trip for each channel, so it is done only for this many.
+ */
+const MAX_CAUTIOUS_STARTS = 64;
 
 const inUse = new WeakSet<Outbox>();
 
 /** Closes the outbox of a bus that was never made, since its caller may have kept no handle on it. It never rejects. */
 export async function closeUnusedOutbox(outbox: Outbox | undefined): Promise<void> {
+  // The caller gets the error that made `connect` fail, which matters more.
   if (outbox && !inUse.has(outbox)) await (async () => outbox.close?.())().catch(() => {});
 }
 
-/** Store and forward: takes a bus's publishes into its outbox, and sends the outbox's messages to the broker. */
+/**
+ * Store and forward: takes a bus's publishes into its outbox, and reads through the outbox once to send them. It passes
+ * over the messages of held channels, which the retrier sends.
+ */
 export class OutboxForwarder {
   readonly #context: BusContext;
   readonly #outbox: Outbox;
+  readonly #store: SerialStore;
   readonly #writer: OutboxBatchWriter;
+  readonly #held: HeldChannels;
+  readonly #sender: OutboxSender;
+  readonly #retrier: Retrier;
   readonly #window: number;
   readonly #stopping = new AbortController();
-  readonly #workToDo = new Condition(() => this.#mayRead() || this.#mayRewind() || this.#confirmed.length > 0);
+  readonly #workToDo = new Condition(() => this.#mayRead() || this.#maySend() || this.#store.hasFinished);
   readonly #caughtUp = new Condition(
-    () => !this.#online || (!this.#unread && this.#inFlight === 0 && !this.#pass.signal.aborted),
+    () => !this.#online || ((this.#held.full || !this.#unread) && this.#page.length + this.#ownSends === 0),
   );
-  readonly #running: Promise<void>;
-  /** Positions that the broker has and the outbox has yet to remove. */
-  #confirmed: string[] = [];
-  /** An outbox gets one call at a time. */
-  readonly #mutex = new Mutex();
-  /**
-   * One pass through the outbox. A failure that is not the message's fault aborts it, and the next pass begins at the
-   * oldest entry. Retrying each message by itself would reorder them.
-   */
-  #pass = new AbortController();
-  #failedPasses = 0;
+  readonly #running: Promise<unknown>;
+  readonly #unwatch: (() => void) | undefined;
+  /** The channels that have been sent on since the connection began, and whether the broker has answered. */
+  readonly #started = new Map<string, boolean>();
+  /** Entries that are read and not yet sent, newest first. */
+  #page: StoredEntry[] = [];
   #cursor: string | undefined;
   #unread = true;
+  /** Counts the additions to the outbox, so that one that comes during a read is not missed. */
+  #additions = 0;
+  /** Messages stored by this bus, less those read. Below zero, some are an earlier bus's. */
+  #ownBacklog = 0;
+  #ownSends = 0;
   #online = false;
-  #inFlight = 0;
-  #inFlightBytes = 0;
 
   constructor(context: BusContext, outbox: Outbox) {
     if (inUse.has(outbox))
       throw new MessagingError('INVALID_OPTION', 'This outbox serves another bus. Give each its own.');
+    const { connection, reporter, maxPending } = context;
+    this.#unwatch = outbox.watch?.(() => this.#added(Number.POSITIVE_INFINITY));
     inUse.add(outbox);
     this.#context = context;
     this.#outbox = outbox;
     // Half at most, so that a backlog leaves room for requests, replies and dead letters.
-    this.#window = Math.min(MAX_IN_FLIGHT, Math.ceil(context.maxPending / 2));
+    this.#window = Math.min(MAX_IN_FLIGHT, Math.ceil(maxPending / 2));
+    this.#store = new SerialStore(outbox, reporter);
+    this.#held = new HeldChannels(reporter, connection.backoff);
+    this.#sender = new OutboxSender(context, this.#store, this.#held, () => this.#notify());
     this.#writer = new OutboxBatchWriter(
-      (messages) =>
-        this.#mutex.run(async () => {
-          await outbox.append(messages);
-          this.#unread = true;
-          this.#workToDo.check();
-        }),
-      context.maxPending,
+      (messages) => this.#store.append(messages).then(() => this.#added(messages.length)),
+      maxPending,
     );
-    context.connection.changes.add(({ state }) => {
+    this.#retrier = new Retrier({
+      store: this.#store,
+      held: this.#held,
+      sender: this.#sender,
+      maxPage: Math.ceil(this.#window / 2),
+      signal: this.#stopping.signal,
+      isOnline: () => this.#online,
+      onRound: () => this.#notify(),
+    });
+    connection.changes.add(({ state }) => {
       this.#online = state === 'connected';
+      for (const [channel, answered] of this.#started) if (answered) this.#started.delete(channel);
       this.#notify();
     });
-    this.#running = this.#run();
+    this.#running = Promise.all([this.#run(), this.#retrier.run()]);
   }
 
   /** Publishes that the outbox does not have yet. */
@@ -84,140 +104,92 @@ export class OutboxForwarder {
     return this.#writer.write(packet, timeout, signal);
   }
 
-  /** Resolves when all is stored and, unless the broker is unreachable, sent. */
+  /** Resolves when all is stored and, unless the broker is unreachable or refuses it, sent. */
   async drained(): Promise<void> {
     await this.#writer.idle.wait();
     await this.#caughtUp.wait();
+    await this.#retrier.drained();
   }
 
   /** What has not been confirmed stays in the outbox. It never rejects. */
   async close(reason: MessagingError): Promise<void> {
     this.#writer.close(reason);
     this.#stopping.abort(reason);
-    this.#pass.abort(reason);
+    this.#sender.close(reason);
+    this.#unwatch?.();
     await Promise.all([this.#running, this.#writer.idle.wait()]);
-    await this.#removeConfirmed().catch((cause) =>
-      this.#report('Could not remove sent messages from the outbox', cause),
-    );
-    await this.#mutex
-      .run(async () => this.#outbox.close?.())
-      .catch((cause) => this.#report('Could not close the outbox', cause));
+    await this.#store.close();
     inUse.delete(this.#outbox);
+  }
+
+  #added(count: number): void {
+    this.#additions++;
+    this.#ownBacklog += count;
+    this.#unread = true;
+    this.#notify();
   }
 
   #notify(): void {
     this.#workToDo.check();
     this.#caughtUp.check();
-  }
-
-  #mayRewind(): boolean {
-    return this.#pass.signal.aborted && this.#inFlight === 0 && this.#confirmed.length === 0;
+    this.#retrier.notify();
   }
 
   #mayRead(): boolean {
-    if (this.#pass.signal.aborted) return false;
-    return (
-      this.#online && this.#unread && this.#inFlight <= this.#window / 2 && this.#inFlightBytes < MAX_IN_FLIGHT_BYTES
-    );
+    if (!this.#online || !this.#unread || this.#page.length > 0 || this.#held.full) return false;
+    return this.#sender.inFlight <= this.#window / 2 && this.#sender.inFlightBytes < MAX_IN_FLIGHT_BYTES;
+  }
+
+  #maySend(): boolean {
+    const next = this.#page.at(-1);
+    return next !== undefined && this.#started.get(next.message.channel) !== false;
   }
 
   async #run(): Promise<void> {
     const { signal } = this.#stopping;
-    for (let failures = 0; !signal.aborted; ) {
-      try {
-        await abortable(this.#workToDo.wait(), signal);
-        await this.#removeConfirmed();
-        if (this.#mayRewind()) await this.#rewind();
-        if (this.#mayRead()) await this.#mutex.run(() => this.#sendMore());
-        failures = 0;
-      } catch (cause) {
-        if (signal.aborted) return;
-        if (++failures === 1) this.#report('Could not read from the outbox', cause, 'Retrying');
-        await sleep(this.#context.connection.backoff.jittered(failures), signal);
-      }
+    for (let failures = 0; ; ) {
+      await abortable(this.#workToDo.wait(), signal).catch(() => {});
+      if (signal.aborted) return;
+      while (this.#maySend()) this.#forward(this.#page.pop() as StoredEntry);
+      this.#notify();
+      if (await (this.#mayRead() ? this.#read() : this.#store.removeFinished())) failures = 0;
+      else await sleep(this.#context.connection.backoff.jittered(++failures), signal);
     }
   }
 
-  async #rewind(): Promise<void> {
-    const { connection, reporter } = this.#context;
-    const { signal } = this.#stopping;
-    if (signal.aborted) return;
-    const text = `${reasonOf(this.#pass.signal.reason)}. The outbox keeps the message, and will send it again.`;
-    reporter.log(++this.#failedPasses === 1 ? 'warn' : 'debug', text);
-    await sleep(connection.backoff.jittered(this.#failedPasses), signal);
-    if (signal.aborted) return;
-    this.#cursor = undefined;
-    this.#unread = true;
-    this.#pass = new AbortController();
-  }
-
-  async #removeConfirmed(): Promise<void> {
-    const positions = this.#confirmed.slice();
-    if (positions.length === 0) return;
-    await this.#mutex.run(() => this.#outbox.remove(positions));
-    this.#confirmed = this.#confirmed.slice(positions.length);
-  }
-
-  async #sendMore(): Promise<void> {
-    const entries = (await this.#outbox.read(this.#window - this.#inFlight, this.#cursor)).map(checkedEntry);
-    this.#unread = entries.length > 0;
-    for (const entry of entries) {
-      this.#cursor = entry.position;
-      void this.#forward(entry);
+  /** Resolves to false if the store failed. */
+  async #read(): Promise<boolean> {
+    const additions = this.#additions;
+    const entries = await this.#store.read(this.#window - this.#sender.inFlight, this.#cursor);
+    if (!entries) return false;
+    this.#unread = entries.length > 0 || additions !== this.#additions;
+    this.#cursor = entries.at(-1)?.position ?? this.#cursor;
+    this.#page = entries.reverse();
+    this.#ownBacklog -= entries.length;
+    if (this.#ownBacklog < 0) {
+      this.#ownBacklog = Number.POSITIVE_INFINITY;
+      // The store does not record what was under way, so these cannot be counted.
+      const text = 'The outbox is sending messages that an earlier bus left in it.';
+      this.#context.reporter.warn(`${text} If that one crashed, some may arrive twice: receivers can set "dedupe".`);
     }
     this.#notify();
+    return true;
   }
 
-  async #forward({ position, message }: OutboxEntry): Promise<void> {
-    this.#inFlight++;
-    this.#inFlightBytes += message.body.length;
-    try {
-      await this.#transmit(message);
-      this.#confirmed.push(position);
-      this.#failedPasses = 0;
-    } catch (failure) {
-      if (hasCode(failure, 'CLOSED', 'CONNECTION', 'TIMEOUT')) this.#pass.abort(failure);
-      else if (!this.#pass.signal.aborted) await this.#setAside(position, message, failure);
+  #forward(entry: StoredEntry): void {
+    const { channel } = entry.message;
+    const held = this.#held.get(channel);
+    if (held) {
+      held.waiting++;
+      return;
     }
-    this.#inFlight--;
-    this.#inFlightBytes -= message.body.length;
-    this.#notify();
-  }
-
-  async #transmit(message: OutboxMessage): Promise<void> {
-    const { connection, channels } = this.#context;
-    const { signal } = this.#pass;
-    const { expiresAt, retain } = message;
-    for (let attempt = 1; ; attempt++) {
-      const ttl = expiresAt === undefined ? undefined : expiresAt - Date.now();
-      if (ttl !== undefined && ttl < 1) return;
-      // Checked again: it may have been stored before the first connection, or for another broker.
-      connection.requireForPublish({ retain, ttl });
-      const packet = { ...message, kind: 'event', channel: channels.channel(message.channel), ttl } as const;
-      try {
-        return await this.#context.sendPacket(packet, { signal, unbounded: true });
-      } catch (error) {
-        // The send queue times the ttl on a finer clock, which may be a millisecond ahead.
-        if (hasCode(error, 'TIMEOUT') && expiresAt !== undefined && expiresAt - Date.now() <= 1) return;
-        const transient =
-          hasCode(error, 'REJECTED', 'OVERFLOW') && !isRejectedByDisconnect(error) && attempt < REFUSAL_ATTEMPTS;
-        if (signal.aborted || !transient) throw error;
-        await sleep(connection.backoff.jittered(attempt), signal);
-      }
-    }
-  }
-
-  async #setAside(position: string, { channel }: OutboxMessage, cause: unknown): Promise<void> {
-    try {
-      await this.#mutex.run(() => this.#outbox.setAside(position, `${codeOf(cause)}: ${reasonOf(cause)}`));
-      this.#report(`The message for ${quote(channel)} was refused, and is set aside in the outbox`, cause);
-    } catch (failure) {
-      const what = `Could not set aside a refused message for ${quote(channel)}`;
-      this.#report(what, failure, 'The next bus on this outbox will try it again');
-    }
-  }
-
-  #report(what: string, cause: unknown, outcome?: string): void {
-    this.#context.reporter.report(wrapError(what, cause, codeOf(cause), outcome));
+    const first = this.#started.size < MAX_CAUTIOUS_STARTS && !this.#started.has(channel);
+    if (first) this.#started.set(channel, false);
+    this.#ownSends++;
+    void this.#sender.send(entry).then(() => {
+      if (first) this.#started.set(channel, true);
+      this.#ownSends--;
+      this.#notify();
+    });
   }
 }

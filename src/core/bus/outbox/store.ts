@@ -37,8 +37,13 @@ export interface Outbox {
   read(limit: number, after?: string): Promise<OutboxEntry[]>;
   /** Deletes entries that the broker has. If a crash undoes this, they are only sent twice. */
   remove(positions: readonly string[]): Promise<void>;
-  /** Takes an entry that the broker refuses for good out of the queue, and keeps it for a person to look at. */
+  /** Takes an entry that cannot be sent, by a fault of its own, out of the queue, and keeps it for a person to look at. */
   setAside(position: string, reason: string): Promise<void>;
+  /**
+   * Only for a store that gains entries other than by `append`. It adds them behind all others, under new positions,
+   * and then calls `listener`. Returns a function that removes the listener.
+   */
+  watch?(listener: () => void): () => void;
   /** Called last, when the bus closes or fails to connect. */
   close?(): Promise<void>;
 }
