@@ -1,4 +1,5 @@
-import { mkdir, readdir, realpath } from 'node:fs/promises';
+import { mkdir, readdir, readFile, realpath } from 'node:fs/promises';
+import { join } from 'node:path';
 import type { ClassicLevel } from 'classic-level';
 import { MessagingError, missingPackage } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
@@ -42,6 +43,13 @@ export async function openDatabase(folder: string): Promise<Database> {
     const cause = ((thrown as Error).cause ?? thrown) as NodeJS.ErrnoException;
     throw cause.code === 'LEVEL_LOCKED' ? inUse(folder, { cause }) : storageError(folder, 'open', cause);
   }
+}
+
+/** How many damaged bytes LevelDB passed over when it last opened the folder. It says so only in its log. */
+export async function bytesLostOnOpening(folder: string): Promise<number> {
+  // The log is no part of the data, and the outbox works without it.
+  const log = await readFile(join(folder, 'LOG'), 'utf8').catch(() => '');
+  return [...log.matchAll(/dropping (\d+) bytes; Corruption/g)].reduce((sum, [, bytes]) => sum + Number(bytes), 0);
 }
 
 function inUse(folder: string, options?: { cause: unknown }): MessagingError {

@@ -17,7 +17,7 @@ export interface DiskOutboxStatus {
   readonly bytes: number;
 }
 
-/** A message that the broker rejected permanently. */
+/** A message that could not be sent, by a fault of its own. */
 export interface SetAsideEntry extends OutboxEntry {
   /** The error's code and text. */
   readonly reason: string;
@@ -25,10 +25,15 @@ export interface SetAsideEntry extends OutboxEntry {
 
 /** An outbox in a folder. The bus that it is given to closes it. */
 export interface DiskOutbox extends Outbox, AsyncDisposable {
-  /** The messages that were set aside, oldest first. They stay until they are discarded. */
+  /** The messages that were set aside, oldest first. They stay until they are requeued or discarded. */
   refused(): AsyncIterable<SetAsideEntry>;
   /** Deletes a set-aside message. */
   discard(position: string): Promise<void>;
+  /**
+   * Moves a set-aside message, or without a position all of them, to the end of the queue. Resolves to how many it
+   * moved, which is 0 for a position that is not set aside. A damaged record stays, and its position is `DECODE`.
+   */
+  requeue(position?: string): Promise<number>;
   status(): DiskOutboxStatus;
   close(): Promise<void>;
 }

@@ -3,7 +3,8 @@ import { Mutex } from '../../core/async/mutex.js';
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import { quote } from '../../core/errors/text.js';
 import type { OutboxEntry, OutboxMessage } from '../../core/extension.js';
-import { type Database, openDatabase, storageError } from './database.js';
+import { checkArgument, rule } from '../../core/options/check-options.js';
+import { bytesLostOnOpening, type Database, openDatabase, storageError } from './database.js';
 import type { DiskOutbox, DiskOutboxOptions, DiskOutboxStatus, SetAsideEntry } from './disk-outbox.js';
 import { decodeRecord, encodeRecord, PREFIX, parseKey, positionOf, rangeOf, type Section } from './record.js';
 
@@ -11,14 +12,19 @@ import { decodeRecord, encodeRecord, PREFIX, parseKey, positionOf, rangeOf, type
 const READ_BYTES = 4 * 1024 * 1024;
 const SET_ASIDE_PAGE = 100;
 
+type Page = (SetAsideEntry & { damaged: boolean })[];
+
 export class LevelOutbox implements DiskOutbox {
   readonly #folder: string;
   readonly #maxBytes: number;
   readonly #minFreeBytes: number;
   readonly #mutex = new Mutex();
+  readonly #watchers = new Set<() => void>();
   #database: Database | undefined;
   #counts = { queued: 0, setAside: 0, bytes: 0 };
   #nextSequence = 0;
+  /** Those that no `read` has told of yet. */
+  #lostBytes = 0;
   #closed = false;
 
   static async open(folder: string, options: DiskOutboxOptions): Promise<LevelOutbox> {
@@ -38,9 +44,7 @@ export class LevelOutbox implements DiskOutbox {
       const records = messages.map((message) => encodeRecord(message));
       const bytes = records.reduce((sum, record) => sum + record.length, 0);
       await this.#checkSpace(bytes);
-      const puts = records.map((value) => {
-        return { type: 'put', key: PREFIX.queued + positionOf(this.#nextSequence++, value.length), value } as const;
-      });
+      const puts = records.map((value) => this.#queuing(value));
       await database.batch(puts, { sync: true });
       this.#counts.queued += records.length;
       this.#counts.bytes += bytes;
@@ -48,6 +52,11 @@ export class LevelOutbox implements DiskOutbox {
   }
 
   async read(limit: number, after = ''): Promise<OutboxEntry[]> {
+    if (this.#lostBytes > 0) {
+      const text = `The outbox in ${quote(this.#folder)} had ${this.#lostBytes} damaged bytes among its latest writes.`;
+      this.#lostBytes = 0;
+      throw new MessagingError('DECODE', `${text} Messages may be lost or sent twice; check its disk.`);
+    }
     const page = await this.#page('queued', limit, after);
     const damaged = page.filter((entry) => entry.damaged);
     if (damaged.length === 0) return page.map(({ position, message }) => ({ position, message }));
@@ -87,6 +96,24 @@ export class LevelOutbox implements DiskOutbox {
     return this.#delete('setAside', [position]);
   }
 
+  async requeue(position?: string): Promise<number> {
+    if (position === undefined) return this.#requeueAll();
+    checkArgument('The position given to requeue()', position, rule.text);
+    return this.#use('write to', async (database) => {
+      const record = await database.get(PREFIX.setAside + position);
+      if (!record) return 0;
+      const { message } = decodeRecord(record);
+      if (isSendable(message)) return this.#moveToQueue(database, [{ position, message }]);
+      const text = `The record at ${quote(position)} in the outbox in ${quote(this.#folder)} is damaged.`;
+      throw new MessagingError('DECODE', `${text} Publish its content anew, and discard it.`);
+    });
+  }
+
+  watch(listener: () => void): () => void {
+    this.#watchers.add(listener);
+    return () => void this.#watchers.delete(listener);
+  }
+
   status(): DiskOutboxStatus {
     return { ...this.#counts };
   }
@@ -100,15 +127,48 @@ export class LevelOutbox implements DiskOutbox {
     return this.close();
   }
 
-  #page(section: Section, limit: number, after: string): Promise<(SetAsideEntry & { damaged: boolean })[]> {
-    return this.#use('read', async (database) => {
-      const iterator = database.iterator({ ...rangeOf(section, after), highWaterMarkBytes: READ_BYTES });
-      const entries = await iterator.nextv(limit).finally(() => iterator.close());
-      return entries.map(([key, record]) => {
-        const { message, reason = '', damaged } = decodeRecord(record);
-        return { position: key.slice(PREFIX[section].length), message, reason, damaged };
+  #page(section: Section, limit: number, after: string): Promise<Page> {
+    return this.#use('read', (database) => readPage(database, section, limit, after));
+  }
+
+  /** A page at a time, so that memory is bounded and publishes go on meanwhile. */
+  async #requeueAll(): Promise<number> {
+    // A message that is set aside again meanwhile has a later sequence number, and must not be taken a second time.
+    const end = this.#nextSequence;
+    let count = 0;
+    for (let after: string | undefined = ''; after !== undefined; ) {
+      const from: string = after;
+      after = await this.#use('write to', async (database) => {
+        const page = await readPage(database, 'setAside', SET_ASIDE_PAGE, from);
+        const older = page.filter(({ position }) => parseKey(PREFIX.setAside + position).sequence < end);
+        const sendable = older.filter(({ message }) => isSendable(message));
+        count += await this.#moveToQueue(database, sendable);
+        return older.at(-1)?.position;
       });
+    }
+    return count;
+  }
+
+  /** In one batch, so that after a crash each is either queued or set aside. A running bus reads only new positions. */
+  async #moveToQueue(database: Database, entries: readonly OutboxEntry[]): Promise<number> {
+    if (entries.length === 0) return 0;
+    let growth = 0;
+    const operations = entries.flatMap(({ position, message }) => {
+      const key = PREFIX.setAside + position;
+      const value = encodeRecord(message);
+      growth += value.length - parseKey(key).size;
+      return [{ type: 'del', key } as const, this.#queuing(value)];
     });
+    await database.batch(operations, { sync: true });
+    this.#counts.queued += entries.length;
+    this.#counts.setAside -= entries.length;
+    this.#counts.bytes += growth;
+    for (const listener of this.#watchers) listener();
+    return entries.length;
+  }
+
+  #queuing(value: Buffer): { type: 'put'; key: string; value: Buffer } {
+    return { type: 'put', key: PREFIX.queued + positionOf(this.#nextSequence++, value.length), value };
   }
 
   #delete(section: Section, positions: readonly string[]): Promise<void> {
@@ -157,6 +217,7 @@ export class LevelOutbox implements DiskOutbox {
   async #load(): Promise<Database> {
     const database = await openDatabase(this.#folder);
     this.#database = database;
+    this.#lostBytes += await bytesLostOnOpening(this.#folder);
     const counts = { queued: 0, setAside: 0, bytes: 0 };
     for (const section of ['queued', 'setAside'] as const) {
       for await (const key of database.keys(rangeOf(section))) {
@@ -169,4 +230,18 @@ export class LevelOutbox implements DiskOutbox {
     this.#counts = counts;
     return database;
   }
+}
+
+async function readPage(database: Database, section: Section, limit: number, after: string): Promise<Page> {
+  const iterator = database.iterator({ ...rangeOf(section, after), highWaterMarkBytes: READ_BYTES });
+  const entries = await iterator.nextv(limit).finally(() => iterator.close());
+  return entries.map(([key, record]) => {
+    const { message, reason = '', damaged } = decodeRecord(record);
+    return { position: key.slice(PREFIX[section].length), message, reason, damaged };
+  });
+}
+
+/** A damaged record is set aside as a message with an empty channel. */
+function isSendable({ channel }: OutboxMessage): boolean {
+  return channel !== '';
 }

@@ -1,4 +1,4 @@
-import { cp, readdir, symlink, writeFile } from 'node:fs/promises';
+import { cp, readdir, readFile, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ClassicLevel } from 'classic-level';
 import { connect } from 'patchbus';
@@ -103,6 +103,17 @@ describe('the folder of a disk outbox', () => {
     },
   );
 
+  it('says so if damage to its latest writes has cost messages, and gives the rest', async () => {
+    const folder = temporaryFolder('outbox');
+    await cp(join(root, 'test/features/disk-outbox/format-1'), folder, { recursive: true });
+    const log = await readFile(join(folder, '000006.log'));
+    log[60] ^= 255;
+    await writeFile(join(folder, '000006.log'), log);
+    await using outbox = await diskOutbox(folder);
+    await expect(outbox.read(10)).rejects.toEqual(failure('DECODE', /109 damaged bytes.*may be lost/));
+    expect(await outbox.read(10)).toHaveLength(2);
+  });
+
   it('is refused and left alone if it holds other files, or is a file', async () => {
     const folder = temporaryFolder('outbox');
     await writeFile(join(folder, '000001.log'), 'a diary');
@@ -173,6 +184,28 @@ describe.skipIf(!broker)('a disk outbox in front of Mosquitto', () => {
     await expect.poll(() => [...new Set(dataOf(received))]).toEqual([0, 1, 3, 4]);
     await expect.poll(() => outbox.status()).toMatchObject({ queued: 0, setAside: 1 });
     expect(bus.errors.filter((error) => error.code !== 'CONNECTION')).toEqual([failure(code, /set aside/)]);
+  });
+
+  it('keeps a channel that the ACL forbids, sends the others, and sends it in order once it is allowed', async () => {
+    const acl = 'user app\ntopic readwrite #\nuser limited\ntopic readwrite open/#';
+    const guarded = await startMosquitto({ users: { app: 'secret', limited: 'secret' }, acl });
+    onTestFinished(() => guarded.dispose());
+    const folder = temporaryFolder('outbox');
+    const outbox = await diskOutbox(folder);
+    const stored = (channel, count) => range(count).map((n) => ({ channel, body: utf8(`${n}`), headers: {} }));
+    await outbox.append([...stored('closed/a', 1500), ...stored('open/a', 100)]);
+    const peer = await openBus(guarded.url);
+    const [open, closed] = [await collect(peer, 'open/a'), await collect(peer, 'closed/a')];
+
+    const logger = { warn() {}, error() {} };
+    const limited = await openBus(guarded.url.replace('app:', 'limited:'), { outbox, logger });
+    await expect.poll(() => dataOf(open)).toEqual(range(100));
+    await limited.close({ timeout: 600_000 });
+    expect(limited.errors[0]).toEqual(failure('AUTH', /"closed\/a".*Allow this client/));
+    expect([outbox.status(), closed]).toMatchObject([{ queued: 1500, setAside: 0 }, []]);
+
+    await openBus(guarded.url, { outbox: await diskOutbox(folder), logger });
+    await expect.poll(() => dataOf(closed)).toEqual(range(1500));
   });
 
   it('still fails to connect with a wrong password', async () => {
