@@ -1,4 +1,4 @@
-import { type Message, ORIGIN_HEADER, TRAIL_HEADER } from '../extension.js';
+import { type BusExtension, type Message, ORIGIN_HEADER, TRAIL_HEADER } from '../extension.js';
 import { randomId } from '../ids/random-id.js';
 import { EchoFilter } from '../routing/echo-filter.js';
 
@@ -9,6 +9,8 @@ export class BridgeOrigin {
   readonly echoFilter = new EchoFilter<true>();
   /** Status events stay local, or each would cause another. */
   readonly statusTopics = new Set<string>();
+  /** The bus of the latest event that came in. Handlers are chosen at once, so it is that of the event at hand. */
+  latestSource: BusExtension | undefined;
   readonly #prefix = `${randomId()}-`;
   #count = 0;
 

@@ -66,11 +66,18 @@ export async function bridge(events: EventAdmin, bus: Bus, options: BridgeOption
   const extension = extensionOf(bus);
   checkOptions('bridge()', options, RULES);
   const { node = extension.clientId, maxPending, ...routes } = options;
+  const origin = BridgeOrigin.of(events);
   const context: InboundContext = {
     extension,
     node,
-    port,
-    origin: BridgeOrigin.of(events),
+    port: {
+      ...port,
+      deliver(...event) {
+        origin.latestSource = extension;
+        return port.deliver(...event);
+      },
+    },
+    origin,
     plainRoutes: new Set(),
     closing: false,
   };

@@ -1,7 +1,7 @@
 import { type Deferred, deferred, settlesWithin } from '../async/waiting.js';
 import { Matcher } from '../channels/matcher.js';
-import { hasCode, MessagingError, wrapError } from '../errors/messaging-error.js';
-import { quote, reasonOf } from '../errors/text.js';
+import { codeOf, hasCode, MessagingError, wrapError } from '../errors/messaging-error.js';
+import { quote } from '../errors/text.js';
 import type { BridgePort, LocalSubscription } from '../events/bridge-port.js';
 import type { TopicEvent } from '../events/event.js';
 import type { EventAdmin } from '../events/event-admin.js';
@@ -11,6 +11,10 @@ import type { BridgeContext, OutboundMapping, OutboundStatus } from './outbound-
 
 /** How many events may await the broker's confirmation; more wait in the EventAdmin's queue. */
 const MAX_IN_FLIGHT = 1000;
+
+/** Whether a failed publish could have succeeded at another time. Such a failure hits every event while it lasts. */
+const isFaultOfBroker = (error: unknown): boolean =>
+  !hasCode(error, 'ENCODE', 'TOO_LARGE', 'INVALID_CHANNEL', 'INVALID_OPTION', 'UNSUPPORTED');
 
 /** The outbound side of a bridge. All routes share one queue, so that events leave in the order of posting. */
 export class OutboundQueue implements Drainable {
@@ -27,6 +31,7 @@ export class OutboundQueue implements Drainable {
   #taken = 0;
   #added = 0;
   #lost: { count: number; first: MessagingError } | undefined;
+  #hintedAtRelay = false;
   #closed = false;
 
   constructor(context: BridgeContext, events: EventAdmin, port: BridgePort, maxPending: number | undefined) {
@@ -38,6 +43,7 @@ export class OutboundQueue implements Drainable {
       maxPending,
       overflow: 'discard-oldest',
       onDrop: (event, error) => this.#dropped(event, error),
+      onRemote: (event) => this.#skipRemote(event),
     });
     this.#removeFromBus = context.extension.onDrain(this);
   }
@@ -96,9 +102,10 @@ export class OutboundQueue implements Drainable {
     const queued = this.pending - this.#inFlight.size;
     this.#removeFromBus();
     this.#subscription.registration.close();
-    if (queued <= 0) return;
     const text = `The bridge to ${extension.adapter.url} closed with ${queued} event(s) unsent. Flush it first.`;
-    extension.reporter.report(new MessagingError('CLOSED', text));
+    if (queued > 0) extension.reporter.report(new MessagingError('CLOSED', text), { dropped: queued });
+    // A bus that closed first has already made the reports that it held back.
+    if (extension.closing) extension.reporter.flush();
   }
 
   #listen(): void {
@@ -117,11 +124,35 @@ export class OutboundQueue implements Drainable {
     const number = this.#taken++;
     const channels: string[] = [];
     const mappings = this.#mappingsFor(event);
+    if (mappings.length === 0) this.#unrouted(event);
     this.#inFlight.add(number);
     const finished = (): void => this.#finished(number);
     // One route is the usual case, and needs no `Promise.all`.
     if (mappings.length === 1) return this.#send(mappings[0] as OutboundMapping, event, channels, finished);
     return Promise.all(mappings.map((mapping) => this.#send(mapping, event, channels))).then(finished);
+  }
+
+  /** An event that came over a bridge never goes out again, so that nothing can loop. */
+  #skipRemote(event: TopicEvent): void {
+    const { extension, origin } = this.#context;
+    const mappings = this.#mappingsFor(event);
+    for (const { counters } of mappings) counters.skipped++;
+    // Nobody expects a bus to get its own messages back.
+    if (this.#hintedAtRelay || mappings.length === 0 || origin.latestSource === extension) return;
+    this.#hintedAtRelay = true;
+    const text = `The bridge to ${extension.adapter.url} skips ${quote(event.topic)}, which came in over another bridge: only events posted here go out.`;
+    // Not from inside the post, since a logger may post too.
+    queueMicrotask(() => extension.reporter.warn(`${text} To carry messages between brokers, use relay().`));
+  }
+
+  /** Its route was removed while it waited in the queue. */
+  #unrouted({ topic }: TopicEvent): void {
+    const { extension, origin } = this.#context;
+    if (origin.statusTopics.has(topic)) return;
+    const text = `The event ${quote(topic)} was not forwarded: its route closed first. Flush the bridge before that.`;
+    const error = new MessagingError('CLOSED', text);
+    this.#countLost(error);
+    extension.reporter.report(error, { key: 'bridge route closed', dropped: 1 });
   }
 
   #finished(number: number): void {
@@ -154,19 +185,24 @@ export class OutboundQueue implements Drainable {
         done?.();
       },
       (cause) => {
-        const error = this.#failed(mapping, event, channel, cause);
-        if (!hasCode(error, 'ENCODE', 'TOO_LARGE', 'INVALID_CHANNEL', 'INVALID_OPTION', 'UNSUPPORTED')) {
-          this.#countLost(error);
-        }
+        const error = this.#failed(mapping, event, channel, cause, isFaultOfBroker(cause));
+        if (isFaultOfBroker(error)) this.#countLost(error);
         done?.();
       },
     );
   }
 
-  #failed(mapping: OutboundMapping, event: TopicEvent, channel: string | undefined, cause: unknown): MessagingError {
+  #failed(
+    mapping: OutboundMapping,
+    event: TopicEvent,
+    channel: string | undefined,
+    cause: unknown,
+    repeats = false,
+  ): MessagingError {
     const error = wrapError(`The event ${quote(event.topic)} was not forwarded`, cause);
     mapping.counters.failed++;
-    this.#context.extension.reporter.report(error);
+    const key = repeats ? `bridge ${error.code} ${mapping.counters.pattern}` : undefined;
+    this.#context.extension.reporter.report(error, { key });
     this.#postStatus(mapping, event, channel, error);
     return error;
   }
@@ -204,7 +240,11 @@ export class OutboundQueue implements Drainable {
     try {
       this.#events.postEvent(status, outcome);
     } catch (cause) {
-      this.#context.extension.reporter.log('debug', `A status event was not posted: ${reasonOf(cause)}.`);
+      // An EventAdmin that closes with events unsent reports that itself.
+      if (hasCode(cause, 'CLOSED')) return;
+      const what = `A status event was not posted on ${quote(status)}`;
+      const failure = wrapError(what, cause, codeOf(cause), "Check the EventAdmin's interceptors");
+      this.#context.extension.reporter.report(failure, { key: `bridge status ${status}` });
     }
   }
 }

@@ -1,5 +1,6 @@
 import { checkChannel, checkPattern } from '../channels/names.js';
 import { type ChannelLike, patternOf } from '../channels/typed-channel.js';
+import { quote } from '../errors/text.js';
 import type { TopicEvent } from '../events/event.js';
 import { type BusExtension, ORIGIN_HEADER, type PublishOptions, publishRules } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
@@ -112,6 +113,12 @@ export class OutboundMapping {
       if (key) options.key = key(event);
       if (wrapped) options.contentType = wrapped.contentType;
       options.headers = wrapped?.headers ? { ...this.#headers, ...wrapped.headers } : this.#headers;
+    } else if (key || this.#options.headers || wrapped?.headers) {
+      // With an outbox, the route may have been accepted before the broker's capabilities were known.
+      const text = `The event ${quote(event.topic)} is sent without its route's "headers", "key" or binary CloudEvents`;
+      const hint = 'Put them in the payload, or use a broker with headers.';
+      const details = { key: `bridge metadata ${this.counters.pattern}`, altered: 1 };
+      extension.reporter.warn(`${text}: ${extension.adapter.url} cannot carry them. ${hint}`, details);
     }
     return extension.publish(channel, data, options, (packet, sent) =>
       origin.echoFilter.record(extension, packet, true, sent),

@@ -13,9 +13,11 @@ export interface LocalSubscription {
   drained(): Promise<void>;
 }
 
-interface LocalOptions extends Omit<EventHandlerOptions, 'origin' | 'timeout'> {
+interface LocalOptions extends Omit<EventHandlerOptions, 'origin' | 'timeout' | 'filter'> {
   /** Called for each queued event that is dropped. It runs inside `postEvent` and must not throw. */
   onDrop?(event: TopicEvent, error: MessagingError): void;
+  /** Called for each matching event that came over a bridge, under the same terms. */
+  onRemote?(event: TopicEvent): void;
 }
 
 /** The internal interface through which a bridge uses an EventAdmin. The package does not export it. */
@@ -48,11 +50,15 @@ export function bridgePort(events: object): BridgePort | undefined {
       dispatcher.checkOpen();
       return dispatcher.send(checkedEvent(topic, properties, origin), false);
     },
-    subscribeLocal(topics, handle, { onDrop, ...options } = {}) {
+    subscribeLocal(topics, handle, { onDrop, onRemote, ...options } = {}) {
+      const filter = (event: TopicEvent): boolean => {
+        if (event.origin !== undefined) onRemote?.(event);
+        return event.origin === undefined;
+      };
       const registration = new Registration(
         dispatcher,
         topics,
-        { ...options, origin: 'local', timeout: Infinity },
+        { ...options, filter, timeout: Infinity },
         { role: HANDLER, name: 'outbound route', handle, strictOrder: true, onDrop },
       );
       return { registration, drained: () => Registration.drained(registration) };

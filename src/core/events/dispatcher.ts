@@ -85,6 +85,7 @@ export class Dispatcher implements QueueContext {
     this.state = 'closed';
     for (const end of this.closedListeners) end();
     this.history.clear();
+    this.reporter.flush();
     if (left === 0) return;
     this.timeouts.abandonAll();
     const text = `close() gave up on ${left} unfinished deliveries after ${timeout} ms; raise its timeout to wait longer.`;

@@ -11,6 +11,8 @@ import type { EventHandlerOptions } from './options.js';
 const DEFAULT_TIMEOUT = 30_000;
 const DEFAULT_MAX_PENDING = 100_000;
 const DEFAULT_CONCURRENCY = 1000;
+/** How many of a queue's overflows are reported before the rate limit applies. */
+const OVERFLOWS_IN_FULL = 5;
 
 /** What the handler queues of one EventAdmin share. */
 export interface QueueContext {
@@ -65,6 +67,7 @@ export class HandlerQueue implements Task {
   /** How many calls of `run` are waiting in the batcher. */
   #scheduledRuns = 0;
   #failuresInARow = 0;
+  #overflows = 0;
   #overflowError: MessagingError | undefined;
   #drained: Condition | undefined;
 
@@ -161,7 +164,7 @@ export class HandlerQueue implements Task {
     } else {
       // Report once until the queue has emptied, since a report for each event would flood the error listeners.
       this.#overflowError = error;
-      if (!first) this.#reportLater(error);
+      if (!first) this.#reportLater(error, ++this.#overflows > OVERFLOWS_IN_FULL ? this.#name : undefined);
       this.#drop(excess, error);
     }
   }
@@ -249,12 +252,12 @@ export class HandlerQueue implements Task {
   }
 
   /** Deferred because an error listener may post, and its event would overtake the one that is being dispatched. */
-  #reportLater(error: MessagingError): void {
+  #reportLater(error: MessagingError, key?: string): void {
     const context = this.#context;
     context.countUnfinished(1);
     context.batcher.add({
       run() {
-        context.reporter.report(error);
+        context.reporter.report(error, { key });
         context.countUnfinished(-1);
       },
     });

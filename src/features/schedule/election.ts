@@ -26,6 +26,8 @@ const CLAIMS = 'claims';
 export interface Candidate {
   /** Some node has the tick: this one, if `won`. */
   decided(time: number, won: boolean): void;
+  /** No claim for the tick came before the next was due. */
+  undecided(time: number): void;
   failed(cause: unknown): void;
 }
 
@@ -68,6 +70,7 @@ export class Election {
   /** A tick that is still undecided is replaced by this one. */
   due(time: number): void {
     clearTimeout(this.#repeat);
+    if (this.#open !== undefined) this.#candidate.undecided(this.#open);
     this.#open = this.#claimed.has(String(time)) ? undefined : time;
     if (this.#open === undefined) this.#candidate.decided(time, false);
     else this.#probe(1);

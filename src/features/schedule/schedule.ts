@@ -6,7 +6,7 @@ import { fingerprint } from '../../core/ids/fingerprint.js';
 import { Election } from './election.js';
 import { checkSchedule, invalid, type ScheduleOptions } from './options.js';
 import { type Host, type Target, targetOf } from './target.js';
-import { Ticker } from './ticker.js';
+import { MAX_MISSED, Ticker } from './ticker.js';
 
 /** A running schedule. It closes by itself after its last run, and with its bus or EventAdmin. */
 export interface Schedule extends AsyncDisposable {
@@ -88,7 +88,12 @@ class ScheduleRunner implements Drainable {
     }
     const election = new Election(extension, id, {
       decided: (time, won) => this.#decided(time, won),
-      failed: (cause) => this.#report('could not reach the other nodes', cause),
+      undecided: (time) => {
+        const text = `The schedule ${this.#label} may have skipped ${new Date(time).toISOString()}: no node claimed it in time.`;
+        const hint = "Check the broker, and that the nodes' clocks agree.";
+        target.reporter.warn(`${text} ${hint}`, { key: `schedule ${this.#label} undecided` });
+      },
+      failed: (cause) => this.#report('could not reach the other nodes', cause, `schedule ${this.#label} election`),
     });
     this.#cluster = { id, election };
   }
@@ -121,7 +126,8 @@ class ScheduleRunner implements Drainable {
     }
     // Another node may have run the ticks that fell due while this one was joining.
     if (election) this.#ticker.skipPast();
-    this.#ticker.start((time) => {
+    this.#ticker.start((time, missed) => {
+      if (missed > 0) this.#missed(missed);
       if (this.#ticker.next === undefined) this.#lastTick = time;
       if (election) election.due(time);
       else this.#decided(time, true);
@@ -147,7 +153,21 @@ class ScheduleRunner implements Drainable {
     await election?.release();
     for (const remove of this.#removers) remove();
     if (this.#target.extension) elected.get(this.#target.extension)?.delete(this);
+    if (this.#target.ownsReporter) this.#target.reporter.flush();
     this.#closed.resolve();
+  }
+
+  #missed(count: number): void {
+    const text = `The schedule ${this.#label} missed ${count}${count < MAX_MISSED ? '' : ' or more'} tick(s) in this process`;
+    const why =
+      'it slept or was blocked, or the clock jumped. Only the latest runs, so let each run catch up on its work.';
+    // In a cluster, another node may have run them.
+    const dropped = this.#cluster ? 0 : this.#messagesOf(count);
+    this.#target.reporter.warn(`${text}: ${why}`, { key: `schedule ${this.#label} missed`, dropped });
+  }
+
+  #messagesOf(ticks: number): number {
+    return this.#target.channel === undefined ? 0 : ticks;
   }
 
   #decided(time: number, won: boolean): void {
@@ -159,7 +179,8 @@ class ScheduleRunner implements Drainable {
     if (this.busy && !this.#overlap) return;
     if (this.#running >= MAX_RUNS) {
       const text = `The schedule ${this.#label} skipped a tick: ${MAX_RUNS} runs are unfinished. Set "overlap" to false.`;
-      this.#target.reporter.report(new MessagingError('OVERFLOW', text));
+      const details = { key: `schedule ${this.#label} overflow`, dropped: this.#messagesOf(1) };
+      this.#target.reporter.report(new MessagingError('OVERFLOW', text), details);
       return;
     }
     this.#running++;
@@ -175,7 +196,7 @@ class ScheduleRunner implements Drainable {
     this.#idle.check();
   }
 
-  #report(what: string, cause: unknown): void {
-    this.#target.reporter.report(wrapError(`The schedule ${this.#label} ${what}`, cause));
+  #report(what: string, cause: unknown, key?: string): void {
+    this.#target.reporter.report(wrapError(`The schedule ${this.#label} ${what}`, cause), { key });
   }
 }

@@ -16,6 +16,8 @@ export interface Target {
   readonly extension?: BusExtension;
   readonly channel?: string | undefined;
   readonly reporter: Reporter;
+  /** No bus or EventAdmin will flush the reporter when it closes. */
+  readonly ownsReporter?: boolean;
   /** @param id For the message, if it is to have a particular one. */
   fire(tick: Tick, id?: string): unknown;
   /**
@@ -31,7 +33,7 @@ export function targetOf(host: Host, { channel, data, run }: ScheduleOptions): T
     if ((channel ?? run) !== undefined || data !== undefined) {
       throw invalid('schedule() of a function takes no "channel", "data" or "run".');
     }
-    return { reporter: new Reporter(), fire: (tick) => host(tick), onClosing: () => () => {} };
+    return { reporter: new Reporter(), ownsReporter: true, fire: (tick) => host(tick), onClosing: () => () => {} };
   }
   const dispatcher = dispatchers.get(host);
   const extension = findExtension(host);

@@ -6,6 +6,8 @@ import { invalid, type ScheduleOptions } from './options.js';
 const LONGEST_WAIT = 60_000;
 /** So that `at: new Date()` counts as now. */
 const GRACE = 1000;
+/** Missed ticks are counted one by one, so only up to here. */
+export const MAX_MISSED = 1000;
 
 /** Calls back when a tick is due by the wall clock: never early, and never twice for one. */
 export class Ticker {
@@ -39,14 +41,16 @@ export class Ticker {
     if (this.next !== undefined && this.next <= now) this.next = this.#timetable(now) ?? this.next;
   }
 
-  start(onTick: (time: number) => void): void {
+  /** @param onTick Also gets how many earlier ticks had passed unseen, as after a sleep. */
+  start(onTick: (time: number, missed: number) => void): void {
     if (this.next === undefined) return;
     const wake = (): void => {
       const now = Date.now();
       const due = this.next !== undefined && this.next <= now ? this.#latest(this.next, now) : undefined;
+      const missed = due === undefined ? 0 : this.#countBefore(due);
       if (due !== undefined) this.next = this.#timetable(due);
       this.start(onTick);
-      if (due !== undefined) onTick(due);
+      if (due !== undefined) onTick(due, missed);
     };
     this.#timer = setTimeout(wake, Math.min(Math.max(this.next - Date.now(), 0), LONGEST_WAIT));
   }
@@ -54,6 +58,14 @@ export class Ticker {
   stop(): void {
     clearTimeout(this.#timer);
     this.next = undefined;
+  }
+
+  #countBefore(due: number): number {
+    let count = 0;
+    for (let time = this.next; time !== undefined && time < due && count < MAX_MISSED; count++) {
+      time = this.#timetable(time);
+    }
+    return count;
   }
 
   /** Of the ticks from `first` to `now`, the last. It bisects, since a long sleep may have missed millions. */

@@ -3,9 +3,12 @@ import { type Bridge, type BridgeOptions, bridge as bridgeEvents } from '../../c
 import { BridgeOrigin } from '../../core/bridge/bridge-origin.js';
 import { hasCode, wrapError } from '../../core/errors/messaging-error.js';
 import { quote, reasonOf } from '../../core/errors/text.js';
+import { bridgePort } from '../../core/events/bridge-port.js';
+import type { TopicEvent } from '../../core/events/event.js';
 import { EventAdmin } from '../../core/events/event-admin.js';
 import { type Bus, closable, extensionOf } from '../../core/extension.js';
 import { BoundedSet } from '../../core/ids/bounded-set.js';
+import { randomId } from '../../core/ids/random-id.js';
 import { checkArgument, rule } from '../../core/options/check-options.js';
 import { Framework, type PandinoContext, propertiesOf } from './framework.js';
 
@@ -30,26 +33,40 @@ export async function bridge(context: PandinoContext, bus: Bus, options: BridgeO
   const framework = new Framework(context);
   // An EventAdmin of our own sits between Pandino and the bus, so that routes, order and acknowledgement are those of any bridge.
   const events = new EventAdmin({ history: 0 });
-  const { statusTopics } = BridgeOrigin.of(events);
+  const bridgeOrigin = BridgeOrigin.of(events);
+  const { statusTopics } = bridgeOrigin;
+  /** The origin of events that another bridge brought in. They are posted only for the outbound routes to count. */
+  const otherBridge = randomId();
   const badTopics = new BoundedSet(BAD_TOPICS_KEPT);
+  let released: Promise<void> | undefined;
   events.on('error', (error) => reporter.report(error));
-  events.subscribe('#', (event) => framework.deliver(event), {
-    filter: ({ topic, origin }) =>
-      !topic.startsWith(FRAMEWORK_TOPICS) && (origin !== undefined || statusTopics.has(topic)),
+  const deliver = (event: TopicEvent): void => {
+    if (!event.topic.startsWith(FRAMEWORK_TOPICS)) framework.deliver(event, extension);
+    else {
+      const text = `The event ${quote(event.topic)} is dropped: only Pandino may post under "${FRAMEWORK_TOPICS}".`;
+      reporter.warn(`${text} Give its route another name with "to".`, { key: 'pandino framework topic', dropped: 1 });
+    }
+  };
+  events.subscribe('#', (event) => deliver(event), {
+    filter: ({ topic, origin }) => (origin === undefined ? statusTopics.has(topic) : origin !== otherBridge),
   });
-  const unlisten = framework.listen((event) => {
+  const unlisten = framework.listen((event, source) => {
+    if (source === extension || (source && released)) return;
     const topic = String(event.getTopic());
     if (topic.startsWith(FRAMEWORK_TOPICS) || statusTopics.has(topic) || badTopics.has(topic)) return;
     try {
-      events.postEvent(topic, propertiesOf(event));
+      if (source) {
+        bridgeOrigin.latestSource = source;
+        void bridgePort(events)?.deliver(topic, {}, otherBridge);
+      } else events.postEvent(topic, propertiesOf(event));
     } catch (cause) {
       // Pandino allows any topic, so a bundle may well go on using it.
       if (hasCode(cause, 'INVALID_CHANNEL')) badTopics.add(topic);
-      reporter.report(wrapError(`The Pandino event ${quote(topic)} cannot be bridged`, cause));
+      const what = `The Pandino event ${quote(topic)} cannot be bridged`;
+      reporter.report(wrapError(what, cause), { key: `pandino ${topic}` });
     }
   });
 
-  let released: Promise<void> | undefined;
   const release = (): Promise<void> =>
     (released ??= (async () => {
       removeFromBus();

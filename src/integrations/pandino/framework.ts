@@ -1,5 +1,6 @@
 import { MessagingError } from '../../core/errors/messaging-error.js';
 import type { TopicEvent } from '../../core/events/event.js';
+import type { BusExtension } from '../../core/extension.js';
 
 /** The part of Pandino's `BundleContext` that the bridge uses. */
 export interface PandinoContext {
@@ -30,8 +31,8 @@ const PREFIXES = ['', '@pandino/event-admin/'];
 /** The properties in which Pandino repeats the topic, for its filters. */
 const TOPIC_PROPERTIES = ['event.topic', 'event.topics'];
 
-/** The events that any bridge has brought in. A marker among the properties would be copied into handlers' responses. */
-const delivered = new WeakSet<PandinoEvent>();
+/** The bus of each event that a bridge brought in. A marker among the properties would be copied into responses. */
+const delivered = new WeakMap<PandinoEvent, BusExtension>();
 
 /** A framework's event services. They are looked up for each event, since a bundle may stop or replace them. */
 export class Framework {
@@ -45,20 +46,20 @@ export class Framework {
     this.#prefix = prefix;
   }
 
-  /** Listens for every event that `deliver` did not make. Returns the remover. */
-  listen(listener: (event: PandinoEvent) => void): () => unknown {
-    const handleEvent = (event: PandinoEvent): void => void (delivered.has(event) || listener(event));
+  /** Listens for every event. One that any bridge delivered comes with its bus. Returns the remover. */
+  listen(listener: (event: PandinoEvent, source: BusExtension | undefined) => void): () => unknown {
+    const handleEvent = (event: PandinoEvent): void => listener(event, delivered.get(event));
     // The routes choose among them, because Pandino's "a/*" also matches "a".
     const topics = { 'event.topics': '*' };
     const registration = this.#context.registerService(`${this.#prefix}EventHandler`, { handleEvent }, topics);
     return () => registration.unregister();
   }
 
-  deliver({ topic, properties, origin }: TopicEvent): void {
+  deliver({ topic, properties, origin }: TopicEvent, source: BusExtension): void {
     const event = this.#prefix
       ? this.#using('EventFactory', (factory: EventFactory) => factory.build(topic, { ...properties }))
       : compatibleEvent(topic, properties, origin);
-    delivered.add(event);
+    delivered.set(event, source);
     // Sent where it can be, so that the message is acknowledged only after the handlers have been called.
     this.#using('EventAdmin', (admin: PandinoEventAdmin) => (admin.sendEvent ?? admin.postEvent).call(admin, event));
   }

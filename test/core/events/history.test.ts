@@ -64,3 +64,14 @@ it('refuses to keep a bad pattern or an unbounded count', () => {
   expect(() => events.keepHistory('a*', 1)).toThrow(failure('INVALID_CHANNEL'));
   expect(() => events.keepHistory('a', Infinity)).toThrow(failure('INVALID_OPTION'));
 });
+
+it('keeps, copies and filters bigints exactly', async () => {
+  const { events, errors } = setup();
+  const ids = [2n ** 53n, 2n ** 53n + 1n];
+  for (const id of ids) events.postEvent('a', { id, nested: { ids: [id] } });
+  const found = await events.monitor({ replay: 2, live: false, filter: `(id=${ids[1]})` }).toArray();
+  expect([found.map(({ properties }) => properties), errors]).toEqual([
+    [{ id: ids[1], nested: { ids: [ids[1]] } }],
+    [],
+  ]);
+});

@@ -186,3 +186,15 @@ describe('a handler that falls behind', () => {
     expect([seen.sort(), errors]).toEqual([[1, 2, 3], []]);
   });
 });
+
+it('summarises a queue that overflows again and again, at the latest when it closes', async () => {
+  const { events, errors } = setup();
+  const { registration } = collect(events, 'a', { maxPending: 1 });
+  for (let burst = 0; burst < 50; burst++) {
+    post(events, 'a', 1, 2);
+    await events.flush();
+  }
+  expect([registration.dropped, errors.length]).toEqual([50, 6]);
+  await events.close();
+  expect(errors.slice(6)).toEqual([failure('OVERFLOW', 'And 43 more')]);
+});

@@ -3,6 +3,7 @@ import { channel } from 'patchbus';
 import * as v from 'valibot';
 import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
+import { openBus } from '../../support/bus.js';
 import { collect, failure, setup, tick } from './setup.js';
 
 const isEven = async (n) => (await tick()) ?? n % 2 === 0;
@@ -111,4 +112,17 @@ it('infers the types that the fixture expects, and rejects its wrong payloads', 
   const tsc = ['node_modules/typescript/bin/tsc', '-p', 'test/core/events/fixtures/tsconfig.json'];
   const { status, stdout, stderr } = spawnSync(process.execPath, tsc, { encoding: 'utf8' });
   expect({ status, output: stdout + stderr }).toEqual({ status: 0, output: '' });
+});
+
+it("filters on what was posted, while the bus filters on the schema's output", async () => {
+  const reading = channel('readings', { data: z.object({ celsius: z.coerce.number() }) });
+  const [{ events }, bus] = [setup(), await openBus()];
+  const [fromEvents, fromBus, filter] = [[], [], '(celsius>=10)'];
+  events.subscribe(reading, ({ properties }) => fromEvents.push(properties.celsius), { filter });
+  await bus.subscribe(reading, ({ data }) => fromBus.push(data.celsius), { filter });
+  for (const celsius of ['9', '28']) {
+    await events.sendEvent(reading, { celsius });
+    await bus.publish(reading, { celsius });
+  }
+  await expect.poll(() => [fromEvents, fromBus]).toEqual([[9, 28], [28]]);
 });

@@ -20,14 +20,15 @@ async function pass(seconds) {
 }
 
 function cluster() {
-  const [broker, runs] = [memory(), []];
+  const [broker, runs, warnings] = [memory(), [], []];
+  const logger = { warn: (text) => warnings.push(text), error() {} };
   const join = async (node, options = { every: 1000 }) => {
     const spy = new SpyAdapter(broker);
-    const bus = await openBus(spy.adapter, { reconnect: { delay: 10, maxDelay: 10 } });
+    const bus = await openBus(spy.adapter, { logger, reconnect: { delay: 10, maxDelay: 10 } });
     const run = ({ time }) => runs.push(`${node}@${(time - START) / 1000}`);
     return { spy, bus, running: await schedule(bus, { name: 'job', runOn: 'one', run, ...options }) };
   };
-  return { runs, join };
+  return { runs, join, warnings };
 }
 
 it('runs every tick once, through a departure and a crash', async () => {
@@ -69,13 +70,14 @@ it('keeps a successor waiting while a closing node finishes its run', async () =
 });
 
 it('runs only the latest of the ticks of an outage', async () => {
-  const { runs, join } = cluster();
+  const { runs, join, warnings } = cluster();
   const nodes = [await join('a', { every: 3000 }), await join('b', { every: 3000 })];
   for (const { spy } of nodes) spy.cut();
   await pass(9);
   for (const { spy } of nodes) spy.allowReconnect();
   await pass(3);
   expect(runs.map((run) => run.slice(2))).toEqual(['9', '12']);
+  expect(warnings).toContainEqual(expect.stringMatching(/may have skipped .*:03.000Z/));
 });
 
 it('runs nothing for the time when everybody was away', async () => {

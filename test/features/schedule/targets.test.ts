@@ -106,3 +106,13 @@ it('refuses a target that makes no sense', async () => {
     await expect(schedule(host, { every: 1000, ...options })).rejects.toEqual(failure(code, text));
   }
 });
+
+it('counts and reports the ticks that a sleep made it miss', async () => {
+  const warn = vi.fn();
+  const bus = await openBus(undefined, { logger: { warn, error() {} } });
+  await using _ = await schedule(bus, { every: 1000, channel: 'a' });
+  vi.setSystemTime(START + 10_000);
+  await advance(1000);
+  expect(bus.status().counters).toMatchObject({ published: 1, dropped: 10 });
+  expect(warn.mock.calls).toEqual([[expect.stringMatching(/"a" missed 10 tick/)]]);
+});

@@ -72,16 +72,16 @@ it("lets the framework's own events neither out nor in", async () => {
   await peer.publish('pandino/framework/BundleEvent/STOPPED', {});
   await peer.publish('last', {});
   await expect.poll(() => heard.slice(1)).toEqual([['last', {}]]);
-  expect([(await sent()).length, bus.errors]).toEqual([2, []]);
+  expect([(await sent()).length, bus.errors, bus.status().counters.dropped]).toEqual([2, [], 1]);
 });
 
 it('does not send out through one bridge what came in through another', async () => {
-  const { pandino, sent } = await setUp({ outbound: ['a'] });
+  const { pandino, sent, link } = await setUp({ outbound: ['a'] });
   const [other, heard] = [await openBus(), pandino.listen('a')];
   await bridge(pandino.context, other, { inbound: ['a'] });
   await other.publish('a', {});
   await expect.poll(() => heard).toHaveLength(1);
-  expect(await sent()).toEqual([]);
+  expect([await sent(), link.status().routes[0].skipped]).toEqual([[], 1]);
 });
 
 it('reports a topic that is no channel once, and goes on', async () => {
