@@ -10,7 +10,10 @@ export interface RouteStatus {
   readonly pattern: string;
   /** How many reached the other side. */
   readonly carried: number;
-  /** How many were echoes or loops, were left out by the filter or the transform, or were requests that nobody took. */
+  /**
+   * How many were echoes or loops, were left out by the filter or the transform, or were requests that nobody took.
+   * Outbound, also the events that came in over a bridge.
+   */
   readonly skipped: number;
   readonly failed: number;
 }
