@@ -12,13 +12,14 @@ import { Cluster } from './client/cluster.js';
 import type { Topic } from './client/metadata-cache.js';
 import { ControlTopicMux } from './consumer/control-topic-mux.js';
 import { GrouplessConsumer } from './consumer/groupless-consumer.js';
+import { destinationOf, replyDestination } from './destination.js';
 import { toMessagingError } from './errors.js';
 import { Groups } from './group/groups.js';
-import { destinationOf, replyDestination, toRecord } from './message-mapping.js';
 import { topicOf } from './names.js';
 import type { Settings } from './options.js';
 import { partitionFor } from './producer/partitioner.js';
 import { Producer } from './producer/producer.js';
+import { toRecord } from './to-record.js';
 
 const CAPABILITIES: Capabilities = {
   headers: true,
@@ -33,7 +34,7 @@ const CAPABILITIES: Capabilities = {
   requests: true,
   noResponder: false,
   dotSeparator: true,
-  deliveryCounts: false,
+  deliveryCounts: true,
 };
 
 /** One connection to a cluster. It opens as many sockets as it needs. */
@@ -67,7 +68,7 @@ export class KafkaConnection implements Connection {
         replyTo === undefined
           ? undefined
           : { ...destinationOf(replyTo, topicLevels), partition: this.#replyPartitions.get(replyTo) };
-      return this.#producer.send(packet, to, toRecord(packet, to, replyAddress));
+      return this.#producer.send(packet, to, toRecord(packet, to, replyAddress, this.#reportLeftOut));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -81,6 +82,10 @@ export class KafkaConnection implements Connection {
         return await this.#controlTopic.consume(spec, receiver);
       }
       if (spec.group !== undefined) return await this.#groups.consume(spec.group, spec, receiver);
+      if (spec.countDeliveries) {
+        const text = `Kafka counts deliveries in a group's offsets, so "maxDeliveries" on ${quote(spec.pattern)} needs a "group".`;
+        throw new MessagingError('UNSUPPORTED', text);
+      }
       return await new GrouplessConsumer(this.#cluster, spec, receiver).open();
     } catch (cause) {
       throw toMessagingError(`the subscription to ${quote(spec.pattern)}`, cause);
@@ -99,6 +104,12 @@ export class KafkaConnection implements Connection {
     await this.#groups.leaveAll();
     this.#cluster.close();
   }
+
+  readonly #reportLeftOut = ({ channel }: OutgoingPacket, headers: readonly string[]): void => {
+    const what = `A copy for ${quote(channel)} goes without the header ${headers.map((name) => quote(name)).join(' and ')}`;
+    const text = `${what}, which has another meaning on Kafka. Have its publisher use another name.`;
+    this.#cluster.context.warn?.(text, { key: 'kafka reserved header', altered: 1 });
+  };
 
   async #openInbox(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
     const { pattern } = spec;

@@ -9,6 +9,7 @@ export const Code = {
   corruptMessage: 2,
   unknownTopic: 3,
   leaderNotAvailable: 5,
+  notLeader: 6,
   requestTimedOut: 7,
   brokerNotAvailable: 8,
   messageTooLarge: 10,

@@ -2,6 +2,7 @@ import type { Adapter } from '../../src/core/adapter/index.js';
 import { KafkaConnection } from './connection.js';
 import { checkName } from './names.js';
 import { type KafkaOptions, readSettings } from './options.js';
+import { PROTOCOL } from './to-packet.js';
 
 export type { KafkaRecord } from './native.js';
 export type { KafkaNativeOptions, KafkaOptions } from './options.js';
@@ -17,6 +18,7 @@ export function kafka(options: KafkaOptions): Adapter {
   return {
     name: 'Kafka',
     url: settings.url.safe,
+    protocol: PROTOCOL,
     checkName: (name) => checkName(name, settings.topicLevels),
     connect: (context) => KafkaConnection.open(settings, context),
   };

@@ -57,6 +57,10 @@ export class MetadataCache {
     void this.#poll();
   }
 
+  get brokers(): Address[] {
+    return [...this.#brokers.values()];
+  }
+
   get(name: string): Topic | undefined {
     return this.#topics.get(name);
   }

@@ -2,15 +2,17 @@
  * Kafka's record batches (message format 2). kafkajs's decoder garbles a header named `constructor`, and loses the
  * offsets of a batch that compaction has emptied; its encoder allocates half a kilobyte for each header.
  */
-import { readName, sizeOfText, writeText } from '../../shared/buffers.js';
-import type { KafkaRecord } from '../native.js';
+import { sizeOfText, writeText } from '../../shared/buffers.js';
 import { decompress } from './compression.js';
 import { crc32c } from './crc32c.js';
+import { RecordReader } from './record-reader.js';
+
+export type OutgoingHeader = readonly [name: string | Uint8Array, value: string | Uint8Array | null];
 
 export interface OutgoingRecord {
   readonly key: Buffer | null;
   readonly value: Uint8Array | null;
-  readonly headers: readonly (readonly [string, string | Uint8Array])[];
+  readonly headers: readonly OutgoingHeader[];
 }
 
 /** The byte position of each field in a batch's header. */
@@ -135,6 +137,10 @@ export class RecordBatch {
     return this.baseOffset + this.bytes.readInt32BE(AT.lastOffsetDelta) + 1;
   }
 
+  get count(): number {
+    return this.bytes.readInt32BE(AT.count);
+  }
+
   get compression(): number {
     return this.#attributes & COMPRESSION;
   }
@@ -153,56 +159,12 @@ export class RecordBatch {
     return this.bytes.readInt16BE(AT.attributes);
   }
 
-  /** Throws if the batch is malformed, or takes more than `limit` bytes once decompressed. */
-  records(topic: string, partition: number, limit: number): KafkaRecord[] {
-    const { bytes, baseOffset } = this;
-    const count = bytes.readInt32BE(AT.count);
-    if (count <= 0) return [];
+  /** Decompresses the batch. Throws if that fails, or gives more than `limit` bytes. */
+  open(topic: string, partition: number, limit: number): RecordReader {
+    const { bytes, baseOffset, count } = this;
     const logAppendTime = (this.#attributes & LOG_APPEND_TIME) !== 0;
-    const time = Number(bytes.readBigInt64BE(logAppendTime ? AT.maxTimestamp : AT.firstTimestamp));
+    const timestamp = Number(bytes.readBigInt64BE(logAppendTime ? AT.maxTimestamp : AT.firstTimestamp));
     const data = decompress(this.compression, bytes.subarray(AT.records), limit);
-    let at = 0;
-    const readVarint = (): number => {
-      let value = 0;
-      for (let scale = 1; scale <= 2 ** 63; scale *= 128) {
-        const byte = data[at++];
-        if (byte === undefined) break;
-        value += (byte & 0x7f) * scale;
-        if (byte < 0x80) return value % 2 === 0 ? value / 2 : -(value + 1) / 2;
-      }
-      throw new RangeError('a record is cut short');
-    };
-    /** Moves past a field, and returns where it starts, or -1 if it is null. */
-    const skipField = (): number => {
-      const length = readVarint();
-      if (length < 0) return -1;
-      at += length;
-      if (at > data.length) throw new RangeError('a record is cut short');
-      return at - length;
-    };
-    const readBytes = (): Buffer | null => {
-      const start = skipField();
-      return start < 0 ? null : data.subarray(start, at);
-    };
-
-    const records: KafkaRecord[] = [];
-    while (records.length < count) {
-      const length = readVarint();
-      const end = at + length;
-      at++;
-      const timestampDelta = readVarint();
-      const offset = baseOffset + readVarint();
-      const key = readBytes();
-      const value = readBytes();
-      const headers: [string, Buffer | null][] = [];
-      for (let left = readVarint(); left > 0; left--) {
-        const start = skipField();
-        headers.push([start < 0 ? '' : readName(data, start, at), readBytes()]);
-      }
-      if (at !== end) throw new RangeError('a record has the wrong length');
-      const timestamp = logAppendTime ? time : time + timestampDelta;
-      records.push({ topic, partition, offset, timestamp, key, value, headers });
-    }
-    return records;
+    return new RecordReader(data, { topic, partition, count, baseOffset, timestamp, logAppendTime });
   }
 }

@@ -27,6 +27,8 @@ export interface Metadata {
 
 export interface FetchedPartition extends Partition, Outcome {
   readonly aborted: readonly { readonly producerId: bigint; readonly firstOffset: number }[];
+  /** The end of the log, without open transactions. */
+  readonly logEnd: number;
   /** Record batches, the last of which may be cut short. */
   readonly batches: Buffer;
 }
@@ -88,6 +90,12 @@ export interface Requests {
   ];
   Heartbeat: [InGroup & { groupGenerationId: number }, Outcome];
   LeaveGroup: [InGroup, Outcome];
+  ListGroups: [undefined, Outcome & { groups: readonly { groupId: string }[] }];
+  /** A member's metadata is empty during a rebalance. */
+  DescribeGroups: [
+    { groupIds: readonly string[] },
+    { groups: readonly (Outcome & { members: readonly { memberMetadata: Buffer | null }[] })[] },
+  ];
   DeleteGroups: [readonly string[], unknown];
   OffsetCommit: [
     InGroup & { groupGenerationId: number; topics: ByTopic<{ partition: number; offset: number; metadata: string }> },
@@ -158,15 +166,14 @@ function fetch(versions: Versions, args: ArgumentsOf<'Fetch'>): Codec {
     const input = newDecoder(bytes);
     const readPartition = (topic: string): FetchedPartition => {
       const [partition, errorCode] = [input.readInt32(), input.readInt16()];
-      // The high watermark, the last stable offset and the start of the log.
-      input.forward(24);
+      const [_highWatermark, lastStable, _logStart] = [input.readInt64(), input.readInt64(), input.readInt64()];
       const aborted = input.readArray(() => ({
         producerId: input.readInt64(),
         firstOffset: Number(input.readInt64()),
       }));
       // The preferred replica.
       if (request.apiVersion >= 11) input.forward(4);
-      return { topic, partition, errorCode, aborted, batches: input.readBytes() ?? EMPTY };
+      return { topic, partition, errorCode, aborted, logEnd: Number(lastStable), batches: input.readBytes() ?? EMPTY };
     };
     const [clientSideThrottleTime, errorCode, _session] = [input.readInt32(), input.readInt16(), input.readInt32()];
     const topics = input.readArray(() => {

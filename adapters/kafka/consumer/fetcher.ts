@@ -1,4 +1,4 @@
-import { MessagingError, reasonOf, sleep } from '../../../src/core/adapter/index.js';
+import { MessagingError, type ReportDetails, reasonOf, sleep } from '../../../src/core/adapter/index.js';
 import { Backoff } from '../../../src/core/async/backoff.js';
 import { coalesce } from '../../shared/coalesce.js';
 import type { Address } from '../../shared/network.js';
@@ -182,7 +182,7 @@ export class Fetcher {
       const overdue = performance.now() - retry.since > this.#cluster.settings.requestTimeout;
       if ((overdue || !retriable) && !retry.reported) {
         retry.reported = true;
-        this.#report(toMessagingError(`the reading of ${first}`, failure));
+        this.#report(toMessagingError(`the reading of ${first}`, failure), { key: `kafka unreadable ${first.topic}` });
         this.#onAdvanced([]);
       }
       await sleep(retriable ? RETRY_BACKOFF.jittered(++retry.failures) : STUCK_RETRY, this.#signal);
@@ -195,22 +195,38 @@ export class Fetcher {
   /** Moves an out-of-range offset to the start of the log. That may repeat messages, but skips none that remain. */
   async #resetOffset(state: PartitionState): Promise<void> {
     await this.#cluster.metadata.refresh([state.topic]);
-    const [start] = await listOffsets(this.#cluster, [state], 'earliest');
-    if (!start || this.#states.get(keyOf(state)) !== state) return;
+    const [[start], [end]] = await Promise.all([
+      listOffsets(this.#cluster, [state], 'earliest'),
+      listOffsets(this.#cluster, [state], 'latest'),
+    ]);
+    if (!start || !end || this.#states.get(keyOf(state)) !== state) return;
     const lost = start.offset - state.fetchOffset;
-    const text =
-      lost > 0
-        ? `Offsets ${state.fetchOffset} to ${start.offset - 1} of ${state} were deleted before they were read. Raise the topic's retention.`
-        : `The log of ${state} now ends before offset ${state.fetchOffset}, so it is read again from its start.`;
-    if (!isLibraryTopic(state.topic)) this.#report(new MessagingError(lost > 0 ? 'OVERFLOW' : 'REJECTED', text));
+    // Replies and cancellations that are this old are of no use, and repeats of them do no harm.
+    if (!isLibraryTopic(state.topic)) this.#report(...describeReset(state, start.offset, end.offset));
     if (lost > 0) state.fetchOffset = start.offset;
     else state.rewind(start.offset);
     this.#onAdvanced([state]);
   }
 
-  #report(error: MessagingError): void {
-    if (!this.#signal.aborted) this.#cluster.context.report(error);
+  #report(error: MessagingError, details: ReportDetails): void {
+    if (!this.#signal.aborted) this.#cluster.context.report(error, details);
   }
+}
+
+function describeReset(state: PartitionState, start: number, end: number): [MessagingError, ReportDetails] {
+  const { fetchOffset: offset, topic } = state;
+  if (start > offset) {
+    const text = `Offsets ${offset} to ${start - 1} of ${state} were deleted before they were read. Raise the topic's retention.`;
+    return [new MessagingError('OVERFLOW', text), { key: `kafka retention ${topic}`, dropped: start - offset }];
+  }
+  const replayed = Math.max(0, Math.min(end, state.deliveredOffset) - start);
+  const why =
+    end < offset
+      ? `The log of ${state} now ends before offset ${offset}`
+      : `Kafka refused offset ${offset} of ${state}`;
+  const cure = 'If nobody set that offset, a broker lost data: use "replicas" and "min.insync.replicas".';
+  const text = `${why}, so it is read again from its start, which may repeat ${replayed} message(s). ${cure}`;
+  return [new MessagingError('REJECTED', text), { key: `kafka out of range ${topic}`, replayed }];
 }
 
 /** Loads the batch's decompressor, or throws why it is unreadable. It is never skipped, since that would lose it. */
@@ -219,8 +235,8 @@ async function makeBatchReadable(batch: RecordBatch, state: PartitionState): Pro
     const text = `The batch at offset ${state.fetchOffset} of ${state} ${why}. The partition waits there.`;
     return new MessagingError(code, text, { cause });
   };
-  if (!batch.isFormat2) throw stuck('UNSUPPORTED', 'has the format of Kafka 0.10 or older');
-  if (!batch.checksumValid) throw stuck('DECODE', 'fails its checksum');
+  if (!batch.isFormat2) throw stuck('UNSUPPORTED', 'has the format of Kafka 0.10 or older: move the offset past it');
+  if (!batch.checksumValid) throw stuck('DECODE', "fails its checksum: if this lasts, check the broker's disk");
   await loadDecompressor(batch.compression).catch((error: Error) => {
     throw stuck('UNSUPPORTED', reasonOf(error), error.cause);
   });

@@ -1,4 +1,4 @@
-import { type Consumer, type ConsumerSpec, onAbort, type Receiver } from '../../../src/core/adapter/index.js';
+import { type Consumer, type ConsumerSpec, onAbort, quote, type Receiver } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
 import { partitionsOf, type Topic } from '../client/metadata-cache.js';
 import { keyOf, type Partition } from '../client/requests.js';
@@ -6,10 +6,13 @@ import type { KafkaRecord } from '../native.js';
 import { ensureReadable } from './ensure-readable.js';
 import { listOffsets } from './list-offsets.js';
 import { PartitionReader } from './partition-reader.js';
-import type { Position } from './partition-state.js';
+import type { PartitionState, Position } from './partition-state.js';
+import { reportRestart } from './reports.js';
 
 /** A gateway sends the memo along with every message, so it must stay small. */
 const MAX_BOOKMARKS = 64;
+/** Most removed partitions were deleted and never return. */
+const MAX_REMOVED = 1024;
 
 /** A gateway serialises this into its clients' resume tokens, so its keys and those of `Position` must not change. */
 interface GrouplessMemo {
@@ -17,6 +20,8 @@ interface GrouplessMemo {
   positions?: Position[];
   /** Kept up to date with `from: 'earliest'`: the next offset of the most recently read partitions, oldest first. */
   bookmarks?: Map<string, number>;
+  /** With `from: 'latest'`: when the subscription began. */
+  since?: number;
 }
 
 const bookmarkKey = ({ topic, topicId, partition }: Omit<Position, 'offset'>): string =>
@@ -37,6 +42,8 @@ export class GrouplessConsumer implements Consumer {
   readonly #reader: PartitionReader;
   /** Where to start the partitions that existed when the consumer opened. One created later is read from offset 0. */
   #starts: Map<string, Position> | undefined;
+  /** How far the partitions had been read that are no longer in the metadata, oldest first. */
+  readonly #removed = new Map<string, number>();
   #removeHaltListener: (() => void) | undefined;
   #stopping = false;
 
@@ -49,7 +56,8 @@ export class GrouplessConsumer implements Consumer {
         if (spec.from === 'earliest') this.#bookmark(delivery.native as KafkaRecord);
         receiver.deliver(delivery);
       },
-      topicChanged: (name) => {
+      topicChanged: (name, removed) => {
+        for (const state of removed) this.#noteRemoved(state);
         const topic = cluster.metadata.get(name);
         if (topic) this.#addPartitions(topic);
         if (options.onDeleted && this.#starts && this.#reader.states.size === 0) this.close().then(options.onDeleted);
@@ -84,6 +92,7 @@ export class GrouplessConsumer implements Consumer {
   async #start(): Promise<void> {
     const { topicPattern, spec } = this.#reader;
     const memo = this.#memo;
+    if (spec.from === 'latest' && spec.role === 'subscriber') memo.since ??= Date.now();
     await ensureReadable(this.#cluster, topicPattern);
     const topics = await this.#cluster.metadata.matching(topicPattern);
     const partitions = topics.flatMap((topic) => this.#partitionsOf(topic));
@@ -102,7 +111,18 @@ export class GrouplessConsumer implements Consumer {
 
   async #initialPositions(partitions: readonly Partition[]): Promise<Position[]> {
     const positions = await listOffsets(this.#cluster, partitions, this.#reader.spec.from);
-    return positions.map((one) => ({ ...one, offset: this.#memo.bookmarks?.get(bookmarkKey(one)) ?? one.offset }));
+    const { bookmarks } = this.#memo;
+    if (bookmarks?.size === MAX_BOOKMARKS && positions.some((one) => !bookmarks.has(bookmarkKey(one)))) {
+      const text = `A gateway's client resumes only the last ${MAX_BOOKMARKS} partitions that it read of ${quote(this.#reader.spec.pattern)}`;
+      this.#cluster.context.warn?.(`${text}, and reads the others from their start. Use a group to resume them all.`);
+    }
+    return positions.map((one) => ({ ...one, offset: bookmarks?.get(bookmarkKey(one)) ?? one.offset }));
+  }
+
+  #noteRemoved(state: PartitionState): void {
+    // Without an id, a topic that returns cannot be told from a new one.
+    if (state.topicId !== undefined) this.#removed.set(bookmarkKey(state), state.deliveredOffset);
+    if (this.#removed.size > MAX_REMOVED) this.#removed.delete(this.#removed.keys().next().value as string);
   }
 
   #bookmark({ topic, partition, offset }: KafkaRecord): void {
@@ -125,8 +145,19 @@ export class GrouplessConsumer implements Consumer {
       if (this.#reader.states.has(key)) continue;
       const start = this.#starts.get(key);
       this.#starts.delete(key);
-      this.#reader.add(start && start.topicId === topic.id ? start : { ...partition, topicId: topic.id, offset: 0 });
+      const resumes = start && start.topicId === topic.id;
+      const state = this.#reader.add(resumes ? start : { ...partition, topicId: topic.id, offset: 0 });
+      if (!resumes && this.#reader.spec.role === 'subscriber') this.#reportIfRepeated(state, start);
     }
+  }
+
+  /** For a partition that is read from offset 0, which is right only if it is new. */
+  #reportIfRepeated(state: PartitionState, earlier: Position | undefined): void {
+    const reached = this.#removed.get(bookmarkKey(state));
+    this.#removed.delete(bookmarkKey(state));
+    if (reached !== undefined) void reportRestart(this.#cluster, state, reached, 'hidden');
+    else if (earlier) void reportRestart(this.#cluster, state, earlier.offset, 'topicId');
+    else state.expectedSince = this.#memo.since;
   }
 
   /** Delivers what has been published so far, as a broker that pushes would have. */

@@ -1,9 +1,10 @@
-import { onAbort } from '../../../src/core/adapter/index.js';
+import { type ConsumerSpec, onAbort } from '../../../src/core/adapter/index.js';
 import { Mutex } from '../../../src/core/async/mutex.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { PartitionReader } from '../consumer/partition-reader.js';
 import type { PartitionState } from '../consumer/partition-state.js';
 import type { Commit } from './coordinator.js';
+import { encodeCounts } from './offset-metadata.js';
 
 /** How long finished messages may go uncommitted. */
 const COMMIT_DELAY = 100;
@@ -12,7 +13,7 @@ export interface CommitterListener {
   /** Resolves with false if a rebalance prevented the commit. */
   commit(commits: readonly Commit[]): Promise<boolean>;
   /** Partitions have been released, so a rebalance can give them to their new owners. */
-  released(): void;
+  released(states: readonly PartitionState[]): void;
   failed(cause: unknown): void;
 }
 
@@ -22,18 +23,24 @@ interface Handover {
   idleSince: number;
 }
 
+export function commitOf(state: PartitionState, offset: number, { pattern }: ConsumerSpec): Commit {
+  const deliveries = state.deliveryCounts && encodeCounts(state.deliveryCounts, offset);
+  return { ...state.positionAt(offset), patterns: [pattern], deliveries };
+}
+
 /** Commits a member's offsets, and releases the partitions that it must hand over once their handlers finish. */
 export class Committer {
   readonly #reader: PartitionReader;
   readonly #handoverTimeout: number;
   readonly #signal: AbortSignal;
   readonly #listener: CommitterListener;
-  readonly #committed = new WeakMap<PartitionState, number>();
+  readonly #committedCounts = new WeakMap<PartitionState, string | undefined>();
   readonly #handovers = new Map<PartitionState, Handover>();
   /** Commits run one at a time, so that an older offset never overtakes a newer one. */
   readonly #mutex = new Mutex();
   #timer: ReturnType<typeof setTimeout> | undefined;
   #leaving = false;
+  #refused = false;
 
   constructor(reader: PartitionReader, handoverTimeout: number, signal: AbortSignal, listener: CommitterListener) {
     this.#reader = reader;
@@ -43,9 +50,9 @@ export class Committer {
     onAbort(signal, () => clearTimeout(this.#timer));
   }
 
-  /** Starts tracking a partition whose fetch offset is the group's committed offset. */
+  /** Starts tracking a partition whose `committedOffset` is the group's offset. */
   track(state: PartitionState): void {
-    this.#markCommitted(state, state.fetchOffset);
+    this.#markCommitted(state, commitOf(state, state.committedOffset, this.#reader.spec));
   }
 
   /** Starts to hand over every partition except these, and cancels the hand-over of any of these. */
@@ -69,7 +76,10 @@ export class Committer {
       return this.#commit();
     };
     const run = () => this.#mutex.run(commit).catch((cause) => this.#listener.failed(cause));
-    this.#timer = setTimeout(run, this.#reader.spec.acknowledge ? COMMIT_DELAY : 0);
+    const { acknowledge, countDeliveries } = this.#reader.spec;
+    // Until it is committed, a finished message would be counted in a crash that another causes.
+    const atOnce = !acknowledge || (countDeliveries && this.#handovers.size === 0 && !this.#refused);
+    this.#timer = setTimeout(run, atOnce ? 0 : COMMIT_DELAY);
   }
 
   /** Commits now, and returns whether the coordinator accepted the commit. */
@@ -85,19 +95,23 @@ export class Committer {
 
   async #commit(): Promise<boolean> {
     if (this.#signal.aborted) return true;
-    const { pattern, acknowledge } = this.#reader.spec;
+    const { spec } = this.#reader;
+    const { acknowledge } = spec;
     const done = new Map([...this.#handovers].filter(([state, handover]) => this.#canRelease(state, handover)));
-    const due = new Map<PartitionState, number>();
+    const due = new Map<PartitionState, Commit>();
     for (const state of this.#reader.states.values()) {
       const offset = this.#offsetOf(state);
       // The final commit is made even without progress, in case a new member's initial offsets overwrote ours.
-      if (offset !== this.#committed.get(state) || done.has(state) || this.#leaving) due.set(state, offset);
+      const moved = offset !== state.committedOffset || done.has(state) || this.#leaving;
+      if (!moved && !state.deliveryCounts) continue;
+      const commit = commitOf(state, offset, spec);
+      if (moved || commit.deliveries !== this.#committedCounts.get(state)) due.set(state, commit);
     }
-    const commits = [...due].map(([state, offset]) => ({ ...state.positionAt(offset), patterns: [pattern] }));
-    if (!acknowledge) for (const [state, offset] of due) state.limit = Math.min(state.limit, offset);
-    const accepted = commits.length === 0 || (await this.#listener.commit(commits));
+    if (!acknowledge) for (const [state, { offset }] of due) state.limit = Math.min(state.limit, offset);
+    const accepted = due.size === 0 || (await this.#listener.commit([...due.values()]));
+    this.#refused = !accepted;
     if (accepted) {
-      for (const [state, offset] of due) this.#markCommitted(state, offset);
+      for (const [state, commit] of due) this.#markCommitted(state, commit);
       this.#release([...done].filter(([state, handover]) => this.#handovers.get(state) === handover));
       if (!acknowledge && due.size > 0) this.#reader.resume();
     }
@@ -112,8 +126,9 @@ export class Committer {
     return state.paused || this.#leaving ? state.deliveredOffset : state.fetchOffset;
   }
 
-  #markCommitted(state: PartitionState, offset: number): void {
-    this.#committed.set(state, offset);
+  #markCommitted(state: PartitionState, { offset, deliveries }: Commit): void {
+    state.markCommitted(offset);
+    if (state.deliveryCounts) this.#committedCounts.set(state, deliveries);
     if (!this.#reader.spec.acknowledge) state.limit = offset;
   }
 
@@ -129,6 +144,6 @@ export class Committer {
       this.#handovers.delete(state);
       this.#reader.remove(state);
     }
-    if (handovers.length > 0) this.#listener.released();
+    if (handovers.length > 0) this.#listener.released(handovers.map(([state]) => state));
   }
 }

@@ -4,12 +4,10 @@ import { type Api, type ArgumentsOf, byTopic, flatten, keyOf, type ResponseOf } 
 import type { Socket } from '../client/socket.js';
 import type { Position } from '../consumer/partition-state.js';
 import { BrokerError, Code, checkCode, isRetriable } from '../errors.js';
+import { encodeOffsetMetadata, type OffsetMetadata, parseOffsetMetadata } from './offset-metadata.js';
 
 /** A committed offset, with what this library stores in its metadata. */
-export interface Commit extends Position {
-  /** The patterns that it was committed for. Empty if a third-party client committed it. */
-  readonly patterns: readonly string[];
-}
+export type Commit = Position & OffsetMetadata;
 
 export interface Generation {
   readonly id: number;
@@ -68,18 +66,19 @@ export class Coordinator {
       }));
   }
 
-  /** Throws if the whole commit is refused. Returns the keys of the partitions that were refused individually. */
-  commit({ id, memberId }: Generation, commits: readonly Commit[]): Promise<Set<string>> {
+  /** Throws if the whole commit is refused. Returns the code for each partition that was refused by itself. */
+  commit({ id, memberId }: Generation, commits: readonly Commit[]): Promise<Map<string, number>> {
     const topics = byTopic(
-      commits.map(({ topic, partition, offset, patterns, topicId }) => {
-        return { topic, partition, offset, metadata: JSON.stringify({ patchbus: patterns, topicId }) };
+      commits.map((commit) => {
+        const { topic, partition, offset } = commit;
+        return { topic, partition, offset, metadata: encodeOffsetMetadata(commit) };
       }),
     );
     return this.#withSocket(async (socket) => {
       const request = { groupId: this.groupId, groupGenerationId: id, memberId, topics };
-      const refused = new Set<string>();
+      const refused = new Map<string, number>();
       for (const one of flatten((await socket.call('OffsetCommit', request)).responses)) {
-        if (PARTITION_ERRORS.includes(one.errorCode)) refused.add(keyOf(one));
+        if (PARTITION_ERRORS.includes(one.errorCode)) refused.set(keyOf(one), one.errorCode);
         else checkCode(one.errorCode);
       }
       return refused;
@@ -95,15 +94,5 @@ export class Coordinator {
     const { errorCode, coordinator } = await this.#cluster.metadataSocket.call('GroupCoordinator', { groupId });
     checkCode(errorCode);
     return coordinator;
-  }
-}
-
-function parseOffsetMetadata(metadata: string | null): Pick<Commit, 'patterns' | 'topicId'> {
-  try {
-    const { patchbus, topicId } = JSON.parse(metadata ?? '');
-    const patterns = (patchbus as unknown[]).filter((pattern) => typeof pattern === 'string');
-    return { patterns, topicId: typeof topicId === 'string' ? topicId : undefined };
-  } catch {
-    return { patterns: [], topicId: undefined };
   }
 }

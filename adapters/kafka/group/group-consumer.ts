@@ -9,15 +9,20 @@ import { GROUPS_TOPIC } from '../names.js';
 import { Committer } from './committer.js';
 import type { Assignment, PatternInfo, Subscription } from './consumer-protocol.js';
 import { type Commit, Coordinator, type Generation } from './coordinator.js';
+import { DeliveryCounter } from './delivery-counter.js';
+import { finishAfterEviction } from './eviction.js';
 import { isRebalancing, type MemberMemo, Membership } from './membership.js';
 import { patternOffsets, registerPattern } from './pattern-registry.js';
+import { Progress, type ProgressMemo } from './progress.js';
 
 /** How long the final commit waits for a rebalance to end. The core allows `close` five seconds. */
 const FINAL_COMMIT_TIMEOUT = 3000;
 
-export interface GroupMemo extends MemberMemo {
+export interface GroupMemo extends MemberMemo, ProgressMemo {
   groupId?: string;
   begun?: boolean;
+  /** When the group began to serve the pattern, if this subscription began it at new messages. */
+  since?: number;
 }
 
 /** A member of a consumer group. Without a receiver it reads nothing, and only registers its pattern. */
@@ -33,6 +38,9 @@ export class GroupConsumer implements Consumer {
   readonly #membership: Membership;
   readonly #reader: PartitionReader;
   readonly #committer: Committer;
+  readonly #progress: Progress;
+  /** Aborts when deliveries can no longer be settled. After an eviction, that is later than `#scope`. */
+  readonly #ended: AbortController;
   readonly #opened = deferred();
   readonly #left = deferred();
   /** Resolves once the member has left the group. */
@@ -42,6 +50,7 @@ export class GroupConsumer implements Consumer {
   /** For responders: the end offsets before the join, so that requests published during the join are answered. */
   #logEnds: Position[] | undefined;
   #open = false;
+  #evicted = false;
 
   constructor(cluster: Cluster, groupId: string, spec: ConsumerSpec, receiver?: Receiver) {
     this.#cluster = cluster;
@@ -58,16 +67,32 @@ export class GroupConsumer implements Consumer {
       failed: (cause) => this.#fail(cause),
     });
     this.#reader = new PartitionReader(cluster, spec, {
-      deliver: (delivery) => receiver?.deliver(delivery),
+      deliver: (delivery, state) => (counter ? counter.add(delivery, state) : receiver?.deliver(delivery)),
       topicChanged: (name) =>
         receiver && this.#subscribedTopics.get(name) !== this.#fingerprintOf(name) && this.#membership.rejoin(),
       progressed: () => this.#committer.schedule(),
+      // The commit saves what has been finished, and shows whether the group has dropped this member meanwhile.
+      blocked: () => this.#commitBeforeDelivering(),
     });
     this.#committer = new Committer(this.#reader, cluster.settings.handoverTimeout, this.#scope.signal, {
       commit: (commits) => this.#commit(commits),
-      released: () => this.#membership.rejoin(),
+      released: (states) => {
+        this.#progress.reportReleased(states, 'handover');
+        this.#membership.rejoin();
+      },
       failed: (cause) => this.#fail(cause),
     });
+    const counter =
+      spec.countDeliveries && this.#redelivers
+        ? new DeliveryCounter(this.#reader, cluster.settings.handoverTimeout, {
+            commit: () => this.#committer.flush(),
+            deliver: (delivery) => receiver?.deliver(delivery),
+            failed: (cause) => this.#fail(cause),
+          })
+        : undefined;
+    this.#progress = new Progress(cluster, this.#coordinator, this.#reader);
+    this.#ended = cluster.scope(cluster.halted);
+    onAbort(this.#ended.signal, () => this.#progress.end(this.#evicted ? 'evicted' : 'lost'));
   }
 
   /** Resolves when every later message will reach the group. If it rejects, the member has left. */
@@ -86,13 +111,22 @@ export class GroupConsumer implements Consumer {
     const deadline = performance.now() + FINAL_COMMIT_TIMEOUT;
     try {
       while (!(await this.#committer.finish()) && performance.now() < deadline) await sleep(25, this.#scope.signal);
-    } finally {
-      await this.leave();
+    } catch (cause) {
+      // Whatever the cause, `end` reports the messages that stay uncommitted.
+      this.#evicted ||= hasErrorCode(cause, Code.unknownMemberId);
     }
+    if (this.#evicted && this.#redelivers) await this.#progress.commitAsFormerMember();
+    this.#progress.end(this.#evicted ? 'evicted' : 'closed');
+    await this.leave();
   }
 
   /** Leaves the group without committing. It never rejects. */
   leave(): Promise<void> {
+    this.#ended.abort();
+    return this.#stopMembership();
+  }
+
+  #stopMembership(): Promise<void> {
     if (!this.#scope.signal.aborted) {
       this.#reader.stop();
       this.#scope.abort();
@@ -112,6 +146,10 @@ export class GroupConsumer implements Consumer {
 
   get #isResponder(): boolean {
     return this.#spec.role === 'responder';
+  }
+
+  get #redelivers(): boolean {
+    return !this.#isResponder && this.#spec.acknowledge;
   }
 
   get #patternInfo(): PatternInfo {
@@ -146,11 +184,14 @@ export class GroupConsumer implements Consumer {
     const assigned = partitions.filter(({ topic }) => this.#subscribedTopics.has(topic));
     if (!groupPatterns) {
       const kept = new Set(assigned.map(keyOf));
-      for (const [key, state] of this.#reader.states) if (!kept.has(key)) this.#reader.remove(state);
+      const taken = [...this.#reader.states.values()].filter((state) => !kept.has(keyOf(state)));
+      for (const state of taken) this.#reader.remove(state);
+      this.#progress.reportReleased(taken, 'reassigned');
     }
     this.#committer.keepOnly(assigned);
     if (!this.#memo.begun) await this.#initializeOffsets(groupPatterns ?? [this.#patternInfo], generation);
     await this.#addPartitions(assigned.filter((partition) => !this.#reader.states.has(keyOf(partition))));
+    this.#progress.reportUnassigned();
     this.#open = true;
     this.#opened.resolve();
   }
@@ -158,6 +199,7 @@ export class GroupConsumer implements Consumer {
   async #initializeOffsets(groupPatterns: readonly PatternInfo[], generation: Generation): Promise<void> {
     const { pattern } = this.#spec;
     if (!this.#isResponder) {
+      if (this.#spec.from === 'latest') this.#memo.since ??= Date.now();
       this.registered = await registerPattern(this.#cluster, this.#coordinator, generation, pattern, groupPatterns);
     } else if (this.#logEnds?.length && !groupPatterns.some(({ begun }) => begun)) {
       // This is the first responder, so skip the stale requests that earlier ones left.
@@ -170,20 +212,30 @@ export class GroupConsumer implements Consumer {
   async #addPartitions(partitions: readonly Partition[]): Promise<void> {
     if (partitions.length === 0) return;
     const commits = new Map((await this.#coordinator.committed()).map((commit) => [keyOf(commit), commit]));
+    if (this.#ended.signal.aborted) return;
+    let ahead = false;
     for (const partition of partitions) {
       const topic = this.#cluster.metadata.get(partition.topic);
       // The topic has changed since we joined, so another rebalance is coming.
       if (topic?.leaders[partition.partition] === undefined) continue;
       const commit = commits.get(keyOf(partition));
-      const valid = commit && (commit.topicId ?? topic.id) === (topic.id ?? commit.topicId);
-      this.#committer.track(this.#reader.add({ ...partition, topicId: topic.id, offset: valid ? commit.offset : 0 }));
+      const state = this.#progress.resume(partition, topic.id, commit);
+      if (!commit) state.expectedSince = this.#memo.since;
+      this.#committer.track(state);
+      ahead ||= state.fetchOffset > state.committedOffset;
     }
+    // The next message may block the event loop again, and other members must then start after the finished ones.
+    if (ahead) this.#commitBeforeDelivering();
+  }
+
+  #commitBeforeDelivering(): void {
+    this.#reader.holdUntil(this.#committer.flush().catch((cause) => this.#fail(cause)));
   }
 
   async #commit(commits: readonly Commit[]): Promise<boolean> {
     try {
-      // Errors for single partitions are ignored: they mean a deleted or forbidden topic, which the fetcher reports.
-      await this.#coordinator.commit(this.#membership.generation as Generation, commits);
+      const refused = await this.#coordinator.commit(this.#membership.generation as Generation, commits);
+      if (refused.size > 0) this.#progress.reportRefused(commits, refused);
       return true;
     } catch (error) {
       if (isRebalancing(error)) return false;
@@ -202,7 +254,16 @@ export class GroupConsumer implements Consumer {
     const text = `Kafka has dropped this member from ${group}. If the event loop was blocked, raise "sessionTimeout".`;
     const evicted = hasErrorCode(cause, Code.unknownMemberId) && new MessagingError('CONNECTION', text, { cause });
     this.#opened.reject(evicted || cause);
-    void this.leave();
-    if (this.#open) this.#receiver?.lost(evicted || toMessagingError(group, cause));
+    this.#evicted = evicted !== false;
+    const giveUp = (): void => {
+      void this.leave();
+      if (this.#open) this.#receiver?.lost(evicted || toMessagingError(group, cause));
+    };
+    if (evicted && this.#open && this.#redelivers) {
+      void this.#stopMembership();
+      void finishAfterEviction(this.#reader, this.#progress, this.#cluster.settings, this.#ended.signal, giveUp);
+    } else {
+      giveUp();
+    }
   }
 }

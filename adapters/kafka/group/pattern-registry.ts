@@ -25,7 +25,8 @@ export class OverlapError extends Error {}
 /** The consumer group for a pattern that cannot share the one named after its group. */
 export const patternGroupId = (group: string, pattern: string): string => `${group}:${pattern}`;
 
-const patternsIn = (commits: readonly Commit[]): Set<string> => new Set(commits.flatMap(({ patterns }) => patterns));
+export const patternsIn = (commits: readonly Commit[]): Set<string> =>
+  new Set(commits.flatMap(({ patterns }) => patterns));
 
 type FoundGroup = { groupId: string; begun: boolean };
 
@@ -79,7 +80,7 @@ export async function registerPattern(
   const initial = [...admitted].flatMap(([one, positions]) => initialCommits(one, positions, commits));
   const list = listCommit(cluster, [...registered, ...admitted.keys()], [...commits, ...initial]);
   const all = [...initial, ...list];
-  const refused = all.length > 0 ? await coordinator.commit(generation, all) : new Set<string>();
+  const refused = all.length > 0 ? await coordinator.commit(generation, all) : new Map();
   return all.some((commit) => commit.patterns.includes(pattern) && !refused.has(keyOf(commit)));
 }
 

@@ -6,9 +6,9 @@ import { type Cluster, RETRY_BACKOFF } from '../client/cluster.js';
 import type { MetadataCache, Topic } from '../client/metadata-cache.js';
 import { encodeBatch, type OutgoingRecord, recordSize } from '../client/record-batch.js';
 import { byTopic, keyOf, type Partition } from '../client/requests.js';
+import type { Destination } from '../destination.js';
 import { BrokerError, Code, isRetriable, toMessagingError } from '../errors.js';
-import type { Destination } from '../message-mapping.js';
-import { CONTROL_TOPIC } from '../names.js';
+import { CONTROL_TOPIC, isLibraryTopic } from '../names.js';
 import { partitionFor } from './partitioner.js';
 
 /** With its records' framing, this stays under the 1 MB that a topic takes by default. */
@@ -180,12 +180,21 @@ export class Producer {
     } else if (!error.retriable) {
       this.#fail(queue.entries.splice(0, count), error);
     } else {
+      const maybeWritten = MAYBE_WRITTEN.includes(errorCode);
+      const resent = queue.entries.slice(0, count).filter(({ packet }) => packet.confirm || !maybeWritten);
+      // A leader that is replaced between the write and its replication answers so too, though that is rare.
+      if (maybeWritten || errorCode === Code.notLeader) this.#reportResent(queue.topic, resent.length, error);
       // Sending an 'at-most-once' message again could deliver it twice.
-      if (MAYBE_WRITTEN.includes(errorCode)) {
-        this.#drop(queue, error, ({ packet }, index) => index < count && !packet.confirm);
-      }
+      if (maybeWritten) this.#drop(queue, error, ({ packet }, index) => index < count && !packet.confirm);
       void this.#backOff(queue, error);
     }
+  }
+
+  #reportResent(topic: string, replayed: number, cause: BrokerError): void {
+    if (replayed === 0 || isLibraryTopic(topic)) return;
+    const text = `Sending ${replayed} message(s) to the topic ${quote(topic)} again, which may write them twice: ${cause.message}.`;
+    const cure = 'Give messages an "id", and their subscribers "dedupe".';
+    this.#cluster.context.warn?.(`${text} ${cure}`, { key: 'kafka sent again', replayed });
   }
 
   /** Pauses a queue, fails the records older than `requestTimeout`, and looks up the partition's leader again. */
@@ -232,6 +241,7 @@ function choosePartition({ packet, to, record }: PendingRecord, topic: Topic): n
   // Even without a key, keep the order of one request's replies, and of a channel that shares its topic.
   const key =
     record.key ??
+    (packet.key === undefined ? undefined : Buffer.from(packet.key)) ??
     (packet.kind === 'reply' && packet.correlationId ? asBuffer(packet.correlationId) : undefined) ??
     (packet.kind === 'event' && to.channel !== undefined ? Buffer.from(to.channel) : undefined);
   if (key) return partitionFor(key, leaders.length);

@@ -27,6 +27,7 @@ export class Fixture {
   prefix = `t${randomBytes(5).toString('hex')}`;
   group = `${this.prefix}-group`;
   errors = [];
+  warnings = [];
   #cleanups = [];
 
   static async run(broker, body) {
@@ -59,7 +60,8 @@ export class Fixture {
   async bus(options, connectOptions) {
     const quick = { url: this.broker.url, metadataInterval: 200, heartbeatInterval: 100 };
     const reconnect = { delay: 20, maxDelay: 200 };
-    const bus = await connect(kafka({ ...quick, ...options }), { reconnect, ...connectOptions });
+    const logger = { warn: (text) => this.warnings.push(text), error: (text) => this.errors.push(new Error(text)) };
+    const bus = await connect(kafka({ ...quick, ...options }), { reconnect, logger, ...connectOptions });
     this.onCleanup(() => bus.close({ timeout: 1000 }));
     bus.on('error', (error) => this.errors.push(error));
     return bus;
@@ -76,6 +78,10 @@ export class Fixture {
     const error = await until(() => this.errors.find((one) => one.code === code));
     this.errors.splice(this.errors.indexOf(error), 1);
     return error;
+  }
+
+  warned(pattern) {
+    return until(() => this.warnings.find((text) => pattern.test(text)));
   }
 
   /** Removes every background error with this code from `errors`. */
@@ -162,6 +168,11 @@ export class Fixture {
       program.stderr += text;
     });
     return program;
+  }
+
+  startJava(name, ...args) {
+    const flags = ['-XX:TieredStopAtLevel=1', '-XX:+UseSerialGC', '-cp', this.broker.classPath];
+    return this.start(toolPath('java'), [...flags, `test/adapters/kafka/programs/${name}.java`, this.address, ...args]);
   }
 
   startProgram(name, ...args) {

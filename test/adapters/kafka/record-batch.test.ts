@@ -4,9 +4,17 @@ import { compressFrameSync } from 'lz4-napi';
 import { compressSync } from 'snappy';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { decompress, loadDecompressor } from '../../../adapters/kafka/client/compression.js';
+import { lz4Size } from '../../../adapters/kafka/client/decompressed-size.js';
 import { encodeBatch, RecordBatch, recordSize } from '../../../adapters/kafka/client/record-batch.js';
 
 const encode = (records) => encodeBatch(records.map((record) => ({ record, size: recordSize(record) })));
+
+function decode(batch) {
+  const records = batch.open('t', 0, 0);
+  const all = [];
+  while (records.remaining > 0) all.push(records.next());
+  return all;
+}
 
 /** Lengths on both sides of where a varint grows. */
 const bytes = fc.constantFrom(0, 1, 63, 64, 8191, 8192).map((length) => Buffer.alloc(length, length));
@@ -23,7 +31,7 @@ describe('record batches', () => {
     const property = fc.property(fc.array(record, { minLength: 1, maxLength: 80, size: 'max' }), (records) => {
       const [batch] = RecordBatch.split(encode(records));
       expect([batch.isFormat2, batch.checksumValid, batch.endOffset]).toEqual([true, true, records.length]);
-      expect(text(batch.records('t', 0, 0))).toEqual(text(records));
+      expect(text(decode(batch))).toEqual(text(records));
     });
     fc.assert(property, { seed: 3, numRuns: 40 });
   });
@@ -38,7 +46,7 @@ describe('record batches', () => {
   it('throw when they hold fewer records than they claim', () => {
     const one = encode([{ key: null, value: Buffer.from('value'), headers: [] }]);
     one.writeInt32BE(2 ** 31 - 1, 57);
-    expect(() => RecordBatch.split(one)[0].records('t', 0, 0)).toThrow('cut short');
+    expect(() => decode(RecordBatch.split(one)[0])).toThrow('cut short');
   });
 });
 
@@ -66,4 +74,37 @@ describe.each([
     expect(() => decompress(compression, garbage, 1e6)).toThrow();
     expect(decompress(compression, compressed, 1e6)).toHaveLength(PLAIN.length);
   });
+});
+
+describe('a small batch that expands hugely', () => {
+  const tooLarge = expect.objectContaining({ code: 'TOO_LARGE' });
+  const repeated = (block, times) => Buffer.concat(Array(times).fill(block));
+  beforeAll(() => Promise.all([2, 3, 4].map(loadDecompressor)));
+
+  it('is refused by the size that snappy states', () => {
+    expect(() => decompress(2, Buffer.from('ffffffff0f0007', 'hex'), 2 ** 20)).toThrow(tooLarge);
+  });
+
+  it('is refused before lz4 allocates its 4 GB', () => {
+    const frame = compressFrameSync(Buffer.alloc(2 ** 22));
+    const bomb = Buffer.concat([frame.subarray(0, 7), repeated(frame.subarray(7, -4), 1024), frame.subarray(-4)]);
+    expect(lz4Size(bomb)).toBe(2 ** 32);
+    expect(() => decompress(3, bomb, 2 ** 20)).toThrow(tooLarge);
+  });
+
+  it("leaves none of zstd's memory behind", () => {
+    // A window of 128 MB, and blocks of 128 kB. The decoder's memory has no room for 40 such windows.
+    const bomb = Buffer.concat([Buffer.from('28b52ffd0088', 'hex'), repeated(Buffer.from('02001007', 'hex'), 100_000)]);
+    for (let round = 0; round < 40; round++) expect(() => decompress(4, bomb, 2 ** 20)).toThrow(tooLarge);
+    expect(decompress(4, zstdOfPlain, 1e6).equals(PLAIN)).toBe(true);
+  });
+});
+
+it('knows the size of any lz4 frame without decompressing it', () => {
+  const runs = fc.array(fc.tuple(fc.uint8Array({ maxLength: 600, size: 'max' }), fc.nat(300)), { maxLength: 6 });
+  const property = fc.property(runs, fc.boolean(), fc.boolean(), (parts, contentChecksum, blockChecksums) => {
+    const plain = Buffer.concat(parts.flatMap(([part, times]) => Array(times).fill(part)));
+    expect(lz4Size(compressFrameSync(plain, { contentChecksum, blockChecksums }))).toBe(plain.length);
+  });
+  fc.assert(property, { seed: 3 });
 });

@@ -1,6 +1,6 @@
 import { connect } from 'node:net';
 
-export const API = { produce: 0, fetch: 1, metadata: 3, joinGroup: 11, apiVersions: 18 };
+export const API = { produce: 0, fetch: 1, metadata: 3, offsetCommit: 8, joinGroup: 11, apiVersions: 18 };
 
 /** A `socketFactory` that records a bus's requests. `onResponse` may alter each chunk, given the latest request's API. */
 export function spyOnSockets(onResponse = () => {}) {

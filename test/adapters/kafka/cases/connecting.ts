@@ -26,7 +26,7 @@ async function fakeServer(fixture, answer) {
   return `127.0.0.1:${server.address().port}`;
 }
 
-/** Allows the user "tenant" every operation on a resource except these. */
+/** Allows the user "tenant" every operation on a resource except these. Returns a function that allows them too. */
 async function forbid(fixture, resourceType, resourceName, ...operations) {
   const entry = {
     resourceType,
@@ -42,9 +42,12 @@ async function forbid(fixture, resourceType, resourceName, ...operations) {
   await fixture.admin.createAcls({ acl });
   const filter = { ...entry, operation: AclOperationTypes.ANY, permissionType: AclPermissionTypes.DENY };
   await eventually(async () => expect((await fixture.admin.describeAcls(filter)).resources).toHaveLength(1));
+  return () => fixture.admin.deleteAcls({ filters: [filter] });
 }
 
-const asTenant = (fixture, options) =>
+export const hide = (fixture, topic) => forbid(fixture, AclResourceTypes.TOPIC, topic, AclOperationTypes.ALL);
+
+export const asTenant = (fixture, options) =>
   fixture.bus(
     { url: fixture.broker.urls.sasl, ...options },
     { credentials: { username: 'tenant', password: USERS.tenant } },

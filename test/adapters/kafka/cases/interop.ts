@@ -25,13 +25,7 @@ async function expectCompressed(fixture, name) {
 }
 
 async function java(fixture, ...args) {
-  const flags = ['-XX:TieredStopAtLevel=1', '-XX:+UseSerialGC', '-cp', fixture.broker.classPath];
-  const program = fixture.start(toolPath('java'), [
-    ...flags,
-    'test/adapters/kafka/programs/JavaClient.java',
-    fixture.address,
-    ...args,
-  ]);
+  const program = fixture.startJava('JavaClient', ...args);
   expect(await program.exited, program.stderr).toBe(0);
   return program.lines;
 }

@@ -142,6 +142,7 @@ export function reading(test) {
     await fixture.admin.deleteTopicRecords({ topic: fixture.topic('a'), partitions: [{ partition: 0, offset: '6' }] });
     expect(dataOf(await arrived(await fixture.collect(bus, 'a', { group: fixture.group }), 4))).toEqual([6, 7, 8, 9]);
     expect((await fixture.reported('OVERFLOW')).message).toMatch(/Offsets 0 to 5 of partition 0 .* retention/);
+    expect(bus.status().counters.dropped).toBe(6);
   });
 
   test("reports a group's offset beyond the end of the log, and reads from the start", async (fixture) => {
@@ -152,9 +153,9 @@ export function reading(test) {
       topic: fixture.topic('a'),
       partitions: [{ partition: 0, offset: '50' }],
     });
-    expect(dataOf(await arrived(await fixture.collect(await fixture.bus(), 'a', { group: fixture.group }), 2))).toEqual(
-      [1, 2],
-    );
+    const bus = await fixture.bus();
+    expect(dataOf(await arrived(await fixture.collect(bus, 'a', { group: fixture.group }), 2))).toEqual([1, 2]);
+    expect(bus.status().counters.replayed).toBe(2);
     expect((await fixture.reported('REJECTED')).message).toContain('ends before offset 50');
     await eventually(async () => expect(await fixture.committed('a')).toEqual([2]));
   });
@@ -217,7 +218,8 @@ export function reading(test) {
   });
 
   test('reports and skips a batch that decompresses beyond its limit', async (fixture) => {
-    const received = await fixture.collect(await fixture.bus(), 'a');
+    const bus = await fixture.bus();
+    const received = await fixture.collect(bus, 'a');
     await fixture.write('a', 0, ['before']);
     await fixture.send(
       'a',
@@ -226,6 +228,7 @@ export function reading(test) {
     );
     await fixture.write('a', 0, ['after']);
     expect(dataOf(await arrived(received, 2))).toEqual(['before', 'after']);
+    expect(bus.status().counters.dropped).toBe(65);
     expect((await fixture.reported('TOO_LARGE')).message).toMatch(
       /Skipped offsets 1 to 65 of partition 0 .*"maxMessageBytes"/,
     );
