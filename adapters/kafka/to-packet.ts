@@ -63,6 +63,9 @@ export function toPacket(record: KafkaRecord, channel: string, levels: number | 
     else if (name !== names.ORIGINAL_TIMESTAMP) others.push([name, value ?? '']);
   }
   const { headers, headerValues, id, key } = splitHeaders(others);
+  const keyText = record.key ? textOf(record.key) : key;
+  // Looking for the replacement character is quicker than the exact check.
+  const keyBytes = record.key && keyText?.includes('\ufffd') && !isUtf8(record.key) ? record.key : undefined;
   const validChannel = channelHeader !== undefined && isChannelInTopic(channelHeader, record.topic, levels);
   return {
     channel: validChannel ? (channelHeader as string) : channel,
@@ -73,8 +76,8 @@ export function toPacket(record: KafkaRecord, channel: string, levels: number | 
     headers,
     headerValues,
     id,
-    key: record.key ? bytesAsText(record.key) : key,
-    keyBytes: record.key && !isUtf8(record.key) ? record.key : undefined,
+    key: keyBytes ? bytesAsText(keyBytes) : keyText,
+    keyBytes,
     correlationId,
     replyTo: replyTopic === undefined ? undefined : replyTopic + replyPartition + replyChannel,
     original: new OriginalRecord(record),

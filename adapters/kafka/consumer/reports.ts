@@ -14,13 +14,21 @@ const REASONS = {
     "That is right for a topic that was created again. After moving to another cluster, reset the offsets with Kafka's tools",
   ],
   hidden: ['the topic was missing from the metadata for a while', "Check that this user's access to it stays in place"],
+  noOffset: [
+    'the group has served its channel before and has no offset for it',
+    'That is right if the topic is new or was created again. Otherwise raise the broker\'s "offsets.retention.minutes"',
+  ],
   offset: [
     "the group's offset has been deleted, has expired or was moved back",
     'If nobody reset it, raise the broker\'s "offsets.retention.minutes"',
   ],
 } as const;
 
-/** Reports that a partition which had been read up to `reached` starts at an earlier offset. It never rejects. */
+/**
+ * Reports that a partition starts at an earlier offset than it had been read to. It never rejects.
+ *
+ * @param reached Infinity if that offset is unknown.
+ */
 export async function reportRestart(
   cluster: Cluster,
   state: PartitionState,
@@ -34,9 +42,11 @@ export async function reportRestart(
     listOffsets(cluster, [state], 'earliest').catch(() => []),
     listOffsets(cluster, [state], 'latest').catch(() => []),
   ]);
-  const replayed = Math.max(0, Math.min(reached, end?.offset ?? reached) - Math.max(from, start?.offset ?? from));
+  const known = Number.isFinite(reached);
+  const last = Math.min(reached, end?.offset ?? (known ? reached : from));
+  const replayed = Math.max(0, last - Math.max(from, start?.offset ?? from));
   const [why, cure] = REASONS[reason];
-  const text = `Reading ${state} from offset ${from} in place of ${reached}, since ${why}.`;
+  const text = `Reading ${state} from offset ${from}${known ? ` in place of ${reached}` : ''}, since ${why}.`;
   const details = { key: `kafka restart ${reason}`, replayed };
   cluster.context.warn?.(`${text} Up to ${replayed} message(s) may be repeats. ${cure}.`, details);
 }

@@ -8,7 +8,7 @@ import type { Address } from '../../shared/network.js';
 import type { Cluster } from '../client/cluster.js';
 import { keyOf } from '../client/requests.js';
 import type { Position } from '../consumer/partition-state.js';
-import { checkCode } from '../errors.js';
+import { Code, checkCode } from '../errors.js';
 import { channelOf, topicPatternOf } from '../names.js';
 import { decodeSubscription, type PatternInfo } from './consumer-protocol.js';
 import { Coordinator } from './coordinator.js';
@@ -101,6 +101,7 @@ const byPartition = (all: readonly Position[]): Map<string, Position> => new Map
 async function look({ pattern, coordinator, ranges }: OldQueue): Promise<Look> {
   // Members first: one that leaves commits before it does.
   const { groups } = await coordinator.call('DescribeGroups', { groupIds: [coordinator.groupId] });
+  for (const { errorCode } of groups) if (errorCode !== Code.groupNotFound) checkCode(errorCode);
   // A member counts if its pattern is unknown: it is a third-party client, or the group is rebalancing.
   const served = groups
     .flatMap(({ members }) => members)

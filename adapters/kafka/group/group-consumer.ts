@@ -191,7 +191,7 @@ export class GroupConsumer implements Consumer {
     this.#committer.keepOnly(assigned);
     if (!this.#memo.begun) await this.#initializeOffsets(groupPatterns ?? [this.#patternInfo], generation);
     await this.#addPartitions(assigned.filter((partition) => !this.#reader.states.has(keyOf(partition))));
-    this.#progress.reportUnassigned();
+    this.#progress.assignmentDone();
     this.#open = true;
     this.#opened.resolve();
   }

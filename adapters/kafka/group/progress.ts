@@ -1,4 +1,4 @@
-import { quote } from '../../../src/core/adapter/index.js';
+import { hasWildcard, quote } from '../../../src/core/adapter/index.js';
 import type { Cluster } from '../client/cluster.js';
 import { keyOf, type Partition } from '../client/requests.js';
 import type { PartitionReader } from '../consumer/partition-reader.js';
@@ -61,6 +61,7 @@ export class Progress {
   readonly #coordinator: Coordinator;
   readonly #reader: PartitionReader;
   readonly #reached: Map<string, Reached>;
+  #assigned = false;
   #ended = false;
 
   constructor(cluster: Cluster, coordinator: Coordinator, reader: PartitionReader) {
@@ -90,11 +91,14 @@ export class Progress {
     else if (remembered && !reached) void reportRestart(this.#cluster, state, remembered.settled, 'topicId');
     else if (reached && committed > reached.settled) this.#reportReplayed(reached.unreported, 'lost');
     else if (reached) void reportRestart(this.#cluster, state, reached.settled, 'offset');
+    else if (!found && this.#expectsOffset(partition))
+      void reportRestart(this.#cluster, state, Number.POSITIVE_INFINITY, 'noOffset');
     return state;
   }
 
   /** Call this after each assignment. What an earlier member left in the other partitions goes to other members. */
-  reportUnassigned(): void {
+  assignmentDone(): void {
+    this.#assigned = true;
     for (const reached of this.#reached.values()) {
       this.#reportReplayed(reached.unreported, 'lost');
       reached.unreported = 0;
@@ -163,6 +167,12 @@ export class Progress {
       const text = `Kafka refused the delivery counts for ${state}, so "maxDeliveries" has no effect there.`;
       this.#cluster.context.warn?.(`${text} ${CAUSES.refused[1]}.`, { key: `kafka counts refused ${state.topic}` });
     }
+  }
+
+  /** A wildcard's topics, and all but a topic's first partition, may well have appeared while the group was away. */
+  #expectsOffset({ partition }: Partition): boolean {
+    const { spec, topicPattern } = this.#reader;
+    return !this.#assigned && partition === 0 && spec.role === 'subscriber' && !hasWildcard(topicPattern);
   }
 
   #reportReplayed(replayed: number, cause: Cause): void {

@@ -59,6 +59,8 @@ export class Producer {
   /** Records whose topic is being looked up or created. */
   readonly #awaitingMetadata = new Map<string, PendingRecord[]>();
   readonly #queues = new Map<string, PartitionQueue>();
+  /** The partitions whose leader has confirmed a batch. That of a new topic refuses the first ones, unwritten. */
+  readonly #confirmed = new Set<string>();
   readonly #busyLeaders = new Set<Address>();
   readonly #schedule = coalesce(() => this.#flush());
 
@@ -170,6 +172,7 @@ export class Producer {
     this.#queues.set(keyOf(queue), queue);
     if (errorCode === Code.none) {
       for (const entry of queue.entries.splice(0, count)) entry.resolve();
+      this.#confirmed.add(keyOf(queue));
       queue.failures = 0;
       queue.maxRecords *= 2;
       return;
@@ -182,8 +185,9 @@ export class Producer {
     } else {
       const maybeWritten = MAYBE_WRITTEN.includes(errorCode);
       const resent = queue.entries.slice(0, count).filter(({ packet }) => packet.confirm || !maybeWritten);
-      // A leader that is replaced between the write and its replication answers so too, though that is rare.
-      if (maybeWritten || errorCode === Code.notLeader) this.#reportResent(queue.topic, resent.length, error);
+      // A leader that is replaced between a write and its replication answers that it is not the leader.
+      const replaced = errorCode === Code.notLeader && this.#confirmed.delete(keyOf(queue));
+      if (maybeWritten || replaced) this.#reportResent(queue.topic, resent.length, error);
       // Sending an 'at-most-once' message again could deliver it twice.
       if (maybeWritten) this.#drop(queue, error, ({ packet }, index) => index < count && !packet.confirm);
       void this.#backOff(queue, error);

@@ -1,5 +1,6 @@
 import { expect } from 'vitest';
-import { arrived, eventually, range, until } from '../fixture.js';
+import { arrived, dataOf, eventually, range, until } from '../fixture.js';
+import { spyOnSockets } from '../socket-spy.js';
 
 async function startMembers(fixture, count) {
   await fixture.createTopic('a');
@@ -49,6 +50,19 @@ export function evictions(test) {
     await fixture.write('a', 0, [{ n: 0, block: true, close: true }]);
     await member.exited;
     expect(await fixture.committed('a')).toEqual([1]);
+  });
+
+  test('goes on after what it had finished when its connection was lost before the commit', async (fixture) => {
+    const spy = spyOnSockets();
+    const bus = await fixture.bus({ native: spy.native });
+    const held = await fixture.collect(bus, 'a', { group: fixture.group, ack: 'manual' });
+    await fixture.write('a', 0, range(3));
+    for (const message of await arrived(held, 3)) message.ack();
+    for (const socket of spy.sockets) socket.destroy();
+    await fixture.reported('CONNECTION');
+    await fixture.write('a', 0, [3]);
+    expect(dataOf(await arrived(held, 4))).toEqual(range(4));
+    expect([await fixture.committed('a'), bus.status().counters.replayed]).toEqual([[3], 0]);
   });
 
   test('counts the messages that a hand-over could not wait for', async (fixture) => {

@@ -140,6 +140,7 @@ export function groups(test) {
     await fixture.createTopic('a');
     await fixture.write('a', 0, [1, 2]);
     expect(dataOf(await arrived(await fixture.collect(bus, 'a', { group: fixture.group }), 2))).toEqual([1, 2]);
+    await fixture.warned(/from offset 0.*created again/);
   });
 
   test('starts afresh once its consumer group has been deleted', async (fixture) => {

@@ -80,21 +80,48 @@ export function reports(test) {
     expect((await arrived(received, 2000)).map(({ native }) => native.offset)).toEqual(range(2000));
   });
 
-  test('counts the messages that it sends again after an answer that leaves the write in doubt', async (fixture) => {
-    const topic = fixture.topic('a');
-    let edited = false;
-    const { native } = spyOnSockets((api, bytes) => {
-      if (api !== API.produce || edited) return;
-      // REQUEST_TIMED_OUT, after the topic's name, the number of partitions and the partition.
-      edited = bytes.writeInt16BE(7, bytes.indexOf(topic) + topic.length + 8) > 0;
-    });
-    const bus = await fixture.bus({ native });
-    const received = await fixture.collect(bus, 'a');
-    await Promise.all(range(2).map((n) => bus.publish(fixture.channel('a'), n)));
-    expect(dataOf(await arrived(received, 4))).toEqual([0, 1, 0, 1]);
-    await fixture.warned(/Sending 2 message.*twice.*"dedupe"/);
-    expect(counters(bus).replayed).toBe(2);
+  test('decompresses only a few large batches at a time', async (fixture) => {
+    await fixture.createTopic('a', 4);
+    const value = Buffer.alloc(2 ** 20);
+    for (const partition of range(4)) {
+      await fixture.send(
+        'a',
+        range(44).map(() => ({ partition, value })),
+        { compression: CompressionTypes.GZIP },
+      );
+    }
+    const order = [];
+    const bus = await fixture.bus();
+    await bus.subscribe(fixture.channel('a'), ({ native }) => order.push(native.partition), { from: 'earliest' });
+    await arrived(order, 4 * 44);
+    const lastToStart = Math.max(...range(4).map((partition) => order.indexOf(partition)));
+    const firstToEnd = Math.min(...range(4).map((partition) => order.lastIndexOf(partition)));
+    expect(lastToStart).toBeGreaterThan(firstToEnd);
   });
+
+  for (const [answer, code, warm, replayed] of [
+    ['a timeout', 7, false, 2],
+    ['a change of leader', 6, true, 2],
+    ["a new topic's first refusal, which is no cause for doubt", 6, false, 0],
+  ]) {
+    test(`counts the messages that may be written twice after ${answer}`, async (fixture) => {
+      const topic = fixture.topic('a');
+      let editing = false;
+      const { native } = spyOnSockets((api, bytes) => {
+        if (api !== API.produce || !editing) return;
+        // The error code follows the topic's name, the number of partitions and the partition.
+        bytes.writeInt16BE(code, bytes.indexOf(topic) + topic.length + 8);
+        editing = false;
+      });
+      const bus = await fixture.bus({ native });
+      if (warm) await bus.publish(fixture.channel('a'), 'first');
+      await fixture.collect(bus, 'a');
+      editing = true;
+      await Promise.all(range(2).map((n) => bus.publish(fixture.channel('a'), n)));
+      expect([editing, counters(bus).replayed]).toEqual([false, replayed]);
+      expect(fixture.warnings).toEqual(replayed ? [expect.stringMatching(/Sending 2 message.*twice.*"dedupe"/)] : []);
+    });
+  }
 
   test('counts the messages whose commit the broker refuses', async (fixture) => {
     const topic = fixture.topic('a');
