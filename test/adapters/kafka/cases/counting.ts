@@ -32,7 +32,7 @@ export function counting(test) {
       killed.push(member.lines);
     }
     expect(killed).toEqual([
-      ['before 0', 'poison 0'],
+      ['before 0', 'poison 0', 'beside 0'],
       ['before 1', 'poison 1'],
     ]);
     const member = await join(fixture, { prefetch: 3 }, {}, ({ ack }) => ack());

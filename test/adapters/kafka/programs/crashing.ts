@@ -1,4 +1,4 @@
-/** A counting member that prints each delivery, and is killed by the first two deliveries of "poison". */
+/** A counting member that prints each delivery. It is killed with three first deliveries in flight, or by "poison". */
 import { writeSync } from 'node:fs';
 import { connectAdapter, countingSpec, valueIn } from '../contract.js';
 
@@ -7,8 +7,8 @@ const [url, channel, group] = process.argv.slice(2);
 function deliver(delivery) {
   const value = valueIn(delivery);
   writeSync(1, `${value} ${delivery.redeliveries}\n`);
-  if (value === 'poison' && delivery.redeliveries < 2) process.kill(process.pid, 'SIGKILL');
-  setTimeout(delivery.ack, 5);
+  if (value === (delivery.redeliveries === 0 ? 'beside' : 'poison')) process.kill(process.pid, 'SIGKILL');
+  if (delivery.redeliveries > 0) setTimeout(delivery.ack, 5);
 }
 
 const connection = await connectAdapter({ url, sessionTimeout: 3000 });
