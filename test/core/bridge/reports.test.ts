@@ -45,7 +45,7 @@ describe('an event that came over a bridge', () => {
 describe('an outbound route', () => {
   it('summarises the failures of an outage', async () => {
     const spy = new SpyAdapter(memory());
-    const { bus, events } = await setUp(spy.adapter);
+    const { bus, events, warnings } = await setUp(spy.adapter);
     const running = await bridge(events, bus, { outbound: [{ topics: 'a', timeout: 1 }] });
     spy.cut();
     for (const n of range(50)) events.postEvent('a', { n });
@@ -53,7 +53,7 @@ describe('an outbound route', () => {
     expect(running.status().routes[0].failed).toBe(50);
     await bus.close();
     const timeouts = bus.errors.filter(({ code }) => code === 'TIMEOUT');
-    expect(timeouts).toEqual([failure('TIMEOUT'), failure('TIMEOUT', /And 48 more/)]);
+    expect([timeouts, warnings]).toEqual([[failure('TIMEOUT')], [expect.stringMatching(/^TIMEOUT.*And 48 more/)]]);
   });
 
   it('counts and reports the events that still wait when it is removed', async () => {

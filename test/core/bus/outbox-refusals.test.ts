@@ -276,7 +276,11 @@ describe('an outbox counts and reports', () => {
     const { replayed } = bus.status().counters;
     expect([replayed, warnings]).toEqual([
       4,
-      [expect.stringMatching(/earlier bus/), expect.stringMatching(/confirmed 2 /)],
+      [
+        expect.stringMatching(/earlier bus/),
+        expect.stringMatching(/confirmed 2 /),
+        expect.stringMatching(/not remove/),
+      ],
     ]);
     expect(errors).toContainEqual(failure('REJECTED', /will send 2 again/));
   });

@@ -188,7 +188,8 @@ describe('a handler that falls behind', () => {
 });
 
 it('summarises a queue that overflows again and again, at the latest when it closes', async () => {
-  const { events, errors } = setup();
+  const warnings = [];
+  const { events, errors } = setup({ logger: { warn: (text) => warnings.push(text), error() {} } });
   const { registration } = collect(events, 'a', { maxPending: 1 });
   for (let burst = 0; burst < 50; burst++) {
     post(events, 'a', 1, 2);
@@ -196,5 +197,5 @@ it('summarises a queue that overflows again and again, at the latest when it clo
   }
   expect([registration.dropped, errors.length]).toEqual([50, 6]);
   await events.close();
-  expect(errors.slice(6)).toEqual([failure('OVERFLOW', 'And 43 more')]);
+  expect(warnings).toEqual([expect.stringMatching(/^OVERFLOW.*And 43 more/)]);
 });
