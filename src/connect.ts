@@ -2,6 +2,7 @@ import type { Adapter } from './core/adapter/contract.js';
 import type { Bus } from './core/bus/bus.js';
 import { type Loader, openBus } from './core/bus/open.js';
 import type { ConnectOptions } from './core/bus/options.js';
+import { decompress } from './decompress.js';
 
 // Imported on first use, so that a program loads only the client library it needs.
 const amqp: Loader = async (url) => (await import('../adapters/amqp/index.js')).amqp({ url });
@@ -38,5 +39,5 @@ const LOADERS: Readonly<Record<string, Loader>> = {
  * await bus.close();
  */
 export function connect(target: string | URL | Adapter, options?: ConnectOptions): Promise<Bus> {
-  return openBus(LOADERS, target, options);
+  return openBus(LOADERS, target, options, decompress);
 }

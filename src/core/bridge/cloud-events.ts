@@ -1,8 +1,9 @@
+import type { Reader } from '../codecs/big-integers.js';
 import type { Codecs } from '../codecs/codecs.js';
 import { BYTES_TYPE, JSON_TYPE, parseContentType } from '../codecs/content-type.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
-import type { Message } from '../extension.js';
+import { exactDataOf, type Message } from '../extension.js';
 import { checkOptions, isRecord, type Rules, rule } from '../options/check-options.js';
 
 /** The attributes of a CloudEvent, extensions included. */
@@ -70,9 +71,14 @@ export function cloudEventWriter(options: CloudEventsOptions, node: string, url:
   };
 }
 
-/** A message's data, and its attributes if it is a CloudEvent. Throws `DECODE`. */
-export function readCloudEvent(message: Message, codecs: Codecs): { data: unknown; attributes?: CloudEventAttributes } {
-  const { channel, contentType, headers, data } = message;
+/** A message's data for this reader, and its attributes if it is a CloudEvent. Throws `DECODE` or `TOO_LARGE`. */
+export function readCloudEvent(
+  message: Message,
+  codecs: Codecs,
+  reader: Reader,
+): { data: unknown; attributes?: CloudEventAttributes } {
+  const { channel, contentType, headers } = message;
+  const data = reader === 'handler' ? message.data : exactDataOf(message, reader);
   const declared = contentType !== undefined && parseContentType(contentType).mediaType === STRUCTURED_TYPE;
   // MQTT 3.1.1 has no content type to declare it with.
   if (declared || (contentType === undefined && isCloudEvent(data))) {
@@ -81,7 +87,7 @@ export function readCloudEvent(message: Message, codecs: Codecs): { data: unknow
     if (base64 === undefined) return { data: inline, attributes };
     const type = typeof attributes.datacontenttype === 'string' ? attributes.datacontenttype : undefined;
     return {
-      data: codecs.decode(channel, fromBase64(channel, base64), type ?? BYTES_TYPE),
+      data: codecs.decode(channel, fromBase64(channel, base64), type ?? BYTES_TYPE, reader),
       attributes,
     };
   }

@@ -1,5 +1,6 @@
 import { matches } from '../channels/matcher.js';
-import type { ChannelLike } from '../channels/typed-channel.js';
+import { type ChannelLike, isTyped } from '../channels/typed-channel.js';
+import type { Reader } from '../codecs/big-integers.js';
 import { hasCode } from '../errors/messaging-error.js';
 import type { BridgePort } from '../events/bridge-port.js';
 import type { EventProperties } from '../events/event.js';
@@ -56,6 +57,7 @@ export class ActiveInboundRoute implements ActiveRoute {
   readonly #context: InboundContext;
   readonly #target: ChannelLike;
   readonly #options: ConsumingOptions;
+  readonly #reader: Reader;
   readonly #accepts: ((event: InboundEvent) => boolean) | undefined;
   readonly #rename: (channel: string, event: InboundEvent) => string;
   readonly #transform: InboundRoute['transform'];
@@ -70,7 +72,11 @@ export class ActiveInboundRoute implements ActiveRoute {
     this.#context = context;
     this.#target = target;
     this.#options = { ...subscribe, retry: subscribe.retry ?? false };
-    this.#accepts = predicateOf(filter, (test, { properties, message }) => test(properties, message.channel));
+    // A schema's output has the types that the channel promises, so no number in it may become a bigint.
+    this.#reader = isTyped(target) && target.data ? 'handler' : 'event';
+    this.#accepts = predicateOf(filter, (test, { message }) =>
+      test(this.#read(message, 'filter').properties, message.channel),
+    );
     this.#rename = renamer(pattern, to);
     this.#transform = transform;
     this.#echoes = new ExpectedEchoes(context.extension, pattern);
@@ -119,19 +125,19 @@ export class ActiveInboundRoute implements ActiveRoute {
     const { extension, origin, port } = this.#context;
     const { channel, headers } = message;
     if (this.#echoes.recognise(channel, message.body) || origin.sent(message)) return undefined;
-    const { data, attributes: cloudEvent } = readCloudEvent(message, extension.codecs);
-    const event: InboundEvent = {
-      properties: asProperties(cloudEvent && data === undefined ? {} : data),
-      message,
-      cloudEvent,
-    };
+    const event = this.#read(message, this.#reader);
     if (this.#accepts && !this.#accepts(event)) return undefined;
     const topic = this.#rename(channel, event);
     if (this.#isRepeat(topic, event)) return undefined;
     const properties = this.#transform ? this.#transform(event) : event.properties;
     if (properties === undefined) return undefined;
-    const node = headers[ORIGIN_HEADER] || cloudEvent?.source || extension.adapter.url;
+    const node = headers[ORIGIN_HEADER] || event.cloudEvent?.source || extension.adapter.url;
     return port.deliver(topic, asProperties(properties), node);
+  }
+
+  #read(message: Message, reader: Reader): InboundEvent {
+    const { data, attributes: cloudEvent } = readCloudEvent(message, this.#context.extension.codecs, reader);
+    return { properties: asProperties(cloudEvent && data === undefined ? {} : data), message, cloudEvent };
   }
 
   /** Whether an older route gets its own copy of the message and makes the very same event of it. */

@@ -1,6 +1,7 @@
 import type { Adapter } from '../adapter/contract.js';
 import { TimerHeap } from '../async/timer-heap.js';
 import { Codecs } from '../codecs/codecs.js';
+import type { Decompress } from '../codecs/content-encoding.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { Reporter } from '../errors/reporter.js';
 import { quote } from '../errors/text.js';
@@ -53,14 +54,19 @@ export class BusContext {
     reconnects: 0,
   };
 
-  constructor(adapter: Adapter, options: ConnectOptions) {
+  constructor(adapter: Adapter, options: ConnectOptions, decompress?: Decompress) {
     this.maxPending = options.maxPending ?? 100_000;
     this.reporter = new Reporter(options.logger);
     this.connection = new ReconnectingConnection(adapter, options, this.reporter);
     this.sendQueue = new SendQueue(this.connection, this.timers, this.maxPending);
     this.inboxes = new Inboxes(this);
     this.channels = new ChannelResolver(this.connection);
-    this.codecs = new Codecs(options.codecs);
+    this.codecs = new Codecs(options.codecs, {
+      bigIntegers: options.bigIntegers,
+      maxMessageBytes: this.connection.maxMessageBytes,
+      decompress,
+      reporter: this.reporter,
+    });
   }
 
   /** Sends a packet that needs no schema, middleware or codec. Resolves when the broker has it. */

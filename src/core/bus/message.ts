@@ -3,9 +3,12 @@ import type { Params } from '../channels/typed-channel.js';
 /** A received message. */
 export interface Message<Data = unknown, P = Params> {
   readonly channel: string;
-  /** The payload, decoded on first read; that read throws `DECODE` if it cannot be. Middleware may replace it. */
+  /**
+   * The payload, decoded on first read. That read throws `DECODE` if it cannot be, and `TOO_LARGE` if it decompresses
+   * to more than `maxMessageBytes`. Middleware may replace it.
+   */
   data: Data;
-  /** The payload as it travelled. It may be a view into a larger buffer. */
+  /** The payload as it travelled, still compressed if it was. It may be a view into a larger buffer. */
   readonly body: Uint8Array;
   readonly contentType: string | undefined;
   readonly headers: Readonly<Record<string, string>>;

@@ -1,4 +1,5 @@
 import type { Adapter } from '../adapter/contract.js';
+import type { Decompress } from '../codecs/content-encoding.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { parseBrokerUrl } from '../options/broker-url.js';
 import { checkOptions } from '../options/check-options.js';
@@ -11,16 +12,17 @@ import { closeUnusedOutbox, OutboxForwarder } from './outbox/forwarder.js';
 
 export type Loader = (url: string) => Promise<Adapter>;
 
-/** What `connect` does, given the adapters that one platform has, by URL scheme. */
+/** What `connect` does, given the adapters that one platform has, by URL scheme, and its decompression if any. */
 export async function openBus(
   loaders: Readonly<Record<string, Loader>>,
   target: string | URL | Adapter,
   options: ConnectOptions = {},
+  decompress?: Decompress,
 ): Promise<Bus> {
   let forwarder: OutboxForwarder | undefined;
   try {
     checkOptions('connect()', options, connectRules);
-    const context = new BusContext(await adapterOf(loaders, target), options);
+    const context = new BusContext(await adapterOf(loaders, target), options, decompress);
     forwarder = options.outbox && new OutboxForwarder(context, options.outbox);
     const bus = new MessageBus(context, forwarder);
     await context.connection.open(forwarder !== undefined);

@@ -1,3 +1,5 @@
+import { losesDigits } from '../codecs/number-literals.js';
+
 /** Tests one property's value. */
 export type ValueTest = (value: unknown) => boolean;
 
@@ -22,11 +24,21 @@ export function propertyReader(name: string): (properties: unknown, topic: strin
 
 const normalise = (text: string): string => text.replace(/\s/g, '').toUpperCase().toLowerCase();
 
+/** The value of a whole number in any decimal form, such as `+12`, `12.0` or `1.2e30`. */
+function wholeNumberOf(text: string): bigint | undefined {
+  const [, whole, fraction = '', exponent = '0'] = /^([+-]?\d+)(?:\.(\d*))?(?:e\+?(\d{1,3}))?$/i.exec(text) ?? [];
+  const places = Number(exponent);
+  if (whole === undefined || /[1-9]/.test(fraction.slice(places))) return undefined;
+  return BigInt(whole + fraction.slice(0, places).padEnd(places, '0'));
+}
+
 /** Parses `text` in advance as each type that a property may have. A failed parse gives NaN, which never matches. */
 export function comparison(operator: string, text: string): ValueTest {
   const trimmed = text.trim();
   const number = /^(0[box]|$)/i.test(trimmed) ? Number.NaN : Number(trimmed);
-  const integer = /^[+-]?\d+$/.test(trimmed) ? BigInt(trimmed) : number;
+  const integer = wholeNumberOf(trimmed) ?? number;
+  // A number that was rounded from this text is another integer, and must not match it.
+  const exact = typeof integer === 'bigint' && losesDigits(String(integer)) ? integer : number;
   // Engines disagree about dates that are not ISO 8601.
   const time = /^\d{4}-\d\d/.test(trimmed) ? Date.parse(trimmed) : number;
   const boolean = trimmed.toLowerCase() === 'true';
@@ -39,7 +51,7 @@ export function comparison(operator: string, text: string): ValueTest {
       if (operator === '=') return value === text;
       return operator === '~=' ? normalise(value) === normalised : compare(value, text);
     }
-    if (typeof value === 'number') return compare(value, number);
+    if (typeof value === 'number') return compare(value, exact);
     if (typeof value === 'boolean') return compare(value, boolean);
     if (typeof value === 'bigint') return compare(value, integer);
     return value instanceof Date && compare(value.getTime(), time);

@@ -30,6 +30,7 @@ export class PublishPipeline {
    *
    * @param target The channel as the application gave it, with its schemas if it is typed.
    * @param channel Where the message goes: for a reply, the requester's address.
+   * @param passedOn The data is only being passed on, so a bigint is written whatever the option `bigIntegers` says.
    */
   run(
     kind: OutgoingMessage['kind'],
@@ -38,6 +39,7 @@ export class PublishPipeline {
     data: unknown,
     options: PublishOptions,
     send: Send,
+    passedOn = false,
   ): Promise<void> {
     const { connection, nextId } = this.#context;
     connection.requireForPublish(options);
@@ -55,20 +57,20 @@ export class PublishPipeline {
     };
     const schema = isReply ? typed?.reply : typed?.data;
     const checked = schema && validate(schema, data, () => (isReply ? 'The reply' : `The data for ${quote(channel)}`));
-    if (!this.#order.locked && !isPromiseLike(checked)) return this.#runMiddleware(message, options, send);
+    if (!this.#order.locked && !isPromiseLike(checked)) return this.#runMiddleware(message, options, send, passedOn);
 
     // Its rejection is thrown below, but perhaps too late to count as handled.
     Promise.resolve(checked).catch(() => {});
     // The result is boxed, so that the lock is released when the message is sent and not when it is confirmed.
     return this.#order
-      .run(() => Promise.resolve(checked).then(() => ({ sent: this.#runMiddleware(message, options, send) })))
+      .run(() => Promise.resolve(checked).then(() => ({ sent: this.#runMiddleware(message, options, send, passedOn) })))
       .finally(() => this.idle.check())
       .then(({ sent }) => sent);
   }
 
-  #runMiddleware(message: OutgoingMessage, options: PublishOptions, send: Send): Promise<void> {
+  #runMiddleware(message: OutgoingMessage, options: PublishOptions, send: Send, passedOn: boolean): Promise<void> {
     const { outgoing } = this.#context.middleware;
-    if (outgoing.empty) return send(this.#encode(message, options));
+    if (outgoing.empty) return send(this.#encode(message, options, passedOn));
     let counted = true;
     const release = (): void => {
       if (counted) this.#inMiddleware--;
@@ -77,14 +79,14 @@ export class PublishPipeline {
     };
     this.#inMiddleware++;
     const last = (): Promise<void> => {
-      const sent = send(this.#encode(message, options));
+      const sent = send(this.#encode(message, options, passedOn));
       release();
       return sent;
     };
     return outgoing.run(message, last, undefined).finally(release);
   }
 
-  #encode(message: OutgoingMessage, options: PublishOptions): MutablePacket {
+  #encode(message: OutgoingMessage, options: PublishOptions, passedOn: boolean): MutablePacket {
     const { connection, codecs } = this.#context;
     const { capabilities } = connection;
     const { kind, channel, data, headers, key, id } = message;
@@ -95,7 +97,7 @@ export class PublishPipeline {
       connection.require('headers', 'headers, "key", "id" or "contentType"', 'Put them in the payload');
     }
     validateMetadata(message);
-    const { body, contentType } = codecs.encode(channel, data, message.contentType);
+    const { body, contentType } = codecs.encode(channel, data, message.contentType, passedOn);
     this.#context.checkSize(channel, body);
     const tombstone = data === null && message.contentType === undefined;
     const confirm = options.delivery !== 'at-most-once';

@@ -1,5 +1,6 @@
 import type { Delivery, Packet } from '../../adapter/contract.js';
 import { NO_PARAMS, type Params } from '../../channels/typed-channel.js';
+import type { Reader } from '../../codecs/big-integers.js';
 import type { Codecs } from '../../codecs/codecs.js';
 import { fromUtf8, plainBytes } from '../../codecs/utf8.js';
 import { checkOptions, rule } from '../../options/check-options.js';
@@ -30,8 +31,9 @@ const NACK_RULES = { requeue: rule.boolean };
 /** The packet that a handler's message was made from. */
 export const packetOf = (message: Message): Packet => ReceivedMessage.packetOf(message as ReceivedMessage);
 
-/** What a filter string tests: the message's data, with every integer exact. */
-export const exactDataOf = (message: Message): unknown => message.data;
+/** The message's data with every integer exact: by default as a filter string tests it, or else for a local event. */
+export const exactDataOf = (message: Message, reader: Exclude<Reader, 'handler'> = 'filter'): unknown =>
+  ReceivedMessage.exactDataOf(message as ReceivedMessage, reader);
 
 /** The `Message` that handlers get. Each attempt has a new one. */
 export class ReceivedMessage implements Message {
@@ -46,10 +48,17 @@ export class ReceivedMessage implements Message {
   readonly #config: ReceiveConfig;
   readonly #delivery: Delivery;
   readonly #inFlight: InFlightMessage | undefined;
+  /** What the codecs made of the body, before its large numbers are put in a reader's form. */
+  #decoded: unknown = UNREAD;
   #data: unknown = UNREAD;
 
   static packetOf(message: ReceivedMessage): Packet {
     return message.#delivery.packet;
+  }
+
+  static exactDataOf(message: ReceivedMessage, reader: Reader): unknown {
+    if (message.#data === UNREAD) return message.#read(reader);
+    return message.#config.codecs.bigIntegers.restore(message.#data, message.#decoded, reader, message.channel);
   }
 
   constructor(config: ReceiveConfig, delivery: Delivery, inFlight: InFlightMessage | undefined) {
@@ -70,10 +79,7 @@ export class ReceivedMessage implements Message {
   }
 
   get data(): unknown {
-    if (this.#data === UNREAD) {
-      const { tombstone, body } = this.#delivery.packet;
-      this.#data = tombstone ? null : this.#config.codecs.decode(this.channel, body, this.contentType);
-    }
+    if (this.#data === UNREAD) this.#data = this.#read('handler');
     return this.#data;
   }
 
@@ -122,5 +128,12 @@ export class ReceivedMessage implements Message {
 
   [Symbol.for('nodejs.util.inspect.custom')](): object {
     return this.toJSON();
+  }
+
+  #read(reader: Reader): unknown {
+    const { codecs } = this.#config;
+    const { packet } = this.#delivery;
+    if (this.#decoded === UNREAD) this.#decoded = codecs.decodePacket(packet, undefined, this.channel);
+    return codecs.bigIntegers.dataOf(this.#decoded, reader, this.channel, packet);
   }
 }
