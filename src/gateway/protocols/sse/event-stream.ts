@@ -9,7 +9,7 @@ import { openPaused } from '../../session/paused-consumer.js';
 import type { ClientSpec } from '../../session/session.js';
 import { SendBuffer } from '../../transport/send-buffer.js';
 import { CLOSE_TIMEOUT } from '../../transport/upgrades.js';
-import { HEARTBEAT, messageEvent, noticeEvent } from './events.js';
+import { HEARTBEAT, isMessageEvent, messageEvent, noticeEvent } from './events.js';
 import { askToRetry, beginStream, sendError } from './responses.js';
 
 /** The HTTP status for each error that a retry would not fix. */
@@ -21,6 +21,9 @@ const STATUSES: Partial<Record<ErrorCode, number>> = {
   OVERFLOW: 429,
 };
 
+/** Notices wait until the response has begun. The log has those beyond this many. */
+const MAX_EARLY_NOTICES = 100;
+
 /** One response of server-sent events, from the request until either end closes it. */
 export class EventStream implements ClientTransport, Peer {
   readonly closed: Promise<void>;
@@ -29,6 +32,7 @@ export class EventStream implements ClientTransport, Peer {
   readonly #address: string;
   readonly #slot: ConnectionSlot;
   readonly #sendBuffer: SendBuffer<string>;
+  readonly #earlyNotices: string[] = [];
   #heartbeat: NodeJS.Timeout | undefined;
   #ended = false;
 
@@ -64,16 +68,21 @@ export class EventStream implements ClientTransport, Peer {
     beginStream(response);
     const { heartbeat } = this.#admission.settings;
     this.#heartbeat = setInterval(() => this.#sendBuffer.size === 0 && this.#send(HEARTBEAT), heartbeat);
+    for (const notice of this.#earlyNotices.splice(0)) this.#send(notice);
     for (const consumer of consumers) consumer.start();
   }
 
+  /** Tells the client, and the log, of a message that it does not get. */
   notify(error: ClientError): void {
-    if (this.#response.headersSent) this.#send(noticeEvent(error));
+    const text = `The client of server-sent events at ${this.#address} missed a message. ${error.message}`;
+    this.#admission.extension.reporter.warn(text, { key: `SSE missed ${error.code}`, dropped: 1 });
+    this.#sendNotice(error);
   }
 
   cutOff(reason: string): void {
     if (this.#ended) return;
     this.#admission.logCutOff(this.#address, reason);
+    this.#admission.extension.reporter.counts.dropped += [...this.#sendBuffer.clear()].filter(isMessageEvent).length;
     this.#stop();
     this.#response.destroy();
   }
@@ -85,14 +94,19 @@ export class EventStream implements ClientTransport, Peer {
   #receiver(): ClientReceiver {
     return {
       deliver: (delivery) => {
-        this.#send(messageEvent(delivery, this.#admission.extension.codecs));
+        this.#send(messageEvent(delivery, this.#admission.extension));
         delivery.settlement?.ack();
       },
       lost: (error) => {
-        this.notify(error);
+        this.#sendNotice(error);
         this.#end(error.message);
       },
     };
+  }
+
+  #sendNotice(error: ClientError): void {
+    if (this.#response.headersSent) this.#send(noticeEvent(error));
+    else if (this.#earlyNotices.length < MAX_EARLY_NOTICES) this.#earlyNotices.push(noticeEvent(error));
   }
 
   #send(text: string): void {

@@ -1,5 +1,5 @@
 import { Condition } from '../../../core/async/waiting.js';
-import { quote } from '../../../core/errors/text.js';
+import { quote, reasonOf } from '../../../core/errors/text.js';
 import type { ReplyMetadata } from '../../../core/extension.js';
 import { REPLY_HEADER, REQUEST_TIMEOUT, RESPONDER_GROUP, readRequestMetadata } from '../../../core/extension.js';
 import type { ClientDelivery } from '../../session/client.js';
@@ -80,10 +80,12 @@ export class Callee {
   async answer(id: number, result: Content | WampError): Promise<void> {
     const invocation = this.#take(id);
     if (!invocation) return;
+    if (result instanceof WampError && invocation.delivery.packet.replyTo === undefined)
+      this.#reportFailure(invocation, result);
     // A result that cannot be sent must not leave its caller waiting.
     await this.#reply(invocation, result)
       .catch((cause) => this.#reply(invocation, WampError.from(cause)))
-      .catch((cause) => this.#connection.logError(cause));
+      .catch((cause) => this.#connection.logRefusal('an answer', cause));
     this.#settle(invocation);
   }
 
@@ -93,7 +95,8 @@ export class Callee {
     const error = new WampError('wamp.error.canceled', 'The callee left before it had answered.');
     for (const id of this.#invocations.keys()) {
       const invocation = this.#take(id) as Invocation;
-      // If the reply is lost, the caller waits for its deadline.
+      if (invocation.delivery.packet.replyTo === undefined) this.#reportFailure(invocation, error);
+      // If the reply is lost, the caller learns of the failure by its own deadline.
       this.#reply(invocation, error).catch(() => {});
       this.#settle(invocation);
     }
@@ -104,21 +107,36 @@ export class Callee {
     if (this.#ended) return;
     const id = ++this.#latestInvocation;
     const timeout = readRequestMetadata(delivery.packet)?.timeout ?? REQUEST_TIMEOUT;
-    const timer = setTimeout(() => this.#settle(this.#take(id) as Invocation), timeout);
+    const timer = setTimeout(() => this.#expire(id, timeout), timeout);
     registration.unsettled++;
     this.#invocations.set(id, { registration, delivery, timer });
     try {
-      this.#invoke(id, registration.id, payloadOf(decode(this.#connection.codecs, delivery.packet), true));
+      this.#invoke(id, registration.id, payloadOf(decode(this.#connection, delivery.packet), true));
     } catch (error) {
       void this.answer(id, WampError.from(error));
     }
+  }
+
+  #expire(id: number, timeout: number): void {
+    const invocation = this.#take(id) as Invocation;
+    const text = `The WAMP callee of ${quote(invocation.registration.channel)} did not answer within ${timeout} ms`;
+    const hint = "A later answer is ignored. Answer sooner, or raise the caller's timeout";
+    this.#connection.reporter.warn(`${text}. ${hint}.`, { key: 'WAMP invocation expired' });
+    this.#settle(invocation);
+  }
+
+  /** For a message that was published, and so has no caller to get the error. */
+  #reportFailure({ registration }: Invocation, error: WampError): void {
+    const text = `A message for the WAMP callee of ${quote(registration.channel)} failed: ${reasonOf(error)}`;
+    const hint = 'It is dropped. Send it as a request to get the error';
+    this.#connection.reporter.warn(`${text}. ${hint}.`, { key: 'WAMP invocation failed', dropped: 1 });
   }
 
   async #reply({ registration, delivery: { packet } }: Invocation, result: Content | WampError): Promise<void> {
     if (packet.replyTo === undefined) return;
     const failed = result instanceof WampError;
     const content = failed ? { data: result.failure, headers: {} } : result;
-    const reply = encode(this.#connection.codecs, registration.channel, content);
+    const reply = encode(this.#connection, registration.channel, content);
     const metadata: ReplyMetadata = { status: failed ? 'error' : 'last', from: '', seq: 0 };
     const plain = !failed && readRequestMetadata(packet)?.window === undefined;
     const headers = plain ? reply.headers : { ...reply.headers, [REPLY_HEADER]: JSON.stringify(metadata) };

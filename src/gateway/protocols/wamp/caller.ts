@@ -42,7 +42,7 @@ export class Caller {
     }, timeout);
     this.#pending.set(id, { callbacks, channel, timer });
     try {
-      const packet = encode(this.#connection.codecs, channel, content);
+      const packet = encode(this.#connection, channel, content);
       if (!this.#open) await this.#connection.blockUntil(this.#openInbox());
       if (!this.#pending.has(id)) return;
       await this.#session.send({
@@ -90,7 +90,7 @@ export class Caller {
     if (!call) return;
     try {
       if (readReplyMetadata(reply)?.status === 'error') throw WampError.fromReply(reply);
-      call.callbacks.succeed(decode(this.#connection.codecs, { ...reply, channel: call.channel }));
+      call.callbacks.succeed(decode(this.#connection, { ...reply, channel: call.channel }));
       this.#take(id);
     } catch (cause) {
       this.#fail(id, cause);

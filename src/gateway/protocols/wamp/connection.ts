@@ -1,5 +1,6 @@
 import { CloseCode, type FrameData, MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
 import type { Codecs } from '../../../core/codecs/codecs.js';
+import { stringifyNumbers } from '../../../core/codecs/json-number.js';
 import { wrapError } from '../../../core/errors/messaging-error.js';
 import type { Reporter } from '../../../core/errors/reporter.js';
 import { reasonOf } from '../../../core/errors/text.js';
@@ -11,12 +12,13 @@ import type { Peer } from '../../session/client.js';
 import type { Session } from '../../session/session.js';
 import { ClientSocket, type SocketProtocol, type Upgrade } from '../../transport/client-socket.js';
 import { WampError } from './errors.js';
-import { randomWampId, readMessage, type WampMessage } from './messages.js';
+import { type IsPayload, randomWampId, readMessage, type WampMessage } from './messages.js';
 
 /** What differs between the versions of WAMP. */
 export interface WampVersion {
   /** The message types that subscribe or register. Consecutive ones go to the broker concurrently. */
   readonly concurrentTypes: readonly number[];
+  readonly isPayload: IsPayload;
   /** Called once, before any message. */
   begin?(): void;
   /** Resolves when the gateway has done its part. Throws `MalformedFrame` for a violation of the protocol. */
@@ -37,7 +39,7 @@ export class WampConnection implements SocketProtocol, Peer {
   readonly codecs: Codecs;
   readonly options: WampOptions;
   readonly socket: ClientSocket;
-  readonly #reporter: Reporter;
+  readonly reporter: Reporter;
   readonly #version: WampVersion;
   #joined: WampSession | undefined;
   #lastStarted: Promise<unknown> = Promise.resolve();
@@ -49,7 +51,7 @@ export class WampConnection implements SocketProtocol, Peer {
     const { settings, extension } = admission;
     this.codecs = extension.codecs;
     this.options = typeof settings.wamp === 'object' ? settings.wamp : {};
-    this.#reporter = extension.reporter;
+    this.reporter = extension.reporter;
     useQueryToken(upgrade.request);
     this.socket = new ClientSocket(admission, upgrade, this);
     this.#version = new Version(this);
@@ -60,7 +62,7 @@ export class WampConnection implements SocketProtocol, Peer {
   send(...message: WampMessage): void {
     let text: string;
     try {
-      text = JSON.stringify(message);
+      text = stringifyNumbers(message);
     } catch (cause) {
       throw new ClientError('ENCODE', `The data has no JSON form: ${reasonOf(cause)}.`);
     }
@@ -89,13 +91,17 @@ export class WampConnection implements SocketProtocol, Peer {
   }
 
   /** Logs an error for which WAMP has no message to the client. Rethrows a failure of the gateway's own. */
-  logError(cause: unknown): void {
-    const text = `The gateway refused a message of the WAMP client at ${this.socket.address}`;
-    this.#reporter.log('info', `${text}: ${reasonOf(WampError.from(cause))}.`);
+  logRefusal(what: 'an event' | 'an answer' | 'a subscription', cause: unknown): void {
+    const error = WampError.from(cause);
+    const text = `The gateway refused ${what} of the WAMP client at ${this.socket.address}, and cannot tell it so`;
+    const dropped = what === 'a subscription' ? 0 : 1;
+    this.reporter.warn(`${text}: ${reasonOf(error)}.`, { key: `WAMP refused ${what} ${error.uri}`, dropped });
   }
 
-  notify({ message }: ClientError): void {
-    this.#reporter.log('warn', `The WAMP client at ${this.socket.address} missed a message. ${message}`);
+  /** Logs and counts a message that was meant for this client and does not reach it. */
+  notify({ code, message }: ClientError): void {
+    const text = `The WAMP client at ${this.socket.address} missed a message. ${message}`;
+    this.reporter.warn(text, { key: `WAMP missed ${code}`, dropped: 1 });
   }
 
   /** WAMP cannot say that one subscription or registration has been lost, so the client has to reconnect. */
@@ -141,7 +147,7 @@ export class WampConnection implements SocketProtocol, Peer {
   /** The work is wrapped in an object, so that the next message waits only for this one to start. */
   async #start(data: FrameData): Promise<{ work: unknown } | undefined> {
     if (this.#discarding) return undefined;
-    const message = readMessage(data);
+    const message = readMessage(data, this.#version.isPayload);
     const concurrent = this.#version.concurrentTypes.includes(message[0]);
     const mayOverlap = concurrent && this.#lastWasConcurrent && this.#blocking.length < MAX_CONCURRENT;
     if (this.#blocking.length > 0 && !mayOverlap) await Promise.all(this.#blocking.splice(0));
@@ -159,7 +165,7 @@ export class WampConnection implements SocketProtocol, Peer {
     try {
       await this.options[hook]?.(session);
     } catch (cause) {
-      this.#reporter.report(wrapError(`"${hook}" failed for a WAMP session`, cause, 'REJECTED'));
+      this.reporter.report(wrapError(`"${hook}" failed for a WAMP session`, cause, 'REJECTED'));
     }
   }
 }

@@ -1,11 +1,12 @@
 /** Converts between WAMP's errors and those of the bus. */
 
 import type { Packet } from '../../../core/adapter/contract.js';
+import { keepLiterals } from '../../../core/codecs/json-number.js';
 import { fromUtf8 } from '../../../core/codecs/utf8.js';
 import type { ErrorCode } from '../../../core/errors/messaging-error.js';
 import { readFailure } from '../../../core/extension.js';
-import { isRecord } from '../../../core/options/check-options.js';
 import { ClientError } from '../../client-error.js';
+import { isDict } from './messages.js';
 import type { Payload } from './payloads.js';
 
 /** The `name` of a failure that a WAMP callee sent. */
@@ -22,6 +23,9 @@ const URIS: Partial<Record<ErrorCode, string>> = {
   TIMEOUT: 'wamp.error.timeout',
   TOO_LARGE: 'wamp.error.payload_size_exceeded',
 };
+
+const parseFields = (json: string): Record<string, unknown> =>
+  keepLiterals(json, JSON.parse(json)) as Record<string, unknown>;
 
 /** An error with its URI. */
 export class WampError extends Error {
@@ -44,9 +48,9 @@ export class WampError extends Error {
   /** From a reply with the status `'error'`. */
   static fromReply(packet: Packet): WampError {
     const { name, message, code } = readFailure(packet);
-    const { uri, args, kwargs } = name === CALLEE_FAILURE ? JSON.parse(fromUtf8(packet.body)) : NO_FIELDS;
+    const { uri, args, kwargs } = name === CALLEE_FAILURE ? parseFields(fromUtf8(packet.body)) : NO_FIELDS;
     if (typeof uri === 'string' && ERROR_URI.test(uri) && Array.isArray(args)) {
-      return new WampError(uri, message, { args, kwargs: isRecord(kwargs) ? kwargs : undefined });
+      return new WampError(uri, message, { args, kwargs: isDict(kwargs) ? kwargs : undefined });
     }
     // These two are how an exposed service answers for a method that it lacks, and for arguments that it cannot take.
     const known = code === 'UNSUPPORTED' ? URIS.NO_RESPONDER : code === 'VALIDATION' ? URIS.ENCODE : undefined;

@@ -1,8 +1,8 @@
 /** Converts between WAMP's arguments and a message's data. A header records their shape where the data does not. */
 import type { Packet } from '../../../core/adapter/contract.js';
-import type { Codecs } from '../../../core/codecs/codecs.js';
-import { isRecord } from '../../../core/options/check-options.js';
+import { decodeVerbatim, encodeVerbatim, type PassThroughContext } from '../../../core/codecs/pass-through.js';
 import { checkInput } from '../../client-error.js';
+import { isDict } from './messages.js';
 
 const FORM_HEADER = 'wamp-payload';
 
@@ -40,10 +40,10 @@ export function asValue(payload: Payload): Content {
 /** @param spread Whether a plain array is the arguments, as in a call, or one of them. */
 export function payloadOf({ data, headers }: Content, spread = false): Payload {
   const form = headers[FORM_HEADER];
-  if (form === 'kwargs' && isRecord(data)) return { args: [], kwargs: data };
+  if (form === 'kwargs' && isDict(data)) return { args: [], kwargs: data };
   if (!Array.isArray(data)) return { args: data === undefined ? [] : [data] };
   const last: unknown = data.at(-1);
-  if (form === 'args+kwargs' && isRecord(last)) return { args: data.slice(0, -1), kwargs: last };
+  if (form === 'args+kwargs' && isDict(last)) return { args: data.slice(0, -1), kwargs: last };
   return { args: spread || form === 'args' ? data : [data] };
 }
 
@@ -53,13 +53,14 @@ export function payloadElements({ args, kwargs }: Payload): unknown[] {
 }
 
 /** Throws a `ClientError`. */
-export function encode(codecs: Codecs, channel: string, { data, headers }: Content): Packet {
-  return { channel, headers, ...checkInput(() => codecs.encode(channel, data)) };
+export function encode(context: PassThroughContext, channel: string, { data, headers }: Content): Packet {
+  return { channel, headers, ...checkInput(() => encodeVerbatim(context, channel, data)) };
 }
 
 /** Throws a `ClientError`. Bytes become a string in WAMP's way: a NUL, and then base64. */
-export function decode(codecs: Codecs, { channel, body, contentType, headers, tombstone }: Packet): Content {
-  const data = tombstone ? null : checkInput(() => codecs.decode(channel, body, contentType));
+export function decode(context: PassThroughContext, packet: Packet): Content {
+  const { headers } = packet;
+  const data = checkInput(() => decodeVerbatim(context, packet));
   return { data: data instanceof Uint8Array ? `\0${Buffer.from(data).toString('base64')}` : data, headers };
 }
 

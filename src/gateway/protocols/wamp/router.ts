@@ -6,7 +6,16 @@ import { Callee } from './callee.js';
 import { type CallCallbacks, Caller } from './caller.js';
 import type { WampConnection } from './connection.js';
 import { WampError } from './errors.js';
-import { fieldsOf, isWampId, optional, randomWampId, string, type WampMessage } from './messages.js';
+import {
+  fieldsOf,
+  type IsPayload,
+  isDict,
+  isWampId,
+  optional,
+  randomWampId,
+  string,
+  type WampMessage,
+} from './messages.js';
 import { asArguments, asValue, type Content, payloadElements, payloadOf } from './payloads.js';
 import { Topics } from './topics.js';
 import { channelOfDotted } from './uris.js';
@@ -30,6 +39,9 @@ const YIELD = 70;
 
 export const CONCURRENT_TYPES = [SUBSCRIBE, REGISTER];
 
+const PAYLOAD_START: Readonly<Record<number, number>> = { [PUBLISH]: 4, [CALL]: 4, [YIELD]: 3, [ERROR]: 5 };
+export const isPayload: IsPayload = (type, index) => index >= (PAYLOAD_START[type] ?? Number.POSITIVE_INFINITY);
+
 const PUBLICATION_HEADER = 'wamp-publication';
 
 type Dict = Record<string, unknown>;
@@ -39,7 +51,7 @@ type Yield = [request: number, options: Dict, args?: unknown[], kwargs?: Dict];
 const id: Rule = { expected: 'an id', accepts: isWampId };
 const ids: Rule = { expected: 'an array of ids', accepts: (value) => Array.isArray(value) && value.every(isWampId) };
 const absent: Rule = { expected: 'left out: the gateway lacks it', accepts: () => false };
-const PAYLOAD = [optional(rule.array), optional(rule.object)];
+const PAYLOAD = [optional(rule.array), optional({ ...rule.object, accepts: isDict })];
 const URI_REQUEST = [id, rule.object, string, ...PAYLOAD];
 const INVOCATION_ERROR = [rule.oneOf(INVOCATION), ...URI_REQUEST];
 
@@ -89,7 +101,9 @@ export class Router {
       case PUBLISH: {
         const fields = fieldsOf<UriRequest>(message, ...URI_REQUEST);
         const published = this.#publish(fields);
-        return fields[1].acknowledge === true ? published : published.catch((cause) => connection.logError(cause));
+        return fields[1].acknowledge === true
+          ? published
+          : published.catch((cause) => connection.logRefusal('an event', cause));
       }
       case SUBSCRIBE:
         return connection.blockUntil(this.#subscribe(fieldsOf(message, ...URI_REQUEST)));

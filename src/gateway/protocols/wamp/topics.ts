@@ -26,7 +26,7 @@ export class Topics {
   }
 
   async publish(channel: string, content: Content, audience: Audience): Promise<void> {
-    const packet = encode(this.#connection.codecs, channel, withAudience(content, audience));
+    const packet = encode(this.#connection, channel, withAudience(content, audience));
     await this.#session.send({ ...packet, kind: 'event' });
   }
 
@@ -78,7 +78,7 @@ export class Topics {
   #deliver(packet: Packet, onEvent: (content: Content) => void): void {
     const connection = this.#connection;
     try {
-      const content = filterForSession(connection.wampSession, decode(connection.codecs, packet));
+      const content = filterForSession(connection.wampSession, packet.channel, decode(connection, packet));
       if (content) onEvent(content);
     } catch (error) {
       connection.notify(error as ClientError);

@@ -1,9 +1,11 @@
 import { MalformedFrame } from '../../../../adapters/websocket/protocol/frames.js';
+import { JsonNumber } from '../../../core/codecs/json-number.js';
+import { quote } from '../../../core/errors/text.js';
 import { type Rule, rule } from '../../../core/options/check-options.js';
 import { type CallCallbacks, Caller } from './caller.js';
 import type { WampConnection, WampVersion } from './connection.js';
 import { WampError } from './errors.js';
-import { fieldsOf, optional, string, type WampMessage } from './messages.js';
+import { fieldsOf, type IsPayload, optional, string, type WampMessage } from './messages.js';
 import { asArguments, asValue } from './payloads.js';
 import { Topics } from './topics.js';
 import { channelOfUrl, Prefixes } from './uris.js';
@@ -20,10 +22,12 @@ const EVENT = 8;
 
 type Publish = [uri: string, event: unknown, exclude?: boolean | string[], eligible?: string[]];
 
+const isNumber = (value: unknown): boolean =>
+  typeof value === 'number' || (value instanceof JsonNumber && value.literal.length <= 255);
 const callId: Rule = {
   expected: 'a string of at most 255 characters',
   // Some clients use numbers as call ids.
-  accepts: (value) => (typeof value === 'string' ? value.length <= 255 : typeof value === 'number'),
+  accepts: (value) => (typeof value === 'string' ? value.length <= 255 : isNumber(value)),
 };
 const present: Rule = { expected: 'present', accepts: (value) => value !== undefined };
 const sessions: Rule = {
@@ -35,6 +39,8 @@ const PUBLISH_FIELDS = [string, present, optional(rule.either(rule.boolean, sess
 /** WAMP version 1. The server speaks first, and only calls are answered. */
 export class Version1 implements WampVersion {
   readonly concurrentTypes = [SUBSCRIBE];
+  /** A call's id goes back to the client, so it is kept as written too. */
+  readonly isPayload: IsPayload = (type, index) => (type === CALL ? index > 0 : type === PUBLISH && index === 2);
   readonly #connection: WampConnection;
   readonly #prefixes = new Prefixes();
   /** Set by the welcome, which every message waits for. */
@@ -56,7 +62,8 @@ export class Version1 implements WampVersion {
 
   handle(message: WampMessage): Promise<unknown> | undefined {
     const connection = this.#connection;
-    const logFailure = (work: Promise<void>): Promise<void> => work.catch((cause) => connection.logError(cause));
+    const logFailure = (work: Promise<void>): Promise<void> =>
+      work.catch((cause) => connection.logRefusal(message[0] === PUBLISH ? 'an event' : 'a subscription', cause));
     switch (message[0]) {
       case PREFIX:
         this.#prefixes.set(...fieldsOf<[string, string]>(message, string, string));
@@ -96,13 +103,24 @@ export class Version1 implements WampVersion {
     const connection = this.#connection;
     const callbacks: CallCallbacks = {
       succeed: ({ data }) => connection.send(CALL_RESULT, id, data),
-      fail: ({ uri, message, payload: { kwargs } }) =>
-        connection.send(CALL_ERROR, id, uri, message, ...(kwargs ? [kwargs] : [])),
+      fail: (error) => connection.send(CALL_ERROR, id, error.uri, error.message, ...this.#detailsOf(error)),
     };
     try {
       await this.#caller?.call(channelOfUrl(this.#prefixes.expand(name)), asArguments({ args }), callbacks);
     } catch (cause) {
       callbacks.fail(WampError.from(cause));
     }
+  }
+
+  /** An error of version 1 has a description and one more value, where version 2 has arguments of both kinds. */
+  #detailsOf({ uri, message, payload: { args, kwargs } }: WampError): unknown[] {
+    const hasMoreArgs = args.length > (args[0] === message ? 1 : 0);
+    if (!kwargs) return hasMoreArgs ? [args] : [];
+    if (hasMoreArgs) {
+      const text = `The error ${quote(uri)} goes to a WAMP 1 client without its positional arguments.`;
+      const details = { key: 'WAMP 1 error details', altered: 1 };
+      this.#connection.reporter.warn(`${text} Have the callee give them as keyword arguments.`, details);
+    }
+    return [kwargs];
   }
 }

@@ -3,7 +3,7 @@ import { rule } from '../../../core/options/check-options.js';
 import type { Session } from '../../session/session.js';
 import type { WampConnection, WampVersion } from './connection.js';
 import { fieldsOf, string, type WampMessage } from './messages.js';
-import { CONCURRENT_TYPES, Router } from './router.js';
+import { CONCURRENT_TYPES, isPayload, Router } from './router.js';
 
 const HELLO = 1;
 const WELCOME = 2;
@@ -20,6 +20,7 @@ const ROLES = {
 /** Opens and closes a session of WAMP version 2. The `Router` handles all other messages. */
 export class Version2 implements WampVersion {
   readonly concurrentTypes = CONCURRENT_TYPES;
+  readonly isPayload = isPayload;
   readonly #connection: WampConnection;
   #realm: string | undefined;
   #router: Router | undefined;
