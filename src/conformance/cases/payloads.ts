@@ -172,9 +172,12 @@ export const payloads: Cases = (test) => {
       [avro, avro],
     ];
     for (const [body] of cases) await sendUntyped(t, t.name('a'), body);
+    await t.arrived(received, cases.length);
+    // JMS has no untyped message: there such a body travels as declared bytes.
+    const declared = received[0]?.contentType === 'application/octet-stream';
     assert.deepEqual(
-      dataOf(await t.arrived(received, cases.length)),
-      cases.map(([, data]) => data),
+      dataOf(received),
+      cases.map(([body, data]) => (declared ? body : data)),
     );
   });
 

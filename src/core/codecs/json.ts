@@ -68,7 +68,10 @@ function findUnsupportedInObject(value: object, useToJson: boolean, refuseBigint
   }
   for (const name of Object.keys(value)) {
     const field = (value as Record<string, unknown>)[name];
-    const problem = field === undefined ? undefined : findUnsupported(field, true, refuseBigint);
+    // Most fields are of these kinds, and need not cost a call.
+    if (typeof field === 'string' || typeof field === 'boolean' || field === undefined || Number.isFinite(field))
+      continue;
+    const problem = findUnsupported(field, true, refuseBigint);
     if (problem) return `.${name}${problem}`;
   }
   return undefined;

@@ -40,16 +40,18 @@ const MAX_DEPTH = 100;
 
 /** All JSON passes through this. It looks at the parsed values and not the text, so that strings cost nothing. */
 function mayHoldLargeNumber(value: unknown, depth: number): boolean {
+  // Small enough to be inlined, so that only a container costs a call.
   if (typeof value === 'number') return Math.abs(value) > Number.MAX_SAFE_INTEGER;
-  if (typeof value !== 'object' || value === null) return false;
+  return typeof value === 'object' && value !== null && mayContainLargeNumber(value, depth + 1);
+}
+
+function mayContainLargeNumber(container: object, depth: number): boolean {
   if (depth > MAX_DEPTH) return true;
-  if (Array.isArray(value)) {
-    for (let index = 0; index < value.length; index++) if (mayHoldLargeNumber(value[index], depth + 1)) return true;
+  if (Array.isArray(container)) {
+    for (let index = 0; index < container.length; index++) if (mayHoldLargeNumber(container[index], depth)) return true;
   } else {
-    for (const name in value) {
-      const field = (value as Record<string, unknown>)[name];
-      if (typeof field !== 'string' && mayHoldLargeNumber(field, depth + 1)) return true;
-    }
+    for (const name in container)
+      if (mayHoldLargeNumber((container as Record<string, unknown>)[name], depth)) return true;
   }
   return false;
 }
