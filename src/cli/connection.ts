@@ -8,7 +8,7 @@ import type { Bus } from '../core/extension.js';
 import { wholeNumber } from './arguments.js';
 import { usageError } from './errors.js';
 import type { Interrupt } from './interrupt.js';
-import { info, setQuiet, warn } from './output/stderr.js';
+import { flushWarnings, info, setQuiet, warn, warnLimited } from './output/stderr.js';
 
 export interface ConnectionFlags {
   clientId?: string;
@@ -53,12 +53,13 @@ export async function withBus(
     logger: { warn, error: warn },
   });
   const bus = await abortable(connecting, interrupt.signal);
-  bus.on('error', (error) => warn(error.message));
+  bus.on('error', (error) => warnLimited(error.code, error.message));
   bus.on('state', (state) => state === 'connected' && info(`Connected to ${bus.status().url} again.`));
   try {
     await work(bus);
   } finally {
     await bus.close({ timeout: CLOSE_TIMEOUT });
+    flushWarnings();
   }
 }
 

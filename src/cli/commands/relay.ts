@@ -1,12 +1,12 @@
 import type { Command } from 'commander';
 import { abortable } from '../../core/async/waiting.js';
 import { quote } from '../../core/errors/text.js';
-import { relay } from '../../core/relay/relay.js';
+import { type RelayStatus, relay } from '../../core/relay/relay.js';
 import { isUrl, takeName, takeUrl } from '../arguments.js';
 import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.js';
-import { usageError } from '../errors.js';
+import { CommandError, EXIT, usageError } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
-import { counted, info } from '../output/stderr.js';
+import { counted, info, warn } from '../output/stderr.js';
 import { fromOption } from './sub.js';
 
 interface Flags extends ConnectionFlags {
@@ -66,11 +66,27 @@ async function run(words: string[], flags: Flags, interrupt: Interrupt): Promise
       info(`Relaying ${channels.map(quote).join(', ')} from ${source.status().url} to ${target.status().url}.`);
       await interrupt.wait();
       await abortable(running.flush(), interrupt.deadline);
-      const carried = running.status().routes.reduce((sum, route) => sum + route.carried, 0);
+      const status = running.status();
       await running.close();
-      info(`Carried ${counted(carried, 'message')}.`);
+      summarise(status, source.status().counters.failed, flags);
     }),
   );
+}
+
+/** @param failed The messages given up on. A route's own count is of attempts, and misses those that were too large. */
+function summarise({ routes }: RelayStatus, failed: number, { filter }: Flags): void {
+  const total = (name: 'carried' | 'skipped'): number => routes.reduce((sum, route) => sum + route[name], 0);
+  const [carried, skipped] = [total('carried'), total('skipped')];
+  const reason = `${filter === undefined ? '' : 'not matching --filter, or as '}having been at the target already`;
+  const text = [
+    `Carried ${counted(carried, 'message')}.`,
+    ...(skipped > 0 ? [`Left out ${counted(skipped, 'message')} as ${reason}.`] : []),
+    ...(failed > 0 ? [`Could not carry ${counted(failed, 'message')}: see the errors above.`] : []),
+  ].join(' ');
+  if (carried === 0 && failed > 0) throw new CommandError(EXIT.failed, text);
+  // Leaving out everything is no failure: the way back of a two-way relay may have seen nothing but echoes.
+  if (failed > 0 || (carried === 0 && skipped > 0)) warn(text);
+  else info(text);
 }
 
 function takeUrls(words: string[]): [source: string, target: string, rest: string[]] {

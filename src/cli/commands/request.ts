@@ -9,6 +9,7 @@ import { createEncoder } from '../input/encoder.js';
 import { Source } from '../input/source.js';
 import type { Interrupt } from '../interrupt.js';
 import { addFormatOptions, type FormatFlags, printMessage } from '../output/format.js';
+import { contentOf } from '../output/payload.js';
 import { counted, warn } from '../output/stderr.js';
 
 interface Flags extends ConnectionFlags, ContentFlags, FormatFlags {
@@ -39,7 +40,7 @@ async function request(words: string[], flags: Flags, interrupt: Interrupt): Pro
   const { key, timeout, count, many } = flags;
   const { signal } = interrupt;
   const headers = parseHeaders(flags.header);
-  const content = await contentOf(rest[1], flags, signal);
+  const content = await inputOf(rest[1], flags, signal);
 
   await withBus(url, flags, interrupt, async (bus) => {
     const { data, contentType } = content === undefined ? {} : createEncoder(bus, flags, warn)(content);
@@ -50,7 +51,7 @@ async function request(words: string[], flags: Flags, interrupt: Interrupt): Pro
         : [await bus.request(channel, data, options)];
     let written = 0;
     for await (const reply of replies) {
-      if (!(await printMessage(reply, flags, interrupt.deadline))) return;
+      if (!(await printMessage(reply, contentOf(bus, reply), flags, interrupt.deadline))) return;
       written++;
     }
     if (written >= (count ?? 1)) return;
@@ -60,7 +61,7 @@ async function request(words: string[], flags: Flags, interrupt: Interrupt): Pro
 }
 
 /** Returns `undefined` for a request without a payload. */
-async function contentOf(data: string | undefined, flags: Flags, signal: AbortSignal): Promise<Content | undefined> {
+async function inputOf(data: string | undefined, flags: Flags, signal: AbortSignal): Promise<Content | undefined> {
   if (data === undefined && flags.file === undefined && process.stdin.isTTY) return undefined;
   const input = await chooseInput(data, flags);
   return input instanceof Source ? (await readWhole(input, flags, signal)) || undefined : input;

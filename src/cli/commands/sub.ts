@@ -9,8 +9,8 @@ import { addCommonOptions, type ConnectionFlags, withBus } from '../connection.j
 import { CommandError, EXIT, usageError } from '../errors.js';
 import type { Interrupt } from '../interrupt.js';
 import { addFormatOptions, type FormatFlags, printMessage } from '../output/format.js';
-import { fieldsOf } from '../output/payload.js';
-import { counted, info } from '../output/stderr.js';
+import { type Content, contentOf, fieldsOf } from '../output/payload.js';
+import { counted, info, warnLimited } from '../output/stderr.js';
 
 interface Flags extends ConnectionFlags, FormatFlags {
   group?: string;
@@ -56,6 +56,17 @@ async function sub(words: string[], flags: Flags, interrupt: Interrupt): Promise
   await withBus(url, flags, interrupt, (bus) => print(bus, pattern, filter, flags, interrupt));
 }
 
+function passes(filter: Filter, content: Content, { group }: Flags): boolean {
+  const { fields, error } = fieldsOf(content);
+  if (filter(fields, content.channel)) return true;
+  // A malformed body has no fields to match. But one that stays compressed may have, and a group's message is lost.
+  if (content.error || (error && group !== undefined)) {
+    const text = `--filter left out a message on ${quote(content.channel)} that cannot be read: ${error}.`;
+    warnLimited('unreadable', `${text} To see such messages, leave out --filter.`);
+  }
+  return false;
+}
+
 async function print(bus: Bus, pattern: string, filter: Filter | undefined, flags: Flags, interrupt: Interrupt) {
   const { group, count, from, timeout } = flags;
   const { url, capabilities } = bus.status();
@@ -75,9 +86,10 @@ async function print(bus: Bus, pattern: string, filter: Filter | undefined, flag
   };
   const handle = async (message: Message): Promise<void> => {
     if (outcome) return;
-    if (filter && !filter(fieldsOf(message), message.channel)) return message.ack();
+    const content = contentOf(bus, message);
+    if (filter && !passes(filter, content, flags)) return message.ack();
     try {
-      if (!(await printMessage(message, flags, interrupt.deadline))) return finish();
+      if (!(await printMessage(message, content, flags, interrupt.deadline))) return finish();
     } catch (error) {
       return finish(error);
     }

@@ -2,10 +2,11 @@ import type { Writable } from 'node:stream';
 import { onAbort } from '../../core/async/waiting.js';
 import type { Bus, Message } from '../../core/extension.js';
 import { messageOf } from '../errors.js';
+import { contentOf, headerValuesOf } from '../output/payload.js';
 import { CapturedMessage } from './captured-message.js';
 import { type ChannelRow, ChannelTree } from './channel-tree.js';
 import { Sampler } from './sampler.js';
-import { compileSearch, type Search } from './search.js';
+import { compileSearch, type Search, type Searchable } from './search.js';
 
 const UPDATE_INTERVAL_MS = 250;
 const UPDATES_PER_MEASUREMENT = 4;
@@ -75,11 +76,12 @@ export class Monitor {
   }
 
   #record(message: Message): void {
-    const captured = new CapturedMessage(message, this.#total++);
+    const whole: Searchable = { ...contentOf(this.#bus, message), key: message.key, headerList: headerListOf(message) };
+    const captured = new CapturedMessage(message, whole, this.#total++);
     this.#bytes += message.body.length;
     this.#tree.count(message.channel);
     this.#history[captured.serial % HISTORY] = captured;
-    for (const { search, sampler } of this.#viewers) if (search(message)) sampler.offer(captured);
+    for (const { search, sampler } of this.#viewers) if (search(whole)) sampler.offer(captured);
   }
 
   #update(): void {
@@ -116,6 +118,13 @@ export class Monitor {
       unlisted: this.#tree.unlisted,
     });
   }
+}
+
+function headerListOf(message: Message): Searchable['headerList'] {
+  const repeated = new Map(Object.entries(headerValuesOf(message) ?? {}));
+  return Object.entries(message.headers).flatMap(([name, last]) =>
+    (repeated.get(name) ?? [last]).map((value) => [name, value] as const),
+  );
 }
 
 function event(name: string, data: object): string {

@@ -1,9 +1,14 @@
 import { matches } from '../../core/channels/matcher.js';
-import type { Message } from '../../core/extension.js';
 import { compileFilter } from '../../core/filters/filter.js';
-import { type EncodedMessage, fieldsOf } from '../output/payload.js';
+import { type Content, fieldsOf } from '../output/payload.js';
 
-export type Search = (message: EncodedMessage & Pick<Message, 'headers' | 'key'>) => boolean;
+/** What the inspector knows of a message. A header that stands twice has two entries. */
+export interface Searchable extends Content {
+  readonly key: string | undefined;
+  readonly headerList: readonly (readonly [name: string, value: string])[];
+}
+
+export type Search = (message: Searchable) => boolean;
 
 const WILDCARD_LEVEL = /(?:^|\/)(?:\+(?:\/|$)|[*#]$)/;
 
@@ -12,14 +17,14 @@ export function compileSearch(query: string): Search {
   if (query === '') return () => true;
   if (query.startsWith('(')) {
     const filter = compileFilter(query);
-    return (message) => filter(fieldsOf(message), message.channel);
+    return (message) => filter(fieldsOf(message).fields, message.channel);
   }
   if (WILDCARD_LEVEL.test(query)) return ({ channel }) => matches(query, channel);
   const wanted = query.toLowerCase();
   const holds = (text: string): boolean => text.toLowerCase().includes(wanted);
-  return ({ channel, key = '', headers, body }) =>
+  return ({ channel, key = '', headerList, body }) =>
     holds(channel) ||
     holds(key) ||
-    Object.entries(headers).some(([name, value]) => holds(`${name}=${value}`)) ||
+    headerList.some(([name, value]) => holds(`${name}=${value}`)) ||
     holds(Buffer.from(body.buffer, body.byteOffset, body.length).toString());
 }

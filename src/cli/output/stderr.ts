@@ -1,9 +1,13 @@
 /** Everything that goes to stderr, a line at a time and without secrets. */
+import { RateLimiter } from '../../core/errors/rate-limiter.js';
 import { printable } from '../../core/errors/text.js';
 
 const CLEAR_LINE = '\r\x1b[K';
 const MAX_LENGTH = 2000;
+/** How many warnings of one kind are printed in full before they are summarised. */
+const BURST = 20;
 
+const limiter = new RateLimiter(BURST);
 let quiet = false;
 let progressShown = false;
 
@@ -14,7 +18,17 @@ export function setQuiet(): void {
 /** Prints a warning or an error. */
 export function warn(text: string): void {
   clearProgress();
-  process.stderr.write(`patchbus: ${printable(withoutSecrets(text), MAX_LENGTH)}\n`);
+  process.stderr.write(`patchbus: ${printable(withoutSecrets(withFlags(text)), MAX_LENGTH)}\n`);
+}
+
+/** Prints a warning of a kind that every message could cause. */
+export function warnLimited(kind: string, text: string): void {
+  limiter.add(kind, (repeats) => warn(repeats === 0 ? text : `${text} (And ${repeats} more like it.)`));
+}
+
+/** Prints the warnings that are held back. */
+export function flushWarnings(): void {
+  limiter.flush();
 }
 
 /** Prints a status line, unless `--quiet` is given. */
@@ -46,6 +60,11 @@ export function counted(count: number, noun: string): string {
 function clearProgress(): void {
   if (progressShown) process.stderr.write(CLEAR_LINE);
   progressShown = false;
+}
+
+/** The library's advice names its own option, which the command sets from a flag. */
+function withFlags(text: string): string {
+  return text.replace('raise "maxMessageBytes"', 'raise --max-bytes');
 }
 
 /** The library hides the secrets in the broker's URL, but a misplaced URL may be quoted as a file or group name. */

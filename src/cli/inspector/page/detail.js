@@ -6,14 +6,24 @@ const MAX_INDENT = 16;
 const BYTES_PER_LINE = 8;
 
 export function showDetail(message) {
-  const { channel, time, size, shown, key, id, correlationId, replyTo, error, headersLeftOut } = message;
+  const { channel, time, size, shown, key, id, correlationId, replyTo, error, encoding, headersLeftOut } = message;
   const type = message.contentType;
-  const fields = { channel, time: clockTime(time), size: byteSize(size), type, key, id, correlationId, replyTo };
+  const fields = {
+    channel,
+    time: clockTime(time),
+    size: byteSize(size),
+    type,
+    encoding,
+    key,
+    id,
+    correlationId,
+    replyTo,
+  };
   const given = Object.entries(fields).filter(([, value]) => value !== undefined);
   const rows = (pairs, kind) => pairs.flatMap(([name, value]) => [element('dt', kind, name), element('dd', '', value)]);
   byId('fields').replaceChildren(...rows(given, ''), ...rows(message.headers, 'header'));
   const caveats = [
-    error && `It does not fit its content type: ${error}.`,
+    error && `It does not fit its content type or encoding: ${error}.`,
     shown < size && `Only the first ${byteSize(shown)} are shown.`,
     headersLeftOut > 0 && `${formatNumber(headersLeftOut)} more headers are not shown.`,
   ];
