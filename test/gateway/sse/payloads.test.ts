@@ -26,13 +26,12 @@ it('decompresses, and sends as it travelled what would be too large, with one wa
   expect(bus.log).toEqual([expect.stringMatching(/as base64.*maxMessageBytes/)]);
 });
 
-it('tells of a message that was withheld before the response began, and counts it', async () => {
+it('tells of a message that was withheld before the response began', async () => {
   const broker = memory();
   const sender = await open(broker);
   await sender.publish('log', 'x'.repeat(2000));
   await sender.publish('log', 'small');
-  const { bus, url } = await startSse({}, await open(broker, { maxMessageBytes: 1000 }));
+  const { url } = await startSse({}, await open(broker, { maxMessageBytes: 1000 }));
   const stream = await get(`${url}?pattern=log&from=earliest`);
   expect(await stream.events(2)).toMatchObject([{ code: 'TOO_LARGE' }, { data: 'small' }]);
-  expect(bus.status().counters.dropped).toBe(1);
 });

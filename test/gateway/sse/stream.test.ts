@@ -3,6 +3,7 @@ import { createServer } from 'node:http';
 import { connect } from 'node:net';
 import { deferred } from 'patchbus/adapter';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { extensionOf } from '../../../src/core/extension.js';
 import { dataOf, listen, open, range } from '../fixture.js';
 import { get, startSse } from './client.js';
 
@@ -15,7 +16,8 @@ describe('server-sent events', () => {
     expect([stream.status, stream.headers['content-type']]).toEqual([200, 'text/event-stream; charset=utf-8']);
     await bus.publish('orders/eu/created', { n: 1 }, { id: 'one', key: 'k', headers: { a: 'b' } });
     await bus.publish('orders/eu/deleted', 'not matched');
-    await bus.publish('files', "the library's own", { headers: { 'patchbus-private': 'tick' } });
+    const headers = { 'patchbus-private': 'tick' };
+    await extensionOf(bus).sendPacket({ kind: 'event', channel: 'files', body: Buffer.from('own'), headers });
     await bus.publish('files', 'text 🌍');
     await bus.publish('files/a', Uint8Array.of(0, 255));
     await bus.publish('files/b', Buffer.from('{'), { contentType: 'application/json' });

@@ -72,11 +72,9 @@ export class EventStream implements ClientTransport, Peer {
     for (const consumer of consumers) consumer.start();
   }
 
-  /** Tells the client, and the log, of a message that it does not get. */
   notify(error: ClientError): void {
-    const text = `The client of server-sent events at ${this.#address} missed a message. ${error.message}`;
-    this.#admission.extension.reporter.warn(text, { key: `SSE missed ${error.code}`, dropped: 1 });
-    this.#sendNotice(error);
+    if (this.#response.headersSent) this.#send(noticeEvent(error));
+    else if (this.#earlyNotices.length < MAX_EARLY_NOTICES) this.#earlyNotices.push(noticeEvent(error));
   }
 
   cutOff(reason: string): void {
@@ -98,15 +96,10 @@ export class EventStream implements ClientTransport, Peer {
         delivery.settlement?.ack();
       },
       lost: (error) => {
-        this.#sendNotice(error);
+        this.notify(error);
         this.#end(error.message);
       },
     };
-  }
-
-  #sendNotice(error: ClientError): void {
-    if (this.#response.headersSent) this.#send(noticeEvent(error));
-    else if (this.#earlyNotices.length < MAX_EARLY_NOTICES) this.#earlyNotices.push(noticeEvent(error));
   }
 
   #send(text: string): void {

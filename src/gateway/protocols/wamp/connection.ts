@@ -98,10 +98,14 @@ export class WampConnection implements SocketProtocol, Peer {
     this.reporter.warn(`${text}: ${reasonOf(error)}.`, { key: `WAMP refused ${what} ${error.uri}`, dropped });
   }
 
-  /** Logs and counts a message that was meant for this client and does not reach it. */
-  notify({ code, message }: ClientError): void {
+  /**
+   * Logs a message that was meant for this client and does not reach it.
+   *
+   * @param dropped Left out by the session, which counts what it withholds.
+   */
+  notify({ code, message }: ClientError, dropped = 0): void {
     const text = `The WAMP client at ${this.socket.address} missed a message. ${message}`;
-    this.reporter.warn(text, { key: `WAMP missed ${code}`, dropped: 1 });
+    this.reporter.warn(text, { key: `WAMP missed ${code}`, dropped });
   }
 
   /** WAMP cannot say that one subscription or registration has been lost, so the client has to reconnect. */

@@ -81,7 +81,7 @@ export class Topics {
       const content = filterForSession(connection.wampSession, packet.channel, decode(connection, packet));
       if (content) onEvent(content);
     } catch (error) {
-      connection.notify(error as ClientError);
+      connection.notify(error as ClientError, 1);
     }
   }
 }
