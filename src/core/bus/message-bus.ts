@@ -1,3 +1,4 @@
+import type { OutgoingPacket } from '../adapter/contract.js';
 import type { ChannelLike } from '../channels/typed-channel.js';
 import { MessagingError } from '../errors/messaging-error.js';
 import { extensions, noteStatusCall, type SendListener } from '../extension.js';
@@ -64,11 +65,13 @@ export class MessageBus implements Bus {
     this.#lifecycle.checkSending();
     const { channels, sendQueue, counters } = this.#context;
     const forwarder = options.delivery === 'at-most-once' ? undefined : this.#forwarder;
-    await this.#pipeline.run('event', target, channels.channel(target), data, options, (packet) => {
+    const send = (packet: OutgoingPacket): Promise<void> => {
       const sent = (forwarder ?? sendQueue).send(packet, options.timeout, options.signal);
       onSend?.(packet, sent);
       return sent;
-    });
+    };
+    // Only `extension.publish` has a listener, and its callers pass data on.
+    await this.#pipeline.run('event', target, channels.channel(target), data, options, send, onSend !== undefined);
     counters.published++;
   }
 

@@ -75,7 +75,7 @@ describe('outbound routes', () => {
     const picky = { ...memory(), checkName: (name) => (name.includes(' ') ? 'it has a space' : undefined) };
     const { events, bus, peer, running } = await setUp({ outbound: ['#'] }, picky);
     const received = await collect(peer, '#');
-    events.postEvent('a', { n: 1n });
+    events.postEvent('a', { n: Number.NaN });
     events.postEvent('a b', { n: 2 });
     events.postEvent('a', { n: 3 });
     await running.flush();
