@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import { onAbort } from '../../core/async/waiting.js';
-import { checkPattern } from '../../core/channels/names.js';
+import { checkBrokerPattern } from '../../core/channels/names.js';
 import { quote } from '../../core/errors/text.js';
 import type { Bus, Message } from '../../core/extension.js';
 import { compileFilter, type Filter } from '../../core/filters/filter.js';
@@ -47,7 +47,7 @@ export function addSub(program: Command, interrupt: Interrupt): void {
 async function sub(words: string[], flags: Flags, interrupt: Interrupt): Promise<void> {
   const [url, rest] = takeUrl(words);
   const pattern = takeName('pattern', rest);
-  checkPattern(pattern);
+  checkBrokerPattern(pattern);
   const filter = flags.filter === undefined ? undefined : compileFilter(flags.filter);
   if (filter && flags.group !== undefined && !flags.dropUnmatched) {
     const text = 'In a group, what --filter leaves out is gone for every member.';

@@ -6,8 +6,18 @@ import { type BusExtension, readFailure, withoutProtocolHeaders } from '../../co
 
 /** The message without anything that would let its reader answer it. */
 export function redactForClient(packet: Packet): Packet {
-  const { channel, body, contentType, contentEncoding, headers, key, id, tombstone } = packet;
-  return { channel, body, contentType, contentEncoding, headers: withoutProtocolHeaders(headers), key, id, tombstone };
+  const { channel, body, contentType, contentEncoding, headers, headerValues, key, id, tombstone } = packet;
+  return {
+    channel,
+    body,
+    contentType,
+    contentEncoding,
+    headers: withoutProtocolHeaders(headers),
+    headerValues,
+    key,
+    id,
+    tombstone,
+  };
 }
 
 /** The body of a responder's failure, without the broker's address, which the errors of the responder's bus quote. */

@@ -21,12 +21,12 @@ export class ResumeTokens {
     this.#maxBytes = maxFrameBytes / 4;
   }
 
+  /** Returns `undefined` for a memo that is too large, or that cannot be serialized. */
   encrypt(pattern: string, memo: Memo): string | undefined {
     let plain: Buffer;
     try {
       plain = serialize(memo);
     } catch {
-      // An adapter's memo may not be serializable. Its clients then replay from the start.
       return undefined;
     }
     if (plain.length > this.#maxBytes) return undefined;
@@ -35,8 +35,8 @@ export class ResumeTokens {
     return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]).toString('base64url');
   }
 
-  /** Returns an empty memo unless this gateway issued the token, for this pattern. */
-  decrypt(pattern: string, token: string): Memo {
+  /** Returns `undefined` unless this gateway issued the token, for this pattern. */
+  decrypt(pattern: string, token: string): Memo | undefined {
     try {
       const encrypted = Buffer.from(token, 'base64url');
       const decipher = createDecipheriv(CIPHER, this.#key, encrypted.subarray(0, IV_BYTES), {
@@ -45,7 +45,7 @@ export class ResumeTokens {
       decipher.setAAD(Buffer.from(pattern)).setAuthTag(encrypted.subarray(-TAG_BYTES));
       return deserialize(Buffer.concat([decipher.update(encrypted.subarray(IV_BYTES, -TAG_BYTES)), decipher.final()]));
     } catch {
-      return {};
+      return undefined;
     }
   }
 }

@@ -177,7 +177,7 @@ export class Session {
   }
 
   #prepareConsumer(given: ClientSpec, receiver: ClientReceiver): Operation<Consumer> {
-    const { extension, settings, groups, resumeTokens } = this.#context;
+    const { settings, extension, groups } = this.#context;
     const { role, group, exclusive, from, acknowledge, manual, countDeliveries, position } = given;
     if (role === 'inbox') {
       const isPrivate = given.pattern.startsWith(REPLY_PREFIX) && given.pattern.length <= MAX_NAME_LENGTH;
@@ -200,7 +200,7 @@ export class Session {
       const name = isResponder || group === undefined ? group : groups.register(group, pattern);
       const prefetch = Math.min(given.prefetch, settings.maxPrefetch);
       const resumes = position !== undefined && from === 'earliest' && group === undefined;
-      const memo = resumes ? resumeTokens.decrypt(pattern, position) : {};
+      const memo = resumes ? this.#memoAt(pattern, position) : {};
       const spec = {
         role,
         pattern,
@@ -217,6 +217,16 @@ export class Session {
     };
     const inGroup = isResponder || group === undefined ? undefined : { group };
     return { rights: [{ action: isResponder ? 'respond' : 'subscribe', channel: pattern, ...inGroup }], run };
+  }
+
+  #memoAt(pattern: string, position: string): ConsumerSpec['memo'] {
+    const memo = this.#context.resumeTokens.decrypt(pattern, position);
+    if (memo) return memo;
+    const text = `The replay of ${quote(pattern)} starts from the beginning: its position is not one of this gateway's.`;
+    const hint = 'A position ends with the gateway that issued it. Use a group, whose position the broker keeps.';
+    this.#context.extension.reporter.warn(`${text} ${hint}`, { key: 'unknown position' });
+    this.#peer.notify(new ClientError('CONNECTION', `${text} ${hint}`));
+    return {};
   }
 
   /** Validates and authorizes a call at once, and runs it when all earlier calls have started. */

@@ -83,13 +83,11 @@ export class ClientSubscription implements Consumer {
       delivery.ack();
       return;
     }
-    const { pattern, group, from, memo } = this.#spec;
     const message: Unsettled = { delivery, bytes: sizeOf(packet) };
     this.#unsettled.add(message);
     this.#startAckTimer();
     this.#context.trackUnacked(message.bytes);
-    const position =
-      from === 'earliest' && group === undefined ? this.#context.resumeTokens.encrypt(pattern, memo) : undefined;
+    const position = this.#position();
     if (this.#closed) return;
     this.#steps.add(this.#context.mayReceive(packet.channel), (allowed) => {
       if (!this.#unsettled.has(message)) return;
@@ -97,6 +95,17 @@ export class ClientSubscription implements Consumer {
       else if (this.#context.fits(packet, packet.channel)) this.#deliver(message, position);
       else void this.#reject(message, 'It is too large for the client');
     });
+  }
+
+  /** Where a replay would carry on after the latest delivery. */
+  #position(): string | undefined {
+    const { pattern, group, from, memo } = this.#spec;
+    if (from !== 'earliest' || group !== undefined) return undefined;
+    const position = this.#context.resumeTokens.encrypt(pattern, memo);
+    if (position !== undefined) return position;
+    const text = `The gateway cannot give its client a position in ${quote(pattern)}, so a reconnection repeats messages.`;
+    this.#context.extension.reporter.warn(`${text} Use a group, or raise "maxFrameBytes".`, { key: 'no position' });
+    return undefined;
   }
 
   #deliver(message: Unsettled, position: string | undefined): void {

@@ -24,6 +24,8 @@ export interface SocketProtocol {
   onFrame(data: FrameData): void;
   /** For a protocol that sends heartbeats of its own. */
   onHeartbeat?(): void;
+  /** For a protocol whose clients acknowledge nothing, so that the frames which a cut-off leaves unsent are lost. */
+  onCutOff?(unsent: number): void;
   /** The last chance to send something before the gateway disconnects the client. */
   beforeDisconnect(reason: DisconnectReason): void;
   /** These two are called once, when no more frames will be read or sent. The socket may take a moment to close. */
@@ -159,6 +161,7 @@ export class ClientSocket implements ClientTransport {
   cutOff(reason: string): void {
     if (this.#closing) return;
     this.#admission.logCutOff(this.address, reason);
+    this.#protocol.onCutOff?.(this.#sendBuffer.size);
     this.#sendBuffer.clear();
     this.close(CloseCode.tooSlow, reason);
   }

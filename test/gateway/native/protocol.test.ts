@@ -164,6 +164,8 @@ describe('a client written from the protocol page', () => {
       await firstOf('log/a', altered),
     ];
     expect(resumed.map(({ body }) => String(body))).toEqual(['1', '0', '0']);
+    expect((await client.frame({ type: 'notice' })).message).toMatch(/"log\/\+" starts from the beginning/);
+    expect(bus.log).toEqual([expect.stringMatching(/starts from the beginning/)]);
   });
 
   it('gets heartbeats, and may send fields that this version does not know', async () => {

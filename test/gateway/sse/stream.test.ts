@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { connect } from 'node:net';
-import { deferred } from 'patchbus/adapter';
+import { deferred, splitHeaders } from 'patchbus/adapter';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { extensionOf } from '../../../src/core/extension.js';
+import { sendPacket } from '../../support/packets.js';
 import { dataOf, listen, open, range } from '../fixture.js';
 import { get, startSse } from './client.js';
 
@@ -16,8 +16,7 @@ describe('server-sent events', () => {
     expect([stream.status, stream.headers['content-type']]).toEqual([200, 'text/event-stream; charset=utf-8']);
     await bus.publish('orders/eu/created', { n: 1 }, { id: 'one', key: 'k', headers: { a: 'b' } });
     await bus.publish('orders/eu/deleted', 'not matched');
-    const headers = { 'patchbus-private': 'tick' };
-    await extensionOf(bus).sendPacket({ kind: 'event', channel: 'files', body: Buffer.from('own'), headers });
+    await sendPacket(bus, 'files', { headers: { 'patchbus-private': 'tick' } });
     await bus.publish('files', 'text 🌍');
     await bus.publish('files/a', Uint8Array.of(0, 255));
     await bus.publish('files/b', Buffer.from('{'), { contentType: 'application/json' });
@@ -40,6 +39,20 @@ describe('server-sent events', () => {
     expect(dataOf(await first.events(300))).toEqual(range(300));
     const second = await get(`${url}?pattern=log&from=earliest`, { 'last-event-id': first.fields('id')[249] });
     expect(dataOf(await second.events(50))).toEqual(range(300).slice(250));
+  });
+
+  it('show every value of a header that stands twice', async () => {
+    const { bus, url } = await startSse();
+    const stream = await get(`${url}?pattern=a`);
+    await sendPacket(
+      bus,
+      'a',
+      splitHeaders([
+        ['tag', 'a'],
+        ['tag', 'b'],
+      ]),
+    );
+    expect(await stream.events(1)).toMatchObject([{ headers: { tag: 'b' }, headerValues: { tag: ['a', 'b'] } }]);
   });
 
   it('send heartbeats, and end cleanly when the gateway closes', async () => {

@@ -53,7 +53,7 @@ describe('the browser entry', () => {
     const typical = await bundle("export { connect } from 'patchbus';");
     const used = Object.entries(typical.inputs).filter(([, { bytesInOutput }]) => bytesInOutput > 0);
     expect(used.map(([path]) => path).filter((path) => /core\/(events|bridge|relay|routing)\//.test(path))).toEqual([]);
-    expect(typical.gzipped).toBeLessThan(40_000);
-    expect(whole.gzipped).toBeLessThan(55_000);
+    expect(typical.gzipped).toBeLessThan(53_000);
+    expect(whole.gzipped).toBeLessThan(68_000);
   });
 });

@@ -69,6 +69,10 @@ export class WampConnection implements SocketProtocol, Peer {
     this.socket.send(text);
   }
 
+  onCutOff(unsent: number): void {
+    this.reporter.counts.dropped += unsent;
+  }
+
   /** Authenticates the client, and either refuses it or calls `welcome` and `onJoin`. Later messages wait for this. */
   join(version: 1 | 2, welcome: (session: Session) => void, ticket?: string): Promise<void> {
     const authorization = ticket === undefined ? undefined : `Bearer ${ticket}`;
