@@ -21,6 +21,8 @@ export interface RabbitMqOptions extends BrokerOptions {
   readonly users?: Users;
   /** Lines of rabbitmq.conf, such as `'heartbeat = 2'`. They replace defaults of the same name. */
   readonly config?: readonly string[];
+  /** Sets `consumer_timeout`, in milliseconds, and has the broker check it ten times as often instead of once a minute. */
+  readonly consumerTimeout?: number;
   /** Adds `urls.amqps`. */
   readonly tls?: boolean | TlsOptions;
 }
@@ -30,7 +32,13 @@ export interface RabbitMq extends Broker<'amqp' | 'amqps'> {
   ctl(...args: string[]): Promise<string>;
 }
 
-const RULES: Rules<RabbitMqOptions> = { own: rule.boolean, users: rule.object, config: rule.array, tls: tlsRule };
+const RULES: Rules<RabbitMqOptions> = {
+  own: rule.boolean,
+  users: rule.object,
+  config: rule.array,
+  consumerTimeout: rule.integer(10),
+  tls: tlsRule,
+};
 const GUEST = { guest: 'guest' };
 
 /** A running RabbitMQ, or `undefined` when none is available and CI is not `true`. */
@@ -66,7 +74,7 @@ interface Node extends Prepared {
 }
 
 async function prepare(options: RabbitMqOptions, folder: string, ports: Ports): Promise<Node> {
-  const { users = GUEST, config = [] } = options;
+  const { users = GUEST, config = [], consumerTimeout } = options;
   await provideTools('rabbitmq-server', 'epmd', ...(options.tls ? (['openssl'] as const) : []));
   const write = async (name: string, text: string): Promise<string> => {
     await writeFile(join(folder, name), text);
@@ -95,6 +103,11 @@ async function prepare(options: RabbitMqOptions, folder: string, ports: Ports): 
     );
   }
 
+  // rabbitmq.conf has no name for the interval.
+  const timeouts = consumerTimeout
+    ? `{consumer_timeout, ${consumerTimeout}}, {channel_tick_interval, ${Math.ceil(consumerTimeout / 10)}}`
+    : '';
+
   const env = {
     PATH: process.env.PATH,
     LANG: 'C.UTF-8',
@@ -111,9 +124,9 @@ async function prepare(options: RabbitMqOptions, folder: string, ports: Ports): 
     // Of two lines with one name, the later counts.
     RABBITMQ_CONFIG_FILE: await write('rabbitmq.conf', `${[...defaults, ...config].join('\n')}\n`),
     RABBITMQ_ENABLED_PLUGINS_FILE: await write('enabled_plugins', '[].\n'),
-    // These three do not exist: they keep the system's own settings out.
+    RABBITMQ_ADVANCED_CONFIG_FILE: await write('advanced.config', `[{rabbit, [${timeouts}]}].\n`),
+    // These two do not exist: they keep the system's own settings out.
     RABBITMQ_CONF_ENV_FILE: join(folder, 'rabbitmq-env.conf'),
-    RABBITMQ_ADVANCED_CONFIG_FILE: join(folder, 'advanced.config'),
     RABBITMQ_CONFIG_FILES: join(folder, 'conf.d'),
     RABBITMQ_MNESIA_BASE: join(folder, 'data'),
     RABBITMQ_LOG_BASE: folder,
