@@ -2,7 +2,8 @@
 import type { Duplex } from 'node:stream';
 import type { Channel, ChannelModel, ConfirmChannel, MessageProperties } from 'amqplib';
 import { corkDuring } from '../shared/cork.js';
-import { FrameReader } from './delivery-frames.js';
+import { type Frame, FrameReader } from './delivery-frames.js';
+import { FRAME_START, FrameType } from './frames.js';
 
 interface Internals {
   /** The negotiated frame size. The broker ends the connection over properties that do not fit in one frame. */
@@ -14,17 +15,23 @@ interface Internals {
   readonly channels: Record<number, { readonly buffer: Duplex }>;
   readonly freeChannels: { set(channel: number): void; clear(channel: number): void };
   recvFrame(): false | { readonly fields?: Partial<MessageProperties> };
+  accept(frame: Frame): void;
   releaseChannel(channel: number): void;
 }
 
-const exactIds = new WeakMap<object, Buffer>();
+/** Where the property flags are in a content header frame: after its class, weight and body size. */
+const PROPERTIES_START = FRAME_START + 12;
+const CHANNEL_OPEN_OK = (20 << 16) | 11;
+const CHANNEL_CLOSE = (20 << 16) | 40;
+const bytesByProperties = new WeakMap<object, Buffer>();
 
 /** Applies the patches below to a new connection, and returns what is needed to write frames to it directly. */
 export function patchConnection(model: ChannelModel): Pick<Internals, 'stream' | 'frameMax'> {
   const connection = model.connection as unknown as Internals;
   writeWithoutWaiting(connection);
   reuseChannelNumbersLate(connection);
-  keepCorrelationBytes(connection);
+  ignoreRepeatedCloses(connection);
+  keepPropertyBytes(connection);
   useFastDecoder(connection);
   return connection;
 }
@@ -57,22 +64,39 @@ function reuseChannelNumbersLate(connection: Internals): void {
   };
 }
 
-/** amqplib decodes a correlation id as UTF-8. This saves the original bytes of an id that is not valid UTF-8. */
-export function keepCorrelationBytes(connection: Internals): void {
+/**
+ * After a consumer timeout, RabbitMQ closes the channel again at each check until it has the answer. amqplib would end
+ * the connection over the second close, or take it for that of a new channel with the same number.
+ */
+function ignoreRepeatedCloses(connection: Internals): void {
+  const accept = connection.accept.bind(connection);
+  const closed = new Set<number>();
+  connection.accept = (frame) => {
+    if (frame.id === CHANNEL_OPEN_OK) closed.delete(frame.channel);
+    else if (frame.id === CHANNEL_CLOSE) {
+      if (closed.has(frame.channel)) return;
+      closed.add(frame.channel);
+    }
+    accept(frame);
+  };
+}
+
+/** amqplib's decoder loses the types of headers, their repeats, and bytes that are not UTF-8. This saves the bytes. */
+function keepPropertyBytes(connection: Internals): void {
   const receive = connection.recvFrame.bind(connection);
   connection.recvFrame = () => {
     const { bytes } = connection.unparsed;
     const frame = receive();
     const fields = frame ? frame.fields : undefined;
+    if (!fields || bytes[0] !== FrameType.header || bytes.length < FRAME_START) return frame;
+    const end = FRAME_START + bytes.readUInt32BE(3);
     // The method calls itself until a frame is whole, so only the innermost call has seen the frame's bytes.
-    if (fields?.correlationId?.includes('\ufffd') && !exactIds.has(fields)) {
-      exactIds.set(fields, Buffer.from(correlationIdIn(bytes)));
-    }
+    if (end < bytes.length) bytesByProperties.set(fields, bytes.subarray(PROPERTIES_START, end));
     return frame;
   };
 }
 
-/** Gives each frame to a {@link FrameReader} first. Call it after {@link keepCorrelationBytes}. */
+/** Gives each frame to a {@link FrameReader} first. Call it after {@link keepPropertyBytes}. */
 function useFastDecoder(connection: Internals): void {
   const receive = connection.recvFrame.bind(connection);
   const reader = new FrameReader();
@@ -86,10 +110,9 @@ function useFastDecoder(connection: Internals): void {
   };
 }
 
-/** A received correlation id, byte for byte. */
-export function correlationBytes(properties: MessageProperties): Buffer | undefined {
-  const text: string | undefined = properties.correlationId;
-  return text === undefined ? undefined : (exactIds.get(properties) ?? Buffer.from(text));
+/** The bytes of received properties, from their flags on, unless the {@link FrameReader} has read them. */
+export function propertyBytes(properties: MessageProperties): Buffer | undefined {
+  return bytesByProperties.get(properties);
 }
 
 /** Registers a message that was written without amqplib, which matches confirmations to callbacks by counting. */
@@ -99,17 +122,4 @@ export function expectConfirmation(channel: ConfirmChannel, onConfirm: (nack: un
 
 export function channelNumber(channel: Channel): number {
   return (channel as Channel & { ch: number }).ch;
-}
-
-/** A view of the correlation id in a content header frame that has one. */
-function correlationIdIn(frame: Buffer): Buffer {
-  const flags = frame.readUInt16BE(19);
-  let at = 21;
-  // Skip the content type, content encoding, headers, delivery mode and priority, each if it is there.
-  if (flags & 0x8000) at += 1 + frame.readUInt8(at);
-  if (flags & 0x4000) at += 1 + frame.readUInt8(at);
-  if (flags & 0x2000) at += 4 + frame.readUInt32BE(at);
-  if (flags & 0x1000) at += 1;
-  if (flags & 0x0800) at += 1;
-  return frame.subarray(at + 1, at + 1 + frame.readUInt8(at));
 }

@@ -24,6 +24,7 @@ import { queueFor } from './queues.js';
 import type { ReplyAddresses } from './reply-addresses.js';
 import { Socket } from './socket.js';
 import { Topology } from './topology.js';
+import { tlsOf } from './uri-parameters.js';
 
 /** State that survives a reconnection, because the unsent messages that depend on it do. */
 export interface AdapterState {
@@ -90,6 +91,7 @@ export class AmqpConnection implements Connection {
     this.#consuming = {
       socket: consuming,
       settings,
+      context,
       topology,
       // Sent as a reply, because replies go straight to a queue and do not fail if it no longer exists.
       sendToken: (queue) =>
@@ -139,8 +141,10 @@ export class AmqpConnection implements Connection {
   #publish(packet: OutgoingPacket, mustArrive = false): Promise<void> {
     try {
       const replyTo = packet.replyTo === undefined ? undefined : this.#addressOf(packet.replyTo, packet.channel);
-      const { frameMax } = this.#publishing;
-      return this.#publisher.send(toPublication(packet, this.#settings, { replyTo, mustArrive, frameMax }));
+      const { frameMax, user, dropsRepeats } = this.#publishing;
+      return this.#publisher.send(
+        toPublication(packet, this.#settings, { replyTo, mustArrive, frameMax, user, dropsRepeats }),
+      );
     } catch (error) {
       return Promise.reject(error);
     }
@@ -155,9 +159,11 @@ export class AmqpConnection implements Connection {
 
   async #openInbox(spec: ConsumerSpec, receiver: Receiver): Promise<Inbox> {
     if (isInternal(spec.pattern)) {
-      return consumeDirectReplies(this.#publishing, this.#publisher, receiver).catch((cause) => {
-        throw this.#publishing.toError('to deliver replies', cause);
-      });
+      return consumeDirectReplies(this.#publishing, this.#publisher, this.#consuming.context, receiver).catch(
+        (cause) => {
+          throw this.#publishing.toError('to deliver replies', cause);
+        },
+      );
     }
     // A `replyTo` chosen by the user gets a bound queue, so a responder may reply to the queue or on the channel.
     const queue = queueFor(this.#settings, spec);
@@ -169,8 +175,11 @@ export class AmqpConnection implements Connection {
 /** Opens both connections to the first host that accepts them. */
 async function openSockets(settings: Settings, context: ConnectContext): Promise<Sockets> {
   const credentials = await context.credentials();
-  return tryHosts(settings.url, context, async (address, timeout) => {
-    const target = { address, credentials, timeout: settings.url.hosts.length > 1 ? timeout : undefined };
+  const tls = await tlsOf(settings.query);
+  const { connection_timeout: limit } = settings.query;
+  return tryHosts(settings.url, context, async (address, share) => {
+    const timeout = settings.url.hosts.length > 1 ? Math.min(share, limit ?? share) : limit;
+    const target = { address, credentials, tls, timeout };
     const publishing = await Socket.open(settings, context, target, 'publishing');
     try {
       return { publishing, consuming: await Socket.open(settings, context, target, 'consuming') };

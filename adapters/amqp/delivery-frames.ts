@@ -1,6 +1,7 @@
 /**
  * A fast decoder for the common forms of the frames that come with every message. All other frames are left to amqplib,
- * which allocates a buffer for each field. A test checks that both decoders give the same result.
+ * which allocates a buffer for each field. A test checks that both decoders give the same result. Properties are read
+ * here only if nothing is lost in decoding them, because a copy of the message is encoded again from the result.
  */
 import type { MessageProperties } from 'amqplib';
 import { readName } from '../shared/buffers.js';
@@ -26,6 +27,8 @@ export class FrameReader {
   #bytes: Buffer = Buffer.alloc(0);
   #at = 0;
   #end = 0;
+  /** A string among the current properties may not have been UTF-8. */
+  #lossy = false;
 
   /** Reads the frame at `offset` and advances. Returns `undefined` if it is incomplete or of an uncommon form. */
   read(bytes: Buffer, maxSize: number): Frame | undefined {
@@ -67,12 +70,14 @@ export class FrameReader {
   #properties(): MessageProperties | undefined {
     const flags = this.#number(2);
     if (flags & ~KNOWN_FLAGS) return undefined;
+    this.#lossy = false;
     const contentType = flags & Flag.contentType ? this.#name() : undefined;
+    const contentEncoding = flags & Flag.contentEncoding ? this.#name() : undefined;
     const headers = flags & Flag.headers ? this.#table() : undefined;
     if (flags & Flag.headers && !headers) return undefined;
     const properties: MessageProperties = {
       contentType,
-      contentEncoding: undefined,
+      contentEncoding,
       headers,
       deliveryMode: flags & Flag.deliveryMode ? this.#number(1) : undefined,
       priority: undefined,
@@ -86,18 +91,18 @@ export class FrameReader {
       appId: undefined,
       clusterId: undefined,
     };
-    // An id that is not UTF-8 is left to amqplib's decoder, where `keepCorrelationBytes` saves its bytes.
-    return properties.correlationId?.includes('\ufffd') ? undefined : properties;
+    return this.#lossy ? undefined : properties;
   }
 
-  /** Reads only a table of strings, whose names have no special meaning to JavaScript or to amqplib. */
+  /** Reads only a table of strings, whose names stand once and have no special meaning to JavaScript or to amqplib. */
   #table(): Record<string, string> | undefined {
     const end = this.#number(4) + this.#at;
     if (end > this.#end) return undefined;
     const table: Record<string, string> = {};
     while (this.#at < end) {
       const name = this.#name();
-      if (name === '__proto__' || name === '!' || this.#number(1) !== LONG_STRING) return undefined;
+      if (name === '__proto__' || name === '!' || Object.hasOwn(table, name)) return undefined;
+      if (this.#number(1) !== LONG_STRING) return undefined;
       table[name] = this.#text(4);
     }
     return this.#at === end ? table : undefined;
@@ -119,11 +124,16 @@ export class FrameReader {
 
   /** A short string that is likely to repeat, and so is cached. */
   #name(): string {
-    return readName(this.#bytes, this.#skip(this.#number(1)), this.#at);
+    return this.#checked(readName(this.#bytes, this.#skip(this.#number(1)), this.#at));
   }
 
   #text(lengthBytes: number): string {
-    return this.#bytes.toString(undefined, this.#skip(this.#number(lengthBytes)), this.#at);
+    return this.#checked(this.#bytes.toString(undefined, this.#skip(this.#number(lengthBytes)), this.#at));
+  }
+
+  #checked(text: string): string {
+    if (text.includes('\ufffd')) this.#lossy = true;
+    return text;
   }
 
   /** Returns where the skipped bytes start. */

@@ -2,12 +2,12 @@
 
 import { randomUUID } from 'node:crypto';
 import type { Channel, ConfirmChannel, Message } from 'amqplib';
-import type { Consumer, Receiver } from '../../src/core/adapter/index.js';
+import type { ConnectContext, Consumer, Receiver } from '../../src/core/adapter/index.js';
 import { fromDotted } from '../shared/dotted-names.js';
 import { replyText } from './errors.js';
-import { toPacket } from './message-mapping.js';
 import { DIRECT_REPLY_TO } from './names.js';
 import type { Publisher } from './publisher.js';
+import { toPacket } from './received.js';
 import { closeChannel, type Socket } from './socket.js';
 
 /** The `channel` given to each reply. Its routing key is the reply address, which is of no use to the core. */
@@ -22,23 +22,34 @@ export interface Inbox extends Consumer {
  * Clients usually send requests on the channel that consumes the replies. But one refused message closes that channel,
  * and loses all pending replies. So replies get a channel of their own, if its address can be discovered.
  */
-export async function consumeDirectReplies(socket: Socket, publisher: Publisher, receiver: Receiver): Promise<Inbox> {
+export async function consumeDirectReplies(
+  socket: Socket,
+  publisher: Publisher,
+  context: ConnectContext,
+  receiver: Receiver,
+): Promise<Inbox> {
   const own = await socket.openConfirmChannel();
   try {
-    const inbox = await listen(own, receiver, () => discoverAddress(own));
+    const inbox = await listen(own, context, receiver, () => discoverAddress(own));
     return { ...inbox, close: async () => void closeChannel(own) };
   } catch {
     void closeChannel(own);
-    return listen(await publisher.open(), receiver, async () => DIRECT_REPLY_TO);
+    return listen(await publisher.open(), context, receiver, async () => DIRECT_REPLY_TO);
   }
 }
 
-async function listen(channel: Channel, receiver: Receiver, getAddress: () => Promise<string>): Promise<Inbox> {
+async function listen(
+  channel: Channel,
+  context: ConnectContext,
+  receiver: Receiver,
+  getAddress: () => Promise<string>,
+): Promise<Inbox> {
   let active = true;
   const ack = (): void => {};
   const { consumerTag } = await channel.consume(
     DIRECT_REPLY_TO,
-    (message) => message && active && receiver.deliver({ packet: toPacket(message, INBOX), native: message, ack }),
+    (message) =>
+      message && active && receiver.deliver({ packet: toPacket(message, INBOX, context), native: message, ack }),
     { noAck: true },
   );
   const address = await getAddress();

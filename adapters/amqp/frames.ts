@@ -12,6 +12,7 @@ export const LONG_STRING = 0x53;
 /** A content header's property flags, for the properties that we send. */
 export const Flag = {
   contentType: 0x8000,
+  contentEncoding: 0x4000,
   headers: 0x2000,
   deliveryMode: 0x1000,
   correlationId: 0x0400,

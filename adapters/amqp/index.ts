@@ -1,7 +1,8 @@
 import type { Adapter } from '../../src/core/adapter/index.js';
 import { AmqpConnection } from './connection.js';
 import { checkName } from './names.js';
-import { type AmqpOptions, readSettings } from './options.js';
+import { type AmqpOptions, readSettings, type Settings } from './options.js';
+import { PROTOCOL } from './received.js';
 import { ReplyAddresses } from './reply-addresses.js';
 
 export type { AmqpNativeOptions, AmqpOptions } from './options.js';
@@ -23,7 +24,14 @@ export function amqp(options: AmqpOptions): Adapter {
   return {
     name: 'AMQP',
     url: settings.url.safe,
+    scope: scopeOf(settings),
+    protocol: PROTOCOL,
     checkName,
     connect: (context) => AmqpConnection.open(settings, context, state),
   };
+}
+
+/** The settings that decide where on the broker a channel's messages are. */
+function scopeOf({ exchange, consumeFrom, sendTo }: Settings): string {
+  return JSON.stringify([exchange, [...consumeFrom].sort(), [...sendTo].sort()]);
 }

@@ -1,8 +1,16 @@
 import type { Options, SocketOptions } from 'amqplib';
 import type { BrokerUrl, Rule, Rules } from '../../src/core/adapter/index.js';
-import { checkChannel, MessagingError, parseBrokerUrl, rule, withQueryOptions } from '../../src/core/adapter/index.js';
+import {
+  checkChannel,
+  checkOptions,
+  MessagingError,
+  parseBrokerUrl,
+  rule,
+  withQueryOptions,
+} from '../../src/core/adapter/index.js';
 import { byChannel } from '../shared/dotted-names.js';
 import { DEFAULT_EXCHANGE, isShortString } from './names.js';
+import { checkUriQuery, URI_RULES, type UriQuery } from './uri-parameters.js';
 
 /** The socket options of amqplib's `connect`, and the settings that it takes with the address. */
 export interface AmqpNativeOptions
@@ -13,7 +21,7 @@ export interface AmqpNativeOptions
 export interface AmqpOptions {
   /**
    * `amqp://` or `amqps://`, with one host or several to try in order, and the virtual host as the path. The simple
-   * options below may be given in its query.
+   * options below may be given in its query, and so may RabbitMQ's URI parameters, such as `heartbeat`.
    */
   url: string;
   /** The topic exchange that carries the channels. It is created if it is missing. Default: `'amq.topic'`. */
@@ -38,6 +46,7 @@ export interface AmqpOptions {
 
 export interface Settings extends Required<Omit<AmqpOptions, 'url' | 'consumeFrom' | 'sendTo'>> {
   readonly url: BrokerUrl;
+  readonly query: UriQuery;
   readonly consumeFrom: ReadonlyMap<string, string>;
   readonly sendTo: ReadonlyMap<string, string>;
 }
@@ -67,7 +76,9 @@ const OWN_ARGUMENTS = { 'x-queue-type': '"queueType"', 'x-single-active-consumer
 
 export function readSettings(given: AmqpOptions): Settings {
   const url = parseBrokerUrl(given?.url, ['amqp', 'amqps']);
-  const options = withQueryOptions('amqp()', given, url, RULES);
+  checkOptions('amqp()', given, RULES);
+  const options = withQueryOptions<AmqpOptions & UriQuery>('amqp()', given, url, { ...RULES, ...URI_RULES });
+  checkUriQuery(url);
   if (url.hosts.length === 0) {
     throw new MessagingError('INVALID_OPTION', `An AMQP URL names a host, as in "${url.scheme}://localhost".`);
   }
@@ -81,6 +92,7 @@ export function readSettings(given: AmqpOptions): Settings {
   for (const channel of sendTo.keys()) checkChannel(channel);
   return {
     url,
+    query: options,
     exchange: options.exchange ?? DEFAULT_EXCHANGE,
     declare: options.declare ?? true,
     consumeFrom: byChannel(Object.entries(options.consumeFrom ?? {})),
@@ -88,7 +100,7 @@ export function readSettings(given: AmqpOptions): Settings {
     queueType: options.queueType ?? 'classic',
     queueArguments,
     persistent: options.persistent ?? true,
-    keepAlive: options.keepAlive ?? 30_000,
+    keepAlive: options.keepAlive ?? (options.heartbeat ?? 30) * 1000,
     native: options.native ?? {},
   };
 }

@@ -10,14 +10,14 @@ import type { Publication } from './message-mapping.js';
 import { isShortString } from './names.js';
 
 const PUBLISH_METHOD = 40;
-/** The most that the method and header frames take besides the table: six short strings and the fixed-size fields. */
-const MAX_HEAD = 6 * 256 + 64;
+/** The most that the method and header frames take besides the table: eight short strings and the fixed-size fields. */
+const MAX_HEAD = 8 * 256 + 64;
 
 /** Throws, having written nothing, if a field is too long. */
 export function writePublish(out: WriteBuffer, channel: number, frameMax: number, publication: Publication): void {
-  const { packet, exchange, routingKey, mandatory, tableBytes } = publication;
+  const { packet, exchange, routingKey, mandatory, tableBytes, copy } = publication;
   const { body } = packet;
-  out.reserve(MAX_HEAD + tableBytes);
+  out.reserve(MAX_HEAD + (copy ? copy.properties.length : tableBytes));
   const { slab } = out;
   const method = out.offset;
   let at = slab.writeUInt32BE((BASIC_CLASS << 16) | PUBLISH_METHOD, method + FRAME_START);
@@ -30,7 +30,8 @@ export function writePublish(out: WriteBuffer, channel: number, frameMax: number
   at = slab.writeUInt32BE(BASIC_CLASS << 16, header + FRAME_START);
   at = slab.writeUInt32BE(Math.floor(body.length / 2 ** 32), at);
   at = slab.writeUInt32BE(body.length % 2 ** 32, at);
-  out.offset = closeFrame(slab, FrameType.header, channel, header, writeProperties(slab, at, publication));
+  at = copy ? at + copy.properties.copy(slab, at) : writeProperties(slab, at, publication);
+  out.offset = closeFrame(slab, FrameType.header, channel, header, at);
 
   const room = frameMax - FRAME_START - 1;
   for (let sent = 0; sent < body.length; sent += room) {
@@ -45,12 +46,16 @@ export function writePublish(out: WriteBuffer, channel: number, frameMax: number
 }
 
 function writeProperties(slab: Buffer, start: number, { packet, table, persistent, replyTo }: Publication): number {
-  const { contentType, correlationId, ttl, id } = packet;
+  const { contentType, contentEncoding, correlationId, ttl, id } = packet;
   let flags = Flag.headers | Flag.deliveryMode;
   let at = start + 2;
   if (contentType !== undefined) {
     flags |= Flag.contentType;
     at = writeShort(slab, at, contentType);
+  }
+  if (contentEncoding !== undefined) {
+    flags |= Flag.contentEncoding;
+    at = writeShort(slab, at, contentEncoding);
   }
   at = writeTable(slab, at, table);
   slab[at++] = persistent ? 2 : 1;

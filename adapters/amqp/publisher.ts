@@ -12,6 +12,7 @@ export const SEND_WINDOW = 1000;
 /** No broker is expected to refuse a body of this size. */
 const SAFE_BODY_SIZE = 128 * 1024;
 const MAX_REFUSED_ROUTES = 1000;
+const MAX_CHANGES_SHOWN = 5;
 
 interface PendingPublish {
   readonly publication: Publication;
@@ -142,21 +143,35 @@ export class Publisher {
   }
 
   #settleRouted(entry: PendingPublish): void {
-    const { packet, exchange, routingKey } = entry.publication;
-    if (!entry.returned) entry.resolve();
-    else if (packet.kind === 'request') entry.reject(noResponder(packet.channel));
-    else {
+    const { packet, exchange, routingKey, mustArrive, copy } = entry.publication;
+    if (!entry.returned) {
+      if (copy && copy.changes.length > 0) this.#warnOfChanges(packet.channel, copy.changes);
+      entry.resolve();
+    } else if (packet.kind === 'request') entry.reject(noResponder(packet.channel));
+    else if (mustArrive) {
       const hint = exchange === '' ? `Create the queue ${quote(routingKey)}` : `Bind one to ${quote(exchange)}`;
       this.#fail(entry, new MessagingError('REJECTED', `No queue took ${describe(entry)}. ${hint}.`));
+    } else {
+      const text = `No queue took the dead letter for ${quote(packet.channel)}, so it is lost.`;
+      this.#context.warn?.(`${text} Keep that channel's messages with declare() and a group.`, { dropped: 1 });
+      entry.resolve();
     }
+  }
+
+  #warnOfChanges(channel: string, changes: readonly string[]): void {
+    const more = changes.length > MAX_CHANGES_SHOWN ? `; and ${changes.length - MAX_CHANGES_SHOWN} more` : '';
+    const text = `The copy of a message for ${quote(channel)} differs from it: ${changes.slice(0, MAX_CHANGES_SHOWN).join('; ')}${more}.`;
+    this.#context.warn?.(text, { key: `amqp copy ${changes[0]}`, altered: 1 });
   }
 
   /** A `basic.return` has no sequence number, but returns come in order, each before its message's confirmation. */
   #onReturn({ fields, properties }: Message): void {
-    const entry = this.#unconfirmed.find(({ returned, publication: { packet, exchange, routingKey, mandatory } }) => {
-      if (returned || !mandatory || packet.id !== properties.messageId) return false;
-      return exchange === fields.exchange && routingKey === fields.routingKey;
-    });
+    const entry = this.#unconfirmed.find(
+      ({ returned, publication: { packet, exchange, routingKey, mandatory, copy } }) => {
+        if (returned || !mandatory || (copy ? copy.messageId : packet.id) !== properties.messageId) return false;
+        return exchange === fields.exchange && routingKey === fields.routingKey;
+      },
+    );
     if (entry) entry.returned = true;
   }
 
@@ -169,15 +184,30 @@ export class Publisher {
     this.#channel = this.#opening = undefined;
 
     const resend = new Fifo<PendingPublish>();
+    let replayed = 0;
+    let dropped = 0;
     entries.forEach((entry, position) => {
+      const { resolvedEarly, returned, publication } = entry;
       if (position === index) this.#failRefused(entry, toMessagingError(describe(entry), cause));
-      // An earlier request was routed, which is all that its confirmation would say. A resent copy might run twice.
-      else if (position < index && entry.publication.packet.kind === 'request') this.#settleRouted(entry);
+      // An earlier message was routed, which is all that a request's confirmation would say. Resent, it might run twice.
+      else if (position < index && (resolvedEarly || publication.packet.kind === 'request')) this.#settleRouted(entry);
       // An at-most-once message is resent only if the broker is known to have discarded it.
-      else if (!entry.resolvedEarly || (index >= 0 && position > index)) resend.push({ ...entry, isolated: true });
+      else if (resolvedEarly && index < 0) dropped++;
+      else {
+        if (!returned && (position < index || index < 0)) replayed++;
+        resend.push({ ...entry, isolated: true, returned: false });
+      }
     });
-    if (index < 0 && resend.size < entries.length) {
-      this.#context.report(toMessagingError("a message, and 'at-most-once' ones sent after it may be lost", cause));
+    if (dropped > 0) {
+      const error = toMessagingError("a message, and 'at-most-once' ones sent after it may be lost", cause);
+      this.#context.report(error, { key: 'amqp unknown refusal', dropped });
+    }
+    if (replayed > 0) {
+      const text = `The broker refused a message before confirming ${replayed} other(s), which are sent again and may arrive twice`;
+      this.#context.warn?.(`${text}: ${reason}. Subscribers can skip repeats with "dedupe".`, {
+        key: 'amqp resent',
+        replayed,
+      });
     }
     for (const entry of this.#waiting.clear()) resend.push(entry);
     this.#waiting = resend;
@@ -194,7 +224,7 @@ export class Publisher {
   }
 
   #fail(entry: PendingPublish, error: MessagingError): void {
-    if (entry.resolvedEarly) this.#context.report(error);
+    if (entry.resolvedEarly) this.#context.report(error, { dropped: 1 });
     else entry.reject(error);
   }
 }

@@ -67,7 +67,7 @@ export class Topology {
     const declare = () => this.#socket.withChannel((channel) => channel.assertQueue(name, declaration));
     const quorum = declaration.arguments?.['x-queue-type'] === 'quorum';
     try {
-      await this.#limitConcurrency(quorum ? () => this.#locks.withLock(name, declare) : declare);
+      await this.limitConcurrency<unknown>(quorum ? () => this.#locks.withLock(name, declare) : declare);
       return true;
     } catch (error) {
       const reason = replyText(error);
@@ -85,7 +85,7 @@ export class Topology {
     const { name, bindingKey } = queue;
     try {
       await this.ensureQueue(queue);
-      await this.#limitConcurrency(() =>
+      await this.limitConcurrency(() =>
         this.#socket.withChannel<unknown>((channel) =>
           bindingKey === undefined ? channel.checkQueue(name) : this.bind(channel, queue),
         ),
@@ -115,12 +115,13 @@ export class Topology {
     setImmediate(() => this.#context.lost(exchangeDeleted(this.#settings.exchange, cause)));
   }
 
-  get #declaresExchange(): boolean {
-    return this.#settings.declare && !this.#settings.exchange.startsWith('amq.');
+  /** Runs work that opens temporary channels. */
+  limitConcurrency<T>(work: () => Promise<T>): Promise<T> {
+    return (this.#slots[this.#nextSlot++ % MAX_CONCURRENT] as Mutex).run(work);
   }
 
-  #limitConcurrency(work: () => Promise<unknown>): Promise<unknown> {
-    return (this.#slots[this.#nextSlot++ % MAX_CONCURRENT] as Mutex).run(work);
+  get #declaresExchange(): boolean {
+    return this.#settings.declare && !this.#settings.exchange.startsWith('amq.');
   }
 
   #warn(name: string, reason: string): void {

@@ -10,6 +10,7 @@ const properties = (more) =>
   fc.record(
     {
       contentType: short,
+      contentEncoding: short,
       headers: fc.dictionary(
         short.filter((name) => name !== '!'),
         fc.string({ unit: 'grapheme' }),
@@ -44,6 +45,7 @@ const unusual = fc.oneof(
   header({ priority: fc.nat(9) }),
   header({ timestamp: tag }),
   header({ correlationId: fc.constant('\ufffd') }),
+  header({ headers: fc.constantFrom({ a: '\ufffd' }, { '\ufffd': 'a' }) }),
   header({ headers: fc.constantFrom({ a: 'b', c: 1 }, { '!': 'x', a: 'b' }, { ['__proto__']: 'x' }) }),
 );
 

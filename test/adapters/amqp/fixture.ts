@@ -34,6 +34,7 @@ export async function fails(work, code, text = /./) {
 export class Fixture {
   id = `t${randomBytes(5).toString('hex')}`;
   errors = [];
+  warnings = [];
   createAdapter = amqp;
   #cleanups = [];
 
@@ -58,10 +59,43 @@ export class Fixture {
 
   async bus(options = {}, connectOptions = {}) {
     const adapter = this.createAdapter({ url: this.broker.url, ...options });
-    const bus = await connect(adapter, { reconnect: { delay: 20, maxDelay: 200 }, ...connectOptions });
+    const logger = { warn: (text) => this.warnings.push(text), error: console.error };
+    const bus = await connect(adapter, { reconnect: { delay: 20, maxDelay: 200 }, logger, ...connectOptions });
     bus.on('error', (error) => this.errors.push(error));
     this.after(() => bus.close({ timeout: 1000 }));
     return bus;
+  }
+
+  /** The adapter without a bus, through its contract. */
+  async connection(options = {}) {
+    const counts = { altered: 0 };
+    const connection = await amqp({ url: this.broker.url, ...options }).connect({
+      clientId: this.id,
+      signal: new AbortController().signal,
+      connectTimeout: 10_000,
+      credentials: async () => undefined,
+      lost: (cause) => this.errors.push(cause),
+      report: (error) => this.errors.push(error),
+      warn: (text, details) => {
+        this.warnings.push(text);
+        counts.altered += details?.altered ?? 0;
+      },
+    });
+    this.after(() => connection.close());
+    const consume = async (spec) => {
+      const [deliveries, losses] = [[], []];
+      const defaults = {
+        role: 'subscriber',
+        exclusive: false,
+        from: 'latest',
+        prefetch: 100,
+        acknowledge: true,
+        memo: {},
+      };
+      const receiver = { deliver: (delivery) => deliveries.push(delivery), lost: (cause) => losses.push(cause) };
+      return { deliveries, losses, consumer: await connection.consume({ ...defaults, ...spec }, receiver) };
+    };
+    return { connection, consume, counts };
   }
 
   async raw(url = this.broker.url) {
@@ -111,6 +145,10 @@ export class Fixture {
     const matching = this.errors.filter(fits);
     this.errors = this.errors.filter((error) => !fits(error));
     return matching;
+  }
+
+  warned(text) {
+    return until(() => this.warnings.some((warning) => text.test(warning)));
   }
 
   restored(bus) {

@@ -12,7 +12,17 @@ describe('amqp()', () => {
     [{ url: 'mqtt://localhost' }, /use amqp:\/\/, amqps:\/\//],
     [{ url: 'amqp://' }, /names a host/],
     [{ url, exchang: 'shop' }, /Did you mean "exchange"/],
-    [{ url: `${url}?heartbeat=30` }, /no option "heartbeat".*keepAlive/],
+    [{ url, heartbeat: 30 }, /no option "heartbeat".*keepAlive/],
+    [{ url: `${url}?hartbeat=30` }, /Did you mean "heartbeat"/],
+    [{ url: `${url}?heartbeat=1.5` }, /"heartbeat".*whole number of seconds/],
+    [{ url: `${url}?heartbeat=5&keepAlive=5000` }, /both "heartbeat" and "keepAlive"/],
+    [{ url: `${url}?frame_max=100` }, /"frame_max".*from 4096/],
+    [{ url: `${url}?channelMax=70000` }, /"channelMax".*to 65535/],
+    [{ url: `${url}?connection_timeout=soon` }, /"connection_timeout".*milliseconds/],
+    [{ url: `${url}?auth_mechanism=magic&auth_mechanism=plain` }, /"auth_mechanism".*'external'/],
+    [{ url: `${url}?cacertfile=ca.pem` }, /"cacertfile".*amqps:/],
+    [{ url: 'amqps://localhost?verify=yes' }, /'verify_peer' or 'verify_none'/],
+    [{ url: 'amqps://localhost?keyfile=key.pem' }, /without "certfile"/],
     [{ url: `${url}?queueType=stream` }, /'classic' or 'quorum'/],
     [{ url, exchange: 'ü'.repeat(128) }, /1 to 255 bytes/],
     [{ url, consumeFrom: { a: '' } }, /queue names/],
@@ -27,6 +37,20 @@ describe('amqp()', () => {
 
   it('refuses a wildcard as a channel to send on', () => {
     expect(() => amqp({ url, sendTo: { 'jobs/+': 'jobs' } })).toThrow(/wildcards/);
+  });
+
+  it('has a scope of its own for each exchange and set of named queues', () => {
+    const scopeOf = (options) => amqp({ url, ...options }).scope;
+    const different = [
+      {},
+      { exchange: 'a' },
+      { url: `${url}?exchange=b` },
+      { sendTo: { a: 'q' } },
+      { consumeFrom: { a: 'q' } },
+    ];
+    expect(new Set(different.map(scopeOf)).size).toBe(different.length);
+    expect(scopeOf({ exchange: 'amq.topic', queueType: 'quorum' })).toBe(scopeOf({}));
+    expect(scopeOf({ sendTo: { 'a.b': 'q', c: 'r' } })).toBe(scopeOf({ sendTo: { c: 'r', 'a/b': 'q' } }));
   });
 
   it('shows its address without credentials or query', () => {

@@ -36,14 +36,21 @@ const packets = fc.record({
   id: optional(short),
   key: optional(short),
   contentType: optional(short),
+  contentEncoding: optional(short),
   replyTo: optional(short),
   correlationId: optional(short.map((text) => Buffer.from(text))),
   ttl: optional(fc.integer({ min: 1, max: 2 ** 31 - 1 })),
 });
 
 function reference(channel, frameMax, { packet, exchange, routingKey, table, ...options }) {
-  const { body, contentType, id, ttl, correlationId } = packet;
-  const metadata = { contentType, messageId: id, expiration: ttl, correlationId: correlationId?.toString() };
+  const { body, contentType, contentEncoding, id, ttl, correlationId } = packet;
+  const metadata = {
+    contentType,
+    contentEncoding,
+    messageId: id,
+    expiration: ttl,
+    correlationId: correlationId?.toString(),
+  };
   const fields = Args.publish(exchange, routingKey, { ...options, ...metadata, headers: table });
   const frames = [
     defs.encodeMethod(defs.BasicPublish, channel, fields),

@@ -5,12 +5,14 @@ import { afterAll, beforeAll, describe, it } from 'vitest';
 import { requireTools, startRabbitMq, temporaryFolder } from '../../support/harness/index.js';
 import { connecting } from './cases/connecting.js';
 import { consuming } from './cases/consuming.js';
+import { copies } from './cases/copies.js';
 import { exclusive } from './cases/exclusive.js';
 import { existingBroker } from './cases/existing-broker.js';
 import { interop } from './cases/interop.js';
 import { messageMapping } from './cases/message-mapping.js';
 import { newQuorumQueues } from './cases/new-quorum-queues.js';
 import { publishing } from './cases/publishing.js';
+import { queueKinds } from './cases/queue-kinds.js';
 import { requests } from './cases/requests.js';
 import { wholeBroker } from './cases/whole-broker.js';
 import { Fixture } from './fixture.js';
@@ -67,6 +69,8 @@ describe.skipIf(!broker)('AMQP on RabbitMQ', () => {
     newQuorumQueues,
     requests,
     messageMapping,
+    copies,
+    queueKinds,
     existingBroker,
   ]) {
     describe(cases.name, () => cases(using(it.concurrent)));

@@ -1,9 +1,12 @@
+import { createPrivateKey } from 'node:crypto';
+import { writeFile } from 'node:fs/promises';
 import { Socket } from 'node:net';
+import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { credentials } from 'amqplib';
 import { connect } from 'patchbus';
 import { expect } from 'vitest';
-import { certificates } from '../../../support/harness/index.js';
+import { certificates, temporaryFolder } from '../../../support/harness/index.js';
 import { startClosingChild } from '../child.js';
 import { arrived, dataOf, fails, range, until } from '../fixture.js';
 
@@ -36,6 +39,59 @@ export function connecting(it) {
     await fails(attempt({ ca: ca.cert }), 'CONNECTION');
     await fails(attempt({ ca: ca.cert, cert: untrusted.client.cert, key: untrusted.client.key }), 'CONNECTION');
     await fails(t.bus({}, { tls: { ca: ca.cert } }), 'INVALID_OPTION', /amqps:/);
+  });
+
+  for (const query of ['frame_max=16384&channel_max=30', 'frameMax=16384&channelMax=30&locale=en_US']) {
+    it(`negotiates ${query} and the heartbeat from the URL`, async (t) => {
+      const proxy = await t.proxy();
+      const sent = [];
+      proxy.watch((bytes, direction) => direction === 'toBroker' && sent.push(bytes));
+      await works(t, await t.bus({ url: `${proxy.url}?heartbeat=45&${query}` }));
+      // The method connection.tune-ok, then the channels, the frame size and the heartbeat.
+      expect(
+        Buffer.concat(sent)
+          .toString('hex')
+          .match(/000a001f.{16}/g),
+      ).toEqual(Array(2).fill('000a001f001e00004000002d'));
+    });
+  }
+
+  it("gives up on a silent host after the URL's connection_timeout", async (t) => {
+    const proxy = await t.proxy();
+    proxy.stall();
+    await fails(
+      t.bus({ url: `${proxy.url}?connection_timeout=100` }, { connectTimeout: 600_000 }),
+      'CONNECTION',
+      /ETIMEDOUT/,
+    );
+  });
+
+  it("logs in by the first of the URL's mechanisms that the broker offers", async (t) => {
+    const proxy = await t.proxy();
+    const sent = [];
+    proxy.watch((bytes, direction) => direction === 'toBroker' && sent.push(bytes));
+    await works(t, await t.bus({ url: `${proxy.url}?auth_mechanism=external&auth_mechanism=amqplain` }));
+    expect(Buffer.concat(sent).includes('AMQPLAIN')).toBe(true);
+    await fails(t.bus({ url: `${proxy.url}?auth_mechanism=EXTERNAL` }), 'AUTH', /EXTERNAL.*"auth_mechanism"/);
+  });
+
+  it('takes its TLS settings from the URL', async (t) => {
+    const { ca, client, untrusted } = certificates();
+    const keyfile = join(temporaryFolder('key'), 'key.pem');
+    const encrypted = { type: 'pkcs8', format: 'pem', cipher: 'aes-128-cbc', passphrase: 'sesame' };
+    await writeFile(keyfile, createPrivateKey(client.key).export(encrypted));
+    const own = { cacertfile: ca.certFile, certfile: client.certFile, keyfile, password: 'sesame' };
+    const attempt = (more) => t.bus({ url: `${t.broker.urls.amqps}?${new URLSearchParams({ ...own, ...more })}` });
+    await works(t, await attempt({ verify: 'verify_peer', server_name_indication: 'localhost', depth: 2 }));
+    await attempt({ cacertfile: untrusted.ca.certFile, verify: 'verify_none' });
+    await fails(
+      attempt({ cacertfile: untrusted.ca.certFile, server_name_indication: 'disable' }),
+      'CONNECTION',
+      /certificate/,
+    );
+    await fails(attempt({ server_name_indication: 'elsewhere.invalid' }), 'CONNECTION', /elsewhere/);
+    await fails(attempt({ password: 'wrong' }), 'CONNECTION', /decrypt/);
+    await fails(attempt({ keyfile: `${keyfile}.missing` }), 'INVALID_OPTION', /"keyfile".*ENOENT/);
   });
 
   it('keeps virtual hosts apart', async (t) => {

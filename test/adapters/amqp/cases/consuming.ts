@@ -115,6 +115,20 @@ export function consuming(it) {
     const received = await t.collect(second, t.id, options);
     await second.publish(t.id, 'next');
     expect(dataOf(await arrived(received, 1))).toEqual(['next']);
+    expect([second.status().counters.dropped, t.warnings]).toEqual([
+      1,
+      [expect.stringMatching(/skipped.*'at-least-once'/)],
+    ]);
+  });
+
+  it('warns that a subscription without a group has lost its queue with the connection', async (t) => {
+    const proxy = await t.proxy();
+    const bus = await t.bus({ url: proxy.url });
+    await Promise.all([t.collect(bus, `${t.id}/kept`, { group: 'g' }), t.collect(bus, `${t.id}/lost`)]);
+    proxy.cut();
+    await t.reported('CONNECTION');
+    await t.restored(bus);
+    expect(t.warnings).toEqual([expect.stringMatching(/\/lost" lost its queue.*Use a group/)]);
   });
 
   it('counts redeliveries on a quorum queue, whose limit is out of reach', async (t) => {

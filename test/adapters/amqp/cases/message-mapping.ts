@@ -1,22 +1,10 @@
 import { channel } from 'patchbus';
 import { expect } from 'vitest';
-import { correlationBytes, keepCorrelationBytes } from '../../../../adapters/amqp/client-internals.js';
-import { arrived, dataOf, range, until } from '../fixture.js';
+import { arrived, dataOf, range } from '../fixture.js';
+import { latin1, value, wireClient } from '../wire.js';
 
 const typed = (type, value) => ({ '!': type, value });
 const BODY = Buffer.from('1');
-
-/** amqplib sends only text, so `id` is written over the question marks that `publish` gives in its place. */
-function withCorrelationBytes(raw, id, publish) {
-  const { buffer } = raw.connection.channels[raw.ch];
-  const placeholder = Buffer.concat([Buffer.of(id.length), Buffer.alloc(id.length, '?')]);
-  buffer.write = (frames) => {
-    if (frames.includes(placeholder)) id.copy(frames, frames.indexOf(placeholder) + 1);
-    return Object.getPrototypeOf(buffer).write.call(buffer, frames);
-  };
-  publish();
-  delete buffer.write;
-}
 
 export function messageMapping(it) {
   it('turns headers of every field type into strings', async (t) => {
@@ -80,9 +68,7 @@ export function messageMapping(it) {
   });
 
   it('returns any correlation id byte for byte, whatever surrounds it in the frame', async (t) => {
-    const [bus, { channel: raw, queue, messages }] = await Promise.all([t.bus(), t.consumeRaw()]);
-    // That these hooks agree with another client's bytes is shown with pika.
-    keepCorrelationBytes(raw.connection);
+    const [bus, { publish, received, queues }] = await Promise.all([t.bus(), wireClient(t, [`${t.id}.unused`])]);
     await bus.respond(t.id, ({ data }) => 'x'.repeat(data));
     const ids = [
       Buffer.alloc(255, 0xff),
@@ -91,17 +77,20 @@ export function messageMapping(it) {
       Buffer.from('\ufeffü'),
       Buffer.alloc(0),
     ];
-    const crowded = { contentType: 'application/json', contentEncoding: 'identity', priority: 1, persistent: true };
+    const crowded = {
+      contentType: 'application/json',
+      contentEncoding: 'identity',
+      priority: '\x01',
+      deliveryMode: '\x02',
+    };
     for (const [size, more] of [
       [0, {}],
-      [200_000, { ...crowded, headers: { pad: 'x'.repeat(60_000) } }],
+      [200_000, { ...crowded, headers: [['pad', value('S', 'x'.repeat(60_000))]] }],
     ]) {
-      for (const id of ids) {
-        const options = { ...more, replyTo: queue, correlationId: '?'.repeat(id.length) };
-        withCorrelationBytes(raw, id, () => raw.publish('amq.topic', t.id, Buffer.from(String(size)), options));
-      }
+      for (const id of ids)
+        publish(t.id, { ...more, body: String(size), replyTo: queues[0], correlationId: latin1(id) });
     }
-    await until(() => messages.length === 2 * ids.length);
-    expect(messages.map(({ properties }) => correlationBytes(properties))).toEqual([...ids, ...ids]);
+    const replies = await arrived(received[0], 2 * ids.length);
+    expect(replies.map(({ correlationId }) => correlationId)).toEqual([...ids, ...ids].map(latin1));
   });
 }

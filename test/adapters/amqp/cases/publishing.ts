@@ -50,6 +50,7 @@ export function publishing(it) {
     expect(unique(received)).toEqual(range(200).filter((value) => !refused(value)));
     // Only those before the first refusal can have been routed without being confirmed.
     expect(received.length).toBeLessThanOrEqual(190 + 7);
+    expect(bus.status().counters.replayed).toBe(received.length - 190);
   });
 
   it('sends a refused message once, and none twice when that channel is tried again', async (t) => {
@@ -88,6 +89,7 @@ export function publishing(it) {
     const names = ['a', 'a', 'secret', 'a', 'a'];
     await Promise.all(names.map((name, value) => bus.publish(`${t.id}/${name}`, value, { delivery: 'at-most-once' })));
     expect(await t.reported('AUTH', /secret/)).toHaveLength(1);
+    expect(bus.status().counters.dropped).toBe(1);
     expect(dataOf(await arrived(received, 4))).toEqual([0, 1, 3, 4]);
   });
 

@@ -75,7 +75,7 @@ export function wholeBroker(it) {
     await until(() => vi.advanceTimersByTime(3000) && overdue.length === 2);
     overdue[1].ack();
     expect([overdue[0].signal.aborted, overdue[1].attempt]).toEqual([true, 2]);
-    expect(await t.reported('CONNECTION', /timed out/)).toHaveLength(1);
+    expect(await t.reported('TIMEOUT', /consumer_timeout/)).toHaveLength(1);
 
     await Promise.all(range(4).map((value) => bus.publish(`${t.id}/exclusive`, value)));
     expect(dataOf(await arrived(members[0], 4))).toEqual(range(4));
