@@ -72,12 +72,12 @@ export class QueueConsumer implements Consumer {
     this.#autoDelete = queue.declaration?.autoDelete === true;
     channel.on('error', (error) => this.#lose(error));
     const mayWait = spec.role === 'subscriber' || spec.role === 'responder';
-    if (!mayWait || !this.#autoDelete || !queue.asDeclared) return;
+    // Not on the responders' shared queue, where another may join and take over an unacknowledged request.
+    if (!mayWait || !this.#isPrivate || !queue.asDeclared) return;
     this.#earlyAcks = new EarlyAcks({
       prefetch: spec.prefetch,
       acknowledgements: this.#acknowledgements,
       deliver: (message) => this.#deliver(message),
-      isOnlyConsumer: async () => this.#isPrivate || (!this.#cancelled && (await this.#counts()).consumerCount === 1),
       resize: (room) => this.#replacing.run(() => this.#replace(room)),
       lost: (cause) => this.#lose(cause),
     });
@@ -156,10 +156,8 @@ export class QueueConsumer implements Consumer {
 
   async #consume(room = this.#spec.prefetch): Promise<void> {
     await this.#channel.prefetch(Math.max(1, room));
-    // A consumer without room still takes one message, so any other consumer should be served first.
-    const options = room === 0 ? { priority: -1 } : {};
     // Never with `noAck`: the broker would then ignore the prefetch.
-    this.#tag = (await this.#channel.consume(this.#queue.name, (one) => this.#receive(one), options)).consumerTag;
+    this.#tag = (await this.#channel.consume(this.#queue.name, (one) => this.#receive(one))).consumerTag;
   }
 
   /** A consumer's prefetch cannot be changed. The new one starts first, since the queue goes with its last consumer. */

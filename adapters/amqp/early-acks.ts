@@ -10,16 +10,14 @@ export interface EarlyAckOptions {
   readonly acknowledgements: Acknowledgements;
   /** Passes a message to the core. Call {@link EarlyAcks.settled} when the core has settled it. */
   deliver(message: Message): void;
-  /** Whether the queue has no other consumer, which could take over an unacknowledged message. */
-  isOnlyConsumer(): Promise<boolean>;
   /** Replaces the broker's consumer by one with room for this many messages, and resolves to its tag. */
   resize(room: number): Promise<string | undefined>;
   lost(cause: unknown): void;
 }
 
 /**
- * Keeps the consumer of an auto-delete queue within `consumer_timeout`, which would close its channel and so delete
- * the queue. Such a queue cannot redeliver to its only consumer, so an acknowledgement there only asks for another
+ * Keeps the consumer of a private queue within `consumer_timeout`, which would close its channel and so delete
+ * the queue. Such a queue has no other consumer to redeliver to, so an acknowledgement there only asks for another
  * message. Deliveries that stay unsettled are therefore acknowledged early, and the prefetch is lowered by as many.
  *
  * AMQP has no prefetch of zero, and cancelling would delete the queue too. So a consumer without room gets one message
@@ -115,12 +113,11 @@ export class EarlyAcks {
   /** Acknowledges the deliveries up to `oldTag`, and gives the broker's consumer the room that is left. */
   async #check(oldTag: number): Promise<void> {
     if (this.#state === 'ended') return;
-    const { prefetch, acknowledgements, isOnlyConsumer, resize, lost } = this.#options;
+    const { prefetch, acknowledgements, resize, lost } = this.#options;
     try {
       const extra = this.#extraMessage();
       if (extra && extra.fields.deliveryTag <= oldTag && this.#state === 'running') this.#requeue(extra);
-      let old = acknowledgements.unsettledUpTo(oldTag).filter((message) => message !== extra);
-      if (old.length > 0 && !(await isOnlyConsumer())) old = [];
+      const old = acknowledgements.unsettledUpTo(oldTag).filter((message) => message !== extra);
       const room = Math.max(0, prefetch - this.#early - old.length);
       // First, or the broker would send another message for each one that is acknowledged.
       if (room !== this.#room) this.#consumerTag = await resize(room);

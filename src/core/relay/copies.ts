@@ -46,7 +46,8 @@ export function warnOfLosses(
   pattern: string,
   replyTo?: string,
 ): void {
-  const lost = staysOnProtocol(content, from, to) ? [] : [...(content.original?.untranslated?.() ?? [])];
+  if (to.capabilities.headers && staysOnProtocol(content, from, to)) return;
+  const lost = [...(content.original?.untranslated?.() ?? [])];
   if (replyTo !== undefined) lost.push('reply address');
   if (!to.capabilities.headers) {
     // Not the id or the content type: every message has them, and a plain subscriber needs neither.

@@ -2,7 +2,7 @@ import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 import type { BusExtension, CloseOptions, Message, PreparedSubscription, SubscribeOptions } from '../extension.js';
-import { CONSUMER_GONE, exactDataOf, packetOf, VIA_HEADER } from '../extension.js';
+import { CONSUMER_GONE, exactDataOf, packetOf, trailOf, VIA_HEADER } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import { randomId } from '../ids/random-id.js';
 import { type Rules, rule } from '../options/check-options.js';
@@ -134,16 +134,17 @@ export class ActiveRelayRoute implements ActiveRoute {
       content = withData(content, data, channel, extension);
     }
     extension.checkSize(channel, content.body);
-    warnOfLosses(content, source, extension, this.counters.pattern, this.#requests ? undefined : received.replyTo);
+    // A dead letter keeps its request's reply address, at which nobody waits any more.
+    const isRequest = received.replyTo !== undefined && trailOf(received).length === 0;
+    const requests = isRequest ? this.#requests : undefined;
+    warnOfLosses(content, source, extension, this.counters.pattern, requests ? undefined : received.replyTo);
     const headers = { ...content.headers, [VIA_HEADER]: via.join() };
     const confirm = delivery !== 'at-most-once';
     const packet = { ...content, headers, kind: 'event', channel, confirm, retain } as const;
     const { signal } = message;
     // Unbounded, to outlast any outage of the target: giving up on one message would let later ones overtake its retry.
     const sending =
-      received.replyTo !== undefined && this.#requests
-        ? this.#requests.forward(received, packet, signal)
-        : extension.sendPacket(packet, { signal, unbounded: true });
+      requests?.forward(received, packet, signal) ?? extension.sendPacket(packet, { signal, unbounded: true });
     echoFilter.record(extension, packet, via, sending);
     return sending;
   }

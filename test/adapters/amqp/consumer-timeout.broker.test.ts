@@ -124,19 +124,54 @@ describe.skipIf(!broker)('consumer_timeout', () => {
     expect([dataOf(await arrived(seen, 52)), seen[51].attempt]).toEqual([['held', ...range(50), 'held'], 2]);
   });
 
-  for (const broadcast of [false, true]) {
-    test(`answers every request that waits for a ${broadcast ? 'broadcast' : 'shared'} responder, once`, async (t) => {
-      const bus = await t.bus();
-      const release = deferred();
-      const asked = [];
-      const handler = ({ data }) => asked.push(data) && release.promise.then(() => data);
-      await bus.respond(t.id, handler, { broadcast, concurrency: 1 });
-      const replies = Promise.all(range(150).map((value) => bus.request(t.id, value, { timeout: 30_000 })));
-      await timeoutPassed(t);
-      release.resolve();
-      expect([dataOf(await replies), asked]).toEqual([range(150), range(150)]);
+  test('answers every request that waits for a broadcast responder, once', async (t) => {
+    const bus = await t.bus();
+    const release = deferred();
+    const asked = [];
+    const handler = ({ data }) => asked.push(data) && release.promise.then(() => data);
+    await bus.respond(t.id, handler, { broadcast: true, concurrency: 1 });
+    const replies = Promise.all(range(150).map((value) => bus.request(t.id, value, { timeout: 30_000 })));
+    await timeoutPassed(t);
+    release.resolve();
+    expect([dataOf(await replies), asked]).toEqual([range(150), range(150)]);
+  });
+
+  for (const [name, queueType, throughGateway] of [
+    ['a classic queue', 'classic', false],
+    ['a quorum queue', 'quorum', false],
+    ['a gateway', 'classic', true],
+  ]) {
+    test(`counts on with a group's retries that outlast it, on ${name}`, async (t) => {
+      const direct = await t.bus({ queueType });
+      const bus = throughGateway ? await t.clientOf(direct) : direct;
+      const dead = await t.collect(direct, `${t.id}/dead`);
+      const seen = [];
+      const handler = ({ data, attempt }) =>
+        seen.push([data, attempt]) && data === 0 && Promise.reject(new Error('broken'));
+      // The first timeout comes between the second attempt and the third, and the dead letter well before the next.
+      const retry = { attempts: 3, delay: 1400, factor: 1 };
+      await bus.subscribe(t.id, handler, { group: 'g', retry, deadLetter: `${t.id}/dead` });
+      await publishAll(direct, t.id, 2);
+      expect((await arrived(dead, 1))[0].headers['dead-letter-attempts']).toBe('3');
+      expect((await arrived(seen, 4)).slice(0, 4)).toEqual([
+        [0, 1],
+        [0, 2],
+        [0, 3],
+        [1, expect.any(Number)],
+      ]);
+      await Promise.all([t.reported('REJECTED', /broken/), t.reported('TIMEOUT')]);
     });
   }
+
+  test("runs a group's handler that outlasts it once, and goes on", async (t) => {
+    const bus = await t.bus();
+    const seen = [];
+    const handler = ({ data }) => seen.push(data) && data === 0 && t.reported('TIMEOUT', /consumer_timeout/);
+    await bus.subscribe(t.id, handler, { group: 'g' });
+    await publishAll(bus, t.id, 2);
+    expect(await arrived(seen, 2)).toEqual([0, 1]);
+    expect(bus.status().counters).toMatchObject({ skipped: 1, replayed: 1 });
+  });
 
   test('leaves a slow request unacknowledged while another responder could take it over', async (t) => {
     const spec = { role: 'responder', pattern: t.id, group: 'responders' };

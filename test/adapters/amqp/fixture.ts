@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { connect as connectRaw } from 'amqplib';
 import { connect } from 'patchbus';
 import { amqp } from 'patchbus/amqp';
+import { serve } from 'patchbus/gateway';
 import { expect } from 'vitest';
 import { startProxy } from '../../support/harness/index.js';
 
@@ -58,12 +59,22 @@ export class Fixture {
   }
 
   async bus(options = {}, connectOptions = {}) {
-    const adapter = this.createAdapter({ url: this.broker.url, ...options });
+    return this.#open(this.createAdapter({ url: this.broker.url, ...options }), connectOptions);
+  }
+
+  async #open(adapter, connectOptions = {}) {
     const logger = { warn: (text) => this.warnings.push(text), error: console.error };
     const bus = await connect(adapter, { reconnect: { delay: 20, maxDelay: 200 }, logger, ...connectOptions });
     bus.on('error', (error) => this.errors.push(error));
     this.after(() => bus.close({ timeout: 1000 }));
     return bus;
+  }
+
+  /** A bus that reaches the broker through a gateway on `bus`. */
+  async clientOf(bus) {
+    const gateway = await serve(bus, { authenticate: () => 'anybody' });
+    this.after(() => gateway.close({ timeout: 0 }));
+    return this.#open(gateway.url);
   }
 
   /** The adapter without a bus, through its contract. */

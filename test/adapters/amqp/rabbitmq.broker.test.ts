@@ -14,6 +14,7 @@ import { newQuorumQueues } from './cases/new-quorum-queues.js';
 import { publishing } from './cases/publishing.js';
 import { queueKinds } from './cases/queue-kinds.js';
 import { requests } from './cases/requests.js';
+import { throughTheBus } from './cases/through-the-bus.js';
 import { wholeBroker } from './cases/whole-broker.js';
 import { Fixture } from './fixture.js';
 
@@ -70,6 +71,7 @@ describe.skipIf(!broker)('AMQP on RabbitMQ', () => {
     requests,
     messageMapping,
     copies,
+    throughTheBus,
     queueKinds,
     existingBroker,
   ]) {
