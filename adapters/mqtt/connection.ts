@@ -75,7 +75,7 @@ export class MqttConnection implements Connection {
     this.#replies = replies;
     this.#subscribers = new SubscriberPool(settings, context, qos);
     this.#qos = qos;
-    this.#publisher = new Publisher(socket, v5);
+    this.#publisher = new Publisher(socket, context, v5);
   }
 
   send(packet: OutgoingPacket): Promise<void> {

@@ -2,6 +2,7 @@ import type { Adapter } from '../../src/core/adapter/index.js';
 import { MqttConnection } from './connection.js';
 import { toWill } from './message-mapping.js';
 import { type MqttOptions, readSettings } from './options.js';
+import { PROTOCOL } from './original.js';
 
 export type { MqttOptions, MqttWill } from './options.js';
 
@@ -18,6 +19,7 @@ export function mqtt(options: MqttOptions): Adapter {
   return {
     name: settings.version === '3.1.1' ? 'MQTT 3.1.1' : 'MQTT',
     url: settings.url.safe,
+    protocol: settings.version === '3.1.1' ? undefined : PROTOCOL,
     checkName: (name) => (name.startsWith('$share/') ? 'use the option "group" to share a subscription' : undefined),
     connect: (context) => MqttConnection.open(settings, context, will),
   };

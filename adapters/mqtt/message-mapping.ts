@@ -2,10 +2,12 @@ import type { IClientOptions, IPublishPacket } from 'mqtt';
 import type { Packet } from '../../src/core/adapter/index.js';
 import { encodeData, MessagingError, patternLevels, quote, splitHeaders } from '../../src/core/adapter/index.js';
 import { asBuffer } from '../shared/buffers.js';
+import { userPropertiesOf } from './codec/user-properties.js';
 import type { MqttWill, Settings } from './options.js';
+import { MqttOriginal, type ReceivedPublish } from './original.js';
 
 /** A broker may drop the connection if any string contains one of these characters. Mosquitto does. */
-const FORBIDDEN = /[\p{Cc}\p{Noncharacter_Code_Point}]/u;
+export const FORBIDDEN = /[\p{Cc}\p{Noncharacter_Code_Point}]/u;
 const UNPUBLISHABLE_TOPIC = /^$|[+#]|^\$(?:SYS|share|CONTROL)/;
 /** Mosquitto's limit. */
 const MAX_LEVELS = 200;
@@ -28,23 +30,20 @@ export function checkText(channel: string, name: string, text: string): string {
   throw new MessagingError('UNSUPPORTED', `${what} Escape it, or put the text in the payload.`);
 }
 
-export function toPacket({ topic, payload, properties = {} }: IPublishPacket): Packet {
-  const entries: [string, string][] = [];
-  for (const name in properties.userProperties) {
-    const value = properties.userProperties[name] as string | string[];
-    // A user property may repeat. As with Kafka's headers, the last one counts.
-    entries.push([name, typeof value === 'string' ? value : (value.at(-1) ?? '')]);
-  }
-  const { headers, id, key } = splitHeaders(entries);
+export function toPacket(publish: IPublishPacket): Packet {
+  const { topic, payload, properties = {} } = publish;
+  const { headers, headerValues, id, key } = splitHeaders(userPropertiesOf(properties));
   return {
     channel: topic,
     body: payload as Buffer,
     contentType: properties.contentType,
     headers,
+    headerValues,
     id,
     key,
     correlationId: properties.correlationData,
     replyTo: properties.responseTopic,
+    original: publish.properties && new MqttOriginal(publish as ReceivedPublish),
   };
 }
 

@@ -1,7 +1,8 @@
-import { noResponder, type OutgoingPacket, quote, Roster } from '../../src/core/adapter/index.js';
+import { type ConnectContext, noResponder, type OutgoingPacket, quote, Roster } from '../../src/core/adapter/index.js';
 import { LAST_PUBLISH_ID } from './client-options.js';
 import type { AckKind } from './codec/packet-reader.js';
-import { type Framing, PUBREL, writeAck, writePublish } from './codec/write-publish.js';
+import { type Framing, MAX_STRING, PUBREL, writeAck, writePublish } from './codec/write-publish.js';
+import { toCopy } from './copy.js';
 import { reasonCodeText, toMessagingError } from './errors.js';
 import { checkResponseTopic } from './message-mapping.js';
 import type { Socket } from './socket.js';
@@ -18,13 +19,15 @@ interface PendingPublish {
 /** Writes publishes to one connection, and settles each when the broker acknowledges it. */
 export class Publisher {
   readonly #socket: Socket;
+  readonly #context: ConnectContext;
   readonly #framing: Framing;
   readonly #unconfirmed = new Roster<number, PendingPublish>();
   #lastId = 0;
   #written: Promise<void> | undefined;
 
-  constructor(socket: Socket, v5: boolean) {
+  constructor(socket: Socket, context: ConnectContext, v5: boolean) {
     this.#socket = socket;
+    this.#context = context;
     this.#framing = {
       v5,
       maxPacketBytes: Math.min(socket.connack.properties?.maximumPacketSize ?? Infinity, 2 ** 28),
@@ -37,10 +40,18 @@ export class Publisher {
       if (packet.kind === 'reply') checkResponseTopic(packet.channel);
       do this.#lastId = (this.#lastId % LAST_PUBLISH_ID) + 1;
       while (this.#unconfirmed.has(this.#lastId));
-      writePublish(this.#socket.writeBuffer, packet, qos, this.#lastId, this.#framing);
+      const copy = packet.copy && this.#framing.v5 ? toCopy(packet) : undefined;
+      writePublish(this.#socket.writeBuffer, copy?.publish ?? packet, qos, this.#lastId, this.#framing);
+      if (copy?.altered.length) this.#warnAltered(packet.channel, copy.altered);
       if (qos > 0) this.#unconfirmed.set(this.#lastId, { packet, resolve, reject });
       else resolve(this.#whenWritten());
     });
+  }
+
+  #warnAltered(channel: string, names: readonly string[]): void {
+    const what = `The copy for ${quote(channel)} has ${names.slice(0, 10).join(', ')} escaped or left out`;
+    const why = `MQTT's metadata is text of at most ${MAX_STRING} bytes, without control characters`;
+    this.#context.warn?.(`${what}: ${why}. Put such values in the payload.`, { key: 'mqtt-copy', altered: 1 });
   }
 
   /** For QoS 0: resolves when the socket has accepted this tick's writes. On a lost connection the core takes over. */

@@ -2,8 +2,7 @@
 import type { IPublishPacket } from 'mqtt';
 import { readName } from '../../shared/buffers.js';
 import { Property } from './properties.js';
-
-type Properties = NonNullable<IPublishPacket['properties']>;
+import { addUserProperty, type Properties } from './user-properties.js';
 
 /** Reads one field after another, and throws rather than read beyond `end`. */
 class FieldReader {
@@ -90,11 +89,8 @@ function readProperties(fields: FieldReader): Properties | undefined {
 
 function readProperty(fields: FieldReader, properties: Properties): void {
   const code = fields.byte();
-  if (code === Property.user) {
-    properties.userProperties ??= Object.create(null) as Record<string, string>;
-    const name = fields.name();
-    properties.userProperties[name] = appendValue(properties.userProperties[name], fields.text());
-  } else if (code === Property.contentType) properties.contentType = fields.name();
+  if (code === Property.user) addUserProperty(properties, fields.name(), fields.text());
+  else if (code === Property.contentType) properties.contentType = fields.name();
   else if (code === Property.responseTopic) properties.responseTopic = fields.name();
   else if (code === Property.correlationData) properties.correlationData = fields.binary(fields.short());
   else if (code === Property.messageExpiry) properties.messageExpiryInterval = fields.short() * 65_536 + fields.short();
@@ -108,7 +104,7 @@ function readProperty(fields: FieldReader, properties: Properties): void {
 }
 
 /** A property that repeats becomes an array. */
-function appendValue<T extends string | number>(earlier: T | T[] | undefined, value: T): T | T[] {
+function appendValue(earlier: number | number[] | undefined, value: number): number | number[] {
   if (earlier === undefined) return value;
   if (!Array.isArray(earlier)) return [earlier, value];
   earlier.push(value);

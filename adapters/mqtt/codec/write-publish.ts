@@ -7,12 +7,13 @@ import { writeText } from '../../shared/buffers.js';
 import type { WriteBuffer } from '../../shared/write-buffer.js';
 import { checkText } from '../message-mapping.js';
 import { Property } from './properties.js';
+import type { UserProperty } from './user-properties.js';
 
 export const PUBACK = 0x40;
 export const PUBREC = 0x50;
 export const PUBREL = 0x62;
 
-const MAX_STRING = 65_535;
+export const MAX_STRING = 65_535;
 const NOT_PRINTABLE_ASCII = /[^ -~]/;
 
 export interface Framing {
@@ -21,10 +22,17 @@ export interface Framing {
   readonly maxPacketBytes: number;
 }
 
+/** A packet, and the properties that only a copy of a received message has. */
+export interface OutgoingPublish extends Omit<OutgoingPacket, 'kind' | 'confirm'> {
+  readonly payloadFormat?: boolean | undefined;
+  /** Written before `headers`. */
+  readonly userProperties?: readonly UserProperty[] | undefined;
+}
+
 /** Throws before writing anything if the packet is too large or has text that MQTT forbids. */
 export function writePublish(
   out: WriteBuffer,
-  packet: OutgoingPacket,
+  packet: OutgoingPublish,
   qos: number,
   packetId: number,
   framing: Framing,
@@ -60,12 +68,17 @@ export function writeAck(out: WriteBuffer, firstByte: number, packetId: number):
   out.commit();
 }
 
-function measureProperties(packet: OutgoingPacket): number {
-  const { channel, headers, id, key, contentType, replyTo, correlationId, ttl } = packet;
+function measureProperties(packet: OutgoingPublish): number {
+  const { channel, headers, id, key, contentType, replyTo, correlationId, ttl, payloadFormat, userProperties } = packet;
   let bytes = ttl === undefined ? 0 : 5;
+  if (payloadFormat !== undefined) bytes += 2;
   if (contentType !== undefined) bytes += 1 + measure(channel, 'content type', contentType);
   if (replyTo !== undefined) bytes += 1 + measure(channel, 'replyTo', replyTo);
   if (correlationId !== undefined) bytes += 3 + checkLength(channel, 'correlation id', correlationId.length);
+  if (userProperties) {
+    for (const [name, value] of userProperties)
+      bytes += 1 + measure(channel, name, name) + measure(channel, name, value);
+  }
   for (const name in headers)
     bytes += 1 + measure(channel, name, name) + measure(channel, name, headers[name] as string);
   if (id !== undefined) bytes += 3 + ID_HEADER.length + measure(channel, 'id', id);
@@ -73,9 +86,11 @@ function measureProperties(packet: OutgoingPacket): number {
   return bytes;
 }
 
-function writeProperties(slab: Buffer, start: number, packet: OutgoingPacket): number {
-  const { headers, id, key, contentType, replyTo, correlationId, ttl } = packet;
+function writeProperties(slab: Buffer, start: number, packet: OutgoingPublish): number {
+  const { headers, id, key, contentType, replyTo, correlationId, ttl, payloadFormat, userProperties } = packet;
   let at = start;
+  if (payloadFormat !== undefined)
+    at = slab.writeUInt8(Number(payloadFormat), slab.writeUInt8(Property.payloadFormat, at));
   if (ttl !== undefined) at = slab.writeUInt32BE(Math.ceil(ttl / 1000), slab.writeUInt8(Property.messageExpiry, at));
   if (contentType !== undefined) at = writeString(slab, slab.writeUInt8(Property.contentType, at), contentType);
   if (replyTo !== undefined) at = writeString(slab, slab.writeUInt8(Property.responseTopic, at), replyTo);
@@ -84,6 +99,7 @@ function writeProperties(slab: Buffer, start: number, packet: OutgoingPacket): n
     slab.set(correlationId, at);
     at += correlationId.length;
   }
+  if (userProperties) for (const [name, value] of userProperties) at = writeUserProperty(slab, at, name, value);
   for (const name in headers) at = writeUserProperty(slab, at, name, headers[name] as string);
   if (id !== undefined) at = writeUserProperty(slab, at, ID_HEADER, id);
   return key === undefined ? at : writeUserProperty(slab, at, KEY_HEADER, key);

@@ -34,3 +34,28 @@ export async function watchedProxy(broker, protocolVersion = 5) {
 }
 
 export const unique = () => `t${crypto.randomUUID().slice(0, 8)}`;
+
+/** An adapter's connection without a bus. `reports` gathers its reports and warnings, each with its details. */
+export async function openConnection(adapter, whenDone = onTestFinished) {
+  const reports = [];
+  const connection = await adapter.connect({
+    clientId: unique(),
+    stableClientId: false,
+    maxMessageBytes: 2 ** 24,
+    connectTimeout: 20_000,
+    signal: new AbortController().signal,
+    credentials: async () => undefined,
+    lost() {},
+    report: ({ message }, details) => reports.push({ text: message, ...details }),
+    warn: (text, details) => reports.push({ text, ...details }),
+  });
+  whenDone(() => connection.close());
+  const send = (fields) => connection.send({ kind: 'event', confirm: true, body: Buffer.of(), headers: {}, ...fields });
+  const consume = async (pattern, fields) => {
+    const deliveries = [];
+    const spec = { role: 'subscriber', pattern, from: 'latest', prefetch: 100, acknowledge: true, memo: {}, ...fields };
+    const consumer = await connection.consume(spec, { deliver: (delivery) => deliveries.push(delivery), lost() {} });
+    return { consumer, deliveries };
+  };
+  return { reports, send, consume };
+}
