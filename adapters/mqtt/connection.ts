@@ -13,6 +13,7 @@ import { notEncrypted } from '../shared/errors.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';
 import { ReplyMux } from './reply-mux.js';
+import { warnLowerQos } from './reports.js';
 import { type Qos, Socket } from './socket.js';
 import { SubscriberPool } from './subscriber-pool.js';
 
@@ -51,6 +52,7 @@ export class MqttConnection implements Connection {
     const broker = socket.connack.properties ?? {};
     const v5 = settings.version !== '3.1.1';
     const qos = Math.min(settings.qos ?? 1, broker.maximumQoS ?? 2) as Qos;
+    if (qos < (settings.qos ?? 1)) warnLowerQos(context, settings.qos ?? 1, qos);
     const shares = v5 && broker.sharedSubscriptionAvailable !== false;
     this.capabilities = {
       headers: v5,

@@ -1,10 +1,11 @@
 import { type ConnectContext, noResponder, type OutgoingPacket, quote, Roster } from '../../src/core/adapter/index.js';
 import { LAST_PUBLISH_ID } from './client-options.js';
 import type { AckKind } from './codec/packet-reader.js';
-import { type Framing, MAX_STRING, PUBREL, writeAck, writePublish } from './codec/write-publish.js';
+import { type Framing, PUBREL, writeAck, writePublish } from './codec/write-publish.js';
 import { toCopy } from './copy.js';
 import { reasonCodeText, toMessagingError } from './errors.js';
 import { checkResponseTopic } from './message-mapping.js';
+import { warnAlteredCopy } from './reports.js';
 import type { Socket } from './socket.js';
 
 const NO_MATCHING_SUBSCRIBERS = 0x10;
@@ -42,16 +43,10 @@ export class Publisher {
       while (this.#unconfirmed.has(this.#lastId));
       const copy = packet.copy && this.#framing.v5 ? toCopy(packet) : undefined;
       writePublish(this.#socket.writeBuffer, copy?.publish ?? packet, qos, this.#lastId, this.#framing);
-      if (copy?.altered.length) this.#warnAltered(packet.channel, copy.altered);
+      if (copy?.altered.length) warnAlteredCopy(this.#context, packet.channel, copy.altered);
       if (qos > 0) this.#unconfirmed.set(this.#lastId, { packet, resolve, reject });
       else resolve(this.#whenWritten());
     });
-  }
-
-  #warnAltered(channel: string, names: readonly string[]): void {
-    const what = `The copy for ${quote(channel)} has ${names.slice(0, 10).join(', ')} escaped or left out`;
-    const why = `MQTT's metadata is text of at most ${MAX_STRING} bytes, without control characters`;
-    this.#context.warn?.(`${what}: ${why}. Put such values in the payload.`, { key: 'mqtt-copy', altered: 1 });
   }
 
   /** For QoS 0: resolves when the socket has accepted this tick's writes. On a lost connection the core takes over. */

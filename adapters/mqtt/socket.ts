@@ -11,6 +11,7 @@ import { PacketReader, type PacketSink } from './codec/packet-reader.js';
 import { PUBACK, PUBREC, writeAck } from './codec/write-publish.js';
 import { toConnectError, toDisconnectError, toMessagingError } from './errors.js';
 import type { Settings } from './options.js';
+import { warnLowerQos } from './reports.js';
 
 export type Qos = 0 | 1 | 2;
 
@@ -86,6 +87,7 @@ export class Socket {
       const text = `The broker granted ${what} only QoS 0, which can lose messages.`;
       throw new MessagingError('UNSUPPORTED', `${text} Accept that with delivery: 'at-most-once'.`);
     }
+    if (qos === 2 && grant?.qos === 1) warnLowerQos(this.#context, qos, grant.qos);
   }
 
   async unsubscribe(filter: string): Promise<void> {

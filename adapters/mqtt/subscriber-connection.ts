@@ -5,6 +5,7 @@ import { AckQueue, type PendingAck } from './ack-queue.js';
 import type { SessionOptions } from './client-options.js';
 import { toFilter, toPacket } from './message-mapping.js';
 import type { Settings } from './options.js';
+import { reportUnmatched, warnOverflowLost, warnRetainedAgain } from './reports.js';
 import { type Qos, Socket } from './socket.js';
 
 type HeldMessage = { packet: IPublishPacket; pending: PendingAck };
@@ -17,12 +18,17 @@ export class ConsumerState {
   readonly unsettled = new Roster<number, PendingAck>();
   /** Messages that the broker sent beyond `prefetch`. The socket is not read while there are any. */
   readonly overflow = new Fifo<HeldMessage>();
+  /** It replaces a consumer that was lost. */
+  readonly restored: boolean;
   receivedCount = 0;
+  /** How many messages arrived but were not delivered, because it had stopped. */
+  undeliveredCount = 0;
   stopped = false;
 
   constructor(spec: ConsumerSpec, receiver: Receiver) {
     this.spec = spec;
     this.receiver = receiver;
+    this.restored = spec.memo.subscribed === true;
   }
 }
 
@@ -36,15 +42,19 @@ export class SubscriberConnection {
   readonly socket: Socket;
   readonly consumers = new Set<ConsumerState>();
   readonly opened: Promise<void>;
+  readonly #context: ConnectContext;
   readonly #prefetch: number;
   readonly #matcher = new Matcher<ConsumerState>();
   readonly #overflowing = new Set<ConsumerState>();
   readonly #acks: AckQueue;
   #lastTag = 0;
+  /** A consumer has left. The broker may go on sending what it had queued for it, which then matches no pattern. */
+  #expectsUnmatched = false;
   #progress: Deferred<void> | undefined;
 
   constructor(settings: Settings, context: ConnectContext, session: SessionOptions, onLost: () => void) {
     this.clientId = session.clientId;
+    this.#context = context;
     this.#prefetch = session.receiveMaximum;
     this.socket = new Socket(settings, context, {
       ...session,
@@ -52,6 +62,11 @@ export class SubscriberConnection {
       lost: (cause) => {
         onLost();
         for (const consumer of [...this.consumers]) {
+          const { spec, overflow } = consumer;
+          const lostForGood = overflow
+            .clear()
+            .filter(({ pending }) => pending.qos === 0 || session.expiry === undefined);
+          if (spec.acknowledge && lostForGood.length > 0) warnOverflowLost(context, spec, lostForGood.length);
           this.remove(consumer);
           consumer.receiver.lost(cause);
         }
@@ -76,6 +91,7 @@ export class SubscriberConnection {
     // Subscribe even on a resumed session: some brokers restore it without its shared subscriptions.
     const retained = spec.role === 'subscriber' && spec.group === undefined;
     await this.socket.subscribe(toFilter(spec.pattern, spec.group), spec.acknowledge ? qos : 0, retained);
+    spec.memo.subscribed = true;
   }
 
   #unsubscribe({ spec }: ConsumerState): Promise<void> {
@@ -108,6 +124,7 @@ export class SubscriberConnection {
   /** Stops delivering. In a resumable session, later messages stay unacknowledged, so the broker keeps them. */
   stop(consumer: ConsumerState): void {
     consumer.stopped = true;
+    consumer.undeliveredCount += consumer.overflow.size;
     for (const { pending } of consumer.overflow.clear()) this.#acks.discard(pending);
     this.#deliverOverflow(consumer);
   }
@@ -116,6 +133,7 @@ export class SubscriberConnection {
     this.stop(consumer);
     for (const pending of consumer.unsettled.clear()) this.#acks.discard(pending);
     this.consumers.delete(consumer);
+    this.#expectsUnmatched = true;
     this.#matcher.delete(consumer.spec.pattern, consumer);
     this.#wakeDrain();
   }
@@ -128,10 +146,18 @@ export class SubscriberConnection {
   #receive(packet: IPublishPacket): void {
     const pending = this.#acks.track(packet);
     const [consumer] = this.#matcher.match(packet.topic);
+    if (!consumer && !this.#expectsUnmatched) {
+      reportUnmatched(this.#context, this.clientId, packet.topic);
+      // Left unacknowledged in a resumable session, it would hold back every later acknowledgement.
+      this.#acks.ack(pending);
+      return;
+    }
     if (!consumer || consumer.stopped) {
+      if (consumer) consumer.undeliveredCount++;
       this.#acks.discard(pending);
       return;
     }
+    if (packet.retain && consumer.restored) warnRetainedAgain(this.#context, consumer.spec, packet.topic);
     consumer.receivedCount++;
     if (consumer.overflow.size === 0 && consumer.unsettled.size < this.#prefetch) {
       this.#deliver(consumer, packet, pending);

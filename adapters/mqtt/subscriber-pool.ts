@@ -1,8 +1,9 @@
 import { createHash, randomBytes } from 'node:crypto';
 import type { ConnectContext, Consumer, ConsumerSpec, Receiver } from '../../src/core/adapter/index.js';
-import { MessagingError, quote } from '../../src/core/adapter/index.js';
+import { isInternal, MessagingError } from '../../src/core/adapter/index.js';
 import { toFilter } from './message-mapping.js';
 import type { Settings } from './options.js';
+import { reportAbandoned, reportForgottenSession, warnRandomClientId } from './reports.js';
 import { type Qos, Socket } from './socket.js';
 import { ConsumerState, SubscriberConnection } from './subscriber-connection.js';
 
@@ -22,6 +23,7 @@ export class SubscriberPool {
   readonly #shareable = new Set<SubscriberConnection>();
   /** Client ids in use by `declare` or by a closing connection, which the broker would drop if we reused the id. */
   readonly #reservedIds = new Map<string, { socket: Socket; done: Promise<unknown> }>();
+  readonly #warnedGroups = new Set<string>();
   #closed = false;
 
   constructor(settings: Settings, context: ConnectContext, qos: Qos) {
@@ -71,9 +73,13 @@ export class SubscriberPool {
     const connection = this.#open(clientId, spec.prefetch, this.#expiry);
     const consumer = await this.#addConsumer(connection, spec, receiver);
     if (memo.clientId === clientId && !connection.socket.connack.sessionPresent) {
-      const text = `The broker forgot the group ${quote(group)} on ${quote(pattern)} while the connection was down`;
-      const hint = `Turn on its persistence, or raise "sessionExpiry".`;
-      this.#context.report(new MessagingError('CONNECTION', `${text}, with any messages it held. ${hint}`));
+      reportForgottenSession(this.#context, spec);
+    }
+    const losesMessages = !stableClientId && spec.acknowledge;
+    if (losesMessages && !isInternal(pattern) && !this.#warnedGroups.has(group)) {
+      this.#warnedGroups.add(group);
+      // A member that is being restored was warned about on an earlier connection.
+      if (memo.clientId === undefined) warnRandomClientId(this.#context, spec);
     }
     memo.clientId = clientId;
 
@@ -81,10 +87,8 @@ export class SubscriberPool {
       // With a stable client id, keep the subscription so that the broker queues messages. A random id is not reused.
       stop: async (drain) => (stableClientId ? connection.stop(consumer) : connection.cancel(consumer, drain)),
       close: () => {
-        if (!stableClientId && spec.acknowledge && consumer.unsettled.size > 0) {
-          const text = `The group ${quote(group)} on ${quote(pattern)} loses the messages that this member left unhandled.`;
-          this.#context.report(new MessagingError('CLOSED', `${text} MQTT keeps them only for a stable "clientId".`));
-        }
+        const unhandled = consumer.unsettled.size + consumer.undeliveredCount;
+        if (losesMessages && unhandled > 0) reportAbandoned(this.#context, spec, unhandled);
         return this.#removeConsumer(connection, consumer, !stableClientId);
       },
     };

@@ -152,7 +152,7 @@ describe.skipIf(!broker)('MQTT flow control', () => {
     await bus.publish(name, 1);
     await expect.poll(() => held).toHaveLength(1);
     await bus.close();
-    expect(bus.errors).toEqual([failure('CLOSED', /stable "clientId"/)]);
+    expect([bus.errors, bus.status().counters.dropped]).toEqual([[failure('CLOSED', /stable "clientId"/)], 1]);
     await expect((await openBus(broker.url)).declare(name, { group: 'g' })).rejects.toEqual(
       failure('UNSUPPORTED', /clientId/),
     );
