@@ -29,7 +29,8 @@ interface SessionInternals {
   readonly connection: { _register(): void };
   readonly incoming: {
     readonly deliveries: { pop_if(test: () => boolean): void };
-    updated: unknown[];
+    updated: { readonly state?: Typed }[];
+    process(session: Session): void;
     on_transfer(frame: TransferFrame, receiver: unknown): void;
   };
 }
@@ -53,9 +54,26 @@ export function receiveUndecoded(session: Session): void {
   };
 }
 
-/** Discards the settlements that a session has not written yet. */
-export function discardSettlements(session: Session): void {
-  (session as unknown as SessionInternals).incoming.updated = [];
+const ACCEPTED = 0x24;
+
+/** rhea writes one outcome for two consecutive deliveries that are settled in one tick, even if their outcomes differ. */
+export function keepOutcomesApart(session: Session): void {
+  const { incoming } = session as unknown as SessionInternals;
+  const write = incoming.process.bind(incoming);
+  incoming.process = () => {
+    const { updated } = incoming;
+    if (updated.every(({ state }) => state?.descriptor?.value === ACCEPTED)) return write(session);
+    for (const delivery of updated) {
+      incoming.updated = [delivery];
+      write(session);
+    }
+  };
+}
+
+/** Discards the settlements that a session has not written yet, and returns how many of them were acceptances. */
+export function discardSettlements(session: Session): number {
+  const { updated } = (session as unknown as SessionInternals).incoming;
+  return updated.splice(0).filter(({ state }) => state?.descriptor?.value === ACCEPTED).length;
 }
 
 interface ConnectionInternals {
@@ -86,10 +104,12 @@ export function readSections(rhea: Rhea, bytes: Buffer): Typed[] {
   const { Reader } = rhea.types as unknown as { Reader: new (bytes: Buffer) => ReaderInternals };
   const reader = new Reader(bytes);
   const readFixed = reader.read_fixed_width.bind(reader);
-  // rhea rounds 64-bit integers that lie just beyond 2^53. Return those as bytes, as it does for larger ones.
+  // rhea rounds 64-bit integers that lie just beyond 2^53. Return those as bytes, as it does for larger ones, and
+  // likewise a timestamp that a `Date` cannot hold.
   reader.read_fixed_width = (type) => {
     const value = readFixed(type);
-    const rounded = (type.name === 'Long' || type.name === 'Ulong') && !Number.isSafeInteger(value);
+    const is64Bit = type.name === 'Long' || type.name === 'Ulong' || type.name === 'Timestamp';
+    const rounded = is64Bit && !Number.isSafeInteger(value instanceof Date ? value.getTime() : value);
     return rounded ? bytes.subarray(reader.position - 8, reader.position) : value;
   };
   const sections: Typed[] = [];

@@ -19,8 +19,10 @@ import { type Destination, replyDestination } from './names.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';
 import { ReceiverLink } from './receiver-link.js';
+import { warnAlteredCopy } from './reports.js';
 import { Socket } from './socket.js';
 import { durableSource, lockSource, sourceFor } from './sources.js';
+import { writeCopy } from './write-copy.js';
 import { writeMessage } from './write-message.js';
 
 const CAPABILITIES: Capabilities = {
@@ -36,7 +38,8 @@ const CAPABILITIES: Capabilities = {
   requests: true,
   noResponder: false,
   dotSeparator: true,
-  deliveryCounts: true,
+  // When a connection is cut, two of Artemis's threads race to close its consumers, and only one counts the delivery.
+  deliveryCounts: false,
 };
 
 /** Artemis's code for a queue that does not exist. */
@@ -47,6 +50,7 @@ export class Amqp1Connection implements Connection {
   readonly capabilities = CAPABILITIES;
   readonly sendWindow = 1000;
   readonly #settings: Settings;
+  readonly #context: ConnectContext;
   readonly #socket: Socket;
   readonly #publisher: Publisher;
   /** The temporary queue behind the bus's own inbox. */
@@ -77,6 +81,7 @@ export class Amqp1Connection implements Connection {
 
   private constructor(settings: Settings, context: ConnectContext, socket: Socket, publisher: Publisher) {
     this.#settings = settings;
+    this.#context = context;
     this.#socket = socket;
     this.#publisher = publisher;
     onAbort(socket.ended, () => context.lost(socket.cause));
@@ -84,13 +89,17 @@ export class Amqp1Connection implements Connection {
 
   async send(packet: OutgoingPacket): Promise<void> {
     const { kind, channel, replyTo } = packet;
-    const bytes = writeMessage(this.#socket.rhea, packet, {
+    const { rhea } = this.#socket;
+    const routing = {
       to: kind === 'reply' ? replyDestination(channel) : this.#destination(channel),
       replyTo: replyTo === undefined ? undefined : (this.#inboxes.get(replyTo) ?? this.#destination(replyTo)),
       // A restart of the broker ends a request anyway, so writing one to disk would only slow it.
       durable: this.#settings.persistent && kind !== 'request' && !isInternal(channel),
-    });
-    return this.#publisher.send(packet, bytes);
+    };
+    if (!packet.copy) return this.#publisher.send(packet, routing.to, writeMessage(rhea, packet, routing));
+    const { bytes, altered } = writeCopy(rhea, packet, routing);
+    await this.#publisher.send(packet, routing.to, bytes);
+    if (altered.length > 0) warnAlteredCopy(this.#context, channel, altered);
   }
 
   async consume(spec: ConsumerSpec, receiver: Receiver): Promise<Consumer> {
@@ -100,10 +109,10 @@ export class Amqp1Connection implements Connection {
     try {
       if (spec.exclusive && group !== undefined) {
         await this.declare(pattern, group);
-        const consume = (active: Receiver) => LinkConsumer.open(socket, from, spec, active);
+        const consume = (active: Receiver) => LinkConsumer.open(socket, this.#context, from, spec, active);
         return await new ExclusiveMember(socket, lockSource(pattern, group), receiver, consume).start();
       }
-      const consumer = await LinkConsumer.open(socket, from, spec, receiver);
+      const consumer = await LinkConsumer.open(socket, this.#context, from, spec, receiver);
       if (from.source.dynamic) this.#inboxes.set(pattern, { kind: 'temp-queue', address: consumer.address });
       return consumer;
     } catch (cause) {

@@ -1,10 +1,11 @@
 import type { EventContext, Delivery as Transfer } from 'rhea';
-import type { Consumer, ConsumerSpec, Deferred, Receiver } from '../../src/core/adapter/index.js';
-import { deferred, hasWildcard } from '../../src/core/adapter/index.js';
+import type { ConnectContext, Consumer, ConsumerSpec, Deferred, Receiver } from '../../src/core/adapter/index.js';
+import { deferred, hasWildcard, matches } from '../../src/core/adapter/index.js';
 import { creditOf, decodeNative, discardSettlements } from './client-internals.js';
 import { isReservedByBroker } from './names.js';
 import { type DecodedMessage, readMessage } from './read-message.js';
 import { type LinkSource, ReceiverLink } from './receiver-link.js';
+import { warnJoined, warnLastDelivery, warnRequeued, warnUnaddressed, warnUnreadable } from './reports.js';
 import type { Socket } from './socket.js';
 
 /**
@@ -12,6 +13,8 @@ import type { Socket } from './socket.js';
  * By default, Artemis gives a message up after ten.
  */
 const MAX_REDELIVERIES = 5;
+/** The default of Artemis's max-delivery-attempts. A client cannot ask for the real setting. */
+const BROKER_DELIVERY_LIMIT = 10;
 /**
  * Artemis's late answer to one drain uses up the credit of the next, which then looks like an empty queue. So each
  * drain waits this many milliseconds after granting credit, and the queue counts as empty only after several in a row.
@@ -28,6 +31,7 @@ const EMPTY_ROUNDS = 3;
  */
 export class LinkConsumer implements Consumer {
   readonly #socket: Socket;
+  readonly #context: ConnectContext;
   readonly #spec: ConsumerSpec;
   readonly #receiver: Receiver;
   readonly #wildcard: boolean;
@@ -44,14 +48,20 @@ export class LinkConsumer implements Consumer {
   #timesEmpty = 0;
   #progress: Deferred<void> | undefined;
 
-  static async open(socket: Socket, from: LinkSource, spec: ConsumerSpec, receiver: Receiver): Promise<LinkConsumer> {
-    const consumer = new LinkConsumer(socket, from, spec, receiver);
+  static async open(
+    socket: Socket,
+    context: ConnectContext,
+    from: LinkSource,
+    spec: ConsumerSpec,
+    receiver: Receiver,
+  ): Promise<LinkConsumer> {
+    const consumer = new LinkConsumer(socket, context, from, spec, receiver);
     consumer.#receiverLink = await ReceiverLink.open(socket, from, (cause) => {
       consumer.#setState('closed');
       receiver.lost(cause);
     });
     const { link } = consumer.#receiverLink;
-    link.on('message', (context: EventContext) => consumer.#receive(context));
+    link.on('message', (event: EventContext) => consumer.#receive(event));
     link.on('receiver_drained', () => {
       consumer.#timesEmpty++;
       consumer.#progress?.resolve();
@@ -60,8 +70,15 @@ export class LinkConsumer implements Consumer {
     return consumer;
   }
 
-  private constructor(socket: Socket, { source }: LinkSource, spec: ConsumerSpec, receiver: Receiver) {
+  private constructor(
+    socket: Socket,
+    context: ConnectContext,
+    { source }: LinkSource,
+    spec: ConsumerSpec,
+    receiver: Receiver,
+  ) {
     this.#socket = socket;
+    this.#context = context;
     this.#spec = spec;
     this.#receiver = receiver;
     this.#wildcard = hasWildcard(spec.pattern);
@@ -135,38 +152,51 @@ export class LinkConsumer implements Consumer {
     this.#timesEmpty = 0;
     if (decoded.sentAt > this.#stoppedAt) this.#caughtUp = true;
     this.#progress?.resolve();
-    const garbled = this.#durable && decoded.joined && decoded.redeliveries < MAX_REDELIVERIES;
+    const garbled = this.#durable && decoded.defect === 'joined' && decoded.redeliveries < MAX_REDELIVERIES;
+    if (garbled) warnJoined(this.#context, this.#spec.pattern);
     if (garbled || this.#isUnwanted(decoded)) {
-      this.#settle(transfer, !garbled);
+      this.#settle(transfer, garbled ? 'failed' : 'accepted');
       return;
     }
+    this.#warnAbout(decoded);
     this.#receiver.deliver({
       packet: decoded.packet,
       redeliveries: decoded.redeliveries,
       get native() {
         return decodeNative(rhea, bytes);
       },
-      ack: () => this.#settle(transfer, true),
+      ack: () => this.#settle(transfer, 'accepted'),
+      reject: () => this.#settle(transfer, 'rejected'),
     });
   }
 
+  #warnAbout({ packet, defect, redeliveries }: DecodedMessage): void {
+    const { pattern } = this.#spec;
+    if (defect === 'unaddressed') warnUnaddressed(this.#context, pattern, packet.channel);
+    else if (defect) warnUnreadable(this.#context, pattern);
+    if (redeliveries + 1 === BROKER_DELIVERY_LIMIT) warnLastDelivery(this.#context, pattern);
+  }
+
   /** A wildcard also matches temporary queues and the broker's notifications. */
-  #isUnwanted({ packet, privateReply }: DecodedMessage): boolean {
-    return this.#wildcard && (privateReply || isReservedByBroker(packet.channel));
+  #isUnwanted({ packet: { channel }, privateReply }: DecodedMessage): boolean {
+    // The channel comes from `to`, in which a sender to a matching address can write anything.
+    return this.#wildcard && (privateReply || (isReservedByBroker(channel) && matches(this.#spec.pattern, channel)));
   }
 
   /** Requeues all unsettled messages, since the transfer before an empty one may have carried the wrong message. */
   #requeueAll(empty: Transfer): void {
-    discardSettlements(this.#receiverLink.link.session);
+    const replayed = this.#unsettled.size + discardSettlements(this.#receiverLink.link.session);
+    if (replayed > 0) warnRequeued(this.#context, this.#spec.pattern, replayed);
     // A failed delivery gets a header with its count, so a message that really was sent empty is not empty next time.
     empty.modified({ delivery_failed: true });
     void this.close();
     this.#receiver.lost(new Error('the broker sent an empty transfer, so what was unsettled went back to it'));
   }
 
-  #settle(transfer: Transfer, accepted: boolean): void {
+  #settle(transfer: Transfer, outcome: 'accepted' | 'rejected' | 'failed'): void {
     if (this.#state === 'closed' || this.#socket.ended.aborted || !this.#unsettled.delete(transfer)) return;
-    if (accepted) transfer.accept();
+    if (outcome === 'accepted') transfer.accept();
+    else if (outcome === 'rejected') transfer.reject();
     else transfer.modified({ delivery_failed: true });
     if (this.#state === 'running') this.#receiverLink.link.add_credit(1);
     this.#socket.cork();

@@ -12,6 +12,8 @@ const DIAGNOSES = new Map<string | undefined, Diagnosis>([
   ['amqp:link:message-size-exceeded', TOO_LARGE],
 ]);
 
+const IS_A_TOPIC: Diagnosis = ['REJECTED', 'It is a topic, so take it out of the option "queues"'];
+
 /** An error from the broker. rhea's own errors refer to the connection, so logging one would show the password. */
 export class BrokerError extends Error {
   readonly condition: string | undefined;
@@ -37,6 +39,7 @@ export function toConnectError(url: string, cause: unknown): MessagingError {
 
 /** @param what Completes "The broker refused …". */
 export function toMessagingError(what: string, cause: BrokerError): MessagingError {
-  const diagnosis = isUnauthorized(cause) ? UNAUTHORIZED : DIAGNOSES.get(cause.condition);
+  const byCondition = cause.message.includes('not configured for queue') ? IS_A_TOPIC : DIAGNOSES.get(cause.condition);
+  const diagnosis = isUnauthorized(cause) ? UNAUTHORIZED : byCondition;
   return asMessagingError(`The broker refused ${what}`, cause, diagnosis ?? UNKNOWN_REFUSAL);
 }

@@ -1,7 +1,8 @@
 import type { Adapter } from '../../src/core/adapter/index.js';
 import { Amqp1Connection } from './connection.js';
 import { checkName } from './names.js';
-import { type Amqp1Options, readSettings } from './options.js';
+import { type Amqp1Options, readSettings, scopeOf } from './options.js';
+import { PROTOCOL } from './original.js';
 
 export type { Amqp1Options } from './options.js';
 
@@ -17,6 +18,8 @@ export function amqp1(options: Amqp1Options): Adapter {
   return {
     name: 'AMQP 1.0',
     url: settings.url.safe,
+    scope: scopeOf(settings),
+    protocol: PROTOCOL,
     checkName,
     connect: (context) => Amqp1Connection.open(settings, context),
   };

@@ -10,6 +10,22 @@ export const [OBJECT_MESSAGE, BYTES_MESSAGE, TEXT_MESSAGE] = [1, 3, 5];
 export const TYPE_HEADER = 'JMSType';
 /** Our own annotation, on a reply to a temporary destination. */
 export const PRIVATE_REPLY = 'x-opt-patchbus-reply';
+export const DEFAULT_PRIORITY = 4;
+
+const BROKER_PROPERTIES = /^(_{1,2}AMQ_|JMS_AMQP_|JMSXDeliveryCount$|JMSXGroupID$|NATIVE_MESSAGE_ID$)/;
+/** Artemis puts the parts of an MQTT message in properties named `mqtt.…`. This one is always among them. */
+const MQTT_QOS = 'mqtt.qos.level';
+const MQTT_USER_PROPERTY = /^mqtt\.ordered\.user\.property\.\d+\./;
+export const MQTT_CONTENT_TYPE = 'mqtt.content.type';
+
+export const isFromMqtt = (propertyNames: readonly string[]): boolean => propertyNames.includes(MQTT_QOS);
+
+/** The header that an application property stands for, or `undefined` if the property is the broker's own. */
+export function headerName(property: string, fromMqtt: boolean): string | undefined {
+  if (fromMqtt && property.startsWith('mqtt.') && !MQTT_USER_PROPERTY.test(property)) return undefined;
+  const name = fromMqtt ? property.replace(MQTT_USER_PROPERTY, '') : property;
+  return BROKER_PROPERTIES.test(name) ? undefined : name;
+}
 
 const ESCAPE = 'ID:AMQP_STRING:';
 const TYPED_ID =

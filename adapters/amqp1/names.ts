@@ -13,12 +13,15 @@ export interface Destination {
 }
 
 const QUALIFIED = /^(queue|topic|temp-queue|temp-topic):\/\/(.*)$/s;
+const STAR_IN_LEVEL = /[^/]\*|\*[^/]/;
 const MAX_REPLY_ADDRESS = 2048;
 
 /** Artemis takes commands and sends notifications under `activemq.`. */
 export const isReservedByBroker = (channel: string): boolean => channel.startsWith('activemq/');
 
 export function checkName(name: string): string | undefined {
+  if (STAR_IN_LEVEL.test(name))
+    return 'the broker takes an address with "*" for a wildcard, and refuses messages to it';
   if (name.includes('::') || name.includes('?')) return 'an address may hold neither "::" nor "?"';
   return isReservedByBroker(name) ? 'the broker keeps "activemq/" for itself' : undefined;
 }

@@ -50,3 +50,9 @@ export function readSettings(given: Amqp1Options): Settings {
   for (const [channel] of named) checkChannel(channel);
   return { url, queues: byChannel(named), persistent, keepAlive, native };
 }
+
+/** On one URL, `queues` decides which address a channel is, and `hostname` may choose a virtual host. */
+export function scopeOf({ queues, native: { hostname } }: Settings): string | undefined {
+  if (queues.size === 0 && hostname === undefined) return undefined;
+  return JSON.stringify([hostname, ...[...queues].sort(([one], [other]) => (one < other ? -1 : 1))]);
+}

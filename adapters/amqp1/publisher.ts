@@ -1,14 +1,18 @@
 import type { EventContext, Sender, Delivery as Transfer } from 'rhea';
 import type { ConnectContext, Deferred, OutgoingPacket } from '../../src/core/adapter/index.js';
-import { deferred, Fifo, MessagingError, onAbort, quote } from '../../src/core/adapter/index.js';
+import { deferred, Fifo, isInternal, MessagingError, onAbort, quote } from '../../src/core/adapter/index.js';
+import { AddressCheck } from './address-check.js';
 import { creditOf } from './client-internals.js';
 import { BrokerError, toMessagingError } from './errors.js';
+import type { Destination } from './names.js';
 import type { Socket } from './socket.js';
 
 interface PendingPublish {
   readonly packet: OutgoingPacket;
   readonly bytes: Buffer;
   readonly done: Deferred<void>;
+  /** While its address is being checked, it and all messages behind it wait. */
+  state: 'checking' | 'ready' | 'refused';
 }
 
 /** One link without a target, on which each message names its own address. That keeps the order across channels. */
@@ -20,6 +24,8 @@ export class Publisher {
   readonly #waiting = new Fifo<PendingPublish>();
   readonly #unconfirmed = new Map<Transfer, PendingPublish>();
   readonly #opened = deferred();
+  /** Set once the broker has said what it is. */
+  #addresses!: AddressCheck;
   /** How many messages were passed to rhea in this tick. It has not yet subtracted them from the credit. */
   #sentThisTick = 0;
 
@@ -27,6 +33,7 @@ export class Publisher {
   static async open(socket: Socket, context: ConnectContext): Promise<Publisher> {
     const publisher = new Publisher(socket, context);
     await socket.untilEnded(publisher.#opened.promise);
+    publisher.#addresses = new AddressCheck(socket, publisher.#link.session, context);
     return publisher;
   }
 
@@ -56,22 +63,31 @@ export class Publisher {
     });
   }
 
-  send(packet: OutgoingPacket, bytes: Buffer): Promise<void> {
+  send(packet: OutgoingPacket, to: Destination, bytes: Buffer): Promise<void> {
     this.#socket.ended.throwIfAborted();
     const limit = this.#link.max_message_size;
     if (typeof limit === 'number' && limit > 0 && bytes.length > limit) {
       const text = `The message for ${quote(packet.channel)} takes ${bytes.length} bytes, and the broker accepts ${limit}.`;
       throw new MessagingError('TOO_LARGE', `${text} Make it smaller, or raise the broker's limit.`);
     }
-    const done = deferred();
-    this.#waiting.push({ packet, bytes, done });
+    const { kind, channel } = packet;
+    const verdict = kind === 'reply' || isInternal(channel) ? undefined : this.#addresses.check(channel, to);
+    const pending: PendingPublish = { packet, bytes, done: deferred(), state: verdict ? 'checking' : 'ready' };
+    this.#waiting.push(pending);
+    void verdict?.then((refusal) => {
+      pending.state = refusal ? 'refused' : 'ready';
+      if (refusal) pending.done.reject(toMessagingError(`the message for ${quote(channel)}`, refusal));
+      this.#pump();
+    });
     this.#pump();
-    return done.promise;
+    return pending.done.promise;
   }
 
   #pump(): void {
     while (this.#waiting.size > 0 && this.#link.sendable() && this.#sentThisTick < creditOf(this.#link)) {
+      if (this.#waiting.peek()?.state === 'checking') return;
       const pending = this.#waiting.shift() as PendingPublish;
+      if (pending.state === 'refused') continue;
       // Never sent as settled: a broker can refuse such a message only by closing the link, which all messages share.
       this.#unconfirmed.set(this.#link.send(pending.bytes, undefined, 0), pending);
       if (!pending.packet.confirm) pending.done.resolve();
@@ -95,10 +111,11 @@ export class Publisher {
     const pending = this.#take(transfer);
     if (!pending) return;
     const { packet, done } = pending;
+    this.#addresses.forget(packet.channel);
     const cause = new BrokerError(transfer.remote_state?.error, 'it gave no reason');
     const error = toMessagingError(`the message for ${quote(packet.channel)}`, cause);
     if (packet.kind === 'reply' && cause.condition === 'amqp:not-found') done.resolve();
     else if (packet.confirm) done.reject(error);
-    else this.#context.report(error);
+    else this.#context.report(error, { key: `amqp1-refused ${packet.channel}`, dropped: 1 });
   }
 }

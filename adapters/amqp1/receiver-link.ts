@@ -1,6 +1,6 @@
 import type { EventContext, Receiver, Session } from 'rhea';
 import { deferred } from '../../src/core/adapter/index.js';
-import { receiveUndecoded } from './client-internals.js';
+import { keepOutcomesApart, receiveUndecoded } from './client-internals.js';
 import { BrokerError } from './errors.js';
 import type { Socket } from './socket.js';
 
@@ -38,6 +38,7 @@ export class ReceiverLink {
     this.#detachOnly = detachOnly;
     this.#session = socket.beginSession();
     receiveUndecoded(this.#session);
+    keepOutcomesApart(this.#session);
     this.link = this.#session.open_receiver({ name, source, credit_window: 0, autoaccept: false } as never);
     this.link.on('receiver_open', () => {
       // The broker refuses a link with an attach that has no source, followed by a detach that says why.

@@ -65,6 +65,11 @@ export class Socket {
     return this.#ended.signal;
   }
 
+  /** The broker's name for itself, once the connection is open. */
+  get product(): string {
+    return String(this.#connection.properties?.product ?? '');
+  }
+
   /** Settles as `work` does, or rejects if the connection ends first. */
   untilEnded<T>(work: Promise<T>): Promise<T> {
     return abortable(work, this.ended);

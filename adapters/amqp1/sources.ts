@@ -3,7 +3,8 @@
 import { randomUUID } from 'node:crypto';
 import { type ConsumerSpec, isInternal } from '../../src/core/adapter/index.js';
 import { toDottedPattern } from '../shared/dotted-names.js';
-import { subscriptionName } from './names.js';
+import type { Rhea } from './client-internals.js';
+import { type Destination, subscriptionName } from './names.js';
 import type { Settings } from './options.js';
 import type { LinkSource } from './receiver-link.js';
 
@@ -38,6 +39,17 @@ export function durableSource({ queues }: Settings, pattern: string, group: stri
 export function lockSource(pattern: string, group: string): LinkSource {
   const source = { address: LOCK_ADDRESS, ...DURABLE, capabilities: ['topic', 'global'] };
   return { name: `patchbus-turn:${subscriptionName(group, pattern)}`, source, detachOnly: true };
+}
+
+/**
+ * For a link that only asks whether the address is of this kind. On a queue it is a browser, since a further consumer
+ * would make the broker reassign keys. On a topic its selector keeps the temporary subscription empty.
+ */
+export function checkSource({ filter }: Rhea, { kind, address }: Destination): LinkSource {
+  if (kind === 'queue') return { source: { address, capabilities: ['queue'], distribution_mode: 'copy' } };
+  return {
+    source: { address, capabilities: ['topic'], expiry_policy: 'link-detach', filter: filter.selector('1 = 0') },
+  };
 }
 
 /** Each link needs a unique name. The broker takes only the part before `|` as the subscription's name. */

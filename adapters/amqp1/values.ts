@@ -31,7 +31,7 @@ export function toPlain(typed: Typed): unknown {
 }
 
 function bytesText(type: string, bytes: Buffer): string {
-  if (type === 'Long') return String(bytes.readBigInt64BE());
+  if (type === 'Long' || type === 'Timestamp') return String(bytes.readBigInt64BE());
   if (type === 'Ulong') return String(bytes.readBigUInt64BE());
   if (type === 'Uuid') return bytes.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
   return bytes.toString('base64');

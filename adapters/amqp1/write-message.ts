@@ -1,6 +1,6 @@
 /** Encodes packets as AMQP messages that JMS clients understand. */
 import { isUtf8 } from 'node:buffer';
-import { MessagingError, type OutgoingPacket, quote } from '../../src/core/adapter/index.js';
+import { type HeaderValue, MessagingError, type OutgoingPacket, quote } from '../../src/core/adapter/index.js';
 import { asBuffer } from '../shared/buffers.js';
 import type { Rhea } from './client-internals.js';
 import {
@@ -23,16 +23,27 @@ export interface Routing {
 
 const TEXTUAL = /^\s*(text\/[^;]*|[^;]*[/+](json|xml)\s*)(;|$)/i;
 const OTHER_CHARSET = /charset=(?!"?utf-?8)/i;
+const NO_ENCODING = /^(identity|utf-?8)$/i;
 
-export function writeMessage(rhea: Rhea, packet: OutgoingPacket, { to, replyTo, durable }: Routing): Buffer {
+/** Whether the text can be an AMQP symbol, as the content type and the content encoding are. */
+export const isSymbol = (text: string): boolean => !/\P{ASCII}/u.test(text);
+
+/** @param values The application properties, which in a copy may be bytes. */
+export function writeMessage(
+  rhea: Rhea,
+  packet: OutgoingPacket,
+  { to, replyTo, durable }: Routing,
+  values: Readonly<Record<string, HeaderValue>> = packet.headers,
+): Buffer {
   const { types, message } = rhea;
-  const { contentType = '', id, ttl } = packet;
-  if (/\P{ASCII}/u.test(contentType)) {
+  const { contentType = '', contentEncoding, id, ttl } = packet;
+  if (!isSymbol(contentType)) {
     const text = `AMQP 1.0 cannot carry the content type ${quote(contentType)} for ${quote(packet.channel)}.`;
     throw new MessagingError('UNSUPPORTED', `${text} Use ASCII only.`);
   }
   const body = asBuffer(packet.body);
-  const isText = TEXTUAL.test(contentType) && !OTHER_CHARSET.test(contentType) && isUtf8(body);
+  const isPlain = !OTHER_CHARSET.test(contentType) && (!contentEncoding || NO_ENCODING.test(contentEncoding));
+  const isText = isPlain && TEXTUAL.test(contentType) && isUtf8(body);
   const kindCode = (kind: NonNullable<Destination['kind']>) => types.wrap_byte(DESTINATION_KINDS.indexOf(kind));
 
   const annotations: Record<string, unknown> = {};
@@ -44,7 +55,7 @@ export function writeMessage(rhea: Rhea, packet: OutgoingPacket, { to, replyTo, 
   else annotations[PRIVATE_REPLY] = true;
   if (replyTo?.kind) annotations[REPLY_KIND] = kindCode(replyTo.kind);
 
-  const { [TYPE_HEADER]: subject, ...headers } = packet.headers;
+  const { [TYPE_HEADER]: _subject, ...headers } = values;
   const correlation = packet.correlationId && asBuffer(packet.correlationId);
 
   return message.encode({
@@ -53,11 +64,12 @@ export function writeMessage(rhea: Rhea, packet: OutgoingPacket, { to, replyTo, 
     message_annotations: annotations,
     message_id: id === undefined ? undefined : idValue(rhea, id),
     to: to.address,
-    subject,
+    subject: packet.headers[TYPE_HEADER],
     reply_to: replyTo?.address,
     correlation_id:
       correlation && (isUtf8(correlation) ? idValue(rhea, correlation.toString()) : types.wrap_binary(correlation)),
     content_type: packet.contentType,
+    content_encoding: contentEncoding,
     creation_time: new Date(),
     group_id: packet.key,
     application_properties: headers,

@@ -6,8 +6,10 @@ import { documentedCapabilities } from '../../support/capability-table.js';
 import { describeTargets, unreachableUrl } from '../../support/conformance.js';
 import { startArtemis } from '../../support/harness/index.js';
 import { skipOnArtemis } from './broker-faults.js';
+import { addresses } from './cases/addresses.js';
 import { connecting } from './cases/connecting.js';
 import { consuming } from './cases/consuming.js';
+import { copies } from './cases/copies.js';
 import { garbled } from './cases/garbled.js';
 import { jms } from './cases/jms.js';
 import { messageMapping } from './cases/message-mapping.js';
@@ -21,6 +23,12 @@ const broker = await startArtemis({
     'securityRoles."locked.#".client.send': true,
     'addressSettings."fixed.#".autoCreateAddresses': false,
     'addressSettings."fixed.#".autoCreateQueues': false,
+    'securityRoles."sendonly.#".sender.send': true,
+    ...Object.fromEntries(
+      ['manage', 'send', 'consume'].map((right) => [`securityRoles."sendonly.#".app.${right}`, true]),
+    ),
+    'resourceLimitSettings.sender.maxSessions': 1,
+    'addressSettings."counted.#".deadLetterAddress': 'given-up',
     // The broker's own default, which a group's messages must survive.
     'addressSettings."counted.#".maxDeliveryAttempts': 10,
   },
@@ -44,7 +52,15 @@ describe.skipIf(!broker)('AMQP 1.0', () => {
 
   describe.concurrent('on a running broker', () => {
     const test = (name, body) => it(name, () => new Fixture(broker).run(body));
-    for (const [name, cases] of Object.entries({ connecting, consuming, garbled, messageMapping, jms })) {
+    for (const [name, cases] of Object.entries({
+      connecting,
+      addresses,
+      consuming,
+      copies,
+      garbled,
+      messageMapping,
+      jms,
+    })) {
       describe(name, () => cases(test, broker));
     }
   });

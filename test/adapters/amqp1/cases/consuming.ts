@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { deferred } from 'patchbus/adapter';
 import { expect } from 'vitest';
 import { arrived, dataOf, eventually, range, until } from '../fixture.js';
@@ -78,6 +79,43 @@ export function consuming(test) {
     }
     t.errors = t.errors.filter(({ code }) => code !== 'TIMEOUT');
     expect(dataOf(await arrived(await t.collect(bus, channel, { group: 'g' }), 2))).toEqual([1, 2]);
+  });
+
+  test("rejects to the broker's dead-letter address, and only the messages that were rejected", async (t) => {
+    const [channel, { send, consume }] = [`counted/${t.id}`, await t.connection()];
+    const { messages } = await t.receiveRaw({ address: 'given-up', capabilities: ['topic'] });
+    const { consumer, deliveries } = await consume(channel, { group: 'g' });
+    await Promise.all(range(6).map((n) => send({ channel, id: String(n) })));
+    // All in one tick, and in pairs that differ either way.
+    for (const [n, delivery] of (await arrived(deliveries, 6)).entries())
+      delivery[[0, 3, 4].includes(n) ? 'reject' : 'ack']();
+    await consumer.stop(false);
+    await consumer.close();
+    await eventually(async () => expect(await t.manage(`queue.g:counted.${t.id}:global`, 'countMessages')).toBe(0));
+    expect((await arrived(messages, 3)).map(({ message_id }) => message_id)).toEqual(['0', '3', '4']);
+  });
+
+  test('warns when a message is at the last delivery that the broker allows by default', async (t) => {
+    const [bus, { consume, reports }] = [await t.bus({ queues: [t.id] }), await t.connection({ queues: [t.id] })];
+    await bus.publish(t.id, 'poison');
+    const source = { address: t.id, capabilities: ['queue'] };
+    const failing = (await t.raw()).open_receiver({ source, credit_window: 0, autoaccept: false });
+    for (const _ of range(9)) {
+      failing.add_credit(1);
+      (await once(failing, 'message'))[0].delivery.modified({ delivery_failed: true });
+    }
+    const [{ redeliveries }] = await arrived((await consume(t.id)).deliveries, 1);
+    expect([redeliveries, reports]).toEqual([
+      9,
+      [{ text: expect.stringMatching(/tenth time.*max-delivery-attempts/) }],
+    ]);
+  });
+
+  test('counts an unconfirmed publish that the broker refuses as dropped', async (t) => {
+    const bus = await t.bus();
+    await bus.publish(`fixed/${t.id}`, 1, { delivery: 'at-most-once' });
+    await t.reported('REJECTED');
+    expect(bus.status().counters.dropped).toBe(1);
   });
 
   test('hands an exclusive group to the standby when the active member is cut off', async (t) => {

@@ -1,4 +1,3 @@
-import { once } from 'node:events';
 import rhea from 'rhea';
 import { expect } from 'vitest';
 import { arrived, dataOf, eventually, until } from '../fixture.js';
@@ -11,13 +10,6 @@ const MIXES = {
 };
 
 export function garbled(test) {
-  async function sendBytes(t, bytes) {
-    const sender = (await t.raw()).open_sender({ target: { address: t.id, capabilities: ['topic'] } });
-    await once(sender, 'sendable');
-    sender.send(bytes, undefined, 0);
-    await once(sender, 'accepted');
-  }
-
   for (const [name, mix] of Object.entries(MIXES)) {
     for (const exclusive of [false, true]) {
       test(`loses nothing of ${exclusive ? 'an exclusive' : 'a'} group when a message is ${name}`, async (t) => {
@@ -29,6 +21,7 @@ export function garbled(test) {
         await until(() => dataOf(got).includes('one') && dataOf(got).includes('two'));
         expect(new Set(dataOf(got))).toEqual(new Set(['one', 'two']));
         expect(t.errors.splice(0).map(String)).toEqual([expect.stringContaining('an empty transfer')]);
+        expect(member.status().counters.replayed).toBe(name.startsWith('written over') ? 1 : 0);
         await eventually(async () => expect(await t.manage(`queue.g:${t.id}:global`, 'countMessages')).toBe(0));
       });
     }
@@ -37,7 +30,7 @@ export function garbled(test) {
   test('delivers the transfer as bytes, and continues, when a sender itself joined two messages', async (t) => {
     const bus = await t.bus();
     const inboxes = [await t.collect(bus, t.id, { group: 'g', prefetch: 1 }), await t.collect(bus, t.id)];
-    await sendBytes(t, Buffer.concat(['one', 'two'].map((body) => rhea.message.encode({ body }))));
+    await t.sendBytes(t.id, Buffer.concat(['one', 'two'].map((body) => rhea.message.encode({ body }))));
     // The group gives the transfer back several times, and a message published meanwhile could pass it.
     await Promise.all(inboxes.map((got) => arrived(got, 1)));
     await bus.publish(t.id, 'next');
@@ -45,12 +38,13 @@ export function garbled(test) {
       const [joined, next] = dataOf(await arrived(got, 2));
       expect([Buffer.from(joined).toString('latin1'), next]).toEqual([expect.stringMatching(/one.*two/s), 'next']);
     }
+    expect(bus.status().counters.altered).toBe(2);
   });
 
   test('goes on when a sender itself sent an empty transfer', async (t) => {
     const bus = await t.bus();
     const inboxes = [await t.collect(bus, t.id, { group: 'g', prefetch: 1 }), await t.collect(bus, t.id)];
-    await sendBytes(t, Buffer.alloc(0));
+    await t.sendBytes(t.id, Buffer.alloc(0));
     await Promise.all(inboxes.map((got) => arrived(got, 1)));
     await bus.publish(t.id, 'next');
     for (const got of inboxes) expect(dataOf(await arrived(got, 2))).toEqual(['', 'next']);

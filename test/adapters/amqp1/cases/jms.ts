@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
-import { connect } from 'patchbus';
+import { connect, relay } from 'patchbus';
 import { afterAll, beforeAll, expect } from 'vitest';
 import { toolPath } from '../../../support/harness/index.js';
 import { QUICK_START } from '../../../support/harness/jars.js';
@@ -100,6 +100,16 @@ export function jms(test, broker) {
       expect(printed(t.id)).toEqual(['3 matches=true']);
     });
   }
+
+  test('gives a JMS consumer each kind of message through a relay as it gets it directly', async (t) => {
+    const [from, to] = [`${t.id}.in`, `${t.id}.out`];
+    await relay(await t.bus(), await t.bus(), [{ channels: from, to }]);
+    for (const name of [from, to]) await tell('describe', 'topic', name);
+    java.stdin.write(`send topic ${from}\n`);
+    await until(() => printed(from).length === 7 && printed(to).length === 7);
+    // The last has no body, and Artemis makes a BytesMessage of any such AMQP message.
+    expect(printed(to).slice(0, 6)).toEqual(printed(from).slice(0, 6));
+  });
 
   test("passes an MQTT device's reading to a JMS application's queue", async (t) => {
     const [bus, name] = [await t.bus({ queues: [`${t.id}/readings`] }), `${t.id}.readings`];
