@@ -166,7 +166,8 @@ export class LinkConsumer implements Consumer {
         return decodeNative(rhea, bytes);
       },
       ack: () => this.#settle(transfer, 'accepted'),
-      reject: () => this.#settle(transfer, 'rejected'),
+      // Rejecting a message that the broker keeps returning to this address would never end.
+      ...(!decoded.circling && { reject: () => this.#settle(transfer, 'rejected') }),
     });
   }
 

@@ -10,6 +10,8 @@ export const [OBJECT_MESSAGE, BYTES_MESSAGE, TEXT_MESSAGE] = [1, 3, 5];
 export const TYPE_HEADER = 'JMSType';
 /** Our own annotation, on a reply to a temporary destination. */
 export const PRIVATE_REPLY = 'x-opt-patchbus-reply';
+/** Where Artemis moved a message from: an annotation if it came by AMQP, and otherwise an application property. */
+export const [MOVED_FROM_ANNOTATION, MOVED_FROM_PROPERTY] = ['x-opt-ORIG-ADDRESS', '_AMQ_ORIG_ADDRESS'];
 export const DEFAULT_PRIORITY = 4;
 
 const BROKER_PROPERTIES = /^(_{1,2}AMQ_|JMS_AMQP_|JMSXDeliveryCount$|JMSXGroupID$|NATIVE_MESSAGE_ID$)/;

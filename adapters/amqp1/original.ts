@@ -14,6 +14,8 @@ export interface ReceivedTransfer {
   readonly bytes: Buffer;
   /** What was read from them, to tell which fields a copy has changed. */
   readonly packet: Packet;
+  /** The address that the broker moved it from, if it did. */
+  readonly movedFrom: string | undefined;
 }
 
 export function originalOf(message: ReceivedTransfer, find: FindSections): OriginalMessage {

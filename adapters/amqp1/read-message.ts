@@ -9,6 +9,8 @@ import {
   idText,
   isFromMqtt,
   MESSAGE_KIND,
+  MOVED_FROM_ANNOTATION,
+  MOVED_FROM_PROPERTY,
   MQTT_CONTENT_TYPE,
   OBJECT_MESSAGE,
   PRIVATE_REPLY,
@@ -26,6 +28,8 @@ export interface DecodedMessage {
   /** By the sender's clock; 0 if it does not say. */
   readonly sentAt: number;
   readonly privateReply: boolean;
+  /** It was rejected on the broker's dead-letter address, and the broker put it on the same address again. */
+  readonly circling: boolean;
   /**
    * - `'joined'`: the transfer holds two messages, one after the other. The packet holds the bytes of both.
    * - `'unreadable'`: the packet holds the transfer's bytes.
@@ -45,7 +49,7 @@ export function readMessage(rhea: Rhea, bytes: Buffer, pattern: string, wildcard
     const decoded = interpret(bytes, finderOf(sections), pattern, wildcard);
     return isJoined(sections) ? { ...decoded, packet: raw(), defect: 'joined' } : decoded;
   } catch {
-    return { packet: raw(), redeliveries: 0, sentAt: 0, privateReply: false, defect: 'unreadable' };
+    return { packet: raw(), redeliveries: 0, sentAt: 0, privateReply: false, circling: false, defect: 'unreadable' };
   }
 }
 
@@ -80,7 +84,9 @@ function interpret(bytes: Buffer, find: FindSections, pattern: string, wildcard:
     fromMqtt ? undefined : annotations.get(MESSAGE_KIND)?.value,
   );
 
-  const address = wildcard ? textOf(fields[Field.to]) : undefined;
+  const to = textOf(fields[Field.to]);
+  const movedFrom = textOf(annotations.get(MOVED_FROM_ANNOTATION) ?? properties.get(MOVED_FROM_PROPERTY));
+  const address = wildcard ? to : undefined;
   const replyAddress = textOf(fields[Field.replyTo]);
   const reply = replyAddress ? parseDestination(replyAddress) : undefined;
   const replyKind = reply?.kind ?? DESTINATION_KINDS[annotations.get(REPLY_KIND)?.value as number];
@@ -100,10 +106,11 @@ function interpret(bytes: Buffer, find: FindSections, pattern: string, wildcard:
     replyTo: reply && formatDestination({ kind: replyKind, address: reply.address }),
   };
   return {
-    packet: { ...packet, original: originalOf({ bytes, packet }, find) },
+    packet: { ...packet, original: originalOf({ bytes, packet, movedFrom }, find) },
     redeliveries: Number(fieldsOf(find, 'header')[Header.deliveryCount]?.value ?? 0),
     sentAt: Number(fields[Field.creationTime]?.value ?? 0),
     privateReply: annotations.has(PRIVATE_REPLY),
+    circling: movedFrom !== undefined && movedFrom === to,
     defect: wildcard && !address ? 'unaddressed' : undefined,
   };
 }

@@ -9,6 +9,8 @@ import {
   headerName,
   isFromMqtt,
   MESSAGE_KIND,
+  MOVED_FROM_ANNOTATION,
+  MOVED_FROM_PROPERTY,
   PRIVATE_REPLY,
   REPLY_KIND,
   TYPE_HEADER,
@@ -32,7 +34,7 @@ export interface Copy {
 
 export function writeCopy(rhea: Rhea, packet: OutgoingPacket, routing: Routing): Copy {
   if (packet.original?.protocol !== PROTOCOL) return translate(rhea, packet, routing);
-  const { bytes, packet: received } = packet.original.message as ReceivedTransfer;
+  const { bytes, packet: received, movedFrom } = packet.original.message as ReceivedTransfer;
   let original: EncodedMessage;
   try {
     original = split(rhea, bytes);
@@ -42,6 +44,7 @@ export function writeCopy(rhea: Rhea, packet: OutgoingPacket, routing: Routing):
   }
 
   const sameBody = sameBytes(packet.body, received.body) && packet.contentType === received.contentType;
+  const sameEncoding = packet.contentEncoding === received.contentEncoding;
   const sameHeader = (name: string): boolean =>
     name === ID_HEADER
       ? packet.id === received.id
@@ -53,6 +56,8 @@ export function writeCopy(rhea: Rhea, packet: OutgoingPacket, routing: Routing):
     {
       ...packet,
       headers: Object.fromEntries(Object.entries(packet.headers).filter(([name]) => !sameHeader(name))),
+      // The received encoding says nothing about a new body.
+      contentEncoding: sameEncoding ? undefined : packet.contentEncoding,
       ...(sameBody && { body: EMPTY, contentType: undefined }),
     },
     routing,
@@ -70,20 +75,24 @@ export function writeCopy(rhea: Rhea, packet: OutgoingPacket, routing: Routing):
     replyTo: sameReplyTo,
     correlationId: packet.kind === 'event' && sameBytes(packet.correlationId, received.correlationId),
     contentType: sameBody,
-    contentEncoding: sameBody && packet.contentEncoding === received.contentEncoding,
+    contentEncoding: sameBody && sameEncoding,
     absoluteExpiryTime: sameExpiry,
     creationTime: true,
     groupId: sameHeader(KEY_HEADER),
     groupSequence: sameHeader(KEY_HEADER),
     replyToGroupId: sameReplyTo,
   };
+  // Otherwise a copy that goes back where the message first failed could not be rejected there again.
+  const keepsMovedFrom = movedFrom !== routing.to.address;
   const keepsAnnotation = ({ name }: Entry): boolean => {
+    if (name === MOVED_FROM_ANNOTATION) return keepsMovedFrom;
     if (name === MESSAGE_KIND) return sameBody;
     if (name === REPLY_KIND) return sameReplyTo;
     return name !== DESTINATION_KIND && name !== PRIVATE_REPLY && !COMMAND_ANNOTATIONS.includes(name);
   };
   const fromMqtt = isFromMqtt(original.headers.map(({ name }) => name));
   const keepsProperty = ({ name }: Entry): boolean => {
+    if (name === MOVED_FROM_PROPERTY) return keepsMovedFrom;
     const header = headerName(name, fromMqtt);
     if (header !== undefined) return sameHeader(header);
     // Some of the broker's properties describe the body. The one that marks a message from MQTT explains the others.

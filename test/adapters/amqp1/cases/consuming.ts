@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { connect } from 'patchbus';
 import { deferred } from 'patchbus/adapter';
 import { expect } from 'vitest';
 import { arrived, dataOf, eventually, range, until } from '../fixture.js';
@@ -94,6 +95,33 @@ export function consuming(test) {
     await eventually(async () => expect(await t.manage(`queue.g:counted.${t.id}:global`, 'countMessages')).toBe(0));
     expect((await arrived(messages, 3)).map(({ message_id }) => message_id)).toEqual(['0', '3', '4']);
   });
+
+  for (const scheme of ['amqp1', 'mqtt']) {
+    test(`does not reject a message from ${scheme}:// for ever on the dead-letter address itself`, async (t) => {
+      await t.manage(
+        'broker',
+        'addAddressSettings',
+        `${t.id}.#`,
+        JSON.stringify({ deadLetterAddress: `${t.id}.dead` }),
+      );
+      await t.receiveRaw({ address: `${t.id}.dead`, capabilities: ['topic'] });
+      const { send, consume } = await t.connection();
+      const { deliveries } = await consume(`${t.id}/+`);
+      const sender = await connect(t.broker.url.replace('amqp1', scheme));
+      t.after(() => sender.close());
+      await sender.publish(`${t.id}/in`, 1);
+      for (const n of [0, 1]) (await arrived(deliveries, n + 1))[n].reject();
+      await arrived(deliveries, 3);
+      await send({ ...deliveries[1].packet, channel: `${t.id}/in`, copy: true });
+      const seen = (await arrived(deliveries, 4)).map(({ packet, reject }) => [packet.channel.split('/')[1], !!reject]);
+      expect(seen).toEqual([
+        ['in', true],
+        ['dead', true],
+        ['dead', false],
+        ['in', true],
+      ]);
+    });
+  }
 
   test('warns when a message is at the last delivery that the broker allows by default', async (t) => {
     const [bus, { consume, reports }] = [await t.bus({ queues: [t.id] }), await t.connection({ queues: [t.id] })];

@@ -71,9 +71,11 @@ export function copies(test) {
     ]);
     const kept = { priority: 7, application_properties: { count: 3 } };
     await t.sendRaw(t.id, {
-      body: { n: 1 },
+      body: rhea.message.data_section(Buffer.from('{"n":1}')),
+      content_type: 'application/json',
+      content_encoding: 'UTF-8',
       footer: { hash: 1 },
-      message_annotations: { 'x-opt-jms-msg-type': 2 },
+      message_annotations: { 'x-opt-jms-msg-type': 3 },
       ...kept,
     });
     const [copy] = await arrived(messages, 1);
@@ -83,7 +85,7 @@ export function copies(test) {
       message_annotations: { 'x-opt-jms-msg-type': 5 },
       ...kept,
     });
-    expect(copy.footer).toBeUndefined();
+    expect([copy.footer, copy.content_encoding]).toEqual([undefined, undefined]);
   });
 
   test('names what another protocol would lose, which is nothing for an ordinary message', async (t) => {
