@@ -1,9 +1,10 @@
-import type { Session } from 'rhea';
+import type { Receiver, Session } from 'rhea';
 import type { ConnectContext } from '../../src/core/adapter/index.js';
 import { BrokerError } from './errors.js';
 import type { Destination } from './names.js';
+import type { LinkSource } from './receiver-link.js';
 import type { Socket } from './socket.js';
-import { checkSource } from './sources.js';
+import { checkSource, TEMPORARY_QUEUE } from './sources.js';
 
 /** Bounds the memory and the broker's work for a program that makes up a channel for each message. */
 const MAX_CHANNELS = 10_000;
@@ -17,8 +18,8 @@ export type Verdict = Promise<BrokerError | undefined>;
  * Finds out, before the first publish on a channel, whether the broker agrees that it is a topic or a queue.
  *
  * Artemis confirms a message of the wrong kind, gives it to none of the address's consumers, and makes the address of
- * both kinds for good. It does refuse a receiving link of the wrong kind, and before it looks at permissions. So such
- * a link is attached and closed again, and every other refusal is ignored.
+ * both kinds for good. It does refuse a receiving link of the wrong kind, and before it looks at anything else. So
+ * such a link is asked for, and every other refusal is ignored.
  */
 export class AddressCheck {
   readonly #socket: Socket;
@@ -27,6 +28,9 @@ export class AddressCheck {
   readonly #passed = new Set<string>();
   readonly #running = new Map<string, Verdict>();
   #enabled: boolean;
+  /** The queue that `checkSource` needs. It is open while checks run, and a refusal is kept. */
+  #temporaryQueue: Promise<Receiver | BrokerError> | undefined;
+  #opened: Receiver | undefined;
 
   /** @param session The publisher's own, since the broker may limit a user's sessions. */
   constructor(socket: Socket, session: Session, context: ConnectContext) {
@@ -47,9 +51,10 @@ export class AddressCheck {
       this.#context.warn?.(`${what}. Make sure that the option "queues" names every queue.`);
       return undefined;
     }
-    const verdict = this.#attach(to).then((refusal) => {
+    const verdict = this.#ask(to).then((refusal) => {
       this.#running.delete(channel);
       if (!refusal) this.#passed.add(channel);
+      if (this.#running.size === 0) this.#closeTemporaryQueue();
       return refusal;
     });
     this.#running.set(channel, verdict);
@@ -61,21 +66,32 @@ export class AddressCheck {
     this.#passed.delete(channel);
   }
 
+  async #ask(to: Destination): Verdict {
+    if (to.kind === 'topic') {
+      this.#temporaryQueue ??= this.#attach(TEMPORARY_QUEUE);
+      const queue = await this.#temporaryQueue;
+      if (!(queue instanceof BrokerError)) this.#opened = queue;
+    }
+    const answer = await this.#attach(checkSource(this.#socket.rhea, to, this.#opened?.source.address));
+    if (answer instanceof BrokerError) return WRONG_KIND.test(answer.message) ? answer : undefined;
+    answer.close();
+    return undefined;
+  }
+
+  #closeTemporaryQueue(): void {
+    if (!this.#opened) return;
+    this.#opened.close();
+    this.#opened = undefined;
+    this.#temporaryQueue = undefined;
+  }
+
   /** If the connection ends first, it stays pending, and the publisher fails the messages that wait for it. */
-  #attach(to: Destination): Verdict {
-    const { source } = checkSource(this.#socket.rhea, to);
-    const link = this.#session.open_receiver({ source, credit_window: 0 } as never);
+  #attach({ name, source }: LinkSource): Promise<Receiver | BrokerError> {
+    const link = this.#session.open_receiver({ name, source, credit_window: 0 } as never);
     return new Promise((resolve) => {
-      link.on('receiver_open', () => {
-        // The broker refuses a link with an attach that has no source, followed by a detach that says why.
-        if (!link.source?.address) return;
-        link.close();
-        resolve(undefined);
-      });
-      link.on('receiver_close', () => {
-        const cause = new BrokerError(link.error, '');
-        resolve(WRONG_KIND.test(cause.message) ? cause : undefined);
-      });
+      // The broker refuses a link with an attach that has no source, followed by a detach that says why.
+      link.on('receiver_open', () => link.source?.address && resolve(link));
+      link.on('receiver_close', () => resolve(new BrokerError(link.error, 'the broker closed the link')));
     });
   }
 }

@@ -2,7 +2,7 @@
 
 import { randomUUID } from 'node:crypto';
 import { type ConsumerSpec, isInternal } from '../../src/core/adapter/index.js';
-import { toDottedPattern } from '../shared/dotted-names.js';
+import { fromDotted, toDottedPattern } from '../shared/dotted-names.js';
 import type { Rhea } from './client-internals.js';
 import { type Destination, subscriptionName } from './names.js';
 import type { Settings } from './options.js';
@@ -15,10 +15,12 @@ const SHARED = ['topic', 'shared', 'global'];
 /** Brokers store this address and the lock's name, so both keep the word "turn". */
 const LOCK_ADDRESS = '_patchbus.turn';
 
+export const TEMPORARY_QUEUE: LinkSource = {
+  source: { dynamic: true, expiry_policy: 'link-detach', capabilities: ['temporary-queue'] },
+};
+
 export function sourceFor(settings: Settings, { role, pattern, group }: ConsumerSpec): LinkSource {
-  if (role === 'inbox' && isInternal(pattern)) {
-    return { source: { dynamic: true, expiry_policy: 'link-detach', capabilities: ['temporary-queue'] } };
-  }
+  if (role === 'inbox' && isInternal(pattern)) return TEMPORARY_QUEUE;
   if (settings.queues.has(pattern) || (role === 'subscriber' && group !== undefined)) {
     return durableSource(settings, pattern, group ?? '');
   }
@@ -42,14 +44,18 @@ export function lockSource(pattern: string, group: string): LinkSource {
 }
 
 /**
- * For a link that only asks whether the address is of this kind. On a queue it is a browser, since a further consumer
- * would make the broker reassign keys. On a topic its selector keeps the temporary subscription empty.
+ * For a link that only asks whether an address is of this kind, and must leave it as it is.
+ *
+ * On a queue it is a browser, since a further consumer would make the broker reassign keys. On a topic it must not be
+ * an ordinary subscription: when that ends, Artemis deletes an address that it created itself, and wildcard
+ * subscribers can miss what others are publishing there. So it asks for a queue that belongs to another address, which
+ * the broker refuses in any case. Without one, it is a shared subscription that matches nothing, and leaves the address.
  */
-export function checkSource({ filter }: Rhea, { kind, address }: Destination): LinkSource {
+export function checkSource({ filter }: Rhea, { kind, address }: Destination, otherQueue?: string): LinkSource {
   if (kind === 'queue') return { source: { address, capabilities: ['queue'], distribution_mode: 'copy' } };
-  return {
-    source: { address, capabilities: ['topic'], expiry_policy: 'link-detach', filter: filter.selector('1 = 0') },
-  };
+  if (otherQueue !== undefined) return { source: { address: `${address}::${otherQueue}`, capabilities: ['topic'] } };
+  const source = { address, capabilities: SHARED, expiry_policy: 'link-detach', filter: filter.selector('1 = 0') };
+  return { name: sharedLinkName('patchbus-check', fromDotted(address)), source };
 }
 
 /** Each link needs a unique name. The broker takes only the part before `|` as the subscription's name. */

@@ -1,6 +1,6 @@
 import { amqp1 } from 'patchbus/amqp1';
 import { expect } from 'vitest';
-import { arrived, dataOf, eventually, fails, range } from '../fixture.js';
+import { arrived, dataOf, fails, range } from '../fixture.js';
 
 export function addresses(test) {
   const createQueue = (t, name) =>
@@ -27,7 +27,7 @@ export function addresses(test) {
     expect(await kindsOf(t, t.id)).toBe('MULTICAST');
   });
 
-  test('keeps the order across new channels and past a refused one, and leaves no queue behind', async (t) => {
+  test('keeps the order across new channels and past a refused one', async (t) => {
     const bus = await t.bus();
     await createQueue(t, `${t.id}.queue`);
     const received = await t.collect(await t.bus(), `${t.id}/topic/+`);
@@ -35,8 +35,15 @@ export function addresses(test) {
     await publish(0);
     await Promise.all([fails(bus.publish(`${t.id}/queue`, 0), 'REJECTED'), ...range(40).slice(1).map(publish)]);
     expect(dataOf(await arrived(received, 40))).toEqual(range(40));
-    // The one queue is the wildcard subscription's.
-    await eventually(async () => expect(await t.manage(`address.${t.id}.topic.1`, 'getQueueNames')).toHaveLength(1));
+  });
+
+  test("leaves no queue on a topic, and does not make the broker delete the topic's address", async (t) => {
+    const address = `${t.id}.topic`;
+    await t.sendRaw(address, { body: 'creates the address' });
+    await (await t.bus()).publish(address, 1);
+    // An address that was deleted and created again would count from zero.
+    expect(await t.manage(`address.${address}`, 'getUnRoutedMessageCount')).toBe(2);
+    expect(await t.manage(`address.${address}`, 'getQueueNames')).toEqual([]);
   });
 
   test('checks for a user who may only send, on one session', async (t) => {
