@@ -1,8 +1,10 @@
 /** Builds the properties of a copy: a dead letter, or a message that is redriven or relayed. */
+
 import type { Message } from 'amqplib';
 import type { HeaderValue, OutgoingPacket } from '../../src/core/adapter/index.js';
 import { ID_HEADER, KEY_HEADER, quote, valuesOf } from '../../src/core/adapter/index.js';
 import { asBuffer } from '../shared/buffers.js';
+import { isDeadLetter } from '../shared/dead-letters.js';
 import { COUNT_HEADERS, DIRECT_REPLY_TO, MAX_SHORT_STRING, shortHeaderName, toWireName } from './names.js';
 import type { Field, Properties } from './properties.js';
 import { BYTES_TYPE, decodeTable, encodeProperties, encodeTable, STRING_TYPE, sizeOfField } from './properties.js';
@@ -46,11 +48,6 @@ const MOVED = {
 /** What a content header frame takes besides its properties, and the length in front of the header table. */
 const FRAME_OVERHEAD = 20 + 4;
 const NOTHING: Metadata = { headers: {} };
-
-/** The core ends a dead letter's trail with the channel that it is sent to. */
-export function isDeadLetter({ copy, headers, channel }: OutgoingPacket): boolean {
-  return copy === true && headers['dead-letter-trail']?.split('+').at(-1) === channel;
-}
 
 export function toCopy(packet: OutgoingPacket, settings: CopySettings, target: CopyTarget): Copy {
   const message = packet.original?.protocol === PROTOCOL ? (packet.original.message as Message) : undefined;

@@ -3,8 +3,9 @@
 import type { OutgoingPacket, Packet } from '../../src/core/adapter/index.js';
 import { KEY_HEADER, MessagingError, quote } from '../../src/core/adapter/index.js';
 import { sizeOfText } from '../shared/buffers.js';
+import { isDeadLetter } from '../shared/dead-letters.js';
 import { toDotted } from '../shared/dotted-names.js';
-import { type Copy, type CopyTarget, isDeadLetter, toCopy } from './copies.js';
+import { type Copy, type CopyTarget, toCopy } from './copies.js';
 import { toWireName } from './names.js';
 import type { Settings } from './options.js';
 

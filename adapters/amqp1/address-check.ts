@@ -37,7 +37,7 @@ export class AddressCheck {
     this.#socket = socket;
     this.#session = session;
     this.#context = context;
-    this.#enabled = /artemis/i.test(socket.product);
+    this.#enabled = socket.isArtemis;
   }
 
   /** Returns `undefined` if there is nothing to wait for. */

@@ -19,7 +19,7 @@ import { type Destination, replyDestination } from './names.js';
 import type { Settings } from './options.js';
 import { Publisher } from './publisher.js';
 import { ReceiverLink } from './receiver-link.js';
-import { warnAlteredCopy } from './reports.js';
+import { warnAlteredCopy, warnUncounted } from './reports.js';
 import { Socket } from './socket.js';
 import { durableSource, lockSource, sourceFor } from './sources.js';
 import { writeCopy } from './write-copy.js';
@@ -38,8 +38,7 @@ const CAPABILITIES: Capabilities = {
   requests: true,
   noResponder: false,
   dotSeparator: true,
-  // When a connection is cut, two of Artemis's threads race to close its consumers, and only one counts the delivery.
-  deliveryCounts: false,
+  deliveryCounts: true,
 };
 
 /** Artemis's code for a queue that does not exist. */
@@ -106,6 +105,7 @@ export class Amqp1Connection implements Connection {
     const { role, pattern, group } = spec;
     const socket = this.#socket;
     const from = sourceFor(this.#settings, spec);
+    if (spec.countDeliveries) this.#checkCounting(spec);
     try {
       if (spec.exclusive && group !== undefined) {
         await this.declare(pattern, group);
@@ -137,6 +137,14 @@ export class Amqp1Connection implements Connection {
 
   close(): Promise<void> {
     return this.#socket.close();
+  }
+
+  #checkCounting({ pattern, group }: ConsumerSpec): void {
+    if (group === undefined && !this.#settings.queues.has(pattern)) {
+      const text = `"maxDeliveries" cannot count on ${quote(pattern)}, whose messages end with the subscription.`;
+      throw new MessagingError('UNSUPPORTED', `${text} Set "group" too.`);
+    }
+    if (this.#socket.isArtemis) warnUncounted(this.#context, pattern);
   }
 
   #destination(channel: string): Destination {

@@ -35,3 +35,8 @@ export function warnLastDelivery(context: ConnectContext, pattern: string): void
   const risk = 'By default Artemis gives it up if this fails too, and drops it unless there is a dead-letter-address';
   context.warn?.(`${what}. ${risk}. Set one, or set max-delivery-attempts to -1.`);
 }
+
+export function warnUncounted(context: ConnectContext, pattern: string): void {
+  const what = `Artemis counts only about half of the deliveries that end in a crash, so on ${quote(pattern)}`;
+  context.warn?.(`${what} a message may get more than "maxDeliveries". Lower that if each crash is costly.`);
+}

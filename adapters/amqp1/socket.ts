@@ -65,9 +65,9 @@ export class Socket {
     return this.#ended.signal;
   }
 
-  /** The broker's name for itself, once the connection is open. */
-  get product(): string {
-    return String(this.#connection.properties?.product ?? '');
+  /** By the broker's name for itself, once the connection is open. */
+  get isArtemis(): boolean {
+    return /artemis/i.test(String(this.#connection.properties?.product));
   }
 
   /** Settles as `work` does, or rejects if the connection ends first. */

@@ -1,7 +1,9 @@
 /** Encodes a dead letter, or a redriven or relayed message, so that it keeps all that AMQP 1.0 can carry. */
+
 import type { HeaderValue, OutgoingPacket } from '../../src/core/adapter/index.js';
 import { ID_HEADER, KEY_HEADER, quote, valuesOf } from '../../src/core/adapter/index.js';
 import { asBuffer } from '../shared/buffers.js';
+import { isDeadLetter } from '../shared/dead-letters.js';
 import type { Rhea } from './client-internals.js';
 import { type EncodedMessage, type Entry, join, split } from './encoded-message.js';
 import {
@@ -22,8 +24,6 @@ import { isSymbol, type Routing, writeMessage } from './write-message.js';
 /** Artemis acts on these: it would drop a copy as a duplicate, replace one with the next, delay it or route it away. */
 const COMMAND_PROPERTIES = /^(_{1,2}AMQ_(?!ORIG_)|JMSXDeliveryCount$)/;
 const COMMAND_ANNOTATIONS = ['x-opt-delivery-time', 'x-opt-delivery-delay', 'x-opt-routing-type', 'x-opt-ingress-time'];
-/** Every dead letter has this header. */
-const TRAIL_HEADER = 'dead-letter-trail';
 const EMPTY = Buffer.alloc(0);
 
 export interface Copy {
@@ -66,7 +66,7 @@ export function writeCopy(rhea: Rhea, packet: OutgoingPacket, routing: Routing):
 
   const sameReplyTo = packet.replyTo === undefined;
   // A dead letter must wait until somebody has looked at it.
-  const sameExpiry = packet.ttl === undefined && packet.headers[TRAIL_HEADER] === undefined;
+  const sameExpiry = packet.ttl === undefined && !isDeadLetter(packet);
   const keepsField: Record<keyof typeof Field, boolean> = {
     messageId: sameHeader(ID_HEADER),
     userId: true,

@@ -1,7 +1,9 @@
 /** Turns a dead letter, or a redriven or relayed message, into a PUBLISH that keeps all that MQTT 5 can carry. */
+
 import type { HeaderValue, OutgoingPacket } from '../../src/core/adapter/index.js';
 import { bytesAsText, ID_HEADER, KEY_HEADER, quote, valuesOf } from '../../src/core/adapter/index.js';
 import { asBuffer } from '../shared/buffers.js';
+import { isDeadLetter } from '../shared/dead-letters.js';
 import { type UserProperty, userPropertiesOf } from './codec/user-properties.js';
 import { MAX_STRING, type OutgoingPublish } from './codec/write-publish.js';
 import { FORBIDDEN } from './message-mapping.js';
@@ -9,8 +11,6 @@ import { PROTOCOL, type ReceivedPublish } from './original.js';
 
 /** `%` is escaped too, so that different texts stay different. */
 const ESCAPED = new RegExp(`%|${FORBIDDEN.source}`, 'gu');
-/** Every dead letter has this header. */
-const TRAIL_HEADER = 'dead-letter-trail';
 
 export interface Copy {
   readonly publish: OutgoingPublish;
@@ -36,7 +36,7 @@ export function toCopy(packet: OutgoingPacket): Copy {
   const correlationFits = (packet.correlationId?.length ?? 0) <= MAX_STRING;
   if (!correlationFits) altered.add(quote('correlation id'));
   // A dead letter must wait until somebody has looked at it.
-  const expiry = packet.headers[TRAIL_HEADER] === undefined ? received.messageExpiryInterval : undefined;
+  const expiry = isDeadLetter(packet) ? undefined : received.messageExpiryInterval;
   const sameBody = original && asBuffer(packet.body).equals(original.payload as Buffer);
 
   const publish: OutgoingPublish = {

@@ -12,6 +12,7 @@ import type {
   Receiver,
 } from '../../../src/core/adapter/index.js';
 import { DEAD_LETTER_GROUP, MessagingError, quote } from '../../../src/core/adapter/index.js';
+import { isDeadLetter } from '../../shared/dead-letters.js';
 import { authorizationOf, type Settings } from '../options.js';
 import { type Frame, SUBPROTOCOL } from '../protocol/frames.js';
 import type { Dial } from '../transport/socket.js';
@@ -81,8 +82,7 @@ export class GatewayConnection implements Connection {
 
   send(packet: OutgoingPacket): Promise<void> {
     const tag = this.#tagOf(packet);
-    const isDeadLetter = tag !== undefined && packet.headers['dead-letter-trail']?.split('+').at(-1) === packet.channel;
-    if (isDeadLetter) return this.#sendDeadLetter(packet, tag);
+    if (tag !== undefined && isDeadLetter(packet)) return this.#sendDeadLetter(packet, tag);
     if (packet.headerValues || packet.keyBytes) this.#warnOfText(packet);
     if (!packet.confirm && packet.kind === 'event') return this.#sendUnconfirmed(packet);
     try {

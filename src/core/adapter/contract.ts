@@ -45,7 +45,7 @@ export interface Capabilities {
   readonly noResponder: boolean;
   /** The broker separates levels with `.`, so the core treats a `.` in a channel name as `/`. */
   readonly dotSeparator: boolean;
-  /** `Delivery.redeliveries` is an exact count that outlives the consumer, as `maxDeliveries` needs. */
+  /** `Delivery.redeliveries` is a count that outlives the consumer and is never too high, as `maxDeliveries` needs. */
   readonly deliveryCounts?: boolean;
 }
 
@@ -199,7 +199,7 @@ export interface ConsumerSpec {
   readonly manual?: boolean | undefined;
   /**
    * `maxDeliveries`, with the `deliveryCounts` capability. Reject with `UNSUPPORTED`, before taking any message, if
-   * this consumer's `redeliveries` would not be exact.
+   * this consumer's deliveries would not be counted.
    */
   readonly countDeliveries?: boolean | undefined;
   /**

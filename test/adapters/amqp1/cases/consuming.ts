@@ -177,6 +177,24 @@ export function consuming(test) {
     expect([ours + theirs, theirs > 0]).toEqual([6, true]);
   });
 
+  test('gives up on a message that keeps cutting its member off, though perhaps late', async (t) => {
+    const [proxy, bus] = [await t.proxy(), await t.bus()];
+    const worker = await t.bus({ url: proxy.url });
+    const dead = await t.collect(bus, `${t.id}/dead`);
+    const seen = [];
+    const handler = async ({ data, signal }) => {
+      if (seen.push(data) && data !== 'poison') return;
+      proxy.cut();
+      await once(signal, 'abort');
+    };
+    await expect(worker.subscribe(t.id, handler, { maxDeliveries: 2 })).rejects.toMatchObject({ code: 'UNSUPPORTED' });
+    await worker.subscribe(t.id, handler, { group: 'g', maxDeliveries: 2, deadLetter: `${t.id}/dead` });
+    await publishAll(bus, t.id, ['poison', 'next']);
+    await until(() => seen.includes('next') && dead.length > 0);
+    expect([dataOf(dead), seen.slice(0, 2)]).toEqual([['poison'], ['poison', 'poison']]);
+    await Promise.all([t.reported('CONNECTION'), t.reported('REJECTED', /maxDeliveries/), t.warned(/about half/)]);
+  });
+
   test('restores a subscription whose queue is deleted', async (t) => {
     const bus = await t.bus();
     const received = await t.collect(bus, t.id, { group: 'g' });
