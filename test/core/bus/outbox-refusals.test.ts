@@ -154,6 +154,28 @@ describe('an outbox whose broker refuses', () => {
     },
   );
 
+  it.each([3, 70, 1000, 5000])('sets nothing aside for a full queue that frees a place every %i ms', async (ms) => {
+    let seed = ms;
+    Math.random.mockImplementation(() => {
+      seed = (seed * 48_271) % 2_147_483_647;
+      return seed / 2_147_483_647;
+    });
+    const outbox = table(stored('a', range(1500)));
+    const begun = Date.now();
+    let taken = 0;
+    const hasRoom = () => taken < 10 + (Date.now() - begun) / ms && ++taken;
+    const { broker } = await start(outbox, () => !hasRoom() && 'REJECTED');
+    await advance(200_000);
+    expect([outbox.aside, broker.taken.length > 30]).toEqual([[], true]);
+  });
+
+  it('sends other channels past one whose first message gets no answer', async () => {
+    const outbox = table([...stored('silent', range(2)), ...stored('yes', range(3))]);
+    const { broker } = await start(outbox, (channel) => channel === 'silent' && 'silence');
+    await advance(300);
+    expect(broker.on('yes')).toEqual(range(3));
+  });
+
   it('keeps a rejected message until later ones show that it is at fault', async () => {
     const outbox = table(stored('a', [0]));
     const { bus, broker } = await start(outbox, (_, n) => n === 0 && 'REJECTED');

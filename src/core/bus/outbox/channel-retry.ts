@@ -4,6 +4,8 @@ import type { OutboxSender } from './sender.js';
 import type { StoredEntry } from './serial-store.js';
 import { Suspicion } from './suspicion.js';
 
+const MAX_TEST_PAUSE = 100;
+
 const suspicions = new WeakMap<HeldChannel, Suspicion>();
 
 /** One attempt to send a held channel's messages. It starts with the oldest alone, and doubles while they are taken. */
@@ -91,7 +93,8 @@ export class ChannelRetry {
     const outcome = await this.#sender.send(entry);
     if (outcome === 'confirmed') {
       this.#suspicion.passed(this.#refused);
-      // It stays due, so that the oldest is tried again at once.
+      // After a pause, so that the oldest gets any room that a full queue frees. It is random, so as not to keep step.
+      held.dueAt = performance.now() + Math.random() * MAX_TEST_PAUSE;
       held.failures++;
       this.done = true;
       return;

@@ -1,5 +1,5 @@
 import type { OutgoingPacket } from '../../adapter/contract.js';
-import { abortable, Condition, sleep } from '../../async/waiting.js';
+import { abortable, Condition, settlesWithin, sleep } from '../../async/waiting.js';
 import { MessagingError } from '../../errors/messaging-error.js';
 import type { BusContext } from '../context.js';
 import { PUBLISH_TIMEOUT } from '../publish/send-queue.js';
@@ -18,6 +18,8 @@ const MAX_IN_FLIGHT_BYTES = 16 * 1024 * 1024;
  * ones under way. That costs a round trip for each channel, so it is done only for this many.
  */
 const MAX_CAUTIOUS_STARTS = 64;
+/** Other channels wait meanwhile too. */
+const MAX_CAUTIOUS_WAIT = 250;
 
 const inUse = new WeakSet<Outbox>();
 
@@ -186,9 +188,13 @@ export class OutboxForwarder {
     const first = this.#started.size < MAX_CAUTIOUS_STARTS && !this.#started.has(channel);
     if (first) this.#started.set(channel, false);
     this.#ownSends++;
-    void this.#sender.send(entry).then(() => {
-      if (first) this.#started.set(channel, true);
+    const sent = this.#sender.send(entry).then(() => {
       this.#ownSends--;
+      this.#notify();
+    });
+    if (!first) return;
+    void settlesWithin(sent, MAX_CAUTIOUS_WAIT).then(() => {
+      this.#started.set(channel, true);
       this.#notify();
     });
   }

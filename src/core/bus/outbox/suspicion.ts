@@ -7,8 +7,13 @@ const TEST_BACKOFF = new Backoff({ delay: 1000, factor: 3, maxDelay: 120_000 });
 /** Rarer still where each refusal interrupts the whole bus. */
 const DISCONNECT_TEST_BACKOFF = new Backoff({ delay: 120_000, factor: 3, maxDelay: 3_600_000 });
 const MIN_FAILURES = 4;
-/** One later message may just have found room in a full queue. Three in a row have not. */
-const PROOFS = 3;
+/**
+ * A later message may just have found room in a full queue. So it takes this many tests in which the same messages are
+ * refused, and the very next one is taken.
+ */
+const PROOFS = 5;
+/** How many more messages than in the test before may be refused, since later ones can be at fault too. */
+const MAX_NEW_SUSPECTS = 2;
 /** How many later messages one test may try, and how many once the broker is known to take some. */
 const MAX_REACH = 16;
 const MAX_REACH_IF_OVERTAKEN = 1000;
@@ -23,8 +28,9 @@ export class Suspicion {
   #tests = 0;
   #testedAt = performance.now();
   #proofs = 0;
-  /** How many of the oldest messages were refused in every one of those tests. */
+  /** How many of the oldest messages were refused in every one of those tests, and how many in the latest. */
   #suspects = 0;
+  #refused = 0;
   /** The sender's count of confirmations when the oldest message last failed. */
   #confirmedBefore: number | undefined;
 
@@ -45,6 +51,7 @@ export class Suspicion {
   /** Notes that the oldest message was set aside. */
   removed(): void {
     this.#suspects = Math.max(this.#suspects - 1, 0);
+    this.#refused--;
     this.#confirmedBefore = undefined;
     if (this.#suspects === 0) this.#proofs = 0;
   }
@@ -57,14 +64,22 @@ export class Suspicion {
       ? this.#tests < 2 || untested >= DISCONNECT_TEST_BACKOFF.after(this.#tests - 1)
       : failures >= MIN_FAILURES && untested >= TEST_BACKOFF.after(this.#tests + 1) && channels.takeTestTurn();
     if (!due && !this.#promising) return 0;
+    if (this.#proofs > 0) return Math.min(waiting - 1, this.#refused + MAX_NEW_SUSPECTS);
     const far = overtaken && !isRejectedByDisconnect(error);
     return Math.min(waiting - 1, far ? MAX_REACH_IF_OVERTAKEN : Math.min(4 ** this.#tests, MAX_REACH));
   }
 
   /** Notes that the broker took a message after it had refused this many older ones. */
   passed(refused: number): void {
+    if (this.#proofs > 0 && refused < this.#refused) {
+      // It has taken one that it refused before.
+      this.failed();
+      return;
+    }
+    if (this.#proofs === 0) this.#suspects = refused;
+    if (this.#proofs === 0 || refused === this.#refused) this.#proofs++;
     this.#promising = true;
-    this.#suspects = this.#proofs++ === 0 ? refused : Math.min(this.#suspects, refused);
+    this.#refused = refused;
   }
 
   /** Notes that the broker refused the later messages too. */
