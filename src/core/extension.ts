@@ -33,7 +33,7 @@ export * from './bus/request/protocol.js';
 export * from './bus/reserved-headers.js';
 export { CLOSE_TIMEOUT } from './bus/subscribe/consumer-runner.js';
 export { exactDataOf, packetOf } from './bus/subscribe/received-message.js';
-export { CONSUMER_GONE } from './bus/subscribe/subscriber.js';
+export { CONSUMER_GONE, INTERRUPTED } from './bus/subscribe/subscriber.js';
 export type {
   DeliveryAttempt,
   Drainable,

@@ -11,7 +11,7 @@ import type {
   Packet,
   Receiver,
 } from '../../../src/core/adapter/index.js';
-import { DEAD_LETTER_GROUP, MessagingError, quote } from '../../../src/core/adapter/index.js';
+import { DEAD_LETTER_GROUP, MessagingError, printable, quote } from '../../../src/core/adapter/index.js';
 import { isDeadLetter } from '../../shared/dead-letters.js';
 import { authorizationOf, type Settings } from '../options.js';
 import { type Frame, SUBPROTOCOL } from '../protocol/frames.js';
@@ -33,11 +33,11 @@ interface DeliverHead extends Omit<Packet, 'body' | 'correlationId' | 'original'
 /** A message that the gateway holds until it is settled. Only the connection that got it can name it by its tag. */
 class HeldMessage implements OriginalMessage {
   readonly protocol = SUBPROTOCOL;
-  readonly message: { readonly connection: GatewayConnection; readonly tag: number };
+  readonly message: { readonly connection: GatewayConnection; readonly tag: number; readonly inGroup: boolean };
   readonly #native: readonly string[] | undefined;
 
-  constructor(connection: GatewayConnection, tag: number, native: readonly string[] | undefined) {
-    this.message = { connection, tag };
+  constructor(message: HeldMessage['message'], native: readonly string[] | undefined) {
+    this.message = message;
     this.#native = native;
   }
 
@@ -84,6 +84,7 @@ export class GatewayConnection implements Connection {
     const tag = this.#tagOf(packet);
     if (tag !== undefined && isDeadLetter(packet)) return this.#sendDeadLetter(packet, tag);
     if (packet.headerValues || packet.keyBytes) this.#warnOfText(packet);
+    else if (isDeadLetter(packet)) this.#warnOfLostDelivery(packet);
     if (!packet.confirm && packet.kind === 'event') return this.#sendUnconfirmed(packet);
     try {
       return this.#sendPacket(packet);
@@ -137,6 +138,16 @@ export class GatewayConnection implements Connection {
     });
   }
 
+  #warnOfLostDelivery({ channel, original }: Packet): void {
+    const lost = original instanceof HeldMessage ? original.untranslated() : [];
+    if (lost.length === 0) return;
+    const text = `A dead letter for ${quote(channel)} lacks what ended with the last connection: ${printable(lost.join(', '))}.`;
+    this.#context.warn?.(`${text} Use a group, whose message would be delivered again.`, {
+      key: 'lost parts',
+      altered: 1,
+    });
+  }
+
   #sendPacket(packet: OutgoingPacket): Promise<void> {
     const { kind, channel, headers, key, id, contentType, replyTo, confirm, retain, ttl, body } = packet;
     const correlationId = packet.correlationId && decoder.decode(packet.correlationId);
@@ -152,6 +163,7 @@ export class GatewayConnection implements Connection {
         key,
         id,
         contentType,
+        contentEncoding: packet.contentEncoding,
         correlationId,
         replyTo,
         tombstone,
@@ -181,7 +193,8 @@ export class GatewayConnection implements Connection {
       const reason = packet.headers['dead-letter-reason']?.slice(0, MAX_REASON);
       await this.#client.call({ type: 'reject', tag, reason });
       const outcome = "The gateway keeps the failed message itself if it was a group's, and drops it otherwise.";
-      this.#context.report(new MessagingError(cause.code, `A dead letter was refused. ${cause.message} ${outcome}`));
+      const error = new MessagingError(cause.code, `A dead letter was refused. ${cause.message} ${outcome}`);
+      this.#context.report(error, { dropped: (packet.original as HeldMessage).message.inGroup ? 0 : 1 });
     }
   }
 
@@ -192,7 +205,7 @@ export class GatewayConnection implements Connection {
     if (head.type === 'deliver') {
       const delivered = head as unknown as DeliverHead;
       if (delivered.position) consumer.spec.memo.position = delivered.position;
-      consumer.receiver.deliver(this.#toDelivery(delivered, body));
+      consumer.receiver.deliver(this.#toDelivery(delivered, body, consumer.spec.group !== undefined));
     } else if (head.type === 'lost') {
       this.#consumers.delete(head.consumer as number);
       consumer.receiver.lost(toMessagingError(head));
@@ -200,7 +213,7 @@ export class GatewayConnection implements Connection {
   }
 
   /** Tags are never used twice on a connection, so a late acknowledgement cannot settle another message. */
-  #toDelivery(head: DeliverHead, body: Uint8Array): Delivery {
+  #toDelivery(head: DeliverHead, body: Uint8Array, inGroup: boolean): Delivery {
     const {
       tag,
       channel,
@@ -215,7 +228,7 @@ export class GatewayConnection implements Connection {
     } = head;
     if (typeof channel !== 'string' || !headers) throw new Error('the gateway sent a malformed message');
     const correlationId = head.correlationId === undefined ? undefined : encoder.encode(head.correlationId);
-    const original = tag === undefined ? undefined : new HeldMessage(this, tag, head.native);
+    const original = tag === undefined ? undefined : new HeldMessage({ connection: this, tag, inGroup }, head.native);
     const packet = {
       channel,
       body,

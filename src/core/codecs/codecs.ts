@@ -161,8 +161,9 @@ export class Codecs {
         body = decompressAll(packet, compressions, decompress, maxMessageBytes);
       } catch (cause) {
         if (hasCode(cause, 'TOO_LARGE')) throw cause;
-        // The header may have been copied from another message.
-        if (!(isHeader && this.#isValidAsItIs(packet))) throw invalid(packet, cause);
+        // The header may have been copied from another message, unless the body starts as gzip does.
+        const isGzip = body[0] === 0x1f && body[1] === 0x8b;
+        if (!isHeader || isGzip || !this.#isValidAsItIs(packet)) throw invalid(packet, cause);
       }
     }
     // The protocol's own field is believed for text, since Chinese in UTF-16 can pass for ASCII. JSON cannot.

@@ -29,7 +29,7 @@ export function contentFor(packet: Packet, from: BusExtension, to: BusExtension)
 
 /** The content with other data, to which the encoding of the old body does not apply. */
 export function withData(content: Content, data: unknown, channel: string, to: BusExtension): Content {
-  const { body, contentType } = to.codecs.encode(channel, data);
+  const { body, contentType } = to.codecs.encode(channel, data, undefined, true);
   const headers = copyHeaders(content.headers, ...encodingHeadersOf(content));
   return { ...content, body, contentType, contentEncoding: undefined, headers, tombstone: data === null };
 }

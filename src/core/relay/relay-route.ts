@@ -2,7 +2,7 @@ import type { ChannelLike } from '../channels/typed-channel.js';
 import { hasCode, MessagingError } from '../errors/messaging-error.js';
 import { quote } from '../errors/text.js';
 import type { BusExtension, CloseOptions, Message, PreparedSubscription, SubscribeOptions } from '../extension.js';
-import { CONSUMER_GONE, exactDataOf, packetOf, trailOf, VIA_HEADER } from '../extension.js';
+import { CONSUMER_GONE, exactDataOf, INTERRUPTED, packetOf, trailOf, VIA_HEADER } from '../extension.js';
 import { predicateOf } from '../filters/predicate.js';
 import { randomId } from '../ids/random-id.js';
 import { type Rules, rule } from '../options/check-options.js';
@@ -101,6 +101,7 @@ export class ActiveRelayRoute implements ActiveRoute {
     } catch (error) {
       // The message is not at fault if the target has closed, and stays with the source.
       if (hasCode(error, 'CLOSED', 'CONNECTION') && this.#target.extension.closing) throw CONSUMER_GONE;
+      if (message.signal.aborted) throw INTERRUPTED;
       this.counters.failed++;
       throw error;
     } finally {

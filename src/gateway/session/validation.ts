@@ -43,7 +43,10 @@ export function validatePacket(
   checkInput(() => validateMetadata({ channel, headers, key, id, contentType }, true));
   checkInput(() => extension.checkSize(channel, packet.body));
   const body = tombstone ? NULL_BODY : packet.body;
-  return { kind, channel, body, contentType, headers, key, id, tombstone, confirm, retain, ttl };
+  // Only a copy has a content encoding beside its headers.
+  const { contentEncoding } = packet;
+  const copy = contentEncoding === undefined ? undefined : true;
+  return { kind, channel, body, contentType, contentEncoding, headers, key, id, tombstone, confirm, retain, ttl, copy };
 }
 
 export function validateGroup(capabilities: Capabilities, group: string): void {

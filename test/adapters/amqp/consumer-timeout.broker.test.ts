@@ -163,6 +163,21 @@ describe.skipIf(!broker)('consumer_timeout', () => {
     });
   }
 
+  for (const [name, outlast] of Object.entries({
+    'throws when its signal aborts': ({ signal }) => once(signal, 'abort').then(() => signal.throwIfAborted()),
+    'returns when its signal aborts': ({ signal }) => once(signal, 'abort'),
+  })) {
+    test(`gives up on a group's handler that always outlasts it and ${name}`, async (t) => {
+      const bus = await t.bus();
+      const dead = await t.collect(bus, `${t.id}/dead`);
+      const handler = vi.fn(outlast);
+      await bus.subscribe(t.id, handler, { group: 'g', retry: { attempts: 2 }, deadLetter: `${t.id}/dead` });
+      await bus.publish(t.id, 1);
+      expect([dataOf(await arrived(dead, 1)), handler.mock.calls.length]).toEqual([[1], 2]);
+      await Promise.all([t.reported('REJECTED', /consumer_timeout/), t.reported('TIMEOUT')]);
+    });
+  }
+
   test("runs a group's handler that outlasts it once, and goes on", async (t) => {
     const bus = await t.bus();
     const seen = [];

@@ -34,7 +34,30 @@ describe('dedupe', () => {
     spy.cut();
     spy.allowReconnect();
     await expect.poll(() => dataOf(held)).toEqual([1, 1]);
-    expect([bus.status().counters.replayed, bus.warnings]).toEqual([1, [expect.stringMatching(/took back 1 message/)]]);
+    expect([bus.status().counters.replayed, bus.errors]).toEqual([1, [failure('CONNECTION', /1 message.*twice/)]]);
+  });
+
+  it("leaves a whole prefetch to a 'manual' window, however many repeats come", async () => {
+    const [bus, batches] = [await openBus(), []];
+    const stream = await bus.stream('a', { group: 'g', ack: 'manual', dedupe: true, prefetch: 5 });
+    void stream.coalesce(5).forEach((messages) => {
+      batches.push(dataOf(messages));
+      for (const { ack } of messages) ack();
+    });
+    for (const n of [0, 0, 0, 1, 1, 2, 3, 4]) await bus.publish('a', n, { id: `${n}` });
+    await expect.poll(() => [batches, bus.status().counters.skipped]).toEqual([[range(5)], 3]);
+  });
+
+  it('handles the repeat of a message that fails while the bus closes', async () => {
+    const [bus, ran] = [await openBus(), []];
+    const handler = async ({ data }) => {
+      await new Promise((resolve) => setTimeout(resolve, 10));
+      if (ran.push(data) === 1) throw new Error('no');
+    };
+    await bus.subscribe('a', handler, { dedupe: true, concurrency: 2, retry: false });
+    for (const n of range(2)) await bus.publish('a', n, { id: 'x' });
+    await bus.close();
+    expect([ran, bus.errors]).toEqual([[0, 1], [failure('REJECTED')]]);
   });
 
   it("handles a 'manual' message again after nack", async () => {
@@ -133,6 +156,34 @@ describe('a store with claim', () => {
     await bus.publish('a', 1, { id: 'x' });
     await expect.poll(() => bus.errors.at(-1)).toEqual(failure('REJECTED', /did not release the id "x"/));
     expect(handler).toHaveBeenCalledTimes(2);
+  });
+
+  it('is not told to release an id that an earlier delivery has added', async () => {
+    const [spy, store] = [new SpyAdapter(memory()), claiming()];
+    const bus = await openBus(spy.adapter, { reconnect: { delay: 1 } });
+    const held = await collect(bus, 'a', { group: 'g', ack: 'manual', dedupe: { store }, retry: { delay: 0 } });
+    await bus.publish('a', 1, { id: 'x' });
+    await expect.poll(() => held).toHaveLength(1);
+    spy.cut();
+    spy.allowReconnect();
+    await expect.poll(() => held).toHaveLength(2);
+    held[0].ack();
+    held[1].nack();
+    await expect.poll(() => bus.status().counters.skipped).toBe(1);
+    expect([...store.claimed]).toEqual(['x']);
+  });
+
+  it('goes on when one id waits both with a key and without', async () => {
+    const [bus, store, release, ran] = [await openBus(), claiming('x'), deferred(), []];
+    await bus.subscribe('a', ({ data }) => ran.push(data) && data === 'slow' && release.promise, { dedupe: { store } });
+    await bus.publish('a', 'x', { id: 'x' });
+    await bus.publish('a', 'slow');
+    await bus.publish('a', 'x', { id: 'x', key: 'k' });
+    await expect.poll(() => ran).toEqual(['slow']);
+    store.claimed.delete('x');
+    await expect.poll(() => store.claim.mock.results.filter(({ value }) => value)).toHaveLength(2);
+    release.resolve();
+    await expect.poll(() => [ran, bus.status().counters.skipped]).toEqual([['slow', 'x'], 1]);
   });
 
   it('is refused without release', async () => {

@@ -49,6 +49,33 @@ it('limits how often nack asks for a message again', async () => {
   expect(handler).toHaveBeenCalledTimes(3);
 });
 
+it('skips a message that dedupe knows to have succeeded', async () => {
+  const spy = new SpyAdapter(memory());
+  const bus = await openBus(spy.adapter, { reconnect: { delay: 1 } });
+  const handler = () => {
+    spy.cut();
+    spy.allowReconnect();
+  };
+  await bus.subscribe('a', handler, { group: 'g', maxDeliveries: 1, dedupe: true });
+  await bus.publish('a', 1);
+  await expect.poll(() => bus.status().counters).toMatchObject({ handled: 1, skipped: 1, failed: 0 });
+});
+
+it("blames no 'manual' message that only waited through restarts", async () => {
+  const bus = await openBus();
+  await bus.declare('a', { group: 'g' });
+  for (const n of range(4)) await bus.publish('a', n);
+  for (const n of range(4)) {
+    const stream = await bus.stream('a', { group: 'g', ack: 'manual', maxDeliveries: 2 });
+    for await (const { data, ack } of stream) {
+      expect(data).toBe(n);
+      ack();
+      break;
+    }
+  }
+  expect(bus.status().counters).toMatchObject({ handled: 4, failed: 0 });
+});
+
 it('does not count retries as deliveries', async () => {
   const bus = await openBus();
   const handler = ({ attempt }) => attempt < 5 && Promise.reject(new Error('not yet'));

@@ -2,6 +2,7 @@ import { connect } from 'patchbus';
 import { deferred, MessagingError } from 'patchbus/adapter';
 import { memory } from 'patchbus/memory';
 import { afterEach, beforeEach, describe, expect, it, vi } from 'vitest';
+import { SpyAdapter } from '../../../src/conformance/spy-adapter.js';
 import { Reporter } from '../../../src/core/errors/reporter.js';
 import { collect, dataOf, failure, openBus, range } from '../../support/bus.js';
 import { sendPacket } from '../../support/packets.js';
@@ -94,7 +95,7 @@ describe('a full subscription', () => {
     await pass(28_000);
     expect(bus.warnings).toEqual([]);
     await pass(3000);
-    expect(bus.warnings).toEqual(matching(/"a" has reached its prefetch of 100 .* 30 s.*filter\(\)/));
+    expect(bus.warnings).toEqual(matching(/"a" has settled nothing for 30 s.* prefetch of 100.*filter\(\)/));
   });
 
   it('warns of a stream that nobody consumes', async () => {
@@ -103,6 +104,16 @@ describe('a full subscription', () => {
     for (const n of range(2)) await bus.publish('a', n);
     await pass(31_000);
     expect(bus.warnings).toEqual(matching(/its stream is consumed/));
+  });
+
+  it('is not one whose other messages pass a slow one', async () => {
+    const bus = await openBus();
+    await bus.subscribe('a', ({ data }) => data === 0 && new Promise((done) => setTimeout(done, 40_000)), {
+      concurrency: 2,
+    });
+    await Promise.all(range(150).map((n) => bus.publish('a', n)));
+    await pass(41_000);
+    expect([bus.warnings, bus.status().counters.handled]).toEqual([[], 150]);
   });
 
   it('does not warn while it makes progress, nor does one that has room', async () => {
@@ -115,7 +126,40 @@ describe('a full subscription', () => {
   });
 });
 
+describe('nack() without a group', () => {
+  it('brings the message back after a reconnection too', async () => {
+    const spy = new SpyAdapter(memory());
+    const bus = await openBus(spy.adapter);
+    const held = await collect(bus, 'a', { ack: 'manual' });
+    await bus.publish('a', 1);
+    await pass(0);
+    spy.cut();
+    spy.allowReconnect();
+    await pass(1000);
+    held[0].nack();
+    await pass(1000);
+    expect(held).toMatchObject([{ attempt: 1 }, { attempt: 2 }]);
+  });
+
+  it('is reported if the bus closes first', async () => {
+    const bus = await openBus();
+    await bus.subscribe('a', ({ nack }) => nack());
+    await bus.publish('a', 1);
+    await Promise.all([bus.close(), pass(1000)]);
+    expect([bus.status().counters.dropped, bus.warnings]).toEqual([1, matching(/after nack\(\).*group/)]);
+  });
+});
+
 describe('what reaches no handler', () => {
+  it('includes what waits when a subscription without a group is closed', async () => {
+    const bus = await openBus();
+    const subscription = await bus.subscribe('a', () => new Promise((resolve) => setTimeout(resolve, 10)));
+    for (const n of range(5)) await bus.publish('a', n);
+    await pass(1);
+    await Promise.all([subscription.close(), pass(100)]);
+    expect(bus.status().counters).toMatchObject({ received: 5, handled: 1, skipped: 4 });
+  });
+
   it("is counted, and the library's own header is named once", async () => {
     const bus = await openBus();
     const received = await collect(bus, '#');

@@ -15,7 +15,9 @@ export function report(...words) {
 }
 
 export async function open(url, clientId) {
-  const bus = await connect(url, { clientId, reconnect: { maxDelay: 1000 } });
+  // Faults cause warnings. Anything on stderr fails the run.
+  const logger = { warn: (text) => report('warning', text), error: console.error };
+  const bus = await connect(url, { clientId, logger, reconnect: { maxDelay: 1000 } });
   bus.on('error', ({ code, message }) => message.includes('poison') || report('error', code, message));
   return bus;
 }

@@ -8,12 +8,14 @@ import { reasonOf } from '../../errors/text.js';
 import { randomId } from '../../ids/random-id.js';
 import { credentialsRule } from '../option-rules.js';
 import type { ConnectOptions, PublishOptions } from '../options.js';
+import { noteRepeats } from './repeats.js';
 
 /** Something that must be set up again on each new connection. */
 export interface ConnectionListener {
   /** Resolves when it has tried. It never rejects. */
   attach(connection: Connection): Promise<void>;
-  detach(error: MessagingError): void;
+  /** Returns how many messages the loss will repeat. */
+  detach(error: MessagingError): number;
 }
 
 export type ConnectionChange =
@@ -47,7 +49,6 @@ export class ReconnectingConnection {
   readonly adapter: Adapter;
   readonly clientId: string;
   readonly backoff: Backoff;
-  readonly reporter: Reporter;
   readonly maxMessageBytes: number;
   readonly listeners = new Set<ConnectionListener>();
   /** `'connected'` comes only once the listeners are attached, so that waiting publishes reach them. */
@@ -57,6 +58,7 @@ export class ReconnectingConnection {
   current: Connection | undefined;
   readonly #options: ConnectOptions;
   readonly #connectTimeout: number;
+  readonly #reporter: Reporter;
   readonly #closing = new AbortController();
   readonly #usable = new Condition(() => this.current !== undefined || this.#closing.signal.aborted);
   #connectedAt = 0;
@@ -74,7 +76,7 @@ export class ReconnectingConnection {
     this.changes = new Listeners((thrown) => reporter.listenerThrew(thrown));
     this.#options = options;
     this.#connectTimeout = options.connectTimeout ?? 10_000;
-    this.reporter = reporter;
+    this.#reporter = reporter;
   }
 
   /** Whether there has ever been a connection. Until then, the capabilities are only assumed. */
@@ -88,7 +90,7 @@ export class ReconnectingConnection {
       await this.#restore(await this.#connect());
     } catch (error) {
       if (!waitInBackground || this.backoff.attempts === 0 || !hasCode(error, 'CONNECTION')) throw error;
-      this.reporter.log('warn', `${error.message} Publishes wait in the outbox meanwhile.`);
+      this.#reporter.log('warn', `${error.message} Publishes wait in the outbox meanwhile.`);
       this.changes.emit({ state: 'reconnecting', error });
       void this.#reconnect(error);
     }
@@ -147,9 +149,9 @@ export class ReconnectingConnection {
     if (connection !== this.current) return;
     const error = wrapError(`Lost the connection to ${this.adapter.url}`, cause, 'CONNECTION');
     this.#release(connection);
-    for (const listener of [...this.listeners]) listener.detach(error);
+    const repeats = [...this.listeners].reduce((sum, listener) => sum + listener.detach(error), 0);
     if (performance.now() - this.#connectedAt > STABLE_AFTER) this.#failures = 0;
-    this.reporter.report(error);
+    this.#reporter.report(noteRepeats(this.#reporter, error, repeats));
     if (this.backoff.attempts > 0) this.changes.emit({ state: 'reconnecting', error });
     void this.#reconnect(error);
   }
@@ -178,8 +180,8 @@ export class ReconnectingConnection {
       } catch (error) {
         if (signal.aborted) return;
         // The outage was reported as it began. Report again only when the kind of failure changes.
-        if ((error as MessagingError).code !== latest.code) this.reporter.report(error as MessagingError);
-        else this.reporter.log('debug', reasonOf(error));
+        if ((error as MessagingError).code !== latest.code) this.#reporter.report(error as MessagingError);
+        else this.#reporter.log('debug', reasonOf(error));
         latest = error as MessagingError;
       }
     }
@@ -235,8 +237,8 @@ export class ReconnectingConnection {
       signal,
       credentials: () => this.#credentials(),
       lost,
-      report: (error, details) => this.reporter.report(error, { ...details, key: details?.key ?? error.message }),
-      warn: (text, details) => this.reporter.warn(text, details),
+      report: (error, details) => this.#reporter.report(error, { ...details, key: details?.key ?? error.message }),
+      warn: (text, details) => this.#reporter.warn(text, details),
     };
   }
 

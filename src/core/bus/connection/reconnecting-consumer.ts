@@ -6,6 +6,7 @@ import type { Reporter } from '../../errors/reporter.js';
 import { quote, reasonOf } from '../../errors/text.js';
 import type { ConnectionListener, ReconnectingConnection } from './reconnecting-connection.js';
 import { RELEASE_TIMEOUT, SETUP_TIMEOUT } from './reconnecting-connection.js';
+import { noteRepeats } from './repeats.js';
 
 export interface ConsumerHost {
   readonly connection: ReconnectingConnection;
@@ -14,8 +15,11 @@ export interface ConsumerHost {
 
 export interface DeliverySink {
   deliver(delivery: Delivery): void;
-  /** The consumer has gone, and its deliveries can no longer be settled. Another will follow. */
-  interrupted?(error: MessagingError): void;
+  /**
+   * The consumer has gone, and its deliveries can no longer be settled. Another will follow. It may return how many of
+   * them will be repeated although they have reached a handler.
+   */
+  interrupted?(error: MessagingError): unknown;
 }
 
 export type PartialSpec = Pick<ConsumerSpec, 'role' | 'pattern'> & Partial<ConsumerSpec>;
@@ -106,11 +110,11 @@ export class ReconnectingConsumer implements ConnectionListener {
     }
   }
 
-  detach(error: MessagingError): void {
+  detach(error: MessagingError): number {
     clearTimeout(this.#retry);
     this.#attempt = undefined;
     this.#failures = 0;
-    this.#sink.interrupted?.(error);
+    return this.#interrupt(error);
   }
 
   /** Resolves when no more deliveries will come. It never rejects. */
@@ -129,6 +133,11 @@ export class ReconnectingConsumer implements ConnectionListener {
     if (consumer) await settlesWithin(consumer.close(), RELEASE_TIMEOUT);
   }
 
+  #interrupt(error: MessagingError): number {
+    const repeats = this.#sink.interrupted?.(error);
+    return typeof repeats === 'number' ? repeats : 0;
+  }
+
   #end(reason: unknown): void {
     clearTimeout(this.#retry);
     this.#ended ??= { reason };
@@ -142,8 +151,8 @@ export class ReconnectingConsumer implements ConnectionListener {
     this.#latestFailure = cause;
     const code = codeOf(cause, retriable ? 'CONNECTION' : 'REJECTED');
     const text = `The subscription to ${quote(this.spec.pattern)} at ${this.#connection.adapter.url} failed`;
-    const error = wrapError(text, cause, code, retriable ? 'It will be restored' : undefined);
-    this.#sink.interrupted?.(error);
+    const loss = wrapError(text, cause, code, retriable ? 'It will be restored' : undefined);
+    const error = noteRepeats(this.#reporter, loss, this.#interrupt(loss));
     if (!retriable || this.#ended) {
       this.#end(cause instanceof MessagingError ? cause : error);
       return;

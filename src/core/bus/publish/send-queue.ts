@@ -194,7 +194,8 @@ export class SendQueue {
     }
   }
 
-  #suspend(error: MessagingError): void {
+  /** Returns how many events will be sent a second time. */
+  #suspend(error: MessagingError): number {
     this.#current = undefined;
     this.#inFlight = 0;
     clearTimeout(this.#isolationTimer);
@@ -215,10 +216,7 @@ export class SendQueue {
       entry = next;
     }
     this.#firstUnsent = this.#first;
-    if (replayed === 0) return;
-    const text = `${replayed} message(s) were unconfirmed when the connection was lost, and will be sent again.`;
-    const hint = 'They may arrive twice, with the same id: "dedupe" skips the repeats.';
-    this.#connection.reporter.warn(`${text} ${hint}`, { key: 'sent again', replayed });
+    return replayed;
   }
 
   #timedOut({ packet, sent }: PendingSend, timeout: number): MessagingError {

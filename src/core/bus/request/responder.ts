@@ -12,6 +12,7 @@ import type { PublishPipeline } from '../publish/pipeline.js';
 import { ConsumerRunner, defaultPrefetch } from '../subscribe/consumer-runner.js';
 import type { InFlightMessage } from '../subscribe/in-flight-message.js';
 import { ReceivePipeline } from '../subscribe/pipeline.js';
+import { SkippedMessages } from '../subscribe/skipped-messages.js';
 import { controlConsumer, isControlUnavailable } from './control.js';
 import { type Control, RESPONDER_GROUP, readRequestMetadata } from './protocol.js';
 import { ReplyWriter, type ResponderContext, requestTimedOut } from './reply-writer.js';
@@ -30,6 +31,7 @@ export class Responder implements ResponderContext {
   receivesControl = true;
   readonly #handler: Handler;
   readonly #receivePipeline: ReceivePipeline;
+  readonly #skipped: SkippedMessages;
   readonly #control: ReconnectingConsumer;
   /** For the requests that are being handled, by request id. */
   readonly #writers = new Roster<string, ReplyWriter>();
@@ -50,6 +52,7 @@ export class Responder implements ResponderContext {
     this.id = context.nextId();
     this.broadcast = broadcast;
     this.#handler = handler;
+    this.#skipped = new SkippedMessages(context, pattern);
     this.#receivePipeline = new ReceivePipeline(context, target, { kind: 'request', pattern, group: undefined });
     const group = broadcast ? undefined : RESPONDER_GROUP;
     const spec = consumerSpec({ role: 'responder', pattern, group, prefetch: defaultPrefetch(concurrency) });
@@ -88,7 +91,7 @@ export class Responder implements ResponderContext {
     const metadata = readRequestMetadata(request.delivery.packet);
     const writer = new ReplyWriter(this, request, metadata);
     if (!metadata) {
-      if (!this.runner.skipIfPrivate(request)) await this.#handle(writer);
+      if (!this.#skipped.skipIfPrivate(request)) await this.#handle(writer);
     } else {
       const { id, timeout } = metadata;
       const now = performance.now();
@@ -103,7 +106,7 @@ export class Responder implements ResponderContext {
         timers.cancel(timer);
       } else {
         if (left <= 0) this.#warnOfExpiry();
-        this.runner.skip(request);
+        this.#skipped.skip(request);
       }
     }
     if (request.settle()) request.delivery.ack();

@@ -8,7 +8,6 @@ import type { SubscriptionStatus } from '../bus.js';
 import { ReconnectingConsumer } from '../connection/reconnecting-consumer.js';
 import type { BusContext } from '../context.js';
 import { MAX_PREFETCH } from '../option-rules.js';
-import { PRIVATE_HEADER } from '../reserved-headers.js';
 import { InFlightMessage, type SourceDelivery } from './in-flight-message.js';
 import { type ConcurrencyOptions, KeyedQueue } from './keyed-queue.js';
 import { UnsettledMessages } from './unsettled-messages.js';
@@ -56,7 +55,8 @@ export class ConsumerRunner {
   #closing = false;
   #flushing = false;
   #insideHandler = false;
-  #warnedOfPrivate = false;
+  /** The sequence number of the latest delivery of a consumer that has been lost. */
+  #lastBeforeLoss = 0;
 
   /** @param run Settles the message or leaves it to the broker. It neither throws nor rejects. */
   constructor(
@@ -127,32 +127,21 @@ export class ConsumerRunner {
     if (!this.stopping.aborted && !inFlight.consumerSignal.aborted) this.#queue.add(inFlight);
   }
 
-  /** Delivers a settled message again, for a broker that cannot. */
-  redeliver({ delivery, consumerSignal, receivedAt, attempt, redeliveries }: InFlightMessage): void {
-    const again = new InFlightMessage(delivery, consumerSignal, receivedAt, this.#unsettled);
-    again.attempt = attempt + 1;
-    again.redeliveries = redeliveries + 1;
-    this.enqueue(again);
+  /** Makes a new, unsettled delivery of a settled message, for `enqueue`. */
+  renew({ consumerSignal, receivedAt }: InFlightMessage, delivery: SourceDelivery): InFlightMessage {
+    return new InFlightMessage(delivery, consumerSignal, receivedAt, this.#unsettled);
   }
 
-  /** Acknowledges a message that nobody wants handled. */
-  skip(inFlight: InFlightMessage): void {
-    if (!inFlight.settle()) return;
-    this.#context.counters.skipped++;
-    inFlight.delivery.ack();
-  }
-
-  /** Skips a message that is marked as the library's own, and returns whether it was. */
-  skipIfPrivate(inFlight: InFlightMessage): boolean {
-    const { channel, headers } = inFlight.delivery.packet;
-    if (headers[PRIVATE_HEADER] === undefined) return false;
-    if (!this.#warnedOfPrivate) {
-      const text = `${quote(this.spec.pattern)} skips messages with the header "${PRIVATE_HEADER}", as on ${quote(channel)}.`;
-      this.#context.reporter.warn(`${text} It marks the library's own; any other sender should leave it out.`);
-    }
-    this.#warnedOfPrivate = true;
-    this.skip(inFlight);
-    return true;
+  /** Asks for a settled message again: from the broker if it still has it and can, and otherwise from memory. */
+  requeue(inFlight: InFlightMessage): void {
+    const { delivery, consumerSignal, sequence } = inFlight;
+    const ended = this.stopping.aborted || consumerSignal.aborted;
+    if (ended && this.redelivers) return;
+    if (ended || (this.#closing && !this.redelivers && delivery.requeue)) {
+      const text = `The subscription to ${quote(this.spec.pattern)} closed before a message could return after nack().`;
+      this.#context.reporter.warn(`${text} Use a group, so that the broker keeps it.`, { dropped: 1 });
+    } else if (delivery.requeue && (this.redelivers || sequence > this.#lastBeforeLoss)) delivery.requeue();
+    else this.enqueue(this.renew(inFlight, delivery).follow(inFlight));
   }
 
   /** Makes closing wait for a task that outlives its handler. The task must not reject. */
@@ -162,8 +151,9 @@ export class ConsumerRunner {
     return tracked;
   }
 
-  /** Starts no further handler. Waiting messages go back to the broker when the runner closes. */
+  /** Starts no further handler. A group's waiting messages go back to the broker when the runner closes. */
   stopDispatch(): void {
+    if (!this.redelivers) this.#context.counters.skipped += this.#queue.waiting;
     this.#stopping.abort();
     this.#queue.clear();
     this.#unsettled.remove(({ started }) => !started);
@@ -221,6 +211,7 @@ export class ConsumerRunner {
       const text = `The subscription to ${name} closed with ${unfinished} message(s) unfinished. ${outcome}.`;
       const error = new MessagingError('TIMEOUT', `${text} Give close() a longer "timeout".`);
       this.#context.reporter.report(error, { dropped: this.redelivers ? 0 : unfinished });
+      this.#queue.clear();
     }
     this.stopDispatch();
     this.#unsettled.remove(() => true);
@@ -259,7 +250,9 @@ export class ConsumerRunner {
     }
   }
 
-  #interrupt(source: Source, error: MessagingError): void {
+  /** Returns how many messages will be delivered again although they have reached the handler. */
+  #interrupt(source: Source, error: MessagingError): number {
+    this.#lastBeforeLoss = this.#unsettled.latest;
     const { waiting } = this.#queue;
     const { controller } = source;
     if (this.redelivers) {
@@ -269,10 +262,11 @@ export class ConsumerRunner {
         .remove(({ consumerSignal }) => consumerSignal === controller.signal)
         .filter((inFlight) => inFlight.started || inFlight.progress);
       if (error.code === 'TIMEOUT') for (const inFlight of started) this.#options.onOverdue?.(inFlight);
-      this.#warnOfReplay(started.length);
       controller.abort(error);
       source.controller = new AbortController();
-    } else if (waiting > 2 * this.spec.prefetch * this.#sources.size) {
+      return started.length;
+    }
+    if (waiting > 2 * this.spec.prefetch * this.#sources.size) {
       // These are the only copies, so they are kept up to this bound: each new consumer adds a whole `prefetch`.
       this.#queue.clear();
       this.#unsettled.remove(({ started }) => !started);
@@ -280,12 +274,6 @@ export class ConsumerRunner {
       const hint = 'Use a group, so that the broker keeps them.';
       this.#context.reporter.report(new MessagingError('OVERFLOW', `${text} ${hint}`), { dropped: waiting });
     }
-  }
-
-  #warnOfReplay(replayed: number): void {
-    if (replayed === 0) return;
-    const text = `The broker took back ${replayed} message(s) on ${quote(this.spec.pattern)} that had reached the handler.`;
-    const hint = 'They will be delivered again: make the handler idempotent, or set "dedupe".';
-    this.#context.reporter.warn(`${text} ${hint}`, { key: `taken back ${this.spec.pattern}`, replayed });
+    return 0;
   }
 }

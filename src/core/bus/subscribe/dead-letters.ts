@@ -15,8 +15,8 @@ const MAX_TRAIL = 4;
 /** Without these, a dead letter could loop, or its body could not be read. */
 const NEEDED_HEADERS = new RegExp(`^(?:${names.TRAIL_HEADER}|content-encoding)$`, 'i');
 const HELD =
-  'The message is held, and will be tried again. Where acknowledgements go in order, as on Kafka, a restart repeats ' +
-  'those behind it too. To get past it, let the broker take it, or subscribe with another "deadLetter" or with ' +
+  'The message is held, and will be tried again. It keeps its place in "prefetch", and where acknowledgements go in ' +
+  'order, as on Kafka, a restart repeats those behind it too. To get past it, let the broker take it, or subscribe with another "deadLetter" or with ' +
   '"deadLetter: false", which drops it';
 
 /** Where one subscription's failed messages go. */

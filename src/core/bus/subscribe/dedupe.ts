@@ -18,6 +18,9 @@ interface Holder {
   claimed: boolean;
   finishing: boolean;
   removeListener?: (() => void) | undefined;
+  /** Told whether this copy was given up. See `isCovered`. */
+  spare?: (givenUp: boolean) => void;
+  givenUp?: boolean;
 }
 
 const POLLING = new Backoff({ delay: 20, maxDelay: 1000 });
@@ -43,7 +46,6 @@ export class Dedupe {
     const id = idOf(inFlight);
     const current = this.#holders.get(id);
     if (current && current.inFlight !== inFlight) return 'busy';
-    current?.removeListener?.();
     if (current) return 'new';
     const holder: Holder = { inFlight, finished: deferred(), claimed: false, finishing: false };
     this.#holders.set(id, holder);
@@ -59,6 +61,12 @@ export class Dedupe {
     } finally {
       if (verdict !== 'new') this.#free(holder, verdict === 'repeat');
     }
+  }
+
+  /** Checks and, if need be, waits. */
+  async decide(inFlight: InFlightMessage, stopping: AbortSignal): Promise<Verdict> {
+    const verdict = await this.check(inFlight);
+    return verdict === 'busy' ? this.wait(inFlight, stopping) : verdict;
   }
 
   /** Checks again until the other copy has an outcome. It stays `'busy'` if the subscription or the consumer ends. */
@@ -78,25 +86,40 @@ export class Dedupe {
     }
   }
 
+  /**
+   * Whether this subscription holds another, unsettled delivery of the message, so that the broker need not keep this
+   * one. The first `spare` for that delivery is told its outcome, and any further one is told at once that it is not needed.
+   */
+  isCovered(inFlight: InFlightMessage, spare: (givenUp: boolean) => void): boolean {
+    const holder = this.#holders.get(idOf(inFlight));
+    if (!holder || holder.finishing || holder.inFlight.settled || holder.inFlight.consumerSignal.aborted) return false;
+    if (holder.spare) spare(false);
+    else holder.spare = spare;
+    return true;
+  }
+
   /** Records that the message was handled. It never rejects. */
   async add(inFlight: InFlightMessage): Promise<void> {
     const holder = this.#beginToFinish(inFlight);
+    // A later copy may hold the id by now. Its release must not undo the record.
+    const later = holder ? undefined : this.#holders.get(idOf(inFlight));
+    if (later) later.claimed = false;
     await this.#tell('add', idOf(inFlight), 'A repeat would be handled');
     if (holder) this.#free(holder, true);
   }
 
   /** Lets another copy be handled, if this one holds the id. It never rejects. */
-  async release(inFlight: InFlightMessage): Promise<void> {
+  async release(inFlight: InFlightMessage, givenUp = false): Promise<void> {
     const holder = this.#beginToFinish(inFlight);
+    if (holder) holder.givenUp = givenUp;
     if (holder?.claimed) await this.#tell('release', idOf(inFlight), 'A repeat waits until the claim expires');
     if (holder) this.#free(holder, false);
   }
 
-  /** For a message that holds its id while no handler runs: it lets go if the broker takes the message back. */
+  /** For a message whose handler has returned without settling it: it lets go if the broker takes the message back. */
   releaseOnAbort(inFlight: InFlightMessage): void {
     const holder = this.#holders.get(idOf(inFlight));
     if (holder?.inFlight !== inFlight || holder.finishing) return;
-    holder.removeListener?.();
     holder.removeListener = onAbort(inFlight.consumerSignal, () => void this.release(inFlight));
   }
 
@@ -108,9 +131,10 @@ export class Dedupe {
     return holder;
   }
 
-  #free({ inFlight, finished }: Holder, succeeded: boolean): void {
+  #free({ inFlight, finished, spare, givenUp = false }: Holder, succeeded: boolean): void {
     this.#holders.delete(idOf(inFlight));
     finished.resolve(succeeded);
+    spare?.(givenUp);
   }
 
   async #tell(method: 'add' | 'release', id: string, consequence: string): Promise<void> {

@@ -8,8 +8,11 @@ const GAP = 50;
 interface Waiting {
   readonly inFlight: InFlightMessage;
   readonly run: () => Promise<void> | undefined;
+  readonly stopping: AbortSignal;
   readonly done: Deferred<void>;
 }
+
+const isCancelled = ({ inFlight, stopping }: Waiting): boolean => stopping.aborted || inFlight.consumerSignal.aborted;
 
 /**
  * The option `maxDeliveries`. A message that kills its worker adds to the count of every message in flight beside it.
@@ -34,11 +37,11 @@ export class DeliveryLimit {
     return new MessagingError('REJECTED', `${text} Check whether it crashes or blocks its worker.`);
   }
 
-  /** Calls `run`, which neither throws nor rejects, at once or when it is the message's turn. */
-  schedule(inFlight: InFlightMessage, run: Waiting['run']): Promise<void> | undefined {
+  /** Calls `run`, which neither throws nor rejects, at once or in the message's turn, if it can still be handled then. */
+  schedule(inFlight: InFlightMessage, stopping: AbortSignal, run: Waiting['run']): Promise<void> | undefined {
     if (!this.#concurrent || inFlight.redeliveries < Math.max(1, this.#max - 2)) return run();
     const done = deferred();
-    this.#waiting.push({ inFlight, run, done });
+    this.#waiting.push({ inFlight, run, stopping, done });
     if (!this.#running) void this.#runInTurn();
     return done.promise;
   }
@@ -46,10 +49,11 @@ export class DeliveryLimit {
   async #runInTurn(): Promise<void> {
     this.#running = true;
     while (this.#waiting.length > 0) {
-      await sleep(GAP);
-      const { run, done } = this.#waiting.sort((a, b) => this.#compare(a.inFlight, b.inFlight)).shift() as Waiting;
-      await run();
-      done.resolve();
+      if (!this.#waiting.some(isCancelled)) await sleep(GAP);
+      this.#waiting.sort((a, b) => this.#compare(a.inFlight, b.inFlight));
+      const [next] = this.#waiting.splice(Math.max(0, this.#waiting.findIndex(isCancelled)), 1) as [Waiting];
+      if (!isCancelled(next)) await next.run();
+      next.done.resolve();
     }
     this.#running = false;
   }

@@ -92,6 +92,13 @@ export class InFlightMessage implements DeliveryAttempt {
     this.#controller?.abort(reason);
   }
 
+  /** Counts on from an earlier delivery of the same message. */
+  follow(earlier: InFlightMessage): this {
+    this.attempt = earlier.attempt + 1;
+    this.redeliveries = earlier.redeliveries + 1;
+    return this;
+  }
+
   ensureProgress(): Progress {
     this.progress ??= { failures: 0, failure: undefined, attempt: 0, retryAt: 0, succeeded: false };
     return this.progress;

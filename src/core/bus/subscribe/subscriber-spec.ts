@@ -22,10 +22,10 @@ export function subscriberSpec(context: BusContext, pattern: string, options: Su
   if (options.dedupe) connection.require('headers', 'the option "dedupe", which needs message ids');
   if (countDeliveries) connection.require('deliveryCounts', 'the option "maxDeliveries", as it counts no deliveries');
 
-  const prefetch = options.prefetch ?? (countDeliveries && !manual ? concurrency : defaultPrefetch(concurrency));
-  if (countDeliveries && !manual && prefetch > concurrency) {
-    const text = `On ${quote(pattern)}, messages that only wait behind one that kills the worker reach "maxDeliveries" too.`;
-    reporter.warn(`${text} Leave out "prefetch", or make it no more than "concurrency".`);
+  const prefetch = options.prefetch ?? (countDeliveries ? concurrency : defaultPrefetch(concurrency));
+  if (countDeliveries && prefetch > concurrency) {
+    const text = `On ${quote(pattern)}, each crash or restart counts towards "maxDeliveries" for the messages that only wait, too.`;
+    reporter.warn(`${text} Leave out "prefetch", or allow for that many.`);
   }
   if (looksLikeGlob(pattern)) {
     reporter.warn(`The "*" in the pattern ${quote(pattern)} matches only itself: ${MUST_FILL_LEVEL}.`);

@@ -12,14 +12,18 @@ import { ConsumerRunner, type RunnerOptions } from './consumer-runner.js';
 import { Dedupe } from './dedupe.js';
 import { DeliveryLimit } from './delivery-limit.js';
 import { FailedMessages, isBadMessage } from './failed-messages.js';
-import type { InFlightMessage } from './in-flight-message.js';
+import type { InFlightMessage, Progress } from './in-flight-message.js';
 import { OverdueMessages } from './overdue-messages.js';
 import { ReceivePipeline } from './pipeline.js';
 import { type Acknowledger, exactDataOf } from './received-message.js';
+import { SkippedMessages } from './skipped-messages.js';
 import { subscriberSpec } from './subscriber-spec.js';
 
 /** Thrown by the library's own handlers when their destination has closed. The message stays with the broker. */
 export const CONSUMER_GONE = Symbol('consumer gone');
+
+/** Thrown by the library's own handlers when the broker took the message back as they waited. It uses no attempt. */
+export const INTERRUPTED = Symbol('interrupted');
 
 /** How far an attempt got. `'waiting'`: for the outcome of another copy with the same id. */
 type Reached = 'skipped' | 'waiting' | 'handler';
@@ -34,6 +38,7 @@ export class Subscriber implements Acknowledger {
   readonly #manual: boolean;
   readonly #retry: Backoff;
   readonly #failed: FailedMessages;
+  readonly #skipped: SkippedMessages;
   readonly #dedupe: Dedupe | undefined;
   readonly #limit: DeliveryLimit | undefined;
   readonly #overdue = new OverdueMessages();
@@ -59,6 +64,7 @@ export class Subscriber implements Acknowledger {
     const once = retry === false || (!retry && options.delivery === 'at-most-once');
     this.#retry = new Backoff(retry || {}, { attempts: once ? 1 : 3 });
     this.#failed = new FailedMessages(context, pattern, options);
+    this.#skipped = new SkippedMessages(context, pattern);
     this.#dedupe = dedupe ? new Dedupe(dedupe, context.reporter) : undefined;
     this.#limit = maxDeliveries ? new DeliveryLimit(maxDeliveries, pipelined ? 1 : concurrency) : undefined;
     const onOverdue = (inFlight: InFlightMessage): void => this.#overdue.remember(inFlight);
@@ -70,8 +76,7 @@ export class Subscriber implements Acknowledger {
     if (inFlight.settled) return undefined;
     const consumerLives = inFlight.settle();
     this.#context.counters.handled++;
-    // A handler that watches its signal may have returned only because that aborted.
-    if (inFlight.progress && !inFlight.signalWasRead) inFlight.progress.succeeded = true;
+    if (inFlight.progress && !consumerLives) this.#noteLateSuccess(inFlight, inFlight.progress);
     // The id is stored even if the broker has taken the message back: that is exactly when a second copy comes.
     const stored = this.#dedupeOf(inFlight)?.add(inFlight);
     if (stored) return this.runner.track(stored.then(() => this.#ackIfOurs(inFlight)));
@@ -80,35 +85,41 @@ export class Subscriber implements Acknowledger {
   }
 
   nack(inFlight: InFlightMessage, requeue: boolean): void {
+    if (inFlight.settled) return;
     const { runner } = this;
-    if (!inFlight.settle()) return;
-    const released = this.#dedupeOf(inFlight)?.release(inFlight);
-    if (released) void runner.track(released);
-    if (!requeue) {
-      void runner.track(this.#failed.giveUp(inFlight, new MessagingError('REJECTED', 'The handler called nack().')));
+    const refusal = requeue ? undefined : new MessagingError('REJECTED', 'The handler called nack().');
+    if (!inFlight.settle()) {
+      // If the broker has taken the message back as overdue, its next delivery is given up.
+      if (refusal && inFlight.progress) this.#noteFailure(inFlight, refusal, Number.POSITIVE_INFINITY);
       return;
     }
+    const released = this.#dedupeOf(inFlight)?.release(inFlight, !requeue);
+    if (released) void runner.track(released);
     // Without the delay, a handler that always calls nack() would spin.
-    const requeued = sleep(this.#retry.after(inFlight.attempt), runner.stopping).then(() => {
-      if (runner.stopping.aborted || inFlight.consumerSignal.aborted) return;
-      if (inFlight.delivery.requeue) inFlight.delivery.requeue();
-      else runner.redeliver(inFlight);
-    });
-    void runner.track(requeued);
+    const requeued = () =>
+      sleep(this.#retry.after(inFlight.attempt), runner.stopping).then(() => runner.requeue(inFlight));
+    void runner.track(refusal ? this.#failed.giveUp(inFlight, refusal) : requeued());
   }
 
   #dispatch(inFlight: InFlightMessage): Promise<void> | undefined {
-    if (this.runner.skipIfPrivate(inFlight)) return undefined;
+    if (this.#skipped.skipIfPrivate(inFlight)) return undefined;
     this.#overdue.restore(inFlight);
-    if (inFlight.progress?.succeeded) return void this.runner.skip(inFlight);
+    if (inFlight.progress?.succeeded) return this.#skipped.skip(inFlight);
     if (!this.#limit) return this.#runAndRelease(inFlight);
     const failure = this.#limit.failureOf(inFlight);
-    if (!failure) {
-      const cancelled = (): boolean => this.runner.stopping.aborted || inFlight.consumerSignal.aborted;
-      return this.#limit.schedule(inFlight, () => (cancelled() ? undefined : this.#runAndRelease(inFlight)));
-    }
+    if (failure) return this.#giveUpUnseen(inFlight, failure);
+    return this.#limit.schedule(inFlight, this.runner.stopping, () => this.#runAndRelease(inFlight));
+  }
+
+  /** For a message past `maxDeliveries`, unless `dedupe` knows that one of those deliveries has succeeded. */
+  async #giveUpUnseen(inFlight: InFlightMessage, failure: MessagingError): Promise<void> {
+    const dedupe = this.#dedupeOf(inFlight);
+    // If the store fails, the message goes to the dead letters all the same.
+    const verdict = await dedupe?.decide(inFlight, this.runner.stopping).catch(() => undefined);
+    if (verdict === 'repeat') return this.#skipped.skip(inFlight);
     const what = `The message on ${quote(inFlight.delivery.packet.channel)} is given up`;
-    return inFlight.settle() ? this.#failed.giveUp(inFlight, failure, what) : undefined;
+    if (verdict !== 'busy' && inFlight.settle()) await this.#failed.giveUp(inFlight, failure, what);
+    await dedupe?.release(inFlight, true);
   }
 
   /** Runs the attempts, and then lets go of the message's id unless the application may still acknowledge it. */
@@ -116,8 +127,10 @@ export class Subscriber implements Acknowledger {
     const dedupe = this.#dedupeOf(inFlight);
     if (!dedupe) return this.#run(inFlight);
     return Promise.resolve(this.#run(inFlight)).then(() => {
-      if (this.#waiting.delete(inFlight)) return void this.#waitAside(inFlight, dedupe);
-      return this.#manual && !inFlight.settled ? dedupe.releaseOnAbort(inFlight) : dedupe.release(inFlight);
+      if (this.#waiting.delete(inFlight)) return this.#stepAside(inFlight, dedupe);
+      return this.#manual && !inFlight.settled
+        ? dedupe.releaseOnAbort(inFlight)
+        : dedupe.release(inFlight, inFlight.settled);
     });
   }
 
@@ -142,10 +155,9 @@ export class Subscriber implements Acknowledger {
       };
       const dedupe = this.#dedupeOf(inFlight);
       if (!dedupe) return handle();
-      return dedupe.check(inFlight).then(async (first) => {
-        // A message with a key keeps its place, unless the application may be waiting for more before it acknowledges.
-        const inPlace = first === 'busy' && inFlight.key !== undefined && !this.#manual;
-        const verdict = inPlace ? await dedupe.wait(inFlight, this.runner.stopping) : first;
+      // A message with a key keeps its place, unless the application may be waiting for more before it acknowledges.
+      const inPlace = inFlight.key !== undefined && !this.#manual;
+      return (inPlace ? dedupe.decide(inFlight, this.runner.stopping) : dedupe.check(inFlight)).then((verdict) => {
         if (verdict === 'busy') reached = 'waiting';
         return verdict === 'new' ? handle() : undefined;
       });
@@ -157,27 +169,49 @@ export class Subscriber implements Acknowledger {
   #succeed(inFlight: InFlightMessage, reached: Reached): Promise<void> | undefined {
     if (reached === 'handler') return this.#manual ? undefined : this.ack(inFlight);
     if (reached === 'waiting') this.#waiting.add(inFlight);
-    else this.runner.skip(inFlight);
+    else this.#skipped.skip(inFlight);
     return undefined;
   }
 
-  /** Lets later messages pass while another copy is handled. If the store fails, the next attempt meets that again. */
-  async #waitAside(inFlight: InFlightMessage, dedupe: Dedupe): Promise<void> {
-    const verdict = await dedupe.wait(inFlight, this.runner.stopping).catch(() => 'failed' as const);
-    if (verdict === 'repeat') this.runner.skip(inFlight);
-    else if (verdict !== 'busy') {
-      dedupe.releaseOnAbort(inFlight);
-      this.runner.enqueue(inFlight);
-    }
+  /** Lets later messages pass while another copy of this one is handled. */
+  #stepAside(inFlight: InFlightMessage, dedupe: Dedupe): void {
+    const { runner } = this;
+    const { delivery } = inFlight;
+    const spare = (needed: boolean): void => {
+      if (needed)
+        runner.enqueue(runner.renew(inFlight, { packet: delivery.packet, native: delivery.native, ack: () => {} }));
+      else this.#context.counters.skipped++;
+    };
+    if (!this.#manual) void runner.track(this.#waitForOtherCopy(inFlight, dedupe));
+    else if (!dedupe.isCovered(inFlight, spare)) void this.#waitForOtherCopy(inFlight, dedupe);
+    // The application may be waiting for a whole `prefetch` of messages, so a repeat must not take a place in it.
+    else if (inFlight.settle()) delivery.ack();
   }
 
-  #noteFailure(inFlight: InFlightMessage, thrown: unknown): InFlightMessage {
-    // A handler that was cut short by its signal has not had its attempt.
-    if (inFlight.consumerSignal.aborted && inFlight.signalWasRead) return inFlight;
+  /** If the store fails, the next attempt meets that again. */
+  async #waitForOtherCopy(inFlight: InFlightMessage, dedupe: Dedupe): Promise<void> {
+    const verdict = await dedupe.wait(inFlight, this.runner.stopping).catch(() => undefined);
+    if (verdict === 'repeat') return this.#skipped.skip(inFlight);
+    // It must not hold the id in the queue, where a message ahead of it may be waiting for that id.
+    await dedupe.release(inFlight);
+    if (verdict !== 'busy') this.runner.enqueue(inFlight);
+  }
+
+  /** A handler that watches its signal may have returned only because that aborted. `dedupe` takes it at its word. */
+  #noteLateSuccess(inFlight: InFlightMessage, progress: Progress): void {
+    if (inFlight.signalWasRead && !this.#dedupeOf(inFlight))
+      this.#noteFailure(inFlight, inFlight.consumerSignal.reason);
+    else progress.succeeded = true;
+  }
+
+  /** @param attempts How many attempts it uses up. */
+  #noteFailure(inFlight: InFlightMessage, thrown: unknown, attempts = 1): InFlightMessage {
+    if (thrown === INTERRUPTED) return inFlight;
     const progress = inFlight.ensureProgress();
     progress.failure = thrown;
+    progress.failures += attempts;
     progress.attempt = inFlight.attempt;
-    progress.retryAt = performance.now() + this.#retry.after(++progress.failures);
+    progress.retryAt = performance.now() + this.#retry.after(progress.failures);
     return inFlight;
   }
 

@@ -10,11 +10,12 @@ const STALL_SECONDS = 30;
 
 /** The deliveries of one subscription that have no outcome yet. It warns when they keep the broker from sending more. */
 export class UnsettledMessages implements InFlightRegistry {
+  /** The sequence number of the latest delivery. */
+  latest = 0;
   readonly empty = new Condition(() => this.size === 0);
   readonly #spec: ConsumerSpec;
   readonly #reporter: Reporter;
   readonly #messages = new Roster<number, InFlightMessage>();
-  #latest = 0;
   #timer: ReturnType<typeof setInterval> | undefined;
   #stalledSeconds = 0;
   #patience = STALL_SECONDS;
@@ -29,9 +30,9 @@ export class UnsettledMessages implements InFlightRegistry {
   }
 
   add(inFlight: InFlightMessage): number {
-    this.#messages.set(++this.#latest, inFlight);
+    this.#messages.set(++this.latest, inFlight);
     if (!this.#timer) this.#watch();
-    return this.#latest;
+    return this.latest;
   }
 
   delete({ sequence }: InFlightMessage): void {
@@ -60,8 +61,8 @@ export class UnsettledMessages implements InFlightRegistry {
       this.#stopWatching();
       return;
     }
-    // Counted from the oldest: where acknowledgements go in order, as on MQTT, it holds back all those behind it.
-    const full = this.#latest - oldest.sequence + 1 >= this.#spec.prefetch;
+    // Where acknowledgements go in order, as on MQTT, one that the application forgets holds back all those behind it.
+    const full = (this.#spec.manual ? this.latest - oldest.sequence + 1 : this.size) >= this.#spec.prefetch;
     this.#stalledSeconds = full ? this.#stalledSeconds + 1 : 0;
     if (this.#stalledSeconds >= this.#patience) this.#warn();
   }
@@ -73,11 +74,11 @@ export class UnsettledMessages implements InFlightRegistry {
 
   #warn(): void {
     const { pattern, prefetch, manual } = this.#spec;
-    const state = `has reached its prefetch of ${prefetch} and has settled no message for ${this.#patience} s`;
+    const state = `has settled nothing for ${this.#patience} s, and holds ${this.size} of its prefetch of ${prefetch}`;
     const hint = manual
       ? "With ack: 'manual', call ack() or nack() on every message, also on those that a stream's filter() leaves out"
       : 'Check that its handler returns, or that its stream is consumed';
-    this.#reporter.warn(`The subscription to ${quote(pattern)} ${state}, with ${this.size} unsettled. ${hint}.`);
+    this.#reporter.warn(`The subscription to ${quote(pattern)} ${state}. ${hint}.`);
     this.#patience *= 2;
   }
 }

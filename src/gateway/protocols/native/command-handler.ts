@@ -57,6 +57,7 @@ export class CommandHandler {
           channel,
           body,
           contentType,
+          contentEncoding: command.contentEncoding,
           headers,
           key,
           id,

@@ -51,6 +51,10 @@ const SHAPES: Readonly<Record<Command['type'], readonly [FieldRules, FieldRules]
       key: string,
       id: string,
       contentType: string,
+      contentEncoding: {
+        expected: 'a string of at most 255 characters',
+        accepts: (value) => string.accepts(value) && (value as string).length <= 255,
+      },
       correlationId: string,
       replyTo: string,
       tombstone: rule.boolean,
