@@ -16,6 +16,8 @@ interface Holder {
   /** Resolves to whether it succeeded. */
   readonly finished: Deferred<boolean>;
   claimed: boolean;
+  /** Some copy has succeeded, so a release would undo the record of that. */
+  added: boolean;
   finishing: boolean;
   removeListener?: (() => void) | undefined;
   /** Told whether this copy was given up. See `isCovered`. */
@@ -47,8 +49,7 @@ export class Dedupe {
     const current = this.#holders.get(id);
     if (current && current.inFlight !== inFlight) return 'busy';
     if (current) return 'new';
-    const holder: Holder = { inFlight, finished: deferred(), claimed: false, finishing: false };
-    this.#holders.set(id, holder);
+    const holder = this.#hold(inFlight);
     let verdict: Verdict | undefined;
     try {
       if (await this.#store.has(id)) verdict = 'repeat';
@@ -100,10 +101,10 @@ export class Dedupe {
 
   /** Records that the message was handled. It never rejects. */
   async add(inFlight: InFlightMessage): Promise<void> {
+    // The broker may have taken the message back, so that the id is free or a later copy holds it.
+    const current = this.#holders.get(idOf(inFlight)) ?? this.#hold(inFlight);
+    current.added = true;
     const holder = this.#beginToFinish(inFlight);
-    // A later copy may hold the id by now. Its release must not undo the record.
-    const later = holder ? undefined : this.#holders.get(idOf(inFlight));
-    if (later) later.claimed = false;
     await this.#tell('add', idOf(inFlight), 'A repeat would be handled');
     if (holder) this.#free(holder, true);
   }
@@ -112,8 +113,9 @@ export class Dedupe {
   async release(inFlight: InFlightMessage, givenUp = false): Promise<void> {
     const holder = this.#beginToFinish(inFlight);
     if (holder) holder.givenUp = givenUp;
-    if (holder?.claimed) await this.#tell('release', idOf(inFlight), 'A repeat waits until the claim expires');
-    if (holder) this.#free(holder, false);
+    if (holder?.claimed && !holder.added)
+      await this.#tell('release', idOf(inFlight), 'A repeat waits until the claim expires');
+    if (holder) this.#free(holder, holder.added);
   }
 
   /** For a message whose handler has returned without settling it: it lets go if the broker takes the message back. */
@@ -121,6 +123,12 @@ export class Dedupe {
     const holder = this.#holders.get(idOf(inFlight));
     if (holder?.inFlight !== inFlight || holder.finishing) return;
     holder.removeListener = onAbort(inFlight.consumerSignal, () => void this.release(inFlight));
+  }
+
+  #hold(inFlight: InFlightMessage): Holder {
+    const holder = { inFlight, finished: deferred<boolean>(), claimed: false, added: false, finishing: false };
+    this.#holders.set(idOf(inFlight), holder);
+    return holder;
   }
 
   #beginToFinish(inFlight: InFlightMessage): Holder | undefined {
