@@ -102,6 +102,9 @@ export class Dedupe {
   /** Records that the message was handled. It never rejects. */
   async add(inFlight: InFlightMessage): Promise<void> {
     // The broker may have taken the message back, so that the id is free or a later copy holds it.
+    const earlier = this.#holders.get(idOf(inFlight));
+    // A release that is under way must not reach the store after this.
+    if (earlier?.finishing) await earlier.finished.promise;
     const current = this.#holders.get(idOf(inFlight)) ?? this.#hold(inFlight);
     current.added = true;
     const holder = this.#beginToFinish(inFlight);
