@@ -69,13 +69,14 @@ export class ConsumerRunner {
     this.redelivers = spec.role === 'subscriber' && spec.group !== undefined && spec.acknowledge;
     this.#context = context;
     this.#options = options;
-    this.#unsettled = new UnsettledMessages(spec, context.reporter);
     this.#queue = new KeyedQueue(options, (inFlight) => {
       this.#insideHandler = true;
       const pending = run(inFlight);
       this.#insideHandler = false;
+      this.#unsettled.add(inFlight);
       return pending;
     });
+    this.#unsettled = new UnsettledMessages(spec, context.reporter, this.#queue);
     this.#consumer = this.#createSource(spec).consumer;
   }
 
@@ -269,7 +270,6 @@ export class ConsumerRunner {
     if (waiting > 2 * this.spec.prefetch * this.#sources.size) {
       // These are the only copies, so they are kept up to this bound: each new consumer adds a whole `prefetch`.
       this.#queue.clear();
-      this.#unsettled.remove(({ started }) => !started);
       const text = `Dropped ${waiting} messages for ${quote(this.spec.pattern)} that piled up over several reconnections.`;
       const hint = 'Use a group, so that the broker keeps them.';
       this.#context.reporter.report(new MessagingError('OVERFLOW', `${text} ${hint}`), { dropped: waiting });

@@ -9,8 +9,7 @@ export interface SourceDelivery extends Delivery {
 
 /** Where a message is listed until it is settled. */
 export interface InFlightRegistry {
-  /** Returns its sequence number. */
-  add(inFlight: InFlightMessage): number;
+  nextSequence(): number;
   delete(inFlight: InFlightMessage): void;
 }
 
@@ -64,7 +63,7 @@ export class InFlightMessage implements DeliveryAttempt {
     this.redeliveries = delivery.redeliveries ?? 0;
     this.attempt = this.redeliveries + 1;
     this.#unsettled = unsettled;
-    this.sequence = unsettled.add(this);
+    this.sequence = unsettled.nextSequence();
   }
 
   /** `message.signal`. Made on first use: most handlers never read it, and it costs more than the rest of a delivery. */

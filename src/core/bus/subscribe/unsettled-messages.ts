@@ -8,45 +8,57 @@ import type { InFlightMessage, InFlightRegistry } from './in-flight-message.js';
 /** How long a full subscription may settle nothing. It doubles with each warning, since some handlers are that slow. */
 const STALL_SECONDS = 30;
 
-/** The deliveries of one subscription that have no outcome yet. It warns when they keep the broker from sending more. */
+/**
+ * The deliveries of one subscription that have been dispatched and have no outcome yet. It warns when they, with those
+ * that wait, keep the broker from sending more.
+ */
 export class UnsettledMessages implements InFlightRegistry {
   /** The sequence number of the latest delivery. */
   latest = 0;
   readonly empty = new Condition(() => this.size === 0);
   readonly #spec: ConsumerSpec;
   readonly #reporter: Reporter;
+  readonly #queue: { readonly waiting: number };
   readonly #messages = new Roster<number, InFlightMessage>();
   #timer: ReturnType<typeof setInterval> | undefined;
   #stalledSeconds = 0;
   #patience = STALL_SECONDS;
 
-  constructor(spec: ConsumerSpec, reporter: Reporter) {
+  constructor(spec: ConsumerSpec, reporter: Reporter, queue: { readonly waiting: number }) {
     this.#spec = spec;
     this.#reporter = reporter;
+    this.#queue = queue;
   }
 
   get size(): number {
     return this.#messages.size;
   }
 
-  add(inFlight: InFlightMessage): number {
-    this.#messages.set(++this.latest, inFlight);
+  nextSequence(): number {
     if (!this.#timer) this.#watch();
-    return this.latest;
+    return ++this.latest;
+  }
+
+  /** Call it after dispatching a message. One that a synchronous handler has settled by then costs nothing. */
+  add(inFlight: InFlightMessage): void {
+    if (!inFlight.settled && !inFlight.consumerSignal.aborted) this.#messages.set(inFlight.sequence, inFlight);
   }
 
   delete({ sequence }: InFlightMessage): void {
-    if (!this.#messages.delete(sequence)) return;
     this.#stalledSeconds = 0;
-    this.empty.check();
+    if (this.size > 0 && this.#messages.delete(sequence)) this.empty.check();
   }
 
   /** Forgets the messages that pass `test`, which will not be settled, and returns them. */
   remove(test: (inFlight: InFlightMessage) => boolean): InFlightMessage[] {
     const removed = this.#messages.toArray().filter(test);
     for (const inFlight of removed) this.delete(inFlight);
-    if (this.size === 0) this.#stopWatching();
+    if (this.#held === 0) this.#stopWatching();
     return removed;
+  }
+
+  get #held(): number {
+    return this.size + this.#queue.waiting;
   }
 
   #watch(): void {
@@ -56,13 +68,13 @@ export class UnsettledMessages implements InFlightRegistry {
   }
 
   #check(): void {
-    const oldest = this.#messages.find();
-    if (!oldest) {
+    if (this.#held === 0) {
       this.#stopWatching();
       return;
     }
     // Where acknowledgements go in order, as on MQTT, one that the application forgets holds back all those behind it.
-    const full = (this.#spec.manual ? this.latest - oldest.sequence + 1 : this.size) >= this.#spec.prefetch;
+    const oldest = this.#spec.manual ? this.#messages.find() : undefined;
+    const full = (oldest ? this.latest - oldest.sequence + 1 : this.#held) >= this.#spec.prefetch;
     this.#stalledSeconds = full ? this.#stalledSeconds + 1 : 0;
     if (this.#stalledSeconds >= this.#patience) this.#warn();
   }
@@ -74,7 +86,7 @@ export class UnsettledMessages implements InFlightRegistry {
 
   #warn(): void {
     const { pattern, prefetch, manual } = this.#spec;
-    const state = `has settled nothing for ${this.#patience} s, and holds ${this.size} of its prefetch of ${prefetch}`;
+    const state = `has settled nothing for ${this.#patience} s, and holds ${this.#held} of its prefetch of ${prefetch}`;
     const hint = manual
       ? "With ack: 'manual', call ack() or nack() on every message, also on those that a stream's filter() leaves out"
       : 'Check that its handler returns, or that its stream is consumed';
