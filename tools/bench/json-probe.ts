@@ -40,4 +40,4 @@ const rows = Object.entries(BODIES).map(([name, json]) => {
   const added = Math.round(median(rounds.map((round) => round.exact - round.plain)));
   return { body: name, 'decoding, ns': plain, 'added, ns': added };
 });
-process.send?.(rows, () => process.disconnect());
+process.send?.(rows, () => process.disconnect?.());
