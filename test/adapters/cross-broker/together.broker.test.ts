@@ -1,11 +1,14 @@
 import { once } from 'node:events';
+import { gzipSync } from 'node:zlib';
 import { relay } from 'patchbus';
+import { splitHeaders } from 'patchbus/adapter';
 import { websocket } from 'patchbus/websocket';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { WebSocketServer } from 'ws';
 import { collect, dataOf, openBus, range } from '../../support/bus.js';
 import { documentedCapabilities } from '../../support/capability-table.js';
 import { startKafka, startMosquitto, startRabbitMq } from '../../support/harness/index.js';
+import { sendPacket } from '../../support/packets.js';
 import { startScript } from '../../support/processes.js';
 
 const brokers = await Promise.all([startMosquitto(), startRabbitMq(), startKafka()]);
@@ -38,6 +41,33 @@ describe.skipIf(brokers.includes(undefined))('MQTT, AMQP and Kafka together', ()
     await once(server, 'listening');
     const bus = await openBus(websocket({ url: `ws://127.0.0.1:${server.address().port}`, plain: { channel: 'a' } }));
     expect(bus.status().capabilities).toEqual(documentedCapabilities('Plain WebSocket'));
+  });
+
+  it.each([
+    ['mqtt', ['%00%00%00%00%00%00%00%05', 'AAAAAAAAAMg=', 'AAAAAAAAAMk=']],
+    ['amqp', ['\0\0\0\0\0\0\0\x05', 'AAAAAAAAAMg=', 'AAAAAAAAAMk=']],
+  ])("relay Kafka's binary keys to %s as distinct keys, with repeated headers and compression", async (to, keys) => {
+    const name = unique();
+    const [source, target] = await Promise.all([openBus(kafkaUrl), openBus(URLS[to])]);
+    const received = await collect(target, name);
+    await relay(source, target, [name]);
+    const headers = splitHeaders([
+      ['tag', 'a'],
+      ['tag', 'b'],
+      ['content-encoding', 'gzip'],
+    ]);
+    for (const n of [5, 200, 201]) {
+      const content = {
+        body: gzipSync(`${n}`),
+        contentType: 'application/json',
+        keyBytes: Buffer.of(0, 0, 0, 0, 0, 0, 0, n),
+      };
+      await sendPacket(source, name, { ...headers, ...content, copy: true });
+    }
+    await expect.poll(() => received).toHaveLength(3);
+    received.sort((a, b) => a.data - b.data);
+    expect([dataOf(received), received.map(({ key }) => key), source.errors]).toEqual([[5, 200, 201], keys, []]);
+    if (to === 'mqtt') expect(received[0].native.properties.userProperties.tag).toEqual(['a', 'b']);
   });
 
   it('run in one process, where a ring of relays shows each message once on each, in order', async () => {
