@@ -146,10 +146,11 @@ describe.skipIf(!broker)('consumer_timeout', () => {
       const bus = throughGateway ? await t.clientOf(direct) : direct;
       const dead = await t.collect(direct, `${t.id}/dead`);
       const seen = [];
-      const handler = ({ data, attempt }) =>
-        seen.push([data, attempt]) && data === 0 && Promise.reject(new Error('broken'));
-      // The first timeout comes between the second attempt and the third, and the dead letter well before the next.
-      const retry = { attempts: 3, delay: 1400, factor: 1 };
+      const handler = async ({ data, attempt, signal }) => {
+        if (seen.push([data, attempt]) === 2) await once(signal, 'abort');
+        if (data === 0) throw new Error('broken');
+      };
+      const retry = { attempts: 3, delay: 1 };
       await bus.subscribe(t.id, handler, { group: 'g', retry, deadLetter: `${t.id}/dead` });
       await publishAll(direct, t.id, 2);
       expect((await arrived(dead, 1))[0].headers['dead-letter-attempts']).toBe('3');
