@@ -14,7 +14,7 @@ const { signal } = new AbortController();
 const JSON_TEXT = '{"id":9007199254740993,"city":"Köln"}';
 
 /** A third-party client's message, with the protocol's own content encoding and a header that stands twice. */
-const FOREIGN = {
+const THIRD_PARTY = {
   channel: 'a',
   body: gzipSync(Buffer.from(JSON_TEXT, 'utf16le')),
   contentType: 'application/json',
@@ -26,8 +26,8 @@ const FOREIGN = {
   ]),
 };
 
-/** A bus that receives `FOREIGN` in place of whatever is published. */
-function openForeign() {
+/** A bus that receives `THIRD_PARTY` in place of whatever is published. */
+function openWithThirdPartyMessage() {
   const adapter = memory();
   const connect = async (context) => {
     const connection = await adapter.connect(context);
@@ -35,7 +35,7 @@ function openForeign() {
     connection.consume = (spec, { lost, deliver }) =>
       consume(spec, {
         lost,
-        deliver: (delivery) => deliver({ packet: FOREIGN, native: {}, ack: () => delivery.ack() }),
+        deliver: (delivery) => deliver({ packet: THIRD_PARTY, native: {}, ack: () => delivery.ack() }),
       });
     return connection;
   };
@@ -54,7 +54,7 @@ function capture(stream) {
 }
 
 it('--json shows the decoded data, and every value of a repeated header', async () => {
-  const bus = await openForeign();
+  const bus = await openWithThirdPartyMessage();
   const received = await collect(bus, 'a');
   await bus.publish('a', 0);
   await expect.poll(() => received).toHaveLength(1);
@@ -69,7 +69,7 @@ it('--json shows the decoded data, and every value of a repeated header', async 
 });
 
 it('the inspector shows the same, and filters exactly', async () => {
-  const bus = await openForeign();
+  const bus = await openWithThirdPartyMessage();
   const [monitor, stop] = [new Monitor(bus, '#', false), new AbortController()];
   onTestFinished(() => stop.abort());
   await monitor.start(stop.signal);
