@@ -107,9 +107,12 @@ export async function tlsOf(query: UriQuery): Promise<ConnectionOptions> {
 
 async function read(parameter: string, path: string): Promise<Buffer> {
   try {
-    return await readFile(path);
+    const content = await readFile(path);
+    // OpenSSL would pass over it, and then blame the broker's certificate.
+    if (!/-----BEGIN [A-Z0-9 ]+-----[ \t\r]*\n/.test(content.toString())) throw new Error('it is not in PEM form');
+    return content;
   } catch (cause) {
     const text = `Cannot read ${quote(path)}, the "${parameter}" of the broker's URL: ${reasonOf(cause)}.`;
-    throw new MessagingError('INVALID_OPTION', `${text} Check the path and its permissions.`, { cause });
+    throw new MessagingError('INVALID_OPTION', `${text} Check the path and the file.`, { cause });
   }
 }

@@ -92,6 +92,8 @@ export function connecting(it) {
     await fails(attempt({ server_name_indication: 'elsewhere.invalid' }), 'CONNECTION', /elsewhere/);
     await fails(attempt({ password: 'wrong' }), 'CONNECTION', /decrypt/);
     await fails(attempt({ keyfile: `${keyfile}.missing` }), 'INVALID_OPTION', /"keyfile".*ENOENT/);
+    await writeFile(`${keyfile}.empty`, '');
+    await fails(attempt({ cacertfile: `${keyfile}.empty` }), 'INVALID_OPTION', /"cacertfile".*PEM/);
   });
 
   it('keeps virtual hosts apart', async (t) => {
