@@ -20,20 +20,22 @@ export interface ContentEncoding {
   readonly charset: string | undefined;
 }
 
-const HEADER = 'content-encoding';
+export const ENCODING_HEADER = 'content-encoding';
 /** Each may take `maxMessageBytes` of work. */
 const MAX_COMPRESSIONS = 4;
 /** A body is read as UTF-8 anyway. `TextDecoder` would take the names of ASCII for windows-1252. */
 const DEFAULT_CHARSET = /^(?:utf-?8|(?:us-)?ascii|ansi_x3\.4-1968)$/;
 const EMPTY_BROTLI = 0x3b;
 
+/** This runs for every header of every message, and the first two tests rule out nearly every name. */
+export function isEncodingHeader(name: string): boolean {
+  return name.length === ENCODING_HEADER.length && name[7] === '-' && name.toLowerCase() === ENCODING_HEADER;
+}
+
 /** The protocol's own field, or else the header in any letter case. */
 export function contentEncodingOf({ contentEncoding, headers }: EncodedBody): string | undefined {
   if (contentEncoding) return contentEncoding;
-  for (const name in headers) {
-    // This runs for every message, and the first two tests rule out nearly every name.
-    if (name.length === HEADER.length && name[7] === '-' && name.toLowerCase() === HEADER) return headers[name];
-  }
+  for (const name in headers) if (isEncodingHeader(name)) return headers[name];
   return undefined;
 }
 

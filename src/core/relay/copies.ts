@@ -1,6 +1,7 @@
 /** What a relay carries of a message, and what it tells the user that it cannot. */
 import type { Packet } from '../adapter/contract.js';
 import { copyHeaders } from '../adapter/headers.js';
+import { ENCODING_HEADER, isEncodingHeader } from '../codecs/content-encoding.js';
 import { JSON_TYPE } from '../codecs/content-type.js';
 import { toUtf8 } from '../codecs/utf8.js';
 import { printable, quote } from '../errors/text.js';
@@ -8,10 +9,7 @@ import { type BusExtension, contentOf, ORIGIN_HEADER, VIA_HEADER } from '../exte
 
 export type Content = ReturnType<typeof contentOf>;
 
-const ENCODING_HEADER = 'content-encoding';
-
-const encodingHeadersOf = ({ headers }: Content): string[] =>
-  Object.keys(headers).filter((name) => name.toLowerCase() === ENCODING_HEADER);
+const encodingHeadersOf = ({ headers }: Content): string[] => Object.keys(headers).filter(isEncodingHeader);
 
 const staysOnProtocol = ({ original }: Content, from: BusExtension, to: BusExtension): boolean =>
   from === to || (original !== undefined && original.protocol === to.adapter.protocol);

@@ -1,6 +1,7 @@
 import type { Connection, Packet } from '../../adapter/contract.js';
 import { sleep } from '../../async/waiting.js';
 import { DEAD_LETTER_GROUP, defaultDeadLetterChannel, hasWildcard } from '../../channels/names.js';
+import { isEncodingHeader } from '../../codecs/content-encoding.js';
 import { codeOf, hasCode, MessagingError, wrapError } from '../../errors/messaging-error.js';
 import { printable, quote, reasonOf } from '../../errors/text.js';
 import type { BusContext } from '../context.js';
@@ -13,7 +14,7 @@ import type { DeliveryAttempt } from './in-flight-message.js';
 /** How many dead-letter channels one message may pass through. */
 const MAX_TRAIL = 4;
 /** Without these, a dead letter could loop, or its body could not be read. */
-const NEEDED_HEADERS = new RegExp(`^(?:${names.TRAIL_HEADER}|content-encoding)$`, 'i');
+const isNeeded = (header: string): boolean => header.toLowerCase() === names.TRAIL_HEADER || isEncodingHeader(header);
 const HELD =
   'The message is held, and will be tried again. It keeps its place in "prefetch", and where acknowledgements go in ' +
   'order, as on Kafka, a restart repeats those behind it too. To get past it, let the broker take it, or subscribe with another "deadLetter" or with ' +
@@ -98,7 +99,7 @@ export class DeadLetters {
 
   /** The broker may be refusing only the headers, and the body matters more. */
   async #sendWithoutHeaders(packet: PacketInput, refusal: MessagingError, signal: AbortSignal): Promise<void> {
-    const needed = Object.entries(packet.headers).filter(([name]) => NEEDED_HEADERS.test(name));
+    const needed = Object.entries(packet.headers).filter(([name]) => isNeeded(name));
     const bare = { ...packet, headers: Object.fromEntries(needed), original: undefined };
     await this.#context.sendPacket(bare, { signal, unbounded: true });
     const text = `A dead letter went to ${quote(this.channel)} without its headers: ${reasonOf(refusal)}.`;
