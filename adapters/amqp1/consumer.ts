@@ -167,7 +167,7 @@ export class LinkConsumer implements Consumer {
       },
       ack: () => this.#settle(transfer, 'accepted'),
       // Rejecting a message that the broker keeps returning to this address would never end.
-      ...(!decoded.circling && { reject: () => this.#settle(transfer, 'rejected') }),
+      reject: decoded.circling ? undefined : () => this.#settle(transfer, 'rejected'),
     });
   }
 
